@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpct import SLqP, rates
-from torchpct.surrogates import Quadratic, Surrogate, surrogate_rates
-from torchpct.system import System
+from torchpct import SLqP
+from torchpct.network import rates
+from torchpct.network.system import System
 from torchpct.updates import conic
+from torchpct.updates.surrogates import Quadratic, Surrogate, surrogate_rates
 
 Posed = tuple[cp.Problem, Callable[[], Tensor]]
 SOLVERS = [

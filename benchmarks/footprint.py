@@ -12,11 +12,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 
-from torchpct import SLqP, rates, solve
+from torchpct import SLqP, solve
+from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
 from torchpct.solvers.starts import matched_filter
-from torchpct.surrogates import mqft
-from torchpct.updates import Settings, maximise
+from torchpct.updates.backends import maximise
+from torchpct.updates.interface import Settings
+from torchpct.updates.surrogates import mqft
 
 Row = tuple[str, str]
 
@@ -56,7 +58,7 @@ def _python(*arguments: str, **environment: str) -> list[str]:
 def _update(
     users_per_cell: int, accuracy: float | None = None, gradient: bool = False
 ) -> Callable[[], object]:
-    system = Scenario.preset("dense", users_per_cell=users_per_cell).draw(4, seed=1)._normalise()
+    system = units.normalise(Scenario.preset("dense", users_per_cell=users_per_cell).draw(4, seed=1))
     system.channel.requires_grad_(gradient)
     beams = matched_filter(system)
     surrogate = mqft(system, beams, rates.receivers(system, beams))

@@ -18,11 +18,13 @@ from alternatives import Case, Timing, fastest
 from footprint import best_time
 from matplotlib.figure import Figure
 
-from torchpct import SLqP, rates, solve
+from torchpct import SLqP, solve
+from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
 from torchpct.solvers.step import State, Step
-from torchpct.surrogates import SURROGATES
-from torchpct.updates import Settings, maximise
+from torchpct.updates.backends import maximise
+from torchpct.updates.interface import Settings
+from torchpct.updates.surrogates import SURROGATES
 
 ACCURACY = 1e-5
 BATCH = 64  # about what the command line solves at once
@@ -48,9 +50,9 @@ def prepare(name: str, algorithm: str, samples: int) -> tuple[Case, State]:
     """Fresh draws, a quarter each at the 1st, 2nd, 5th and 10th iteration from the paper's start."""
     scenario, utility = NETWORKS[name]
     network = scenario.draw(samples, seed=7)
-    system, steps = network._normalise(), [(0, 1, 4, 9)[sample % 4] for sample in range(samples)]
+    system, steps = units.normalise(network), [(0, 1, 4, 9)[sample % 4] for sample in range(samples)]
     reached = [solve(network[i], utility, algorithm, iterations=n, tolerance=0) for i, n in enumerate(steps)]
-    beams = network._to_beams(torch.cat([solution.beamformers for solution in reached]))
+    beams = units.to_beams(network, torch.cat([solution.beamformers for solution in reached]))
     surrogate = SURROGATES[algorithm](system, beams, rates.receivers(system, beams))
     return Case(system, utility, surrogate), State.at(system, utility, beams)
 

@@ -2,9 +2,10 @@
 
 import torch
 
-from torchpct import Network, rates
+from torchpct import Network
+from torchpct.network import rates
 from torchpct.solvers.starts import matched_filter, random_start
-from torchpct.surrogates import SURROGATES, surrogate_rates
+from torchpct.updates.surrogates import SURROGATES, surrogate_rates
 
 OPTIONS = {
     "plain": {},

@@ -7,10 +7,12 @@ import pytest
 import torch
 from small_networks import OPTIONS, beamforming, first_surrogate, objective, power_control
 
-from torchpct import rates, solve
+from torchpct import solve
+from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
-from torchpct.surrogates import SURROGATES
-from torchpct.updates import Settings, conic, native
+from torchpct.updates import conic, native
+from torchpct.updates.interface import Settings
+from torchpct.updates.surrogates import SURROGATES
 from torchpct.utilities import Custom, Sum, parse_utility
 
 UTILITIES = [
@@ -59,28 +61,28 @@ def check_agreement(system, utility, algorithm, steps=2):
 @pytest.mark.parametrize("algorithm", DRAWS)
 @pytest.mark.parametrize("text", UTILITIES)
 def test_each_utility(text, algorithm):
-    system = DRAWS[algorithm](seed=UTILITIES.index(text))._normalise()
+    system = units.normalise(DRAWS[algorithm](seed=UTILITIES.index(text)))
     check_agreement(system, fitted(text, system), algorithm)
 
 
 @pytest.mark.parametrize("algorithm", ["mqft", "wmse"])
 @pytest.mark.parametrize("option", OPTIONS)
 def test_each_option(option, algorithm):
-    system = beamforming(samples=2, **OPTIONS[option])._normalise()
+    system = units.normalise(beamforming(samples=2, **OPTIONS[option]))
     check_agreement(system, parse_utility("sum + 2*slqp(count=2)"), algorithm)
 
 
 @pytest.mark.parametrize("algorithm", ["mqft", "wmse"])
 def test_every_option_at_once(algorithm):
     options = {name: value for option in OPTIONS.values() for name, value in option.items()}
-    system = beamforming(**options | {"min_rate": [0.3, 0, 0.2]})._normalise()
+    system = units.normalise(beamforming(**options | {"min_rate": [0.3, 0, 0.2]}))
     system = replace(system, offset=torch.tensor([[1.0, 0, 0.5]]).double())
     check_agreement(system, parse_utility("geomean(per_cell(slqp(50%)))"), algorithm)
 
 
 @pytest.mark.parametrize("algorithm", ["qft", "lft"])
 def test_power_control_with_bands_floors_and_offsets(algorithm):
-    system = power_control(bands=3, min_rate=0.2)._normalise()
+    system = units.normalise(power_control(bands=3, min_rate=0.2))
     system = replace(system, offset=torch.arange(6.0).double()[None] / 4)
     check_agreement(system, parse_utility("slqp(50%)"), algorithm)
 
@@ -89,14 +91,14 @@ def test_power_control_with_bands_floors_and_offsets(algorithm):
 @pytest.mark.parametrize("gain_db", [-60, 60])
 @pytest.mark.parametrize("text", ["slqp(50%)", "pf"])
 def test_weak_and_strong_channels(text, gain_db, algorithm):
-    check_agreement(DRAWS[algorithm](gain_db=gain_db)._normalise(), parse_utility(text), algorithm)
+    check_agreement(units.normalise(DRAWS[algorithm](gain_db=gain_db)), parse_utility(text), algorithm)
 
 
 @pytest.mark.parametrize("algorithm", DRAWS)
 @pytest.mark.parametrize("text", UTILITIES)
 def test_iterations_climb(text, algorithm):
     network = DRAWS[algorithm](samples=4)
-    solution = solve(network, fitted(text, network._normalise()), algorithm, iterations=8)
+    solution = solve(network, fitted(text, units.normalise(network)), algorithm, iterations=8)
     assert not any(status.failed for status in solution.status)
     assert (solution.history.diff() >= 0).all()
     assert (solution.history[:, -1] > solution.history[:, 0]).all()
@@ -116,7 +118,7 @@ def test_other_utilities_find_cvxpylayers_by_themselves(algorithm):
 
 @pytest.mark.parametrize("text", ["sum([1, 0, 1, 1]*log(rates))", "slqp(count=2)", "alpha_fair(0.5)"])
 def test_a_user_with_no_channel(text):
-    system = beamforming()._normalise()
+    system = units.normalise(beamforming())
     system.channel[:, :, 1] = 0
     check_agreement(system, parse_utility(text), "mqft")
 

@@ -10,8 +10,9 @@ from scipy import linalg, stats
 
 from torchpct import ChannelWarning, InputError, Network, SLqP, Status, solve
 from torchpct.baselines.weighted_sum_rate import maximise_weighted_rate
+from torchpct.network import units
 from torchpct.scenarios import Scenario
-from torchpct.solution import Options
+from torchpct.solvers.run import Options
 
 SUM, MINIMUM = SLqP(percentile=100), SLqP(count=1)
 BEAMFORMING = ["matched-filter", "zf", "rzf", "zf-nulling", "cwsr", "sqp", "wmmse"]
@@ -86,7 +87,7 @@ def test_a_wmmse_step_minimises_the_weighted_mse(antennas, noise):
     best = cp.Problem(cp.Minimize(total), budgets).solve(cp.CLARABEL)
 
     run = maximise_weighted_rate(
-        network._normalise(), torch.tensor(weights)[None], SUM, Options(iterations=1)
+        units.normalise(network), torch.tensor(weights)[None], SUM, Options(iterations=1)
     )
     variable.value = run.beams[0, 0, :, 0].numpy()
     assert total.value == pytest.approx(best, rel=1e-6)
@@ -174,8 +175,8 @@ def test_baselines_keep_budgets_and_ignore_the_batch(method, power_control, seed
     else:
         network = Network(channel, *settings)
     whole, alone = (solve(part, SLqP(count=2), method, iterations=2) for part in (network, network[1]))
-    system = network._normalise()
-    assert system.loads(network._to_beams(whole.beamformers)).max() <= 1 + 1e-9
+    system = units.normalise(network)
+    assert system.loads(units.to_beams(network, whole.beamformers)).max() <= 1 + 1e-9
     assert torch.allclose(whole.history[:, -1], whole.utility, atol=0)
     assert torch.allclose(whole.rates[1], alone.rates[0], atol=1e-12)
     assert whole.iterations.max() <= 2

@@ -13,11 +13,11 @@ import scipy.io
 import torch
 from channel_files import UNIT_FLAGS, fading, run
 
-import torchpct.methods
 from torchpct import Network, SLqP, solve
 from torchpct.cli.main import main
 from torchpct.io import load_network, load_solution, save_network
 from torchpct.learned.checkpoints import shipped_path
+from torchpct.methods import solving, table
 from torchpct.scenarios import Scenario, draw_true_channel
 
 NETWORK = Network(fading(6, 4, 2, 2, 3), [0, 0, 1, 1], 0.5, 2.0, bandwidth_hz=1e7)
@@ -43,7 +43,7 @@ def test_help_loads_nothing_heavy():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert done.stdout.count("usage: torchpct") == 6
     listed = re.sub(r"\s", "", done.stdout)
-    assert [name for name in torchpct.methods.METHODS if name not in listed] in ([], ["wmmse-pf"])
+    assert [name for name in table.METHODS if name not in listed] == []
 
 
 def test_python_m_reports_bad_input_in_one_line():
@@ -174,7 +174,7 @@ def test_bad_input_gets_one_message_and_no_output(capsys, folder, command, cause
 def test_a_bad_output_is_refused_before_any_solving(capsys, folder, monkeypatch, out, cause):
     (folder / "link.npz").symlink_to("net.npz")
     (folder / "folder.npz").mkdir()
-    monkeypatch.setattr(torchpct.methods, "solve", lambda *_, **__: pytest.fail("solved"))
+    monkeypatch.setattr(solving, "solve", lambda *_, **__: pytest.fail("solved"))
     status, _, errors = run(capsys, "solve net.npz", QUICK, "--out", out)
     assert status == 2
     assert cause in errors
@@ -195,9 +195,9 @@ def interrupted(capsys, monkeypatch):
             raise KeyboardInterrupt
         return counting(*arguments, **options)
 
-    monkeypatch.setattr(torchpct.methods, "solve", stopping)
+    monkeypatch.setattr(solving, "solve", stopping)
     assert run(capsys, "solve net.npz --chunk-size 2 --out r.npz", QUICK)[0] == 130
-    monkeypatch.setattr(torchpct.methods, "solve", counting)
+    monkeypatch.setattr(solving, "solve", counting)
     solved.clear()
     return solved
 

@@ -10,9 +10,11 @@ import torch
 from small_networks import OPTIONS, beamforming, first_surrogate, objective, power_control
 
 from torchpct.errors import InputError
-from torchpct.surrogates import surrogate_rates
-from torchpct.updates import Settings, conic
+from torchpct.network import units
+from torchpct.updates import conic
 from torchpct.updates.conic.program import build
+from torchpct.updates.interface import Settings
+from torchpct.updates.surrogates import surrogate_rates
 from torchpct.utilities import Custom, Minimum, SLqP, Sum
 
 SETTINGS = Settings("cvxpylayers")
@@ -78,17 +80,17 @@ def check_against_written_out(system, algorithm):
 @pytest.mark.parametrize("algorithm", ["mqft", "wmse"])
 @pytest.mark.parametrize("option", OPTIONS)
 def test_beamforming(option, algorithm):
-    check_against_written_out(beamforming(**OPTIONS[option])._normalise(), algorithm)
+    check_against_written_out(units.normalise(beamforming(**OPTIONS[option])), algorithm)
 
 
 @pytest.mark.parametrize("algorithm", ["qft", "lft"])
 @pytest.mark.parametrize("bands", [1, 3])
 def test_power_control(bands, algorithm):
-    check_against_written_out(power_control(bands=bands)._normalise(), algorithm)
+    check_against_written_out(units.normalise(power_control(bands=bands)), algorithm)
 
 
 def test_offsets_count_towards_the_utility_and_not_towards_floors():
-    free = replace(beamforming()._normalise(), offset=torch.tensor([[9.0, 0, 1, 0]]).double())
+    free = replace(units.normalise(beamforming()), offset=torch.tensor([[9.0, 0, 1, 0]]).double())
     floor = check_against_written_out(free, "mqft")[0, 0] + 0.2
     held = replace(free, floors=floor * torch.eye(4)[0])
     assert floor <= check_against_written_out(held, "mqft")[0, 0] <= floor + 1e-4
@@ -100,7 +102,7 @@ def test_weak_channels_keep_their_accuracy(gain_db, algorithm):
     # As the SINRs vanish, the optimum becomes proportional to the gain, and −45 dB is within 1e-3 of that.
     values = []
     for db in (-45, gain_db):
-        system = beamforming(gain_db=db)._normalise()
+        system = units.normalise(beamforming(gain_db=db))
         surrogate = first_surrogate(system, algorithm)
         beams = conic.maximise(system, Minimum(), surrogate, SETTINGS).beams
         values.append(objective(system, Minimum(), surrogate, beams).item() / 10 ** (db / 10))
@@ -108,7 +110,7 @@ def test_weak_channels_keep_their_accuracy(gain_db, algorithm):
 
 
 def test_bad_samples_fail_alone_and_pass_no_gradient():
-    system = beamforming(samples=3, min_rate=0.05)._normalise()
+    system = units.normalise(beamforming(samples=3, min_rate=0.05))
     channel = system.channel.clone()
     channel[0] *= 1e-3  # too weak for the floors
     channel[2, 0, 0, 0, 0, 0] = math.nan
@@ -123,7 +125,7 @@ def test_bad_samples_fail_alone_and_pass_no_gradient():
 
 
 def test_small_upstream_gradients_survive():
-    system = beamforming()._normalise()
+    system = units.normalise(beamforming())
     channel = system.channel.requires_grad_()
     beams = conic.maximise(system, Sum(), first_surrogate(system, "wmse"), SETTINGS).beams
     large, small = (
@@ -136,7 +138,7 @@ def test_small_upstream_gradients_survive():
 def test_the_plain_problem_is_the_same_and_is_built_once():
     build.cache_clear()
     for seed in range(2):
-        system = beamforming(seed)._normalise()
+        system = units.normalise(beamforming(seed))
         surrogate = first_surrogate(system, "mqft")
         problem, read_beams = conic.plain_problem(system, UTILITY, surrogate)
         problem.solve("CLARABEL", enforce_dpp=True)
@@ -147,7 +149,7 @@ def test_the_plain_problem_is_the_same_and_is_built_once():
 
 
 def test_a_cone_without_a_derivative_is_refused():
-    system = beamforming()._normalise()
+    system = units.normalise(beamforming())
     utility = Custom(lambda rates: cp.sum(cp.power(rates, 0.3, approx=False)))
     with pytest.raises(InputError, match="approx=False"):
         conic.maximise(system, utility, first_surrogate(system, "mqft"), SETTINGS)

@@ -11,9 +11,10 @@ import torch
 from small_networks import OPTIONS, beamforming, crowded_cells, power_control, rayleigh
 
 from torchpct import solve
+from torchpct.network import units
 from torchpct.solvers.starts import matched_filter
 from torchpct.solvers.step import State, Step
-from torchpct.updates import BACKENDS, Settings
+from torchpct.updates.interface import BACKENDS, Settings
 from torchpct.utilities import parse_utility
 
 HYBRID = "sum + 2*slqp(count=2)"
@@ -30,7 +31,7 @@ def loss(network, text, algorithm, settings, change, offset=None):
         values * (1 + change[0] * direction.real) if network.power_control else values + change[0] * direction
     )
     system, utility = (
-        replace(network.replace(**{name: moved})._normalise(), offset=offset),
+        replace(units.normalise(network.replace(**{name: moved})), offset=offset),
         parse_utility(text),
     )
     step = Step(algorithm)

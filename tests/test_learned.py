@@ -8,14 +8,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_networks import beamforming, power_control, rayleigh
 
-from torchpct import ChannelWarning, InputError, ModelWarning, Network, SLqP, rates, solve
-from torchpct.learned import checkpoints, learned_start
+from torchpct import ChannelWarning, InputError, ModelWarning, Network, SLqP, solve
+from torchpct.learned import checkpoints
 from torchpct.learned.coverage import Coverage
 from torchpct.learned.links import BeamLinks
+from torchpct.learned.methods import learned_start
 from torchpct.learned.model import values
+from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
 from torchpct.solvers import step
-from torchpct.updates import Settings, Update, maximise
+from torchpct.updates.backends import maximise
+from torchpct.updates.interface import Settings, Update
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
 
@@ -25,7 +28,7 @@ SMALL = Scenario.preset("dense", users_per_cell=2, tx_antennas=4)
 @pytest.mark.parametrize("receive", [1, 2, 3])
 def test_links_match_the_textbook_formulas(receive):
     channel, serving = 3 * rayleigh(2, 5, 3, receive, 4), torch.tensor([[2, 0, 2, 2, 0], [1, 1, 0, 2, 1]])
-    system = Network(channel, serving)._normalise()
+    system = units.normalise(Network(channel, serving))
     links, generator = BeamLinks(system, torch.float32), torch.Generator().manual_seed(0)
     uplink, prices, powers = (0.1 + torch.rand(2, size, generator=generator) for size in (5, 3, 5))
     receivers = links.first_receivers(torch.tensor(0.3))
@@ -48,7 +51,7 @@ def test_links_match_the_textbook_formulas(receive):
 @pytest.mark.parametrize("start", ["matched-filter", "scalars"])
 def test_an_untrained_unrolled_network_is_the_classic_algorithm(algorithm, start):
     network, utility = beamforming(samples=3), SLqP(count=2)
-    system = network._normalise()
+    system = units.normalise(network)
     trace = checkpoints.build(f"unrolled-{algorithm}", 3, start=start)(system, utility, Settings())
     classic = solve(network, utility, algorithm, iterations=3, tolerance=0)
     torch.testing.assert_close(values(system, utility, trace.rates).T, classic.history, atol=0, rtol=1e-5)
@@ -56,7 +59,7 @@ def test_an_untrained_unrolled_network_is_the_classic_algorithm(algorithm, start
 
 @pytest.mark.parametrize("backend", ["native", "cvxpylayers"])
 def test_gradients_to_the_start_and_steps_match_finite_differences(backend):
-    system, utility = beamforming(seed=1)._normalise(), SLqP(count=4)
+    system, utility = units.normalise(beamforming(seed=1)), SLqP(count=4)
     network = checkpoints.build("unrolled-wmse", 2).double()
 
     def value():
@@ -110,7 +113,7 @@ def test_a_sample_does_not_depend_on_its_batch(monkeypatch):
     together = solve(network, "slqp(10%)", "learned").utility
     alone = torch.cat([solve(network[index], "slqp(10%)", "learned").utility for index in range(5)])
     torch.testing.assert_close(together, alone, atol=0, rtol=1e-3)
-    system, utility = network._normalise(), SLqP(percentile=10)
+    system, utility = units.normalise(network), SLqP(percentile=10)
     starts = torch.cat([learned_start(system[index : index + 1], utility) for index in range(5)])
     torch.testing.assert_close(learned_start(system, utility), starts, atol=1e-9, rtol=0)
 
@@ -129,8 +132,8 @@ def test_any_network_gets_finite_beams_within_budget(sizes, gain_db, twins, seed
     serving = torch.randint(sizes[1], (2, sizes[0]), generator=torch.Generator().manual_seed(seed))
     network = Network(channel, serving)
     system, beams = (
-        network._normalise(),
-        network._to_beams(solve(network, "slqp(25%)", "learned").beamformers),
+        units.normalise(network),
+        units.to_beams(network, solve(network, "slqp(25%)", "learned").beamformers),
     )
     assert beams.isfinite().all()
     assert system.loads(beams).max() <= 1 + 1e-12
@@ -200,7 +203,7 @@ def test_it_says_when_it_is_outside_its_training(scenario, utility, message):
 
 @pytest.mark.parametrize("options", [{"bands": 2}, {"streams": 2}, {"csi_error": 0.1}, {"min_rate": 0.1}])
 def test_there_is_no_learned_start_for_what_the_layers_cannot_run(options):
-    assert learned_start(beamforming(**options)._normalise(), SLqP(count=1)) is None
+    assert learned_start(units.normalise(beamforming(**options)), SLqP(count=1)) is None
 
 
 def test_a_network_for_another_problem_or_method_is_refused():
@@ -230,7 +233,7 @@ def test_only_the_failure_of_a_plain_step_is_a_stall(monkeypatch):
 
 def test_the_percentile_of_training_is_covered_at_other_sizes():
     coverage, utility = Coverage(), SLqP(percentile=10)
-    coverage.add(SMALL.draw(4)._normalise(), utility)
-    larger = Scenario.preset("dense", users_per_cell=3, tx_antennas=4).draw(4)._normalise()
+    coverage.add(units.normalise(SMALL.draw(4)), utility)
+    larger = units.normalise(Scenario.preset("dense", users_per_cell=3, tx_antennas=4).draw(4))
     assert coverage.gaps(larger, utility) == []
     assert coverage.gaps(larger, SLqP(percentile=20)) == ["percentiles up to 10, not slqp(20%)"]

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchpct import InputError
+from torchpct.network import units
 from torchpct.scenarios import PRESETS, Scenario, draw_true_channel, hexagons
 
 
@@ -90,9 +91,9 @@ def test_antennas_are_correlated_exponentially():
 
 
 def test_cells_can_be_uneven():
-    fixed = Scenario(users_per_cell=[3, 0, 1, 0, 0, 0, 2]).draw(1)._normalise().serving
+    fixed = units.normalise(Scenario(users_per_cell=[3, 0, 1, 0, 0, 0, 2]).draw(1)).serving
     assert fixed.tolist() == [[0, 0, 0, 2, 6, 6]]
-    drawn = Scenario(uneven=True).draw(200)._normalise().serving
+    drawn = units.normalise(Scenario(uneven=True).draw(200)).serving
     counts = torch.nn.functional.one_hot(drawn).sum(1).double()
     assert counts.var().item() == pytest.approx(35 * (1 / 7) * (6 / 7), rel=0.15)
 
@@ -100,7 +101,7 @@ def test_cells_can_be_uneven():
 def test_strongest_association_follows_the_shadowing():
     network = Scenario(tx_antennas=256, shadowing_db=10.0, association="strongest").draw(2)
     power = network.channel.abs().square().mean((-1, -2))
-    serving = network._normalise().serving
+    serving = units.normalise(network).serving
     assert (power.gather(2, serving[..., None])[..., 0] > 0.8 * power.amax(-1)).all()
     assert (serving != torch.arange(7).repeat_interleave(5)).any()
 
@@ -125,7 +126,7 @@ def test_a_sample_depends_only_on_its_seed_and_number(preset, cells, uneven, ban
     scenario = Scenario.preset(preset, cells=cells, users_per_cell=2, uneven=uneven, bands=bands)
     whole, part = scenario.draw(4, seed), scenario.draw(2, seed, first=1)
     assert torch.equal(whole.channel[1:3], part.channel)
-    assert torch.equal(whole._normalise().serving[1:3], part._normalise().serving)
+    assert torch.equal(units.normalise(whole).serving[1:3], units.normalise(part).serving)
     assert not torch.equal(whole.channel[0], whole.channel[1])
 
 

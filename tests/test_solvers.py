@@ -10,12 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from small_networks import beamforming, power_control, rayleigh
 
-from torchpct import Network, SLqP, Status, rates, solve
+from torchpct import Network, SLqP, Status, solve
+from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
 from torchpct.solvers import step
 from torchpct.solvers.starts import matched_filter
-from torchpct.surrogates import SURROGATES
-from torchpct.updates import Settings, Update, maximise
+from torchpct.updates.backends import maximise
+from torchpct.updates.interface import Settings, Update
+from torchpct.updates.surrogates import SURROGATES
 
 
 @st.composite
@@ -34,7 +36,7 @@ def problems(draw):
 @given(problems(), st.sampled_from(["mqft", "wmse"]))
 def test_v_updates_climb_with_no_help_from_the_safeguard(problem, algorithm):
     network, utility = problem
-    system = network._normalise()
+    system = units.normalise(network)
     beams = matched_filter(system)
     for _ in range(5):
         surrogate = SURROGATES[algorithm](system, beams, rates.receivers(system, beams))

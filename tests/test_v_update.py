@@ -7,9 +7,11 @@ import torch
 from small_networks import crowded_cells, first_surrogate, objective, rayleigh
 
 from torchpct import Network, SLqP
+from torchpct.network import units
 from torchpct.scenarios import Scenario
 from torchpct.solvers.starts import matched_filter
-from torchpct.updates import Settings, maximise
+from torchpct.updates.backends import maximise
+from torchpct.updates.interface import Settings
 
 ALGORITHMS = ["mqft", "wmse"]
 
@@ -34,7 +36,7 @@ def test_matches_the_papers_equations(antennas, algorithm):
         serving = random.integers(transmitters, size=users)
         if seed % 4 == 0:
             channel[1], serving[1] = channel[0], serving[0]
-        system, count = Network(channel[None], serving)._normalise(), 1 + seed % int(users)
+        system, count = units.normalise(Network(channel[None], serving)), 1 + seed % int(users)
 
         start = matched_filter(system)[0, 0, :, 0].numpy()
         optimum, objective_at = references.v_update(channel, serving, start, count, algorithm)
@@ -44,7 +46,7 @@ def test_matches_the_papers_equations(antennas, algorithm):
 
 def check_against_clarabel(network, count, algorithm):
     """Through the scaled cone program, since Clarabel cannot solve the plain one on such channels."""
-    system, utility = network._normalise(), SLqP(count=count)
+    system, utility = units.normalise(network), SLqP(count=count)
     surrogate = first_surrogate(system, algorithm)
     reference = maximise(system, utility, surrogate, Settings("cvxpylayers"))
     assert reference.solved.all()
@@ -79,7 +81,7 @@ def test_the_papers_network(algorithm):
     ids=["massive at high SINR", "slack budgets", "wide SINR range", "faint"],
 )
 def test_hard_networks_reach_their_dual_bound(scenario, algorithm):
-    system = scenario.draw(2, seed=12)._normalise()
+    system = units.normalise(scenario.draw(2, seed=12))
     surrogate, start = first_surrogate(system, algorithm), matched_filter(system)
     for count in (1, 3, scenario.users):
         before, after = (

@@ -5,16 +5,15 @@ The names in `__all__` are the public interface. docs/api.md lists them.
 
 from typing import TYPE_CHECKING
 
-from torchpct import lazy
-
-__version__ = "0.1.0"
+from torchpct._support import lazy
+from torchpct._support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchpct.errors import ChannelWarning, InputError, ModelWarning
-    from torchpct.methods import solve
+    from torchpct.methods.solving import solve
     from torchpct.network import Network
+    from torchpct.scheduling.scheduler import Scheduler
     from torchpct.solution import Solution, Status
-    from torchpct.solvers.scheduler import Scheduler
     from torchpct.utilities import SLqP
 
 __all__ = [
@@ -32,11 +31,11 @@ __all__ = [
 _HOMES = {
     "errors": ("ChannelWarning", "InputError", "ModelWarning"),
     "io": (),
-    "methods": ("solve",),
+    "methods.solving": ("solve",),
     "network": ("Network",),
     "scenarios": (),
     "solution": ("Solution", "Status"),
-    "solvers.scheduler": ("Scheduler",),
+    "scheduling.scheduler": ("Scheduler",),
     "utilities": ("SLqP",),
 }
 __getattr__ = lazy.attributes(__name__, _HOMES)

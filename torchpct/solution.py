@@ -1,10 +1,8 @@
-"""What a method is asked for, and what it returns."""
+"""What `solve` returns."""
 
 from dataclasses import dataclass
 from enum import StrEnum
-from pathlib import Path
 
-import torch
 from torch import Tensor
 
 
@@ -72,52 +70,3 @@ class Solution:
     history: Tensor
     seconds: Tensor
     solve_seconds: float
-
-
-@dataclass(frozen=True)
-class Options:
-    """The checked settings of `solve`. None leaves the choice to the method. `start` is normalised beams."""
-
-    backend: str = "native"
-    iterations: int | None = None
-    tolerance: float | None = None
-    starts: int = 1
-    seed: int = 0
-    checkpoint: str | Path | None = None
-    start: Tensor | None = None
-    threads: int | None = None
-
-
-@dataclass(frozen=True)
-class Run:
-    """What a method returns, in normalised units.
-
-    Attributes:
-        beams: [S, F, G, D, M], within the budgets.
-        history: the utility [S], detached, at the start and after each step.
-        clock: `torchpct.clock.now()` at each entry of `history`.
-        iterations: [S].
-        status: [S], each a `Status._code`.
-    """
-
-    beams: Tensor
-    history: list[Tensor]
-    clock: list[float]
-    iterations: Tensor
-    status: Tensor
-
-    @classmethod
-    def fixed(cls, beams: Tensor, history: list[Tensor], clock: list[float]) -> "Run":
-        """The run of a method that takes the same steps for every sample."""
-        steps = torch.full((len(beams),), len(history) - 1, device=beams.device)
-        return cls(beams, history, clock, steps, torch.full_like(steps, Status.DONE._code))
-
-    def continued(self, rows: Tensor, part: "Run") -> "Run":
-        """A run in which these samples do as in `part`, and the others stay where this one ended."""
-        return Run(
-            self.beams.index_copy(0, rows, part.beams),
-            [self.history[-1].index_copy(0, rows, values) for values in part.history],
-            part.clock,
-            torch.zeros_like(self.iterations).index_copy(0, rows, part.iterations),
-            self.status.index_copy(0, rows, part.status),
-        )

@@ -8,22 +8,26 @@ import torch
 from torch import Tensor
 
 from torchpct.baselines.one_shot import one_shot
-from torchpct.solution import Options, Run
+from torchpct.network.system import System, power
 from torchpct.solvers import starts
-from torchpct.system import System, power
+from torchpct.solvers.method import EVERY_PROBLEM, Feature, method
+from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
 
 
+@method(*EVERY_PROBLEM - {Feature.FLOORS})
 def matched_filter(system: System, utility: Utility, options: Options) -> Run:
     """v_k ∝ g_k,b(k), the paper's start."""
     return one_shot(system, utility, starts.matched_filter(system))
 
 
+@method(Feature.BEAMS, Feature.BANDS)
 def zf(system: System, utility: Utility, options: Options) -> Run:
     """Zero forcing within each cell. With more users than antennas it is the least-squares fit."""
     return one_shot(system, utility, _zero_force(system, _effective_rows(system), _served(system)))
 
 
+@method(Feature.BEAMS, Feature.BANDS)
 def rzf(system: System, utility: Utility, options: Options) -> Run:
     """Regularised zero forcing: v_k ∝ (K_b σ²/P I + Σ_j g_jb g_jbᴴ)⁻¹ g_kb over the K_b users of the cell.
 
@@ -37,6 +41,7 @@ def rzf(system: System, utility: Utility, options: Options) -> Run:
     return one_shot(system, utility, _own_columns(system, columns))
 
 
+@method(Feature.BEAMS, Feature.BANDS)
 def zf_nulling(system: System, utility: Utility, options: Options) -> Run:
     """Zero forcing that spends its M − K_b spare antennas on nulls at the strongest users of other cells."""
     rows, served = _effective_rows(system), _served(system)

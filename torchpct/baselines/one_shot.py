@@ -2,9 +2,10 @@
 
 from torch import Tensor
 
-from torchpct import clock, rates
-from torchpct.solution import Run
-from torchpct.system import System
+from torchpct._support import clock
+from torchpct.network import rates
+from torchpct.network.system import System
+from torchpct.solvers.run import Run
 from torchpct.utilities import Utility
 
 

@@ -8,30 +8,35 @@ import numpy as np
 import torch
 
 from torchpct.baselines.one_shot import one_shot
-from torchpct.solution import Options, Run
+from torchpct.network.system import System
+from torchpct.solvers.method import Feature, method
+from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter
-from torchpct.system import System
 from torchpct.utilities import Utility
 
 _Draw = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
 
 
+@method(Feature.POWERS, Feature.BANDS)
 def full_power(system: System, utility: Utility, options: Options) -> Run:
     """P/F in each band: the paper's equal power."""
     return one_shot(system, utility, matched_filter(system))
 
 
+@method(Feature.POWERS, Feature.BANDS)
 def uniform_power(system: System, utility: Utility, options: Options) -> Run:
     """Uniform on [0, P/F] in each band."""
     return _random(system, utility, options.seed, lambda rng, shape: rng.random(shape) / shape[0])
 
 
+@method(Feature.POWERS, Feature.BANDS)
 def rayleigh_power(system: System, utility: Utility, options: Options) -> Run:
     """Rayleigh with mean P/2 in each band, scaled back into the budget."""
     scale = 1 / math.sqrt(2 * math.pi)
     return _random(system, utility, options.seed, lambda rng, shape: rng.rayleigh(scale, shape))
 
 
+@method(Feature.POWERS, Feature.BANDS)
 def exponential_power(system: System, utility: Utility, options: Options) -> Run:
     """Exponential with mean P in each band, scaled back into the budget."""
     return _random(system, utility, options.seed, lambda rng, shape: rng.standard_exponential(shape))

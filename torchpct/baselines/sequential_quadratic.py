@@ -6,11 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpct import clock, rates
+from torchpct._support import clock
 from torchpct.errors import InputError
-from torchpct.solution import Options, Run, Status
+from torchpct.network import rates
+from torchpct.network.system import System
+from torchpct.solution import Status
+from torchpct.solvers.method import Feature, method
+from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter
-from torchpct.system import System
 from torchpct.utilities import Utility
 
 ITERATIONS = 100
@@ -31,6 +34,7 @@ class _Path(NamedTuple):
     status: Status
 
 
+@method(Feature.BEAMS, Feature.POWERS, Feature.BANDS, Feature.START)
 def sqp(system: System, utility: Utility, options: Options) -> Run:
     """The paper's SQP baseline, with exact gradients. It treats the utility as smooth, which SLqP is not.
 

@@ -3,25 +3,42 @@
 import torch
 from torch import Tensor
 
-from torchpct import clock, rates, surrogates
-from torchpct.solution import Options, Run, Status
+from torchpct._support import clock
+from torchpct.network import rates
+from torchpct.network.system import System, power
+from torchpct.solution import Status
+from torchpct.solvers.method import Feature, method
+from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter
-from torchpct.system import System, power
+from torchpct.updates import surrogates
 from torchpct.utilities import Utility
 
 ITERATIONS = 500
 TOLERANCE = 1e-6
 
 
+@method(Feature.BEAMS, Feature.POWERS, Feature.BANDS, Feature.START)
 def wmmse(system: System, utility: Utility, options: Options) -> Run:
     """Maximise the sum rate."""
     return maximise_weighted_rate(system, torch.ones_like(system.serving).double(), utility, options)
 
 
+@method(Feature.BEAMS, Feature.POWERS, Feature.BANDS, Feature.START)
 def cwsr(system: System, utility: Utility, options: Options) -> Run:
     """Channel-weighted sum rate: each user's weight is 1/‖H‖², of its direct channel over all bands."""
     strength = power(system.direct).sum((1, 3, 4))
     return maximise_weighted_rate(system, torch.where(strength > 0, 1 / strength, 0), utility, options)
+
+
+@method(Feature.BEAMS, Feature.POWERS, Feature.BANDS, Feature.START)
+def wmmse_pf(system: System, utility: Utility, options: Options) -> Run:
+    """Weighted sum-rate WMMSE with the proportional-fair weights 1 / r̄, which are equal with no past."""
+    weights = torch.ones_like(system.serving, dtype=torch.float64)
+    if system.offset is not None:
+        # The offset is proportional to the past average. The bound keeps a user who never had a rate finite.
+        relative = system.offset / system.offset.amax(-1, keepdim=True).clamp(min=1e-300)
+        weights = 1 / relative.clamp(min=1e-9)
+    return maximise_weighted_rate(system, weights, utility, options)
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from torchpct import __version__
+from torchpct._support.version import __version__
 from torchpct.cli.console import messages_on_stderr
 from torchpct.errors import InputError
 

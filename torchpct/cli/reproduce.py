@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from torchpct import checks
+    from torchpct._support import checks
     from torchpct.experiments.folders import output_folder
     from torchpct.experiments.paper import runner
 

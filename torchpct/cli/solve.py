@@ -6,6 +6,7 @@ from pathlib import Path
 
 from torchpct.cli import flags
 from torchpct.cli.console import progress_bar
+from torchpct.methods.table import METHODS
 
 logger = logging.getLogger(__name__)
 
@@ -20,15 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     flags.add_utility_flags(parser)
     add = flags.add_solver_flags(parser).add_argument
-    add(
-        "--method",
-        default="auto",
-        metavar="NAME",
-        help="auto (the default), mqft, wmse, qft, lft, learned, unrolled-mqft, unrolled-wmse, or a "
-        "baseline: "
-        "matched-filter, zf, rzf, zf-nulling, cwsr, sqp, wmmse, full-power, uniform-power, rayleigh-power, "
-        "exponential-power",
-    )
+    add("--method", default="auto", metavar="NAME", help=f"{', '.join(METHODS)} (default: auto)")
     add("--checkpoint", metavar="PATH", help="a trained network to run: a file, or a shipped model's name")
     add(
         "--chunk-size",
@@ -43,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     from torchpct.cli.summary import Summary
     from torchpct.io.results import ResultWriter
     from torchpct.io.source import open_channels
-    from torchpct.methods import solve
+    from torchpct.methods.solving import solve
 
     utility = flags.utility_from(args)
     source = open_channels(args.file, **flags.file_options(args))

@@ -7,8 +7,8 @@ import numpy as np
 
 from torchpct.cli.console import describe_sizes, print_columns
 from torchpct.io.source import ChannelSource
-from torchpct.network import Network
-from torchpct.rates import score
+from torchpct.network import Network, units
+from torchpct.network.rates import score
 from torchpct.solution import Solution, Status
 from torchpct.utilities import Utility
 
@@ -48,8 +48,8 @@ class Summary:
                 examples.append(self._source.numbers[row])
         if self._truth is not None:
             truth = self._truth[rows.start : rows.stop]
-            beams = truth._to_beams(solution.beamformers)
-            self._true_total += float(score(truth._normalise(), self._utility, beams).sum())
+            beams = units.to_beams(truth, solution.beamformers)
+            self._true_total += float(score(units.normalise(truth), self._utility, beams).sum())
 
     def print(self, out: Path | None) -> None:
         """Print the facts of the run, and a table of rates."""

@@ -9,17 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from torchpct import rates
 from torchpct.errors import InputError
-from torchpct.methods import METHODS, solve
-from torchpct.network import Network
+from torchpct.methods import table
+from torchpct.methods.solving import solve
+from torchpct.network import Network, rates, units
 from torchpct.solution import Solution, Status
 from torchpct.utilities import Utility
 
 NAIVE = " (naive)"
-
-# The methods whose design takes estimation error into account.
-_ROBUST = ("auto", "mqft", "wmse")
 
 
 @dataclass(frozen=True)
@@ -33,7 +30,7 @@ class Entry:
 
     @property
     def trained(self) -> bool:
-        return self.checkpoint is not None or METHODS[self.method].module == "learned"
+        return self.checkpoint is not None or table.find(self.method).trained
 
     def solve(self, network: Network, utility: Utility, options: dict[str, Any]) -> Solution:
         """Solve with those of `solve`'s options that apply: a trained network always runs whole."""
@@ -113,22 +110,22 @@ def list_entries(
     methods: Sequence[str], checkpoints: Sequence[str] = (), estimated: bool = False
 ) -> list[Entry]:
     """The rows for methods and checkpoints. On `estimated` channels, a robust method gets a naive twin."""
-    if unknown := [name for name in methods if name not in METHODS]:
-        raise InputError(f"There is no method {unknown[0]!r}: choose from {', '.join(METHODS)}.")
+    for name in methods:
+        table.find(name)
     entries = [Entry(name, name) for name in dict.fromkeys(methods)]
     stems = {path: Path(path).stem for path in checkpoints}
     for path, stem in stems.items():
         # Training runs all call their best checkpoint the same.
-        clash = stem in METHODS or list(stems.values()).count(stem) > 1
+        clash = stem in table.METHODS or list(stems.values()).count(stem) > 1
         label = path if clash else stem
-        entries.append(Entry(f"{label} (checkpoint)" if label in METHODS else label, checkpoint=path))
+        entries.append(Entry(f"{label} (checkpoint)" if label in table.METHODS else label, checkpoint=path))
     if not entries:
         raise InputError("There is nothing to compare: name a method or a checkpoint.")
     if not estimated:
         return entries
     twins = []
     for entry in entries:
-        if entry.method in _ROBUST and not entry.trained:
+        if table.find(entry.method).robust and not entry.trained:
             twins.append(entry)
         twins.append(replace(entry, label=entry.label + NAIVE, naive=True))
     return twins
@@ -169,7 +166,7 @@ def _score(entry: Entry, solution: Solution, truth: Network, utility: Utility) -
     achieved = truth.rates(solution.beamformers).detach()
     return Result(
         entry,
-        rates.value(truth._normalise(), utility, achieved).cpu().numpy(),
+        rates.value(units.normalise(truth), utility, achieved).cpu().numpy(),
         achieved.cpu().numpy(),
         solution.iterations.cpu().numpy(),
         Counter(solution.status),

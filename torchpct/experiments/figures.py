@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchpct.atomic import atomic_path
+from torchpct._support.atomic import atomic_path
 
 # Okabe and Ito's colours, which stay distinct under colour blindness, with grey in place of yellow.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#000000")

@@ -10,7 +10,7 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
-from torchpct.atomic import atomic_path
+from torchpct._support.atomic import atomic_path
 from torchpct.experiments.comparison import NAIVE, Comparison
 from torchpct.experiments.statistics import Estimate
 

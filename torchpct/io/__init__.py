@@ -5,7 +5,7 @@ The names load on first use, so that the command line can build its flags withou
 
 from typing import TYPE_CHECKING
 
-from torchpct import lazy
+from torchpct._support import lazy
 
 if TYPE_CHECKING:
     from torchpct.io.adapters import from_bjornson, from_deepmimo, from_quadriga, from_sionna

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchpct import checks
+from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.io.axes import ORDER
 from torchpct.io.layouts import LAYOUTS, layout_axes

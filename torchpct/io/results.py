@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchpct import __version__
+from torchpct._support.version import __version__
 from torchpct.errors import InputError
 from torchpct.io.arrays import reading
 from torchpct.io.networks import to_numpy

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from torchpct.errors import ChannelWarning, InputError
-from torchpct.network import Network
-from torchpct.system import power
+from torchpct.network import Network, units
+from torchpct.network.system import power
 
 _LOW_DB, _HIGH_DB = -40, 100
 _UNIT_TOLERANCE = 0.05
@@ -37,7 +37,7 @@ class Survey:
     def add(self, network: Network, numbers: range) -> None:
         """Take in a network whose samples have these numbers in their file."""
         with torch.no_grad():
-            links = power(network._banded.to(torch.complex128)).mean((1, 4, 5)).cpu()
+            links = power(units.banded(network).to(torch.complex128)).mean((1, 4, 5)).cpu()
             serving = network.serving.expand(len(network), -1).cpu()
             budget = network.max_power.cpu().expand(links.shape[2])[serving]
             snr = links.take_along_dim(serving[..., None], 2)[..., 0] * budget / network.noise_power.cpu()

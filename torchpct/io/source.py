@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpct import checks
+from torchpct._support import checks
 from torchpct.errors import ChannelWarning, InputError
 from torchpct.io import keys, limits, settings
 from torchpct.io.arrays import Array

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from torchpct.atomic import atomic_path
+from torchpct._support.atomic import atomic_path
 from torchpct.errors import InputError
 
 SUFFIXES = (".npz", ".mat", ".h5")

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchpct import checks
-from torchpct.atomic import atomic_path
+from torchpct._support import checks
+from torchpct._support.atomic import atomic_path
 from torchpct.errors import InputError
 from torchpct.learned.coverage import Coverage
 from torchpct.learned.duality import DualityNetwork

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from torchpct.system import System
+from torchpct.network.system import System
 from torchpct.utilities import SLqP, Utility
 
 # The layers carry over well to other sizes, so only a size this many times beyond the range counts.

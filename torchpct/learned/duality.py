@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpct import checks, clock
+from torchpct._support import checks, clock
 from torchpct.errors import InputError
 from torchpct.learned import layer
 from torchpct.learned.controller import Controller, Corrections
 from torchpct.learned.links import BeamLinks, Links, PowerLinks
 from torchpct.learned.model import Model, Trace, values
+from torchpct.network.system import System
 from torchpct.solvers.starts import matched_filter
-from torchpct.system import System
-from torchpct.updates import Settings
+from torchpct.updates.interface import Settings
 from torchpct.utilities import SLqP, Utility
 
 # Samples go through in blocks of about this many channel entries, whose temporaries stay in the CPU's cache.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpct.system import System
+from torchpct.network.system import System
 
 # Diagonal loading, relative to the trace, that keeps a covariance invertible in single precision.
 _LOADING = 1e-6

@@ -8,32 +8,38 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchpct import clock
+from torchpct._support import clock
 from torchpct.errors import InputError, ModelWarning
 from torchpct.learned import checkpoints
 from torchpct.learned.duality import DualityNetwork
 from torchpct.learned.model import Model, check_fits, misfit, values
-from torchpct.solution import Options, Run, Status
-from torchpct.system import System
-from torchpct.updates import Settings
+from torchpct.network.system import System
+from torchpct.solution import Status
+from torchpct.solvers.method import Feature, method
+from torchpct.solvers.run import Options, Run
+from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
 
+@method(Feature.BEAMS, Feature.POWERS, Feature.CHECKPOINT, trained=True)
 def learned(system: System, utility: Utility, options: Options) -> Run:
     """Duality layers, with no convex solve."""
     return _run(system, utility, options, "learned")
 
 
+@method(Feature.BEAMS, Feature.CHECKPOINT, trained=True)
 def unrolled_mqft(system: System, utility: Utility, options: Options) -> Run:
     """A learned start, then a few MQFT steps."""
     return _run(system, utility, options, "unrolled-mqft")
 
 
+@method(Feature.BEAMS, Feature.CHECKPOINT, trained=True)
 def unrolled_wmse(system: System, utility: Utility, options: Options) -> Run:
     """A learned start, then a few SGqP-WMSE steps."""
     return _run(system, utility, options, "unrolled-wmse")
 
 
+@method(Feature.BEAMS, Feature.POWERS, Feature.CHECKPOINT, trained=True)
 def run_checkpoint(system: System, utility: Utility, options: Options) -> Run:
     """Whatever kind of network `options.checkpoint` holds."""
     return _run(system, utility, options, None)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchpct import rates
 from torchpct.errors import InputError
-from torchpct.system import System
-from torchpct.updates import Settings
+from torchpct.network import rates
+from torchpct.network.system import System
+from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
 
@@ -19,7 +19,7 @@ class Trace(NamedTuple):
     Attributes:
         beams: [S, 1, K, 1, M], those of each sample's best layer.
         rates: [step, S, K] in bit/s/Hz, at the start and after each layer, differentiable.
-        clock: `torchpct.clock.now()` at each step.
+        clock: `clock.now()` at each step.
         stalled: [S], whether the last V-update was a plain one that failed and left the beams as they were.
     """
 

@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpct import checks, clock
+from torchpct._support import checks, clock
 from torchpct.errors import InputError
 from torchpct.learned.duality import DualityNetwork
 from torchpct.learned.links import BeamLinks, unit
 from torchpct.learned.model import Model, Trace
+from torchpct.network.system import System
 from torchpct.solvers.starts import matched_filter
 from torchpct.solvers.step import State, Step
-from torchpct.system import System
-from torchpct.updates import Settings
+from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
 

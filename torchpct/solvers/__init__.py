@@ -1,1 +1,1 @@
-"""The iterations: their starts, the step, the loop and the long-term scheduler."""
+"""The iterations: their starts, the step, the loop and rate floors."""

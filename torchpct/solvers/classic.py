@@ -3,32 +3,37 @@
 import torch
 from torch import Tensor
 
-from torchpct.solution import Options, Run
+from torchpct.network.system import System
 from torchpct.solvers.floors import ascend_above_floors
+from torchpct.solvers.method import EVERY_PROBLEM, Feature, method
+from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter, random_start
-from torchpct.system import System
-from torchpct.updates import Settings
+from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
 ITERATIONS = 100
 TOLERANCE = 1e-5
 
 
+@method(*EVERY_PROBLEM, Feature.START, robust=True)
 def mqft(system: System, utility: Utility, options: Options) -> Run:
     """Algorithm 1, from the matched filter."""
     return _run("mqft", system, utility, options)
 
 
+@method(*EVERY_PROBLEM, Feature.START, robust=True)
 def wmse(system: System, utility: Utility, options: Options) -> Run:
     """Algorithm 2, SGqP-WMSE, from the matched filter."""
     return _run("wmse", system, utility, options)
 
 
+@method(Feature.POWERS, Feature.BANDS, Feature.FLOORS, Feature.START)
 def qft(system: System, utility: Utility, options: Options) -> Run:
     """The quadratic fractional transform, from uniformly random powers."""
     return _run("qft", system, utility, options)
 
 
+@method(Feature.POWERS, Feature.BANDS, Feature.FLOORS, Feature.START)
 def lft(system: System, utility: Utility, options: Options) -> Run:
     """The logarithmic fractional transform, from uniformly random powers."""
     return _run("lft", system, utility, options)

@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpct import clock, rates
-from torchpct.solution import Run, Status
+from torchpct._support import clock
+from torchpct.network import rates
+from torchpct.network.system import System
+from torchpct.solution import Status
 from torchpct.solvers.loop import ascend
-from torchpct.system import System
-from torchpct.updates import Settings
+from torchpct.solvers.run import Run
+from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 from torchpct.utilities.graph import Graph
 

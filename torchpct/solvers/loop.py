@@ -9,12 +9,14 @@ from threading import Event
 import torch
 from torch import Tensor
 
-from torchpct import clock
-from torchpct.solution import Run, Status
+from torchpct._support import clock
+from torchpct.network.system import System
+from torchpct.solution import Status
+from torchpct.solvers.run import Run
 from torchpct.solvers.step import State, Step
 from torchpct.solvers.threads import Share, share_out
-from torchpct.system import System
-from torchpct.updates import Settings, is_native
+from torchpct.updates.backends import is_native
+from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpct.system import System, power, root
+from torchpct.network.system import System, power, root
 
 
 def equal_power(system: System, directions: Tensor) -> Tensor:

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchpct import rates
 from torchpct.errors import InputError
-from torchpct.surrogates import SURROGATES
-from torchpct.system import System
-from torchpct.updates import Settings, maximise
+from torchpct.network import rates
+from torchpct.network.system import System
+from torchpct.updates.backends import maximise
+from torchpct.updates.interface import Settings
+from torchpct.updates.surrogates import SURROGATES
 from torchpct.utilities import Utility
 
 

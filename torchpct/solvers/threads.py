@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import torch
 
-from torchpct import clock
-from torchpct.solution import Run
+from torchpct._support import clock
+from torchpct.solvers.run import Run
 
 # With fewer samples, a thread's share is mostly Python, which runs on one core at a time.
 _LEAST_SAMPLES = 8

@@ -8,7 +8,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torchpct.io.results import ResultWriter
 from torchpct.learned.checkpoints import fingerprint, locate
-from torchpct.methods import solve
+from torchpct.methods.solving import solve
 from torchpct.solution import Solution
 from torchpct.training.data import ChannelData, Task
 from torchpct.training.module import PercentileModule

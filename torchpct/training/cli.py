@@ -13,11 +13,11 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ModelCheckpoint, RichProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from torchpct import checks
+from torchpct._support import checks
 from torchpct.errors import InputError, ModelWarning
 from torchpct.io.writing import check_output, writing
 from torchpct.learned import checkpoints
-from torchpct.methods import METHODS
+from torchpct.methods import table
 from torchpct.training import config
 from torchpct.training.callbacks import PredictionWriter, ReferenceLines
 from torchpct.training.data import ChannelData
@@ -112,8 +112,8 @@ class _CommandLine(LightningCLI):
         # What does not fit is refused before there is a run folder.
         for task in self.datamodule.examples():
             self.model.check(task)
-        if unknown := [name for name in self.options.baselines if name not in METHODS]:
-            raise InputError(f"There is no baseline {unknown[0]!r}: choose from {', '.join(METHODS)}.")
+        for name in self.options.baselines:
+            table.find(name)
         self._first_gain = fmean(self.model.evaluate(task)[1] for task in self.datamodule.fixed)
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
         # The Rich bar would count epochs out of -2.

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from lightning import LightningDataModule
 
-from torchpct import checks
+from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.network import Network
 from torchpct.training.sources import Stored, open_mix, open_source

@@ -6,19 +6,20 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from torchpct import checks, rates
+from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.learned import checkpoints
 from torchpct.learned.coverage import Coverage
 from torchpct.learned.duality import DualityNetwork
 from torchpct.learned.model import Model, check_fits, values
 from torchpct.learned.unrolled import UnrolledNetwork
-from torchpct.methods import solve
+from torchpct.methods.solving import solve
+from torchpct.network import rates, units
+from torchpct.network.system import System
 from torchpct.solution import Solution
 from torchpct.solvers.starts import matched_filter
-from torchpct.system import System
 from torchpct.training.data import Task
-from torchpct.updates import Settings
+from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
 _GRADIENT_NORM = 0.1
@@ -70,7 +71,7 @@ class PercentileModule(LightningModule):
 
     def check(self, task: Task) -> System:
         """The task's system, if the network can run it and the utility can score it."""
-        system = task.network._normalise()
+        system = units.normalise(task.network)
         check_fits(self.network, system)
         rates.value(system, task.utility, torch.ones_like(system.serving, dtype=torch.float64))
         return system

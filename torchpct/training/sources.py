@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpct import checks
+from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.io import open_channels
 from torchpct.network import Network

@@ -147,6 +147,10 @@ class Utility(Expression):
         """The utility of a CVXPY vector, or an increasing function of it."""
         return self._goal_convex(Symbols(rates, cells, range(rates.size)))
 
+    def _unbound(self) -> tuple["Utility", dict[str, Tensor]]:
+        """The utility without what differs by sample, and that as fields of a `System`, which is sliced."""
+        return self, {}
+
     def _plain_count(self, users: int) -> int | None:
         """K_q, if this is the sum of the K_q smallest rates and nothing else."""
         return None

@@ -5,7 +5,6 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchpct import rates
 from torchpct.experiments.figures import new_figure
 from torchpct.experiments.paper.experiment import (
     MBPS,
@@ -18,8 +17,9 @@ from torchpct.experiments.paper.experiment import (
     titled,
 )
 from torchpct.experiments.statistics import Estimate
+from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
-from torchpct.surrogates import SURROGATES, surrogate_rates
+from torchpct.updates.surrogates import SURROGATES, surrogate_rates
 from torchpct.utilities import SLqP
 
 _UTILITY = SLqP(count=2)
@@ -31,11 +31,11 @@ _COMPARED_STEPS = 50
 def _trace(draws: Draws, algorithm: str) -> tuple[np.ndarray, np.ndarray]:
     """The SLqP of the rates and of the auxiliary rates, [draw, step], after each update of the receivers."""
     network = draws.network(Scenario.preset("paper"))
-    system, start = network._normalise(), None
+    system, start = units.normalise(network), None
     original, auxiliary = [], []
     for step in range(_STEPS + 1):
         solution = draws.solve(network, _UTILITY, algorithm, iterations=min(step, 1), start=start)
-        start, beams = solution.beamformers, network._to_beams(solution.beamformers)
+        start, beams = solution.beamformers, units.to_beams(network, solution.beamformers)
         surrogate = SURROGATES[algorithm](system, beams, rates.receivers(system, beams))
         original.append(solution.utility.numpy())
         auxiliary.append(_UTILITY(surrogate_rates(system, surrogate, beams)).numpy())

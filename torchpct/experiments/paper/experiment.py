@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchpct.experiments.figures import new_figure, style
 from torchpct.experiments.statistics import Estimate
-from torchpct.methods import solve
+from torchpct.methods.solving import solve
 from torchpct.network import Network
 from torchpct.scenarios import Scenario
 from torchpct.solution import Solution, Status

@@ -19,7 +19,7 @@ from torchpct.experiments.paper.experiment import (
 )
 from torchpct.experiments.statistics import Estimate
 from torchpct.scenarios import Scenario
-from torchpct.solvers.scheduler import Scheduler
+from torchpct.scheduling.scheduler import Scheduler
 from torchpct.utilities import SLqP
 
 _SLOTS = 60

@@ -7,7 +7,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from torchpct.atomic import atomic_path
+from torchpct._support.atomic import atomic_path
 from torchpct.errors import InputError
 from torchpct.experiments.figures import save
 from torchpct.experiments.paper import EXPERIMENTS

@@ -10,13 +10,13 @@ import cvxpy as cp
 import torch
 from torch import Tensor
 
-from torchpct import clock
-from torchpct.surrogates import Surrogate
-from torchpct.system import System
-from torchpct.updates import Settings, Update
+from torchpct._support import clock
+from torchpct.network.system import System
 from torchpct.updates.conic.data import parameters, to_beams
 from torchpct.updates.conic.program import Structure, build
 from torchpct.updates.conic.solver import solve
+from torchpct.updates.interface import Settings, Update
+from torchpct.updates.surrogates import Surrogate
 from torchpct.utilities import Utility
 
 _ACCURACY = 1e-7

@@ -10,10 +10,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchpct.rates import combine
-from torchpct.surrogates import Fractional, Quadratic, Surrogate
-from torchpct.system import System, root
-from torchpct.updates import FLOOR_MARGIN
+from torchpct.network.rates import combine
+from torchpct.network.system import System, root
+from torchpct.updates.interface import FLOOR_MARGIN
+from torchpct.updates.surrogates import Fractional, Quadratic, Surrogate
 from torchpct.utilities import Utility
 
 Values = dict[str, Tensor]

@@ -11,8 +11,8 @@ import cvxpy as cp
 import numpy as np
 from torch import Tensor
 
-from torchpct.surrogates import Quadratic, Surrogate
-from torchpct.system import System
+from torchpct.network.system import System
+from torchpct.updates.surrogates import Quadratic, Surrogate
 from torchpct.utilities import Utility
 
 _ROOTS, _NODES = 5, 4

@@ -12,7 +12,7 @@ from diffcp.cone_program import solve_and_derivative_internal, solve_internal
 from scipy import sparse
 from torch import Tensor
 
-from torchpct import clock
+from torchpct._support import clock
 from torchpct.errors import InputError
 from torchpct.updates.conic.program import Program
 

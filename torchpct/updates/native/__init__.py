@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchpct.surrogates import Fractional, Quadratic, Surrogate
-from torchpct.system import System, root
-from torchpct.updates import Settings, Update
+from torchpct.network.system import System, root
+from torchpct.updates.interface import Settings, Update
 from torchpct.updates.native.batch import Batch
+from torchpct.updates.surrogates import Fractional, Quadratic, Surrogate
 from torchpct.utilities import Utility
 
 

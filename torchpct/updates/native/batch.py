@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpct import clock
-from torchpct.surrogates import Quadratic, Surrogate
-from torchpct.system import System
-from torchpct.updates import Settings
+from torchpct._support import clock
+from torchpct.network.system import System
+from torchpct.updates.interface import Settings
 from torchpct.updates.native import beams, interior, powers
 from torchpct.updates.native.epigraph import Work
 from torchpct.updates.native.jit import prepare
 from torchpct.updates.native.program import Program, Shape, compile_program
+from torchpct.updates.surrogates import Quadratic, Surrogate
 from torchpct.utilities import Utility
 
 # Gradients are those of the point where the solver stops, which needs this gap to be within 1e-3 of the

@@ -19,26 +19,22 @@ The beams of a *block* share one Q, which makes S an elementwise product of two 
 Q_j lacks the beam's own link, which adds κ_j v̂_j v̂_jᴴ to the inverse of its block's Q.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from torchpct.updates.native.beam_arrays import Arrays
 from torchpct.updates.native.jit import inline, paste
 from torchpct.updates.native.simd import WIDTH, abs2, conj, fill, fma, get, load, put, real, store, total
 from torchpct.updates.native.whitening import combine, dot, gram, whiten, zero
 
-if TYPE_CHECKING:
-    from torchpct.updates.native.beams import Beams
-
 
 @inline
-def first_antenna(model: "Beams") -> int:
+def first_antenna(model: Arrays) -> int:
     """The column of the first antenna."""
     return (model.space.wanted.shape[1] + WIDTH - 1) & -WIDTH
 
 
 @inline
-def over_antennas(model: "Beams", tx: int, budget: int, values: np.ndarray) -> float:
+def over_antennas(model: Arrays, tx: int, budget: int, values: np.ndarray) -> float:
     """The sum of the antenna columns' `values`, in a budget's weights."""
     result = 0.0
     for m in range(len(model.space.factors)):
@@ -47,7 +43,7 @@ def over_antennas(model: "Beams", tx: int, budget: int, values: np.ndarray) -> f
 
 
 @inline
-def weigh(model: "Beams", sample: int, band: int, tx: int, multipliers: np.ndarray) -> None:
+def weigh(model: Arrays, sample: int, band: int, tx: int, multipliers: np.ndarray) -> None:
     """Turn the rows' multipliers into the columns' `weights`."""
     weights, budgets, (bands, links) = model.space.weights, model.structure.budgets, model.space.wanted.shape
     leaked = 0.0
@@ -65,7 +61,7 @@ def weigh(model: "Beams", sample: int, band: int, tx: int, multipliers: np.ndarr
 
 
 @inline
-def collect(model: "Beams", sample: int, band: int, tx: int, sign: float, vector: np.ndarray) -> None:
+def collect(model: Arrays, sample: int, band: int, tx: int, sign: float, vector: np.ndarray) -> None:
     """Add the columns' `change` to the rows in `vector`: the transpose of `weigh`."""
     change, budgets, (bands, links) = (
         model.space.change,
@@ -84,7 +80,7 @@ def collect(model: "Beams", sample: int, band: int, tx: int, sign: float, vector
 
 
 @paste
-def form(model: "Beams", sample: int, band: int, block: int, multipliers: np.ndarray) -> None:
+def form(model: Arrays, sample: int, band: int, block: int, multipliers: np.ndarray) -> None:
     """Find a block's v̂, κ and z, what each column hears of its beams, and in `change` their drift."""
     structure, space, tx = model.structure, model.space, model.space.tx[block]
     weights, rows, echo, ideal = (
@@ -134,7 +130,7 @@ def form(model: "Beams", sample: int, band: int, block: int, multipliers: np.nda
 
 
 @inline
-def link_values(model: "Beams", sample: int, values: np.ndarray) -> None:
+def link_values(model: Arrays, sample: int, values: np.ndarray) -> None:
     """q, with each transmitter's beams multiplied by its `scale`."""
     space, (bands, links) = model.space, model.space.wanted.shape
     for band in range(bands):
@@ -156,7 +152,7 @@ def link_values(model: "Beams", sample: int, values: np.ndarray) -> None:
 
 
 @inline
-def along_slope(model: "Beams", band: int, slot: int, begin: int) -> None:
+def along_slope(model: Arrays, band: int, slot: int, begin: int) -> None:
     """Set `given` to `weights` times a beam's z, from the column `begin` on."""
     space = model.space
     for column in range(begin, len(space.given), WIDTH):
@@ -164,7 +160,7 @@ def along_slope(model: "Beams", band: int, slot: int, begin: int) -> None:
 
 
 @inline
-def add_gradient(model: "Beams", gradient: np.ndarray) -> None:
+def add_gradient(model: Arrays, gradient: np.ndarray) -> None:
     """Add half of a gradient in a beam to the antenna columns of `given`."""
     for m in range(len(gradient)):
         column = first_antenna(model) + m
@@ -172,7 +168,7 @@ def add_gradient(model: "Beams", gradient: np.ndarray) -> None:
 
 
 @inline
-def respond(model: "Beams", band: int, block: int, slot: int, begin: int) -> None:
+def respond(model: Arrays, band: int, block: int, slot: int, begin: int) -> None:
     """Consider moving a beam by d = Q_j⁻¹ Σ x · given, over the columns from `begin` on.
 
     `response` becomes dᴴx, and `change` gains the change in each column's value.
@@ -190,7 +186,7 @@ def respond(model: "Beams", band: int, block: int, slot: int, begin: int) -> Non
 
 
 @paste
-def add_links(model: "Beams", band: int, block: int, dense: np.ndarray) -> None:
+def add_links(model: Arrays, band: int, block: int, dense: np.ndarray) -> None:
     """Add a block's share of S among the links."""
     space, links = model.space, model.space.wanted.shape[1]
     rows, slope, stack = space.whitened[band, block], space.slope[band], space.stack
@@ -219,7 +215,7 @@ def add_links(model: "Beams", band: int, block: int, dense: np.ndarray) -> None:
 
 
 @paste
-def add_budgets(model: "Beams", sample: int, band: int, block: int, dense: np.ndarray) -> None:
+def add_budgets(model: Arrays, sample: int, band: int, block: int, dense: np.ndarray) -> None:
     """Add a block's share of S in the budget rows. A link's leak moves as the first budget does."""
     space, budgets, links = model.space, model.structure.budgets, model.space.wanted.shape[1]
     tx, change, top = space.tx[block], space.change, band * links

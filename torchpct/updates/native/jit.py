@@ -13,7 +13,7 @@ import numba
 from numba.core import compiler, compiler_machinery, event, lowering, typed_passes
 from numba.extending import overload
 
-from torchpct import clock
+from torchpct._support import clock
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

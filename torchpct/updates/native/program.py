@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpct.updates import FLOOR_MARGIN
+from torchpct.updates.interface import FLOOR_MARGIN
 from torchpct.updates.native.ordering import Ordering, Pattern, unsigned
 from torchpct.updates.native.tape import Tape
 from torchpct.utilities import Utility

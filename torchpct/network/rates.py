@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpct.system import System, power, root
+from torchpct.network.system import System, power, root
 from torchpct.utilities import Utility
 
 # Large batches go through in blocks of about this many channel entries, which stay in the CPU's cache.

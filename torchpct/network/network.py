@@ -1,23 +1,24 @@
-"""Channels, association, noise and budgets in physical units: checked once, and normalised at the door."""
+"""The public `Network`: channels, association, noise and budgets in physical units."""
 
 import copy
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpct import checks
-from torchpct.errors import ChannelWarning, InputError
-from torchpct.rates import user_rates
-from torchpct.system import System, power, root
+from torchpct._support import checks
+from torchpct.errors import InputError
+from torchpct.network import arguments, units
+from torchpct.network.description import Description
+from torchpct.network.rates import user_rates
+from torchpct.network.system import root
 
 _SHARED = ("serving", "noise_power", "max_power", "min_rate", "bandwidth_hz")
 _BEAMFORMING = ("streams", "max_antenna_power", "sites", "max_site_power", "csi_error", "groups")
 
 
-class Network:
+class Network(Description):
     """A batch of downlink networks, in which user k receives y_k = Σ_j H_k,b(j) v_j s_j + z_k.
 
     Arguments are tensors, arrays, lists or scalars, and become attributes of the same names.
@@ -64,9 +65,8 @@ class Network:
                 "rx_ant, tx_ant], none empty: add those that are missing with length 1."
             )
         self.channel = channel if channel.is_complex() else channel.to(torch.complex128)
-        self.gains: Tensor | None = None
         users, transmitters, receive, antennas = channel.shape[-4:]
-        self.serving = self._associate(serving)
+        self.serving = arguments.associate(units.banded(self), serving)
         self.noise_power = checks.levels("noise_power", noise_power, users, "user")
         self.max_power = checks.levels("max_power", max_power, transmitters, "transmitter")
 
@@ -76,7 +76,6 @@ class Network:
                 f"{streams} streams need as many antennas at each end, but the channel has {receive} "
                 f"receive and {antennas} transmit: use at most {min(receive, antennas)}."
             )
-        self.max_antenna_power = self.sites = self.max_site_power = self.groups = self.min_rate = None
         if max_antenna_power is not None:
             self.max_antenna_power = checks.levels(
                 "max_antenna_power", max_antenna_power, antennas, "antenna"
@@ -90,18 +89,17 @@ class Network:
             )
         if groups is not None:
             self.groups = checks.labels("groups", groups, users, "user").to(channel.device)
-            if (self._message_serving()[:, self.groups] != self.serving).any():
+            if (units.message_serving(self)[:, self.groups] != self.serving).any():
                 raise InputError("A multicast group has two transmitters: give its users the same serving.")
         if min_rate is not None:
-            count, per = self._message_serving().shape[1], "user" if groups is None else "group"
+            count, per = units.message_serving(self).shape[1], "user" if groups is None else "group"
             self.min_rate = checks.levels("min_rate", min_rate, count, per, "bit/s/Hz", allow_zero=True)
         self.csi_error = float(checks.levels("csi_error", csi_error, 1, "network", "linear terms", True))
         if self.csi_error > 1:
             raise InputError(f"csi_error is a fraction from 0 to 1, not {self.csi_error:g}: 10% is 0.1.")
-        self.bandwidth_hz = None
         if bandwidth_hz is not None:
             self.bandwidth_hz = float(checks.levels("bandwidth_hz", bandwidth_hz, 1, "network", "Hz"))
-        self._warn_of_silent_users()
+        arguments.warn_of_silent_users(units.banded(self), self.serving)
 
     @classmethod
     def from_gains(
@@ -140,34 +138,13 @@ class Network:
         return network
 
     @classmethod
-    def from_links(cls, links: Sequence[Sequence[Any]], *arguments: Any, **options: Any) -> "Network":
+    def from_links(cls, links: Sequence[Sequence[Any]], *positional: Any, **options: Any) -> "Network":
         """A network whose antenna counts differ, from `links[user][tx]` of [sample, (band,) rx_ant, tx_ant].
 
         The arrays are padded with zeros, and beamformers are zero on the padding. The other
         arguments are those of `Network`.
         """
-        table = [[checks.numbers("links", link) for link in row] for row in links]
-        if not table or not table[0] or any(len(row) != len(table[0]) for row in table):
-            raise InputError("links needs one row for each user, with one array for each transmitter.")
-        for user, row in enumerate(table):
-            for tx, link in enumerate(row):
-                if link.ndim < 3 or link.shape != (
-                    *table[0][0].shape[:-2],
-                    row[0].shape[-2],
-                    table[0][tx].shape[-1],
-                ):
-                    raise InputError(
-                        f"links[{user}][{tx}] has shape {list(link.shape)}, but needs [sample, (band,) "
-                        "rx_ant, tx_ant], with as many antennas as the other links of its user and "
-                        "transmitter."
-                    )
-        receive, antennas = max(row[0].shape[-2] for row in table), max(link.shape[-1] for link in table[0])
-        padded = [
-            torch.nn.functional.pad(link, (0, antennas - link.shape[-1], 0, receive - link.shape[-2]))
-            for row in table
-            for link in row
-        ]
-        return cls(torch.stack(padded, -3).unflatten(-3, (len(table), -1)), *arguments, **options)
+        return cls(arguments.pad_links(links), *positional, **options)
 
     @property
     def power_control(self) -> bool:
@@ -192,7 +169,9 @@ class Network:
         return part
 
     def __repr__(self) -> str:
-        sizes = zip(("samples", "bands", "users", "tx", "rx_ant", "tx_ant"), self._banded.shape, strict=True)
+        sizes = zip(
+            ("samples", "bands", "users", "tx", "rx_ant", "tx_ant"), units.banded(self).shape, strict=True
+        )
         shape = ", ".join(f"{name}={size}" for name, size in sizes)
         return f"Network({shape}, power_control={self.power_control})"
 
@@ -207,98 +186,4 @@ class Network:
 
     def rates(self, beamformers: Any) -> Tensor:
         """Rates [sample, user] in bit/s/Hz, of beamformers [sample, (band,) user, tx_ant(, stream)] in √W."""
-        return user_rates(self._normalise(), self._to_beams(beamformers))
-
-    @property
-    def _banded(self) -> Tensor:
-        return self.channel if self.channel.ndim == 6 else self.channel[:, None]
-
-    def _associate(self, serving: Any) -> Tensor:
-        samples, _, users, transmitters = self._banded.shape[:4]
-        if isinstance(serving, str):
-            if serving != "strongest":
-                raise InputError(f"serving is {serving!r}: give transmitter indices or 'strongest'.")
-            return power(self._banded.detach().to(torch.complex128)).sum((1, 4, 5)).argmax(-1)
-        if serving is None:
-            if transmitters > 1:
-                raise InputError(
-                    f"serving is needed with {transmitters} transmitters: give each user's transmitter, "
-                    "counted from 0, or 'strongest'."
-                )
-            serving = [0] * users
-        serving = checks.indices("serving", serving, transmitters, "transmitters")
-        if serving.shape not in ((users,), (samples, users)):
-            raise InputError(
-                f"serving has shape {list(serving.shape)}, but the channel needs [user] = [{users}] or "
-                f"[sample, user] = [{samples}, {users}]."
-            )
-        return serving.to(self.channel.device)
-
-    def _warn_of_silent_users(self) -> None:
-        own = self.serving.expand(len(self), -1)[:, None, :, None, None, None]
-        silent = ~self._banded.detach().take_along_dim(own, 3).ne(0).transpose(1, 2).flatten(2).any(2)
-        if silent.any():
-            sample, user = silent.nonzero()[0].tolist()
-            message = (
-                f"User {user} of sample {sample} has an all-zero channel from its transmitter, so its rate "
-                f"is 0 ({int(silent.sum())} in all). Remove such users if they should not count."
-            )
-            warnings.warn(message, ChannelWarning, stacklevel=3)
-
-    def _message_serving(self) -> Tensor:
-        """[S, G]."""
-        serving = self.serving.expand(len(self), -1)
-        if self.groups is None:
-            return serving
-        shared = serving.new_zeros(len(self), int(self.groups.max()) + 1)
-        return shared.scatter(1, self.groups.expand_as(serving), serving)
-
-    def _normalise(self) -> System:
-        """Divide the channel by the noise amplitude and multiply it by the root of the budget."""
-        _, _, users, transmitters, _, antennas = self._banded.shape
-        device, serving = self.channel.device, self._message_serving()
-        budget = self.max_power.to(device).expand(transmitters)
-        scale = budget / self.noise_power.to(device).expand(users)[:, None]
-        floors = None
-        if self.min_rate is not None and self.min_rate.any():
-            floors = self.min_rate.to(device).expand(serving.shape[1])
-        if self.gains is not None:
-            gains = (self.gains if self.gains.ndim == 4 else self.gains[:, None]) * scale
-            gains = gains.take_along_dim(serving[:, None, None], 3)
-            links = torch.arange(users, device=device).expand_as(serving)
-            return System(gains, links, serving, budget.new_ones(users, 1, 1), floors=floors)
-
-        channel = self._banded.to(torch.complex128) * scale.sqrt()[..., None, None]
-        budgets = [budget.new_ones(transmitters, 1, antennas)]
-        for owners, limit in (
-            (torch.arange(antennas), self.max_antenna_power),
-            (self.sites, self.max_site_power),
-        ):
-            if owners is not None and limit is not None:
-                weights = (torch.nn.functional.one_hot(owners).to(limit) / limit).T.to(device)
-                budgets.append(budget[:, None, None] * weights)
-        error = self.csi_error * power(channel).mean((4, 5)) if self.csi_error else None
-        return System(
-            channel, serving, serving, torch.cat(budgets, 1), self.streams, self.groups, error, floors
-        )
-
-    def _amplitudes(self) -> Tensor:
-        """[S, 1, G, 1, 1], the root of the budget behind each beam."""
-        budget = self.max_power.to(self.channel.device).expand(self.channel.shape[-3])
-        return budget.sqrt()[self._message_serving()][:, None, :, None, None]
-
-    def _to_beamformers(self, beams: Tensor) -> Tensor:
-        """From normalised [S, F, G, D, M] to √W, with band and stream axes only where there are several."""
-        return (beams * self._amplitudes()).mT.squeeze(4).squeeze(1)
-
-    def _to_beams(self, beamformers: Any) -> Tensor:
-        """The inverse of `_to_beamformers`."""
-        beamformers, amplitudes = checks.numbers("beamformers", beamformers), self._amplitudes()
-        full = (len(self), self._banded.shape[1], amplitudes.shape[2], self.channel.shape[-1], self.streams)
-        expected = [size for axis, size in enumerate(full) if size > 1 or axis not in (1, 4)]
-        if list(beamformers.shape) != expected:
-            raise InputError(
-                f"beamformers has shape {list(beamformers.shape)}, but this network needs {expected}: "
-                "[sample, (band,) user, tx_ant(, stream)]."
-            )
-        return beamformers.to(amplitudes.device, torch.complex128).reshape(full).mT / amplitudes
+        return user_rates(units.normalise(self), units.to_beams(self, beamformers))

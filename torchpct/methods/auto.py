@@ -7,12 +7,15 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
-from torchpct import clock, rates
-from torchpct.solution import Options, Run, Status
+from torchpct.learned.methods import learned_start
+from torchpct.network import rates
+from torchpct.network.system import System
+from torchpct.solution import Status
 from torchpct.solvers.floors import FloorShare, ascend_above_floors
+from torchpct.solvers.method import EVERY_PROBLEM, Feature, method
+from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter, nudged, random_start
-from torchpct.system import System
-from torchpct.updates import Settings
+from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
 ITERATIONS = 500
@@ -20,6 +23,7 @@ TOLERANCE = 1e-6
 _STRONG_DB, _STAGES_DB = 45, (30, 40, 50)  # median SNRs
 
 
+@method(*EVERY_PROBLEM, Feature.START, Feature.STARTS, robust=True)
 def auto(system: System, utility: Utility, options: Options) -> Run:
     """Climb from each start in turn, and keep the best answer for each sample."""
     settings = Settings(options.backend, threads=options.threads)
@@ -60,8 +64,6 @@ def _starts(system: System, utility: Utility, options: Options) -> Iterator[Tens
     if options.start is not None:
         yield options.start
     else:
-        with clock.paused():
-            from torchpct.learned import learned_start
         if (learned := learned_start(system, utility)) is not None:
             yield learned
         yield nudged(system, matched_filter(system))

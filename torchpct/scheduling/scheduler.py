@@ -2,25 +2,24 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpct import checks
-from torchpct.baselines.weighted_sum_rate import maximise_weighted_rate
+from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.io.arrays import reading
 from torchpct.io.readers import open_arrays
 from torchpct.io.versions import check_version
 from torchpct.io.writing import check_output, write_arrays
-from torchpct.methods import METHODS, solve
-from torchpct.network import Network
-from torchpct.solution import Options, Run, Solution
-from torchpct.system import System
-from torchpct.updates import Settings
+from torchpct.methods import table
+from torchpct.methods.solving import solve
+from torchpct.network import Network, units
+from torchpct.solution import Solution
+from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
 from torchpct.utilities.graph import Graph
 
@@ -57,8 +56,7 @@ class Scheduler:
         seed: int = 0,
         threads: int | None = None,
     ) -> None:
-        if method not in METHODS:
-            raise InputError(f"There is no method {method!r}: choose from {', '.join(METHODS)}.")
+        table.find(method)
         if forgetting is not None and window is not None:
             raise InputError("The average is exponential or windowed: give forgetting or window, not both.")
         if window is None:
@@ -99,7 +97,7 @@ class Scheduler:
         """
         if not isinstance(network, Network):
             raise InputError(f"step needs the slot's Network, not a {type(network).__name__}.")
-        shape = network._message_serving().shape
+        shape = units.message_serving(network).shape
         past = torch.zeros(0, *shape, dtype=torch.float64) if self._past is None else self._past
         if past.shape[1:] != shape:
             raise InputError(
@@ -118,7 +116,7 @@ class Scheduler:
             "seed": self._options["seed"] + self._slots,
             "threads": self._threads,
         }
-        solution = solve(_Slot.of(network, offset), _Scaled(self._utility, share), **options)
+        solution = solve(network, _Averaged(_Scaled(self._utility, share), offset), **options)
 
         # A sample that broke down delivered nothing, and must not spoil its later slots.
         rates = solution.rates.detach().nan_to_num(0, 0, 0)[None]
@@ -167,29 +165,21 @@ class Scheduler:
         return scheduler
 
 
-def wmmse_pf(system: System, utility: Utility, options: Options) -> Run:
-    """Weighted sum-rate WMMSE with the proportional-fair weights 1 / r̄, which are equal with no past."""
-    weights = torch.ones_like(system.serving, dtype=torch.float64)
-    if system.offset is not None:
-        # The offset is proportional to the past average. The bound keeps a user who never had a rate finite.
-        relative = system.offset / system.offset.amax(-1, keepdim=True).clamp(min=1e-300)
-        weights = 1 / relative.clamp(min=1e-9)
-    return maximise_weighted_rate(system, weights, utility, options)
+@dataclass(frozen=True, eq=False)
+class _Averaged(Utility):
+    """A utility of this slot's rates [S, G] on top of an `offset` [S, G] from the past."""
 
+    utility: Utility
+    offset: Tensor
 
-class _Slot(Network):
-    """A network whose rates reach the utility on top of an offset."""
+    def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
+        return self.utility(rates + self.offset, cells)
 
-    _offset: Tensor
+    def _unbound(self) -> tuple[Utility, dict[str, Tensor]]:
+        return self.utility, {"offset": self.offset}
 
-    @classmethod
-    def of(cls, network: Network, offset: Tensor) -> "_Slot":
-        slot = cls.__new__(cls)
-        vars(slot).update(vars(network), _offset=offset)
-        return slot
-
-    def _normalise(self) -> System:
-        return replace(super()._normalise(), offset=self._offset)
+    def __str__(self) -> str:
+        return str(self.utility)
 
 
 @dataclass(frozen=True)

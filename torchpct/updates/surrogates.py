@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpct.rates import Receivers, arrivals, combine, interference
-from torchpct.system import System, power, root
+from torchpct.network.rates import Receivers, arrivals, combine, interference
+from torchpct.network.system import System, power, root
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,103 @@
+"""`solve`: from a network and a utility, through a method, to a `Solution`."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchpct._support import checks, clock
+from torchpct.errors import InputError
+from torchpct.learned.methods import run_checkpoint
+from torchpct.methods import table
+from torchpct.network import Network, rates, units
+from torchpct.network.system import System, power
+from torchpct.solution import Solution, Status
+from torchpct.solvers.method import Method, features
+from torchpct.solvers.run import Options
+from torchpct.solvers.threads import limited
+from torchpct.updates.interface import Settings
+from torchpct.utilities import Utility, parse_utility
+
+
+def solve(
+    network: Network,
+    utility: Utility | str,
+    method: str = "auto",
+    *,
+    backend: str = "native",
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    starts: int = 1,
+    seed: int = 0,
+    checkpoint: str | Path | None = None,
+    start: Any = None,
+    threads: int | None = None,
+) -> Solution:
+    """Maximise the utility of the user rates, for each sample on its own.
+
+    The result is on the channel's device, and is differentiable in a channel that requires grad.
+
+    Args:
+        network: the problems.
+        utility: such as `SLqP(percentile=5)`, or its text.
+        method: a name from docs/methods.md.
+        backend: what solves the V-updates, "native" or "cvxpylayers".
+        iterations: the most steps to take.
+        tolerance: the relative change in utility below which a sample stops. 0 never stops early.
+        starts: `auto` tries one fewer random starts than this, after its own.
+        seed: for random starts and the random baselines.
+        checkpoint: a trained network, run in place of `auto` or of a method's shipped weights.
+        start: beamformers to iterate from, shaped like `Solution.beamformers`.
+        threads: how many to use. The default is `torch.get_num_threads()`.
+    """
+    if not isinstance(network, Network):
+        raise InputError(
+            f"solve needs a Network, not a {type(network).__name__}: wrap it in torchpct.Network."
+        )
+    utility = parse_utility(utility)
+    if tolerance is not None:
+        tolerance = float(checks.levels("tolerance", tolerance, 1, "run", "linear terms", allow_zero=True))
+    began = clock.now()
+    with limited(None if threads is None else checks.whole("threads", threads, 1)):
+        system, utility = units.pose(network, utility)
+        options = Options(
+            backend=Settings(backend).backend,
+            iterations=None if iterations is None else checks.whole("iterations", iterations, 0),
+            tolerance=tolerance,
+            starts=checks.whole("starts", starts, 1),
+            seed=checks.whole("seed", seed, 0) % 2**63,
+            checkpoint=checkpoint,
+            start=None if start is None else system.fit_budgets(units.to_beams(network, start)),
+            threads=threads,
+        )
+        with clock.paused():
+            chosen = _choose(method, system, options)
+        run = chosen.run(system, utility, options)
+        achieved = rates.user_rates(system, run.beams)
+        value = rates.value(system, utility, achieved)
+
+    statuses = list(Status)
+    codes = torch.where(value.isfinite(), run.status, Status.FAILED._code)
+    return Solution(
+        beamformers=units.to_beamformers(network, run.beams),
+        powers=power(run.beams * units.amplitudes(network)).sum((1, 3, 4)),
+        rates=achieved,
+        utility=value,
+        iterations=run.iterations,
+        status=tuple(statuses[code] for code in codes.tolist()),
+        history=torch.stack(run.history, 1),
+        seconds=torch.tensor(run.clock, dtype=torch.float64) - began,
+        solve_seconds=clock.now() - began,
+    )
+
+
+def _choose(name: str, system: System, options: Options) -> Method:
+    method, subject = table.find(name), f"The method {name}"
+    if name == "auto" and options.checkpoint is not None:
+        method, subject = run_checkpoint, "A trained network"
+    needed = features(system, options)
+    if missing := [feature for feature in needed if feature not in method.handles]:
+        able = [other for other in table.METHODS if table.find(other).handles.issuperset(needed)]
+        remedy = " or ".join(able[:3]) if able else "auto, without a checkpoint"
+        raise InputError(f"{subject} cannot handle {missing[0].value}: use {remedy}.")
+    return method

@@ -1,0 +1,5 @@
+"""The public `Network`, its normalised form and the rates of its users."""
+
+from torchpct.network.network import Network
+
+__all__ = ["Network"]

@@ -1,0 +1,69 @@
+"""A method: how to run it, and what it handles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+
+from torchpct.network.system import System
+from torchpct.solvers.run import Options, Run
+from torchpct.utilities import Utility
+
+
+class Feature(Enum):
+    """Something that a problem or a call can ask of a method, in the words of a refusal."""
+
+    BEAMS = "beamforming"
+    POWERS = "power control"
+    BANDS = "several bands"
+    STREAMS = "several streams"
+    BUDGETS = "budgets per antenna or site"
+    FLOORS = "rate floors"
+    ERROR = "channel estimation error"
+    MULTICAST = "multicast"
+    START = "a given start"
+    STARTS = "several starts"
+    CHECKPOINT = "a checkpoint"
+
+
+EVERY_PROBLEM = frozenset(Feature) - {Feature.START, Feature.STARTS, Feature.CHECKPOINT}
+Function = Callable[[System, Utility, Options], Run]
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to solve a problem.
+
+    Attributes:
+        run: from the normalised problem to its answer.
+        handles: what it can be asked.
+        trained: whether it is a network, whose depth is its own.
+        robust: whether its design takes estimation error into account.
+    """
+
+    run: Function
+    handles: frozenset[Feature]
+    trained: bool = False
+    robust: bool = False
+
+
+def method(*handles: Feature, trained: bool = False, robust: bool = False) -> Callable[[Function], Method]:
+    """Make a function a `Method`. A line in `methods/table.py` then gives it a name."""
+    return lambda run: Method(run, frozenset(handles), trained, robust)
+
+
+def features(system: System, options: Options) -> list[Feature]:
+    """What this call asks of a method."""
+    asked = {
+        Feature.BEAMS: system.gains is None,
+        Feature.POWERS: system.gains is not None,
+        Feature.BANDS: system.beam_shape[1] > 1,
+        Feature.STREAMS: system.streams > 1,
+        Feature.BUDGETS: system.budgets.shape[1] > 1,
+        Feature.FLOORS: system.floors is not None,
+        Feature.ERROR: system.error is not None,
+        Feature.MULTICAST: system.groups is not None,
+        Feature.START: options.start is not None,
+        Feature.STARTS: options.starts > 1,
+        Feature.CHECKPOINT: options.checkpoint is not None,
+    }
+    return [feature for feature, present in asked.items() if present]

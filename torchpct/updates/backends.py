@@ -1,0 +1,39 @@
+"""The V-update behind one interface: maximise the utility of the surrogate rates within the budgets.
+
+A back end is a module with `maximise(system, utility, surrogate, settings) -> Update`. It adds
+`system.offset` to the rates, keeps them above `system.floors`, and is differentiable in the surrogate.
+Each loads on first use, since Numba and CVXPY take a second each to import.
+"""
+
+from torchpct._support import clock
+from torchpct.network.system import System
+from torchpct.updates.interface import Settings, Update
+from torchpct.updates.surrogates import Surrogate
+from torchpct.utilities import Utility
+from torchpct.utilities.graph import Graph, NotNativeError
+
+
+def is_native(system: System, utility: Utility, settings: Settings) -> bool:
+    """Whether `maximise` runs the native back end, the only one that several threads may call at once."""
+    if settings.backend != "native":
+        return False
+    graph, cells = Graph(), system.cells[0].tolist()
+    try:
+        utility._objective(graph, [graph.input() for _ in cells], cells)
+    except NotNativeError:
+        return False
+    return True
+
+
+def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
+    """Run the chosen back end, or cvxpylayers for a utility that the native one cannot express."""
+    if settings.backend == "native":
+        with clock.paused():
+            from torchpct.updates import native
+        try:
+            return native.maximise(system, utility, surrogate, settings)
+        except NotNativeError:
+            pass
+    with clock.paused():
+        from torchpct.updates import conic
+    return conic.maximise(system, utility, surrogate, settings)

@@ -1,0 +1,33 @@
+"""What every back end of the V-update takes and returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchpct.errors import InputError
+
+BACKENDS = ("native", "cvxpylayers")
+
+# Floors are asked for with this much to spare, so that a solver's tolerance cannot miss them.
+FLOOR_MARGIN = 1e-6
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`accuracy` is the relative duality gap, by default the back end's. `threads` defaults to PyTorch's."""
+
+    backend: str = "native"
+    accuracy: float | None = None
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.backend not in BACKENDS:
+            raise InputError(f"There is no back end {self.backend!r}: choose {' or '.join(BACKENDS)}.")
+
+
+class Update(NamedTuple):
+    """Beams [S, F, G, D, M], always finite and within the budgets, and whether each sample was `solved`."""
+
+    beams: Tensor
+    solved: Tensor
