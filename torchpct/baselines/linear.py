@@ -7,10 +7,10 @@ the top left singular vector of its direct channel. Its rate is still that of th
 import torch
 from torch import Tensor
 
-from torchpct.baselines.one_shot import one_shot
 from torchpct.network.system import System, power
 from torchpct.solvers import starts
 from torchpct.solvers.method import EVERY_PROBLEM, Feature, method
+from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
 

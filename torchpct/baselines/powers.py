@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from torchpct.baselines.one_shot import one_shot
 from torchpct.network.system import System
 from torchpct.solvers.method import Feature, method
+from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter
 from torchpct.utilities import Utility

@@ -13,6 +13,7 @@ from torchpct.network import Network, rates, units
 from torchpct.network.system import System, power
 from torchpct.solution import Solution, Status
 from torchpct.solvers.method import Method, features
+from torchpct.solvers.models import Model, as_method, name_of
 from torchpct.solvers.run import Options
 from torchpct.solvers.threads import limited
 from torchpct.updates.interface import Settings
@@ -22,7 +23,7 @@ from torchpct.utilities import Utility, parse_utility
 def solve(
     network: Network,
     utility: Utility | str,
-    method: str = "auto",
+    method: str | Model = "auto",
     *,
     backend: str = "native",
     iterations: int | None = None,
@@ -40,7 +41,7 @@ def solve(
     Args:
         network: the problems.
         utility: such as `SLqP(percentile=5)`, or its text.
-        method: a name from docs/methods.md.
+        method: a name from docs/methods.md, or a model: any callable (network, utility) -> beamformers.
         backend: what solves the V-updates, "native" or "cvxpylayers".
         iterations: the most steps to take.
         tolerance: the relative change in utility below which a sample stops. 0 never stops early.
@@ -59,7 +60,7 @@ def solve(
         tolerance = float(checks.levels("tolerance", tolerance, 1, "run", "linear terms", allow_zero=True))
     began = clock.now()
     with limited(None if threads is None else checks.whole("threads", threads, 1)):
-        system, utility = units.pose(network, utility)
+        stated, (system, utility) = utility, units.pose(network, utility)
         options = Options(
             backend=Settings(backend).backend,
             iterations=None if iterations is None else checks.whole("iterations", iterations, 0),
@@ -71,7 +72,7 @@ def solve(
             threads=threads,
         )
         with clock.paused():
-            chosen = _choose(method, system, options)
+            chosen = _choose(method, network, stated, system, options)
         run = chosen.run(system, utility, options)
         achieved = rates.user_rates(system, run.beams)
         value = rates.value(system, utility, achieved)
@@ -91,10 +92,15 @@ def solve(
     )
 
 
-def _choose(name: str, system: System, options: Options) -> Method:
-    method, subject = table.find(name), f"The method {name}"
-    if name == "auto" and options.checkpoint is not None:
+def _choose(
+    name: str | Model, network: Network, utility: Utility, system: System, options: Options
+) -> Method:
+    if callable(name):
+        method, subject = as_method(name, network, utility), f"The model {name_of(name)}"
+    elif name == "auto" and options.checkpoint is not None:
         method, subject = run_checkpoint, "A trained network"
+    else:
+        method, subject = table.find(name), f"The method {name}"
     needed = features(system, options)
     if missing := [feature for feature in needed if feature not in method.handles]:
         able = [other for other in table.METHODS if table.find(other).handles.issuperset(needed)]

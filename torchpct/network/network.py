@@ -11,7 +11,7 @@ from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.network import arguments, units
 from torchpct.network.description import Description
-from torchpct.network.rates import user_rates
+from torchpct.network.rates import receivers, user_rates
 from torchpct.network.system import root
 
 _SHARED = ("serving", "noise_power", "max_power", "min_rate", "bandwidth_hz")
@@ -187,3 +187,24 @@ class Network(Description):
     def rates(self, beamformers: Any) -> Tensor:
         """Rates [sample, user] in bit/s/Hz, of beamformers [sample, (band,) user, tx_ant(, stream)] in √W."""
         return user_rates(units.normalise(self), units.to_beams(self, beamformers))
+
+    def receivers(self, beamformers: Any) -> Tensor:
+        """The paper's χ = B⁻¹a for these beamformers, [sample, (band,) user, rx_ant(, stream)] in 1/√W.
+
+        a is a stream's signal at its user, and B the covariance of its interference and noise. Any multiple
+        of χ maximises the SINR, and χ / (1 + SINR) is the MMSE receiver.
+        """
+        filters = receivers(units.normalise(self), units.to_beams(self, beamformers)).filters
+        return units.to_receivers(self, filters)
+
+    def project(self, beamformers: Any) -> Tensor:
+        """The beamformers, with those of each transmitter scaled down into all its budgets, differentiably."""
+        return units.to_beamformers(
+            self, units.normalise(self).fit_budgets(units.to_beams(self, beamformers))
+        )
+
+    def to(self, device: torch.device | str) -> "Network":
+        """The network with its tensors on a device."""
+        moved, device = copy.copy(self), torch.device(device)
+        vars(moved).update({name: v.to(device) for name, v in vars(self).items() if isinstance(v, Tensor)})
+        return moved

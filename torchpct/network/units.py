@@ -72,23 +72,46 @@ def amplitudes(network: Description) -> Tensor:
 
 def to_beamformers(network: Description, beams: Tensor) -> Tensor:
     """From normalised [S, F, G, D, M] to √W, with band and stream axes only where there are several."""
-    return (beams * amplitudes(network)).mT.squeeze(4).squeeze(1)
+    return _squeezed(beams * amplitudes(network))
 
 
 def to_beams(network: Description, beamformers: Any) -> Tensor:
     """The inverse of `to_beamformers`."""
-    beamformers, scale = checks.numbers("beamformers", beamformers), amplitudes(network)
-    full = (
-        len(network.channel),
-        banded(network).shape[1],
-        scale.shape[2],
-        network.channel.shape[-1],
-        network.streams,
+    scale = amplitudes(network)
+    shape = (len(network.channel), banded(network).shape[1], scale.shape[2], network.channel.shape[-1])
+    return (
+        _unsqueezed("beamformers", beamformers, (*shape, network.streams), "tx_ant").to(scale.device) / scale
     )
+
+
+def to_receivers(network: Description, filters: Tensor) -> Tensor:
+    """From normalised [S, F, L, N] to 1/√W, with the axes of beamformers."""
+    return _squeezed(filters.unflatten(2, (-1, network.streams)) / _noise_amplitudes(network))
+
+
+def to_filters(network: Description, receivers: Any) -> Tensor:
+    """The inverse of `to_receivers`."""
+    scale, (samples, bands, users, _, receive, _) = _noise_amplitudes(network), banded(network).shape
+    filters = _unsqueezed("receivers", receivers, (samples, bands, users, receive, network.streams), "rx_ant")
+    return (filters.to(scale.device) * scale).flatten(2, 3)
+
+
+def _noise_amplitudes(network: Description) -> Tensor:
+    """σ, to broadcast against [S, F, K, D, N]."""
+    return network.noise_power.to(network.channel.device).sqrt()[..., None, None]
+
+
+def _squeezed(vectors: Tensor) -> Tensor:
+    return vectors.mT.squeeze(4).squeeze(1)
+
+
+def _unsqueezed(name: str, values: Any, full: tuple[int, ...], antennas: str) -> Tensor:
+    """The inverse of `_squeezed`, for a user's `values`, whose shape with every axis would be `full`."""
+    values = checks.numbers(name, values)
     expected = [size for axis, size in enumerate(full) if size > 1 or axis not in (1, 4)]
-    if list(beamformers.shape) != expected:
+    if list(values.shape) != expected:
         raise InputError(
-            f"beamformers has shape {list(beamformers.shape)}, but this network needs {expected}: "
-            "[sample, (band,) user, tx_ant(, stream)]."
+            f"{name} has shape {list(values.shape)}, but this network needs {expected}: "
+            f"[sample, (band,) user, {antennas}(, stream)]."
         )
-    return beamformers.to(scale.device, torch.complex128).reshape(full).mT / scale
+    return values.to(torch.complex128).reshape(full).mT
