@@ -198,7 +198,7 @@ class Network(Description):
         return units.to_receivers(self, filters)
 
     def project(self, beamformers: Any) -> Tensor:
-        """The beamformers, with those of each transmitter scaled down into all its budgets, differentiably."""
+        """The beamformers, with each transmitter's scaled down into all its budgets, differentiably."""
         return units.to_beamformers(
             self, units.normalise(self).fit_budgets(units.to_beams(self, beamformers))
         )

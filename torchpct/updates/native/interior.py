@@ -59,39 +59,46 @@ class Job(NamedTuple):
 def maximise(model: Any, program: Program, work: Work, job: Job, accuracy: float) -> None:
     """Solve each sample to a relative gap of `accuracy`, or keep the best beams seen."""
     for index in range(len(job.samples)):
-        sample = job.samples[index]
-        offset = job.offset[sample]
-        size = _begin(model, program, work, job, sample)
-        best, job.gap[index], idle = -np.inf, np.inf, 0
-        for _ in range(_MOST_STEPS):
-            _linearise(model, program, work, sample, offset)
-            bound, complementarity = _dual_bound(program, work)
-            if not np.isfinite(bound + complementarity):
-                break
+        solve_sample(model, program, work, job, index, accuracy)
 
-            fit(model, sample, work.residual, work.trace.value)
-            value = utility(program, work.trace, offset, program.logarithmic)
-            if value > best and work.trace.size[program.tape.root] > 0:
-                size = work.trace.size[program.tape.root]
-            gap = max(bound - value, complementarity / 10) / size
-            # Near the optimum the later iterate is the better one, since its multipliers give the gradient.
-            if value > best or gap <= max(accuracy, min(job.gap[index], _ROUNDING)):
-                best, job.size[index] = value, size
-                keep(model, sample)
-                for node in range(len(work.iterate)):
-                    job.iterate[index, node], job.slack[index, node] = work.iterate[node], work.slack[node]
-            idle += complementarity <= max(accuracy, _ROUNDING / 100) * size
-            job.gap[index] = min(job.gap[index], max(bound - best, complementarity / 10) / size)
-            if gap <= accuracy or (idle > 8 and job.gap[index] < _ROUNDING):
-                break
 
-            _factorise(model, program, work, sample, size)
-            # Aiming far below the accuracy only costs digits.
-            length = _plan(program, work, complementarity, 0.2 * accuracy * size)
-            length = advance(model, sample, work.step, length)
-            for node in range(len(work.step)):
-                work.iterate[node] += length * work.step[node]
-                work.slack[node] += length * work.slack_step[node]
+@kernel
+def solve_sample(model: Any, program: Program, work: Work, job: Job, index: int, accuracy: float) -> float:
+    """Solve one of a job's samples, and return the objective of its answer."""
+    sample = job.samples[index]
+    offset = job.offset[sample]
+    size = _begin(model, program, work, job, sample)
+    best, job.gap[index], idle = -np.inf, np.inf, 0
+    for _ in range(_MOST_STEPS):
+        _linearise(model, program, work, sample, offset)
+        bound, complementarity = _dual_bound(program, work)
+        if not np.isfinite(bound + complementarity):
+            break
+
+        fit(model, sample, work.residual, work.trace.value)
+        value = utility(program, work.trace, offset, program.logarithmic)
+        if value > best and work.trace.size[program.tape.root] > 0:
+            size = work.trace.size[program.tape.root]
+        gap = max(bound - value, complementarity / 10) / size
+        # Near the optimum the later iterate is the better one, since its multipliers give the gradient.
+        if value > best or gap <= max(accuracy, min(job.gap[index], _ROUNDING)):
+            best, job.size[index] = value, size
+            keep(model, sample)
+            for node in range(len(work.iterate)):
+                job.iterate[index, node], job.slack[index, node] = work.iterate[node], work.slack[node]
+        idle += complementarity <= max(accuracy, _ROUNDING / 100) * size
+        job.gap[index] = min(job.gap[index], max(bound - best, complementarity / 10) / size)
+        if gap <= accuracy or (idle > 8 and job.gap[index] < _ROUNDING):
+            break
+
+        _factorise(model, program, work, sample, size)
+        # Aiming far below the accuracy only costs digits.
+        length = _plan(program, work, complementarity, 0.2 * accuracy * size)
+        length = advance(model, sample, work.step, length)
+        for node in range(len(work.step)):
+            work.iterate[node] += length * work.step[node]
+            work.slack[node] += length * work.slack_step[node]
+    return best
 
 
 @entry
@@ -105,17 +112,24 @@ def differentiate(
     """
     for index in range(len(job.samples)):
         sample = job.samples[index]
-        _begin(model, program, work, job, sample)
-        for node in range(len(work.iterate)):
-            work.iterate[node], work.slack[node] = job.iterate[index, node], job.slack[index, node]
-            work.step[node] = 0.0
-        _linearise(model, program, work, sample, job.offset[sample])
-        _factorise(model, program, work, sample, job.size[index])
+        factorise_answer(model, program, work, job, index)
         pull(model, sample, gradient, work.step)
         solve(work.matrix, work.step)
         push(model, sample, work.step, gradient)
         for link in range(rows.shape[1]):
             rows[sample, link] = work.step[program.rows[link]]
+
+
+@kernel
+def factorise_answer(model: Any, program: Program, work: Work, job: Job, index: int) -> None:
+    """Factorise the Newton matrix at a sample's answer, which must be the model's anchor."""
+    sample = job.samples[index]
+    _begin(model, program, work, job, sample)
+    for node in range(len(work.iterate)):
+        work.iterate[node], work.slack[node] = job.iterate[index, node], job.slack[index, node]
+        work.step[node] = 0.0
+    _linearise(model, program, work, sample, job.offset[sample])
+    _factorise(model, program, work, sample, job.size[index])
 
 
 @paste
