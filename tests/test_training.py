@@ -183,7 +183,7 @@ def test_a_config_saved_on_windows_is_the_same_config(encoding):
         (['--data.train=[{"cells": [7, 8]}]'], "cells is 8"),
         (['--data.train=[{"bands": 2}]'], "several bands"),
         (['--data.train=[{"file": "channels.npz"}]'], "data.validation must name samples of its own"),
-        (["--baselines=[best]"], "no baseline"),
+        (["--baselines=[best]"], "no method"),
         (["--ckpt_path=learned"], "--model.checkpoint"),
         (["--ckpt_path=newer.yaml"], "not a checkpoint"),
         (["--out=nowhere/net.pt"], "no folder"),
