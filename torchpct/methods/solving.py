@@ -7,13 +7,11 @@ import torch
 
 from torchpct._support import checks, clock
 from torchpct.errors import InputError
-from torchpct.learned.methods import run_checkpoint
-from torchpct.methods import table
+from torchpct.methods.choosing import choose
 from torchpct.network import Network, rates, units
-from torchpct.network.system import System, power
+from torchpct.network.system import power
 from torchpct.solution import Solution, Status
-from torchpct.solvers.method import Method, features
-from torchpct.solvers.models import Model, as_method, name_of
+from torchpct.solvers.models import Model
 from torchpct.solvers.run import Options
 from torchpct.solvers.threads import limited
 from torchpct.updates.interface import Settings
@@ -72,7 +70,7 @@ def solve(
             threads=threads,
         )
         with clock.paused():
-            chosen = _choose(method, network, stated, system, options)
+            chosen = choose(method, network, stated, system, options)
         run = chosen.run(system, utility, options)
         achieved = rates.user_rates(system, run.beams)
         value = rates.value(system, utility, achieved)
@@ -90,20 +88,3 @@ def solve(
         seconds=torch.tensor(run.clock, dtype=torch.float64) - began,
         solve_seconds=clock.now() - began,
     )
-
-
-def _choose(
-    name: str | Model, network: Network, utility: Utility, system: System, options: Options
-) -> Method:
-    if callable(name):
-        method, subject = as_method(name, network, utility), f"The model {name_of(name)}"
-    elif name == "auto" and options.checkpoint is not None:
-        method, subject = run_checkpoint, "A trained network"
-    else:
-        method, subject = table.find(name), f"The method {name}"
-    needed = features(system, options)
-    if missing := [feature for feature in needed if feature not in method.handles]:
-        able = [other for other in table.METHODS if table.find(other).handles.issuperset(needed)]
-        remedy = " or ".join(able[:3]) if able else "auto, without a checkpoint"
-        raise InputError(f"{subject} cannot handle {missing[0].value}: use {remedy}.")
-    return method
