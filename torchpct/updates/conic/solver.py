@@ -18,12 +18,14 @@ from torchpct.updates.conic.program import Program
 
 # Tried in turn: the tolerance as a share of the accuracy asked for, and Clarabel's other settings. The
 # derivative is only as good as the solution, so the first aim well past it, and may break down on the way.
+# The last settles for less, as the native solver does where rounding stops it.
 # Short steps stay near the central path, which makes the beams about 100 times more accurate.
 _ATTEMPTS: tuple[tuple[float, dict[str, Any]], ...] = (
     (1e-3, {"max_step_fraction": 0.8}),
     (1e-3, {"max_step_fraction": 0.9, "equilibrate_enable": False}),
     (0.1, {"max_step_fraction": 0.7, "static_regularization_constant": 1e-11}),
     (1, {}),
+    (100, {}),
 )
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 
@@ -81,8 +83,9 @@ class _Clarabel(SolverInterface):
         for share, attempt in _ATTEMPTS:
             matrix, offsets = -both[:, :-1], both[:, -1].toarray().ravel()
             settings = {"solve_method": "Clarabel", "max_threads": 1, **attempt}
+            aim, enough = share * options["accuracy"], max(share, 10) * options["accuracy"]
             for name in _TOLERANCES:
-                settings |= {name: share * options["accuracy"], f"reduced_{name}": 10 * options["accuracy"]}
+                settings |= {name: aim, f"reduced_{name}": enough}
             if gradient:
                 # The default, lsqr, is up to 20% off with logarithms.
                 result = solve_and_derivative_internal(
