@@ -62,14 +62,14 @@ def test_gradients_to_the_start_and_steps_match_finite_differences(backend):
     system, utility = units.normalise(beamforming(seed=1)), SLqP(count=4)
     network = checkpoints.build("unrolled-wmse", 2).double()
 
-    def value():
+    def value(backend="native"):
         return utility(network(system, utility, Settings(backend, accuracy=1e-9)).rates[-1]).sum()
 
-    value().backward()
+    value(backend).backward()
     last = network.steps[1]
     for parameter in (network.start.nulling, network.start.inversion, last.extrapolation, last.receiver_step):
         with torch.no_grad():
-            # A smaller step would drown in the conic solver's tolerance.
+            # The differences are native, since they would drown in the conic solver's tolerance.
             parameter += 0.01
             above = value()
             parameter -= 0.02
