@@ -6,16 +6,19 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg, stats
+from scipy import linalg, optimize, stats
+from small_networks import water_filling
 
 from torchpct import ChannelWarning, InputError, Network, SLqP, Status, solve
 from torchpct.baselines.weighted_sum_rate import maximise_weighted_rate
+from torchpct.baselines.weights import linear_weights
 from torchpct.network import units
 from torchpct.scenarios import Scenario
 from torchpct.solvers.run import Options
+from torchpct.utilities import Custom, parse_utility
 
 SUM, MINIMUM = SLqP(percentile=100), SLqP(count=1)
-BEAMFORMING = ["matched-filter", "zf", "rzf", "zf-nulling", "cwsr", "sqp", "wmmse"]
+BEAMFORMING = ["matched-filter", "zf", "rzf", "zf-nulling", "zf-greedy", "cwsr", "sqp", "wmmse"]
 POWER_CONTROL = ["cwsr", "sqp", "wmmse", "full-power", "uniform-power", "rayleigh-power", "exponential-power"]
 
 
@@ -93,6 +96,79 @@ def test_a_wmmse_step_minimises_the_weighted_mse(antennas, noise):
     assert total.value == pytest.approx(best, rel=1e-6)
 
 
+def published_wmmse_step(channel, serving, beamformers, weights):
+    """Table I of Shi, Razaviyayn, Luo and He, for unit noise and budgets."""
+    receivers, precisions = [], []
+    for user, links in enumerate(channel):
+        heard = [links[tx] @ beams for tx, beams in zip(serving, beamformers, strict=True)]
+        covariance = np.eye(len(heard[0])) + sum(each @ each.conj().T for each in heard)
+        receivers.append(np.linalg.solve(covariance, heard[user]))
+        error = np.eye(beamformers.shape[-1]) - receivers[-1].conj().T @ heard[user]
+        precisions.append(weights[user] * np.linalg.inv(error))
+    new = np.zeros_like(beamformers)
+    for tx in set(serving):
+        back, cell = channel[:, tx].conj().mT @ np.array(receivers), np.equal(serving, tx)
+        targets = back @ np.array(precisions)
+        matrix = (targets @ back.conj().mT).sum(0)
+
+        def beams(loading, matrix=matrix, targets=targets[cell]):
+            return np.linalg.solve(matrix + loading * np.eye(len(matrix)), targets)
+
+        def excess(loading, beams=beams):
+            return np.linalg.norm(beams(loading)) - 1
+
+        new[cell] = beams(0 if excess(0) < 0 else optimize.brentq(excess, 0, 1e4, xtol=1e-14))
+    return new
+
+
+@pytest.mark.parametrize("streams", [2, 3])
+def test_wmmse_with_weights_and_streams_takes_the_published_steps(streams):
+    channel, serving, weights = 3 * rayleigh(10, 1, 4, 2, 3, 4), [0, 1, 1, 0], [1, 0.3, 2, 0.7]
+    network, utility = Network(channel, serving, streams=streams), f"sum({weights} * rates)"
+    expected = solve(network, utility, "matched-filter").beamformers[0].numpy()
+    for _ in range(4):
+        expected = published_wmmse_step(channel[0], serving, expected, weights)
+    assert np.allclose(solve(network, utility, "wmmse", iterations=4).beamformers[0], expected, atol=1e-9)
+
+
+def test_wmmse_reaches_the_capacity_of_one_link():
+    channel = rayleigh(11, 1, 2, 1, 1, 3, 4)
+    solution = solve(Network(channel, streams=3), SUM, "wmmse", tolerance=1e-13, iterations=3000)
+    assert solution.utility.item() == pytest.approx(
+        water_filling(torch.linalg.svdvals(torch.tensor(channel)) ** 2)
+    )
+
+
+@pytest.mark.parametrize(
+    ("utility", "expected"),
+    [
+        ("sum([1, 0, 3] * rates)", [1, 0, 3]),
+        ("2 * mean([3, 6, 9] * rates) + sum + 5", [3, 5, 7]),
+        (Custom(lambda rates: rates[0] + 2 * rates[2]), [1, 0, 2]),
+        ("slqp(100%, [1, 2, 3] * rates)", [1, 2, 3]),
+        ("min([1, 2, 3] * rates)", [1, 1, 1]),
+        ("sum([1, 2, 3] * rates) + 0.001 * min", [1, 1, 1]),
+        ("sum([1, 2, 3] * log(rates))", [1, 1, 1]),
+        (Custom(lambda rates: cp.minimum(rates, 50) @ [1, 2, 3]), [1, 1, 1]),
+    ],
+)
+def test_weights_come_from_a_utility_only_if_it_is_linear(utility, expected):
+    weights = linear_weights(*units.pose(Network(rayleigh(0, 2, 3, 1, 1, 2)), parse_utility(utility)))
+    assert weights.numpy() == pytest.approx(np.tile(expected, (2, 1)))
+
+
+def test_wmmse_finds_the_best_weighted_powers_of_a_grid():
+    gains = np.array([[1.0, 0.1], [0.15, 1.0]])
+    powers = np.array(list(itertools.product(np.linspace(0, 1, 401), repeat=2)))
+    signal = powers * np.diag(gains)
+    objective = np.log2(1 + signal / (0.1 + powers @ gains.T - signal)) @ [1, 2.2]
+    found = solve(
+        Network.from_gains(gains[None], None, 0.1), "sum([1, 2.2] * rates)", "wmmse", tolerance=1e-12
+    )
+    assert found.powers[0] == pytest.approx(powers[objective.argmax()], abs=3e-3)
+    assert found.powers.min() < 0.9
+
+
 @pytest.mark.parametrize("power_control", [False, True])
 def test_wmmse_fills_water_over_bands(power_control):
     gains = np.array([4.0, 2.0, 0.2]).reshape(1, 3, 1, 1)
@@ -132,6 +208,15 @@ def test_sqp_solves_a_smooth_problem():
         solution = solve(network, SUM, "sqp", tolerance=1e-10)
         assert solution.utility.item() == pytest.approx(np.log2(level * gains).sum())
         assert solution.status == (Status.CONVERGED,)
+
+
+@pytest.mark.parametrize("utility", ["min", "sum([1, 2, 3] * rates)"])
+def test_sqp_runs_in_inference_mode(utility):
+    channel = rayleigh(9, 2, 3, 1, 2, 3)
+    with torch.inference_mode():
+        inside = solve(Network(channel), utility, "sqp", iterations=5)
+    assert torch.equal(inside.history, solve(Network(channel), utility, "sqp", iterations=5).history)
+    assert (inside.history[:, -1] > inside.history[:, 0]).all()
 
 
 def test_sqp_refuses_a_problem_too_large_for_it():

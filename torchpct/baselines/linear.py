@@ -1,18 +1,22 @@
-"""Closed-form beamformers, with each budget shared equally among a transmitter's users and bands.
+"""Closed-form beamformers. All but `zf_greedy` share each budget equally among a transmitter's beams.
 
-A user with several antennas counts as one with a single antenna, g_kb = H_kbᴴ u_k, where u_k is
-the top left singular vector of its direct channel. Its rate is still that of the best receiver.
+Stream d of user k counts as a user with a single antenna, g_lb = H_kbᴴ u_kd, where u_kd is the d-th left
+singular vector of the direct channel. Its rate is still that of the best receiver.
 """
 
 import torch
 from torch import Tensor
 
-from torchpct.network.system import System, power
+from torchpct.baselines.selection import select, water_fill
+from torchpct.baselines.weights import linear_weights
+from torchpct.network.system import System, power, root
 from torchpct.solvers import starts
 from torchpct.solvers.method import EVERY_PROBLEM, Feature, method
 from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
+
+_HANDLED = (Feature.BEAMS, Feature.BANDS, Feature.STREAMS)
 
 
 @method(*EVERY_PROBLEM - {Feature.FLOORS})
@@ -21,15 +25,16 @@ def matched_filter(system: System, utility: Utility, options: Options) -> Run:
     return one_shot(system, utility, starts.matched_filter(system))
 
 
-@method(Feature.BEAMS, Feature.BANDS)
+@method(*_HANDLED)
 def zf(system: System, utility: Utility, options: Options) -> Run:
-    """Zero forcing within each cell. With more users than antennas it is the least-squares fit."""
-    return one_shot(system, utility, _zero_force(system, _effective_rows(system), _served(system)))
+    """Zero forcing within each cell. With more streams than antennas it is the least-squares fit."""
+    directions = _zero_force(system, _effective_rows(system), _served(system))
+    return one_shot(system, utility, starts.equal_power(system, directions))
 
 
-@method(Feature.BEAMS, Feature.BANDS)
+@method(*_HANDLED)
 def rzf(system: System, utility: Utility, options: Options) -> Run:
-    """Regularised zero forcing: v_k ∝ (K_b σ²/P I + Σ_j g_jb g_jbᴴ)⁻¹ g_kb over the K_b users of the cell.
+    """Regularised zero forcing: v_l ∝ (L_b σ²/P I + Σ_j g_jb g_jbᴴ)⁻¹ g_lb over the L_b streams of the cell.
 
     P is the budget of one band.
     """
@@ -38,40 +43,76 @@ def rzf(system: System, utility: Utility, options: Options) -> Run:
     _, bands, _, _, antennas = system.beam_shape
     loading = bands * served.sum(-1).clamp(min=1)[..., None, None] * torch.eye(antennas, device=system.device)
     columns = torch.linalg.solve_ex(rows.mH @ rows + loading, rows.mH).result
-    return one_shot(system, utility, _own_columns(system, columns))
+    return one_shot(system, utility, starts.equal_power(system, _own(system, columns.mT)))
 
 
-@method(Feature.BEAMS, Feature.BANDS)
+@method(*_HANDLED)
 def zf_nulling(system: System, utility: Utility, options: Options) -> Run:
-    """Zero forcing that spends its M − K_b spare antennas on nulls at the strongest users of other cells."""
+    """Zero forcing that spends its M − L_b spare antennas on nulls at the strongest links of other cells."""
     rows, served = _effective_rows(system), _served(system)
     antennas = (rows != 0).any(3).sum(-1, keepdim=True)  # without those that only pad the array
     strength = power(rows.detach()).sum(-1).masked_fill(served, torch.inf)
     rank = strength.argsort(dim=-1, descending=True, stable=True).argsort(-1)
-    return one_shot(system, utility, _zero_force(system, rows, served | (rank < antennas)))
+    directions = _zero_force(system, rows, served | (rank < antennas))
+    return one_shot(system, utility, starts.equal_power(system, directions))
+
+
+@method(*_HANDLED)
+def zf_greedy(system: System, utility: Utility, options: Options) -> Run:
+    """Zero forcing with greedy selection and water-filling, for the weights that `wmmse` would take."""
+    return one_shot(system, utility, greedy_zero_forcing(system, linear_weights(system, utility)))
+
+
+def greedy_zero_forcing(system: System, weights: Tensor) -> Tensor:
+    """Beams for a high Σ_k weights_k r_k, with weights [S, K] ≥ 0. Streams that are left out have none.
+
+    Each transmitter selects streams in each band, at an equal share of its budget, and then fills water over
+    all bands. The other transmitters count as noise, as if they sent their budgets evenly in all directions.
+    """
+    rows, served, bands = _effective_rows(system), _served(system), system.beam_shape[1]
+    antennas = (rows != 0).any(3).sum(-1, keepdim=True).clamp(min=1)
+    others = served.any(-1, keepdim=True) & ~served
+    noise = 1 + (power(rows).sum(-1) * others / (bands * antennas)).sum(2, keepdim=True)
+    rows = rows / noise.sqrt()[..., None]
+    weights = (weights.repeat_interleave(system.streams, 1)[:, None, None] * served).expand(rows.shape[:4])
+
+    # Only a cell's own links are candidates, so the search leaves the others out.
+    cell = served.argsort(dim=-1, descending=True, stable=True)[..., : int(served.sum(-1).max())]
+    picked = select(rows.take_along_dim(cell[..., None], 3), weights.take_along_dim(cell, 3), 1 / bands)
+    chosen = torch.zeros_like(weights, dtype=torch.bool).scatter(3, cell.expand_as(picked), picked)
+
+    directions = starts.unit(_zero_force(system, rows, chosen))
+    gains = power((_own(system, rows) * directions).sum(-1)).flatten(2)[:, :, None]
+    costs = (1 / torch.where(gains > 0, gains, 1)).expand_as(weights)
+    costs, weights = (values.transpose(1, 2).flatten(2) for values in (costs, weights * chosen))
+    powers = water_fill(costs, weights, 1).sum(1).view(*system.beam_shape[:4], 1)
+    return system.fit_budgets(directions * root(powers))
 
 
 def _served(system: System) -> Tensor:
-    """[S, 1, B, K], whether transmitter b serves user k."""
-    return torch.nn.functional.one_hot(system.serving, len(system.budgets)).mT[:, None].bool()
+    """[S, 1, B, L], whether transmitter b serves link l."""
+    return torch.nn.functional.one_hot(system.beam_serving, len(system.budgets)).mT[:, None].bool()
 
 
 def _effective_rows(system: System) -> Tensor:
-    """g_kbᴴ as [S, F, B, K, M]."""
-    combiners = starts.unit((system.direct @ starts.matched_filter(system).mT)[..., 0])
-    return torch.einsum("sfkn,sfkbnm->sfbkm", combiners.conj(), system.channel)
+    """g_lbᴴ as [S, F, B, L, M]. They are zero for a stream beyond the rank of its direct channel."""
+    direct = system.direct
+    direct = direct / direct.detach().abs().amax((3, 4), keepdim=True).clamp(min=1e-300)
+    combiners = starts.left_vectors(direct, system.streams).mH
+    combiners = combiners * (power((combiners @ direct).detach()).sum(-1, keepdim=True) > 1e-14)
+    return torch.einsum("sfkdn,sfkbnm->sfbkdm", combiners, system.channel).flatten(3, 4)
 
 
 def _zero_force(system: System, rows: Tensor, chosen: Tensor) -> Tensor:
-    """Beams that reach none of the `chosen` users [S, F, B, K] but their own."""
+    """Directions [S, F, K, D, M] that reach none of the `chosen` links [S, F, B, L] but their own."""
     # Unit rows give the same directions, and keep a weak user above the rank cut-off.
     rows = starts.unit(rows) * chosen[..., None]
-    columns = torch.linalg.pinv(rows.nan_to_num(0, 0, 0))
+    columns = torch.linalg.pinv(torch.where(rows.isfinite(), rows, 0))
     # Rounding leaves noise in the column of a user with no channel.
-    return _own_columns(system, columns * (rows != 0).any(-1)[..., None, :])
+    return _own(system, columns.mT * (rows != 0).any(-1, keepdim=True))
 
 
-def _own_columns(system: System, columns: Tensor) -> Tensor:
-    """Equal-power beams along column k of its transmitter's matrix, from [S, F, B, M, K]."""
-    own = columns.mT.take_along_dim(system.serving[:, None, None, :, None], 2)
-    return starts.equal_power(system, own.transpose(2, 3))
+def _own(system: System, vectors: Tensor) -> Tensor:
+    """Each link's vector at its own transmitter, from [S, F, B, L, M] to [S, F, K, D, M]."""
+    own = vectors.take_along_dim(system.beam_serving[:, None, None, :, None], 2)
+    return own[:, :, 0].unflatten(2, (-1, system.streams))

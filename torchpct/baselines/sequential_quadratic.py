@@ -1,6 +1,7 @@
 """Sequential quadratic programming on the utility as it stands, by SciPy's SLSQP."""
 
-from typing import NamedTuple
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -59,11 +60,16 @@ def sqp(system: System, utility: Utility, options: Options) -> Run:
     )
 
 
+@torch.inference_mode(False)
 def _climb(system: System, utility: Utility, start: Tensor, options: Options) -> _Path:
     with clock.paused():
         from scipy.optimize import minimize
 
     began = clock.now()
+    # Autograd cannot save the tensors that a caller made in inference mode, but it can save their copies.
+    values = {field.name: getattr(system, field.name) for field in fields(system)}
+    copies: dict[str, Any] = {name: v.detach().clone() for name, v in values.items() if isinstance(v, Tensor)}
+    system = replace(system, **copies)
     # The variables are real and imaginary parts, or real amplitudes in power control.
     parts = torch.view_as_real(start.resolve_conj()) if system.gains is None else start.abs()[..., None]
     owners = system.serving[:, None, :, None, None, None].expand(parts.shape).flatten().cpu().numpy()

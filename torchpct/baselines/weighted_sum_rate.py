@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchpct._support import clock
+from torchpct.baselines.weights import linear_weights
 from torchpct.network import rates
 from torchpct.network.system import System, power
 from torchpct.solution import Status
@@ -15,22 +16,23 @@ from torchpct.utilities import Utility
 
 ITERATIONS = 500
 TOLERANCE = 1e-6
+_HANDLED = (Feature.BEAMS, Feature.POWERS, Feature.BANDS, Feature.STREAMS, Feature.START)
 
 
-@method(Feature.BEAMS, Feature.POWERS, Feature.BANDS, Feature.START)
+@method(*_HANDLED)
 def wmmse(system: System, utility: Utility, options: Options) -> Run:
-    """Maximise the sum rate."""
-    return maximise_weighted_rate(system, torch.ones_like(system.serving).double(), utility, options)
+    """Maximise the utility if it is a weighted sum of the rates, and otherwise the sum rate."""
+    return maximise_weighted_rate(system, linear_weights(system, utility), utility, options)
 
 
-@method(Feature.BEAMS, Feature.POWERS, Feature.BANDS, Feature.START)
+@method(*_HANDLED)
 def cwsr(system: System, utility: Utility, options: Options) -> Run:
     """Channel-weighted sum rate: each user's weight is 1/‖H‖², of its direct channel over all bands."""
     strength = power(system.direct).sum((1, 3, 4))
     return maximise_weighted_rate(system, torch.where(strength > 0, 1 / strength, 0), utility, options)
 
 
-@method(Feature.BEAMS, Feature.POWERS, Feature.BANDS, Feature.START)
+@method(*_HANDLED)
 def wmmse_pf(system: System, utility: Utility, options: Options) -> Run:
     """Weighted sum-rate WMMSE with the proportional-fair weights 1 / r̄, which are equal with no past."""
     weights = torch.ones_like(system.serving, dtype=torch.float64)
@@ -80,18 +82,36 @@ def maximise_weighted_rate(system: System, weights: Tensor, utility: Utility, op
 
 
 def _update_beams(system: System, weights: Tensor, beams: Tensor, receivers: rates.Receivers) -> Tensor:
-    """v_j = w_j α_j (μ_b I + Σ_k w_k g_kb g_kbᴴ)⁻¹ g_jb at b = b(j), in the terms of `Quadratic`."""
+    """V_k = w_k (μ_b I + Σ_l w_l g_lb g_lbᴴ)⁻¹ H_kbᴴ B_k⁻¹ H_kb V_k at b = b(k), with g as in `Quadratic`.
+
+    B_k is the covariance of the noise and the other users' streams. This is the step with matrix weights W:
+    over a user's streams, Σ g gᴴ = Hᴴ U W Uᴴ H for the MMSE receiver U.
+    """
     surrogate = surrogates.wmse(system, beams, receivers)
     assert isinstance(surrogate, surrogates.Quadratic)
-    directions = surrogate.directions.permute(0, 1, 3, 4, 2)  # [S, F, B, M, K]
-    weighted = directions * weights[:, None, None, None]
+    directions = surrogate.directions.permute(0, 1, 3, 4, 2)  # [S, F, B, M, L]
+    weighted = directions * weights.repeat_interleave(system.streams, 1)[:, None, None, None]
     values, basis = torch.linalg.eigh((weighted @ directions.mH).nan_to_num(0, 0, 0))
-    served = torch.nn.functional.one_hot(system.serving, len(system.budgets)).mT[:, None, :, None]
-    targets = basis.mH @ (weighted * surrogate.signal[:, :, None, None] * served)
+    served = torch.nn.functional.one_hot(system.beam_serving, len(system.budgets)).mT[:, None, :, None]
+    targets = weighted * surrogate.signal[:, :, None, None] * served
+    if system.streams > 1:
+        targets = _jointly(targets, (directions * surrogate.signal[:, :, None, None] * served).sum(2), beams)
+    targets = basis.mH @ targets
     # With fewer users than antennas, the null space holds only rounding error.
     targets = targets * (values > 1e-14 * values[..., -1:])[..., None]
     inverse = _loaded_inverse(values, power(targets).sum(-1).sqrt())
-    return (basis @ (targets * inverse[..., None])).sum(2).mT[:, :, :, None]
+    return (basis @ (targets * inverse[..., None])).sum(2).mT.reshape(beams.shape)
+
+
+def _jointly(targets: Tensor, own: Tensor, beams: Tensor) -> Tensor:
+    """Turn columns Hᴴχ_d [S, F, B, M, L] into Hᴴ B⁻¹ a_d, given those at the `own` transmitter, [S, F, M, L].
+
+    χ_d counts a user's later streams as interference, so B⁻¹a_d = χ_d + Σ_e>d B⁻¹a_e (a_eᴴ χ_d).
+    """
+    overlaps = (beams.conj() @ own.mT.reshape(beams.shape).mT).tril(-1)  # [S, F, K, D, D]
+    identity = torch.eye(beams.shape[3]).to(overlaps)
+    mixing = torch.linalg.solve_triangular(identity - overlaps, identity, upper=False)
+    return torch.einsum("sfbmke,sfked->sfbmkd", targets.unflatten(4, beams.shape[2:4]), mixing).flatten(4)
 
 
 def _update_powers(system: System, weights: Tensor, beams: Tensor, receivers: rates.Receivers) -> Tensor:

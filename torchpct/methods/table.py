@@ -24,6 +24,7 @@ METHODS = {
     "zf": "torchpct.baselines.linear:zf",
     "rzf": "torchpct.baselines.linear:rzf",
     "zf-nulling": "torchpct.baselines.linear:zf_nulling",
+    "zf-greedy": "torchpct.baselines.linear:zf_greedy",
     "cwsr": "torchpct.baselines.weighted_sum_rate:cwsr",
     "sqp": "torchpct.baselines.sequential_quadratic:sqp",
     "wmmse": "torchpct.baselines.weighted_sum_rate:wmmse",

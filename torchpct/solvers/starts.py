@@ -25,7 +25,7 @@ def matched_filter(system: System) -> Tensor:
         )
     direct = system.direct
     direct = direct / direct.detach().abs().amax((3, 4), keepdim=True).clamp(min=1e-300)
-    directions = (_left_vectors(direct, system.streams).mH @ direct).conj()
+    directions = (left_vectors(direct, system.streams).mH @ direct).conj()
     if system.groups is not None:
         directions = directions.new_zeros(system.beam_shape).index_add(2, system.groups, unit(directions))
     return equal_power(system, directions)
@@ -68,7 +68,7 @@ def unit(vectors: Tensor) -> Tensor:
     return vectors / torch.where(length > 0, length, 1)
 
 
-def _left_vectors(matrices: Tensor, count: int) -> Tensor:
+def left_vectors(matrices: Tensor, count: int) -> Tensor:
     """The `count` leading left singular vectors, as columns whose largest entry is real.
 
     The gradient of `eigh` is NaN if any two eigenvalues tie, as with padded antennas, so the
