@@ -28,8 +28,8 @@ def written_out(system, surrogate):
     if system.gains is None:
         serving, own, counted = system.beam_serving[0], system.own_beam, surrogate.counted(system)
         beams = [cp.Variable((messages * streams, antennas), complex=True) for _ in range(bands)]
-        sent = [np.flatnonzero(serving == tx) for tx in range(len(system.budgets))]
-        for tx, budgets in enumerate(system.budgets.numpy()):
+        sent = [np.flatnonzero(serving == tx) for tx in range(system.transmitters)]
+        for tx, budgets in enumerate(system.budgets[0].numpy()):
             used = cp.hstack([sum(cp.sum_squares(v[sent[tx], m]) for v in beams) for m in range(antennas)])
             constraints.append(budgets @ used <= 1)
         for band, v in enumerate(beams):

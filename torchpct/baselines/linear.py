@@ -91,7 +91,7 @@ def greedy_zero_forcing(system: System, weights: Tensor) -> Tensor:
 
 def _served(system: System) -> Tensor:
     """[S, 1, B, L], whether transmitter b serves link l."""
-    return torch.nn.functional.one_hot(system.beam_serving, len(system.budgets)).mT[:, None].bool()
+    return torch.nn.functional.one_hot(system.beam_serving, system.transmitters).mT[:, None].bool()
 
 
 def _effective_rows(system: System) -> Tensor:

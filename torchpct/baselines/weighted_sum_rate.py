@@ -92,7 +92,7 @@ def _update_beams(system: System, weights: Tensor, beams: Tensor, receivers: rat
     directions = surrogate.directions.permute(0, 1, 3, 4, 2)  # [S, F, B, M, L]
     weighted = directions * weights.repeat_interleave(system.streams, 1)[:, None, None, None]
     values, basis = torch.linalg.eigh((weighted @ directions.mH).nan_to_num(0, 0, 0))
-    served = torch.nn.functional.one_hot(system.beam_serving, len(system.budgets)).mT[:, None, :, None]
+    served = torch.nn.functional.one_hot(system.beam_serving, system.transmitters).mT[:, None, :, None]
     targets = weighted * surrogate.signal[:, :, None, None] * served
     if system.streams > 1:
         targets = _jointly(targets, (directions * surrogate.signal[:, :, None, None] * served).sum(2), beams)

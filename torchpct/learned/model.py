@@ -60,7 +60,12 @@ def misfit(system: System) -> str | None:
     features = {
         "several bands": system.beam_shape[1] > 1,
         "several streams": system.streams > 1,
-        "budgets per antenna or site": system.budgets.shape[1] > 1,
+        "budgets per antenna or site": system.budgets.shape[2] > 1,
+        "the uplink": system.stations is not None,
+        "clusters": system.clusters is not None,
+        "an SNR gap": system.gap != 1,
+        "self-interference": system.self_interference is not None,
+        "budgets that users share": system.shared_budgets is not None,
         "rate floors": system.floors is not None,
         "channel estimation error": system.error is not None,
         "multicast": system.groups is not None,

@@ -14,7 +14,7 @@ _CACHE_ENTRIES = 2**18
 
 
 class Receivers(NamedTuple):
-    """The paper's χ = B⁻¹a, [S, F, L, N], and the SINR aᴴB⁻¹a, [S, F, L].
+    """The paper's χ = B⁻¹a, [S, F, L, N], and the SINR over the gap, aᴴB⁻¹a / Γ, [S, F, L].
 
     a is the wanted signal, and B the covariance of the interference and noise.
     """
@@ -43,7 +43,7 @@ def arrivals(channel: Tensor, beams: Tensor, serving: Tensor) -> Tensor:
 
 
 def interference(system: System, powers: Tensor) -> Tensor:
-    """1 + Σ_j≠k G_kj p_j as [S, F, K], for power control."""
+    """1 + Σ_j cross_kj p_j as [S, F, K], for power control."""
     return 1 + (powers[..., None, :] @ system.cross.mT)[..., 0, :]
 
 
@@ -53,10 +53,10 @@ def receivers(system: System, beams: Tensor) -> Receivers:
     Estimation error counts as noise, which makes the rate a lower bound on its mean over the error.
     """
     if system.gains is not None:
-        amplitudes, direct = beams[..., 0, 0], system.gains.diagonal(dim1=2, dim2=3)
+        amplitudes, direct = beams[..., 0, 0], system.signal
         floor = interference(system, power(amplitudes))
         filters = amplitudes * root(direct) / floor
-        return Receivers(filters[..., None], direct * power(amplitudes) / floor)
+        return Receivers(filters[..., None], direct * power(amplitudes) / (system.gap * floor))
 
     size = max(1, _CACHE_ENTRIES // system.channel[0].numel())
     if len(system) > size and system.device.type == "cpu":
@@ -69,6 +69,15 @@ def receivers(system: System, beams: Tensor) -> Receivers:
     noise = torch.ones(heard.shape[:3], dtype=torch.float64, device=system.device)
     if system.error is not None:
         noise = noise + (system.error * system.antenna_powers(beams).sum(-1)[:, :, None]).sum(-1)
+    if system.stations is None:
+        filters, wanted = _at_users(system, heard, noise)
+    else:
+        filters, wanted = _at_stations(system, system.stations, heard, noise)
+    return Receivers(filters, (wanted.conj() * filters).real.sum(-1).clamp(min=0) / system.gap)
+
+
+def _at_users(system: System, heard: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """χ and a, from what each user hears of each beam, [S, F, K, N, J], and its noise [S, F, K]."""
     if system.streams > 1:
         heard, noise = (values.repeat_interleave(system.streams, dim=2) for values in (heard, noise))
     wanted = heard.gather(4, system.own_beam[:, None, None].expand(*heard.shape[:4], 1))[..., 0]
@@ -78,7 +87,50 @@ def receivers(system: System, beams: Tensor) -> Receivers:
     else:
         covariance = unwanted @ unwanted.mH + torch.diag_embed(noise[..., None].expand(wanted.shape))
         filters = torch.linalg.solve_ex(covariance, wanted[..., None]).result[..., 0]
-    return Receivers(filters, (wanted.conj() * filters).real.sum(-1).clamp(min=0))
+    return filters, wanted
+
+
+def _at_stations(system: System, stations: Tensor, heard: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """χ and a, from what each station hears of each beam, [S, F, R, N, J], and its noise [S, F, R]."""
+    if system.apertures is None:
+        return _combiners(heard, noise, stations, system.streams)
+    # Each user has a station of its own, made of the antennas that listen to it.
+    samples, bands, _, receive, _ = heard.shape
+    listening, antennas = system.apertures.sort(dim=-1, descending=True, stable=True)
+    width = int(listening.sum(-1).max())
+    listening, antennas = listening[:, None, :, :width, None], antennas[..., :width]
+    rows = (stations[..., None] * receive + antennas).view(samples, 1, -1, 1)
+    heard = heard.flatten(2, 3).take_along_dim(rows, 2).unflatten(2, (-1, width)) * listening
+    narrow = _combiners(heard, noise.take_along_dim(stations[:, None], 2), system.serving, system.streams)
+    places = antennas.repeat_interleave(system.streams, dim=1)[:, None].expand(-1, bands, -1, -1)
+    filters, wanted = (part.new_zeros(*part.shape[:3], receive).scatter(3, places, part) for part in narrow)
+    return filters, wanted
+
+
+def _combiners(heard: Tensor, noise: Tensor, stations: Tensor, streams: int) -> tuple[Tensor, Tensor]:
+    """χ and a for the uplink, with one factorisation for each station.
+
+    Its users share the covariance C = σ²I + AAᴴ of all that it hears. A user's MMSE combiners W = C⁻¹A_k
+    have the error covariance E = LLᴴ, and stream d has χ = (WL⁻ᴴ)_d / L_dd. E is summed from its
+    positive parts, since the textbook I − WᴴA_k cancels at high SINR.
+    """
+    receive, beams = heard.shape[3:]
+    loading = noise[..., None, None] * torch.eye(min(receive, beams), device=heard.device)
+    if receive <= beams:
+        every = torch.linalg.solve_ex(heard @ heard.mH + loading, heard).result
+    else:
+        every = torch.linalg.solve_ex(heard.mH @ heard + loading, heard.mH).result.mH
+    own = stations.repeat_interleave(streams, dim=1)
+    mmse, wanted = (part.take_along_dim(own[:, None, None, None], 2)[:, :, 0].mT for part in (every, heard))
+    passed = arrivals(heard.permute(0, 1, 4, 2, 3)[..., None, :], mmse.conj(), own)[..., 0]
+    spread = noise.take_along_dim(own[:, None], 2).sqrt()[..., None] * mmse.conj()
+    errors = torch.cat([torch.eye(beams, device=heard.device) - passed, spread], -1)
+    if streams == 1:
+        return mmse / power(errors).sum(-1, keepdim=True), wanted
+    errors = errors.unflatten(2, (-1, streams))
+    factor = torch.linalg.cholesky_ex(errors @ errors.mH).L
+    rows = torch.linalg.solve_triangular(factor, mmse.conj().unflatten(2, (-1, streams)), upper=False)
+    return (rows.conj() / factor.diagonal(dim1=3, dim2=4).real[..., None]).flatten(2, 3), wanted
 
 
 def combine(system: System, link_rates: Tensor) -> Tensor:

@@ -5,6 +5,8 @@ M transmit antennas. Each user has a message of its own (G = K) unless multicast
 
 A *beam* carries one stream of one message in one band: beams are [S, F, G, D, M], or J = GD a band.
 A *link* is one user decoding one of its streams: L = KD a band.
+
+In the uplink each user is a transmitter (B = K), and one of R stations decodes its streams.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +15,19 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-_PER_SAMPLE = ("coupling", "serving", "cells", "error", "offset")
+_PER_SAMPLE = (
+    "coupling",
+    "serving",
+    "cells",
+    "budgets",
+    "error",
+    "offset",
+    "stations",
+    "clusters",
+    "apertures",
+    "self_interference",
+    "shared_budgets",
+)
 
 
 def power(values: Tensor) -> Tensor:
@@ -27,10 +41,6 @@ def root(values: Tensor) -> Tensor:
     return torch.where(positive, values, 1).sqrt() * positive
 
 
-def _off_diagonal(matrices: Tensor) -> Tensor:
-    return matrices * (1 - torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device))
-
-
 @dataclass(frozen=True, eq=False)
 class System:
     """A network in units in which noise and budgets are 1, in double precision.
@@ -41,13 +51,20 @@ class System:
         coupling: complex `channel` for beamforming, real `gains` for power control.
         serving: [S, G], the transmitter of each message.
         cells: [S, G], its cell, for per-cell utilities.
-        budgets: [B, P, M]. Budget p of transmitter b is Σ budgets[b, p, m] |v_m|² ≤ 1, summed over
-            its beams in all bands. The first is the total power, with all weights 1.
+        budgets: [S, B, P, M]. Budget p of transmitter b is Σ budgets[s, b, p, m] |v_m|² ≤ 1, summed
+            over its beams in all bands. The first is the total power, with all weights 1.
         streams: D.
         groups: [K], the message of each user, for multicast.
-        error: [S, F, K, B], the variance of the estimation error of each channel entry.
+        error: [S, F, K or R, B], the variance of the estimation error of each channel entry.
         floors: [G], least rates in bit/s/Hz, 0 for none.
         offset: [S, G], added to the rates before the utility is taken, in bit/s/Hz.
+        stations: [S, K] for the uplink, the station that receives each user. It is also the user's cell.
+        gap: Γ ≥ 1. A link's rate is log(1 + SINR/Γ).
+        clusters: booleans [S, G, M], the antennas that may carry each message.
+        apertures: booleans [S, K, N] for the uplink, the antennas that may combine each user's signal.
+        self_interference: [S, F, K] for power control, the diagonal of `cross`. Coefficients always give one.
+        shared_budgets: [S, P, K] for power control, Σ_k shared_budgets[s, p, k] p_k ≤ 1 over all bands.
+            Each user's largest weight is 1, so they imply its own budget.
     """
 
     coupling: Tensor
@@ -59,6 +76,12 @@ class System:
     error: Tensor | None = None
     floors: Tensor | None = None
     offset: Tensor | None = None
+    stations: Tensor | None = None
+    gap: float = 1.0
+    clusters: Tensor | None = None
+    apertures: Tensor | None = None
+    self_interference: Tensor | None = None
+    shared_budgets: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.coupling)
@@ -81,23 +104,37 @@ class System:
         return None if self.coupling.is_complex() else self.coupling
 
     @property
+    def signal(self) -> Tensor:
+        """[S, F, K] for power control, in which SINR_k = signal_k p_k / (1 + Σ_j cross_kj p_j)."""
+        return self.coupling.diagonal(dim1=2, dim2=3)
+
+    @property
     def cross(self) -> Tensor:
-        """`gains` with a zero diagonal. It is kept for reuse unless it would hold a graph."""
-        return _off_diagonal(self.coupling) if self.coupling.requires_grad else self._constant_cross
+        """[S, F, K, K], `gains` with the self-interference on the diagonal. Kept unless it holds a graph."""
+        return self._form_cross() if self.requires_grad else self._constant_cross
 
     @cached_property
     def _constant_cross(self) -> Tensor:
-        return _off_diagonal(self.coupling)
+        return self._form_cross()
+
+    def _form_cross(self) -> Tensor:
+        others = self.coupling * ~torch.eye(self.coupling.shape[-1], dtype=torch.bool, device=self.device)
+        return others if self.self_interference is None else others + self.self_interference.diag_embed()
 
     @property
     def channel(self) -> Tensor:
-        """[S, F, K, B, N, M]."""
+        """[S, F, K, B, N, M], or for the uplink [S, F, R, B, N, M]."""
         return self.coupling if self.gains is None else root(self.gains)[..., None, None] + 0j
 
     @property
     def beam_shape(self) -> tuple[int, int, int, int, int]:
         """(S, F, G, D, M)."""
-        return (len(self), self.coupling.shape[1], self.serving.shape[1], self.streams, self.budgets.shape[2])
+        return (len(self), self.coupling.shape[1], self.serving.shape[1], self.streams, self.budgets.shape[3])
+
+    @property
+    def transmitters(self) -> int:
+        """B."""
+        return self.budgets.shape[1]
 
     @property
     def messages(self) -> Tensor:
@@ -128,16 +165,19 @@ class System:
 
     @property
     def direct(self) -> Tensor:
-        """[S, F, K, N, M], each user's channel from its own transmitter."""
-        return self.channel.take_along_dim(self.serving[:, None, self.messages, None, None, None], 3)[
-            :, :, :, 0
-        ]
+        """[S, F, K, N, M], the channel of each user's own link, zero on antennas that it may not use."""
+        if self.stations is not None:
+            direct = self.channel.take_along_dim(self.stations[:, None, None, :, None, None], 2)[:, :, 0]
+            return direct if self.apertures is None else direct * self.apertures[:, None, :, :, None]
+        own = self.serving[:, None, self.messages, None, None, None]
+        direct = self.channel.take_along_dim(own, 3)[:, :, :, 0]
+        return direct if self.clusters is None else direct * self.clusters[:, None, self.messages, None]
 
     @property
     def snr(self) -> Tensor:
         """[S, K], detached: each user's SNR over one antenna pair, with its transmitter's whole budget."""
         if self.gains is not None:
-            return self.gains.detach().diagonal(dim1=2, dim2=3).mean(1)
+            return self.signal.detach().mean(1)
         return power(self.direct.detach()).mean((1, 3, 4))
 
     def with_noise(self, factor: Tensor) -> "System":
@@ -145,19 +185,25 @@ class System:
         factor = factor[:, None, None, None]
         divisor = factor.sqrt()[..., None, None] if self.gains is None else factor
         error = None if self.error is None else self.error / factor
-        return replace(self, coupling=self.coupling / divisor, error=error)
+        own = None if self.self_interference is None else self.self_interference / factor[..., 0]
+        return replace(self, coupling=self.coupling / divisor, error=error, self_interference=own)
 
     def antenna_powers(self, beams: Tensor) -> Tensor:
         """[S, F, B, M], the power that each antenna sends."""
         sent = power(beams).sum(3)
-        total = sent.new_zeros(*sent.shape[:2], len(self.budgets), sent.shape[3])
+        total = sent.new_zeros(*sent.shape[:2], self.transmitters, sent.shape[3])
         return total.scatter_add(2, self.serving[:, None, :, None].expand_as(sent), sent)
 
     def loads(self, beams: Tensor) -> Tensor:
-        """[S, B, P], the share of each budget in use."""
-        return (self.antenna_powers(beams).sum(1)[:, :, None] * self.budgets).sum(-1)
+        """[S, B, P], the share in use of each budget that a transmitter draws on."""
+        sent = self.antenna_powers(beams).sum(1)
+        if self.shared_budgets is not None:
+            return (self.shared_budgets @ sent).mT * (self.shared_budgets.mT > 0)
+        return (sent[:, :, None] * self.budgets).sum(-1)
 
     def fit_budgets(self, beams: Tensor) -> Tensor:
-        """Scale down the beams of each transmitter that breaks one of its budgets."""
+        """Silence the antennas outside each cluster, and scale down each transmitter that breaks a budget."""
+        if self.clusters is not None:
+            beams = beams * self.clusters[:, None, :, None]
         scale = self.loads(beams).amax(-1).clamp(min=1).rsqrt()
         return beams * scale.gather(1, self.serving)[:, None, :, None, None]

@@ -40,7 +40,7 @@ def normalise(network: Description) -> System:
         gains = (network.gains if network.gains.ndim == 4 else network.gains[:, None]) * scale
         gains = gains.take_along_dim(serving[:, None, None], 3)
         links = torch.arange(users, device=device).expand_as(serving)
-        return System(gains, links, serving, budget.new_ones(users, 1, 1), floors=floors)
+        return System(gains, links, serving, budget.new_ones(len(serving), users, 1, 1), floors=floors)
 
     channel = banded(network).to(torch.complex128) * scale.sqrt()[..., None, None]
     budgets = [budget.new_ones(transmitters, 1, antennas)]
@@ -53,7 +53,14 @@ def normalise(network: Description) -> System:
             budgets.append(budget[:, None, None] * weights)
     error = network.csi_error * power(channel).mean((4, 5)) if network.csi_error else None
     return System(
-        channel, serving, serving, torch.cat(budgets, 1), network.streams, network.groups, error, floors
+        channel,
+        serving,
+        serving,
+        torch.cat(budgets, 1).expand(len(serving), -1, -1, -1),
+        network.streams,
+        network.groups,
+        error,
+        floors,
     )
 
 

@@ -20,6 +20,11 @@ class Feature(Enum):
     FLOORS = "rate floors"
     ERROR = "channel estimation error"
     MULTICAST = "multicast"
+    UPLINK = "the uplink"
+    CLUSTERS = "clusters"
+    GAP = "an SNR gap"
+    SELF_INTERFERENCE = "self-interference"
+    SHARED_BUDGETS = "budgets that users share"
     START = "a given start"
     STARTS = "several starts"
     CHECKPOINT = "a checkpoint"
@@ -58,10 +63,15 @@ def features(system: System, options: Options) -> list[Feature]:
         Feature.POWERS: system.gains is not None,
         Feature.BANDS: system.beam_shape[1] > 1,
         Feature.STREAMS: system.streams > 1,
-        Feature.BUDGETS: system.budgets.shape[1] > 1,
+        Feature.BUDGETS: system.budgets.shape[2] > 1,
         Feature.FLOORS: system.floors is not None,
         Feature.ERROR: system.error is not None,
         Feature.MULTICAST: system.groups is not None,
+        Feature.UPLINK: system.stations is not None,
+        Feature.CLUSTERS: system.clusters is not None or system.apertures is not None,
+        Feature.GAP: system.gap != 1,
+        Feature.SELF_INTERFERENCE: system.self_interference is not None,
+        Feature.SHARED_BUDGETS: system.shared_budgets is not None,
         Feature.START: options.start is not None,
         Feature.STARTS: options.starts > 1,
         Feature.CHECKPOINT: options.checkpoint is not None,

@@ -4,6 +4,7 @@ Each has a concave `values` q, [S, F, L], and the surrogate rate in nats is log(
 `logarithmic` and q otherwise. With the receivers of some beams, it equals the rate at those beams.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -61,7 +62,7 @@ class Fractional:
     With I = n + Cp, QFT is q_k = 2 a_k √p_k − I_k and LFT is q_k = log(I_k + a_k p_k) − I_k + 1.
 
     Attributes:
-        cross: C, [S, F, K, K], with a zero diagonal.
+        cross: C, [S, F, K, K], with any self-interference on its diagonal.
         signal: a, [S, F, K].
         noise: n, [S, F, K].
         logarithmic: True for QFT, False for LFT.
@@ -95,33 +96,33 @@ def surrogate_rates(system: System, surrogate: Surrogate, beams: Tensor) -> Tens
 
 
 def mqft(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
-    """Algorithm 1: log(1 + 2 Re(χᴴa) − χᴴBχ). On gains it is QFT."""
+    """Algorithm 1: log(1 + (2 Re(χᴴa) − χᴴBχ) / Γ). On gains it is QFT."""
     if system.gains is not None:
-        weights, direct = power(receivers.filters[..., 0]), system.gains.diagonal(dim1=2, dim2=3)
+        weights, direct = power(receivers.filters[..., 0]) / system.gap, system.signal / system.gap
         return _fractional(system, weights, root(weights * direct), True, beams, receivers)
-    directions, noise, leak = _project(system, receivers.filters)
-    return Quadratic(
-        directions, torch.ones_like(noise), -noise, leak, True, receivers.sinr.detach(), beams.detach()
-    )
+    scale = 1 / math.sqrt(system.gap)
+    directions, noise, leak = _project(system, receivers.filters * scale)
+    signal = torch.full_like(noise, scale)
+    return Quadratic(directions, signal, -noise, leak, True, receivers.sinr.detach(), beams.detach())
 
 
 def wmse(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
-    """Algorithm 2: 1 + log w − w · MSE, with the weight w = 1 + γ and the MMSE receiver χ / w."""
-    sinr = receivers.sinr
-    signal = (1 + sinr).sqrt()
-    directions, noise, leak = _project(system, receivers.filters / signal[..., None])
-    return Quadratic(
-        directions, signal, sinr.log1p() - sinr - noise, leak, False, sinr.detach(), beams.detach()
-    )
+    """Algorithm 2: 1 + log w − w · MSE, with the weight w = 1 + γ and the MMSE receiver χ / w.
+
+    That bounds log(1 + γ). The rate log(1 + γ/Γ) is convex in it, so a gap takes the tangent, whose slope
+    is (1 + γ) / (Γ + γ).
+    """
+    sinr, plain = receivers.sinr, system.gap * receivers.sinr
+    slope, length = (1 + plain) / (system.gap + plain), (system.gap + plain).sqrt()
+    directions, noise, leak = _project(system, receivers.filters / length[..., None])
+    constant = sinr.log1p() - slope * plain - noise
+    return Quadratic(directions, slope * length, constant, leak, False, sinr.detach(), beams.detach())
 
 
 def lft(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
-    """log(x(A + B)) − xB + 1 with x = 1 / B, for the signal A and the interference and noise B."""
-    weights, direct = (
-        1 / interference(system, power(beams[..., 0, 0])),
-        system.coupling.diagonal(dim1=2, dim2=3),
-    )
-    return _fractional(system, weights, weights * direct, False, beams, receivers)
+    """log(x(A/Γ + B)) − xB + 1 with x = 1 / B, for the signal A and the interference and noise B."""
+    weights = 1 / interference(system, power(beams[..., 0, 0]))
+    return _fractional(system, weights, weights * system.signal / system.gap, False, beams, receivers)
 
 
 SURROGATES = {"mqft": mqft, "wmse": wmse, "qft": mqft, "lft": lft}
@@ -129,12 +130,20 @@ SURROGATES = {"mqft": mqft, "wmse": wmse, "qft": mqft, "lft": lft}
 
 def _project(system: System, filters: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """Hᴴu, ‖u‖² and the leak of the estimation error, for receivers u [S, F, L, N]."""
-    by_user = filters.unflatten(2, (-1, system.streams))
-    directions = torch.einsum("sfkdn,sfkbnm->sfkdbm", by_user.conj(), system.channel).conj().flatten(2, 3)
+    error = system.error
+    if system.stations is None:
+        by_user = filters.unflatten(2, (-1, system.streams))
+        directions = torch.einsum("sfkdn,sfkbnm->sfkdbm", by_user.conj(), system.channel).conj().flatten(2, 3)
+    else:
+        if system.apertures is not None:
+            filters = filters * system.apertures.repeat_interleave(system.streams, dim=1)[:, None]
+        stations = system.stations.repeat_interleave(system.streams, dim=1)
+        directions = arrivals(system.channel.transpose(2, 3).mT, filters.conj(), stations).conj()
+        error = None if error is None else error.take_along_dim(system.stations[:, None, :, None], 2)
     noise = power(filters).sum(-1)
-    if system.error is None:
+    if error is None:
         return directions, noise, None
-    return directions, noise, noise[..., None] * system.error.repeat_interleave(system.streams, dim=2)
+    return directions, noise, noise[..., None] * error.repeat_interleave(system.streams, dim=2)
 
 
 def _fractional(

@@ -27,6 +27,8 @@ def parameters(system: System, utility: Utility, surrogate: Surrogate) -> Values
         values, terms = _quadratic(system, surrogate, unit[..., None])
     else:
         values, terms = _fractional(surrogate, unit[..., None])
+        if system.shared_budgets is not None:
+            values["shared"] = system.shared_budgets.repeat(1, 1, sinr.shape[1]) * values["powers"][:, None]
     terms["base"] = sinr.log1p()
     values |= {name: term.flatten(1) / (math.log(2) * unit) for name, term in terms.items()}
     if system.offset is not None:
@@ -85,7 +87,7 @@ def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Valu
         values, terms = _logarithm(scale / (1 + sinr))
     else:
         # 2α Re x − |x|² = 2(α − x₀) Re x + x₀² − |x − x₀|², around the own signal x₀ as it is now.
-        scale, centre = scale / (1 + sinr), sinr / (1 + sinr).sqrt()
+        scale, centre = scale / (1 + sinr), sinr * (system.gap / (1 + sinr)).sqrt()
         constant, signal = surrogate.constant + centre**2 - sinr.log1p(), signal - centre
         values["centre"], terms = (centre / scale.sqrt()).flatten(1), {"rise": scale}
     values["constant"] = (constant / scale).flatten(1)
@@ -100,10 +102,8 @@ def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Valu
         values |= {f"heard {band} {tx}": matrix for tx, matrix in enumerate(matrices.unbind(1))}
         if surrogate.leak is not None:
             values[f"leak {band}"] = surrogate.leak[:, band] / scale[:, band, :, None]
-    if system.budgets.shape[1] > 1:
-        values |= {
-            f"budgets {tx}": rows.expand(len(system), -1, -1) for tx, rows in enumerate(system.budgets)
-        }
+    if system.budgets.shape[2] > 1:
+        values |= {f"budgets {tx}": rows for tx, rows in enumerate(system.budgets.unbind(1))}
     return values, terms
 
 

@@ -30,6 +30,7 @@ class Structure(NamedTuple):
     counted: bytes
     messages: tuple[int, ...]
     floored: tuple[int, ...]
+    clusters: bytes  # the antennas of each message, and empty for all
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
 
     @classmethod
@@ -50,6 +51,7 @@ class Structure(NamedTuple):
             counted,
             tuple(system.messages.tolist()),
             () if system.floors is None else tuple(system.floors.nonzero()[:, 0].tolist()),
+            b"" if system.clusters is None else system.clusters[sample].cpu().numpy().tobytes(),
             tuple((name, tuple(value.shape[1:])) for name, value in values.items()),
         )
 
@@ -132,6 +134,10 @@ def _beamforming(model: _Model, structure: Structure) -> tuple[cp.Variable, Any]
     """The beams, as rows [Re v, Im v], and the rise in each link's rate."""
     serving, bands, links = np.array(structure.serving), structure.bands, len(structure.own_beam)
     beams = cp.Variable((bands * len(serving), model.shapes["own"][1]))
+    if structure.clusters:
+        allowed = np.frombuffer(structure.clusters, bool).reshape(max(structure.messages) + 1, -1)
+        barred = ~np.tile(allowed.repeat(len(serving) // len(allowed), 0), (bands, 2))
+        model.constraints += [beams[barred] == 0] if barred.any() else []
     first = len(serving) * np.arange(bands)[:, None]
     sent_by = {int(tx): first + np.flatnonzero(serving == tx) for tx in np.unique(serving)}
 
@@ -182,7 +188,10 @@ def _power_control(model: _Model, structure: Structure) -> tuple[cp.Variable, An
     """The amplitudes for QFT or the powers for LFT, and the rise in each link's rate."""
     bands, users = structure.bands, len(structure.messages)
     powers, change = cp.Variable(bands * users), cp.Variable(bands * users)
-    model.constraints.append(np.tile(np.eye(users), bands) @ model.times("powers", powers) <= 1)
+    if "shared" in model.shapes:
+        model.constraints.append(model["shared"] @ powers <= 1)
+    else:
+        model.constraints.append(np.tile(np.eye(users), bands) @ model.times("powers", powers) <= 1)
     by_band = [model[f"cross {band}"] @ powers[band * users : (band + 1) * users] for band in range(bands)]
     if structure.logarithmic:
         amplitudes = cp.Variable(bands * users)

@@ -24,7 +24,7 @@ from torchpct.utilities import Utility
 def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
     """Solve on the CPU, and return the answer on the system's device."""
     batch = Batch(system, utility, surrogate, settings)
-    point = _Solve.apply(batch, *_parameters(surrogate).values())
+    point = _Solve.apply(batch, *_parameters(surrogate).values(), *_budgets(system).values())
     if isinstance(surrogate, Fractional):
         point = (point if surrogate.logarithmic else _amplitudes(surrogate, point)) + 0j
     return Update(point.reshape(system.beam_shape), torch.from_numpy(batch.solved).to(system.device))
@@ -46,8 +46,31 @@ def _parameters(surrogate: Surrogate) -> dict[str, Tensor]:
     }
 
 
+def _budgets(system: System) -> dict[str, Tensor]:
+    """The weights of the budgets, if they need a gradient."""
+    name = "budgets" if system.shared_budgets is None else "shared_budgets"
+    return {name: getattr(system, name)} if getattr(system, name).requires_grad else {}
+
+
+def _leaves(tensors: dict[str, Tensor]) -> dict[str, Any]:
+    return {name: value.detach().requires_grad_() for name, value in tensors.items()}
+
+
+def _rows(system: System, surrogate: Surrogate, point: Tensor) -> Tensor:
+    """The links' q, [S, F · L], and then what is left of each budget that needs a gradient."""
+    if isinstance(surrogate, Quadratic):
+        beams = point.view(system.beam_shape)
+        values = surrogate.values(system, beams).flatten(1)
+        return torch.cat([values, 1 - system.loads(beams).flatten(1)], 1) if _budgets(system) else values
+    powers = point ** (2 if surrogate.logarithmic else 1)
+    values = surrogate.values_at(powers).flatten(1)
+    if system.shared_budgets is None or not _budgets(system):
+        return values
+    return torch.cat([values, 1 - (system.shared_budgets * powers.sum(1, keepdim=True)).sum(-1)], 1)
+
+
 class _Solve(torch.autograd.Function):
-    """The optimal point as a function of the surrogate's parameters θ.
+    """The optimal point as a function of θ, the parameters of the surrogate and the budgets.
 
     With adjoints a of the point V and b of the multipliers η, a loss has the gradient
     ∂/∂θ (b · q(V) + a · ∇_V η · q(V)). It is 0 for a sample that was not solved.
@@ -63,22 +86,16 @@ class _Solve(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         batch: Batch = context.batch
         system, solved = batch.system, batch.solved
-        arrays = (batch.point.copy(), batch.multipliers, *batch.adjoints(gradient))
-        point, multipliers, moved, rows = (torch.from_numpy(values).to(system.device) for values in arrays)
+        point = torch.tensor(batch.point, device=system.device, requires_grad=True)
         with torch.enable_grad():
-            parameters = {
-                name: value.detach().requires_grad_() for name, value in _parameters(batch.surrogate).items()
-            }
-            changes: dict[str, Any] = parameters
-            surrogate = replace(batch.surrogate, **changes)
-            if isinstance(surrogate, Quadratic):
-                values = surrogate.values(system, point.requires_grad_().view(system.beam_shape)).flatten(1)
-            else:
-                values = surrogate.values_at(
-                    point.requires_grad_() ** (2 if surrogate.logarithmic else 1)
-                ).flatten(1)
+            parameters, budgets = (_leaves(part) for part in (_parameters(batch.surrogate), _budgets(system)))
+            values = _rows(replace(system, **budgets), replace(batch.surrogate, **parameters), point)
+            arrays = (batch.first_multipliers(values.shape[1]), *batch.adjoints(gradient, values.shape[1]))
+            multipliers, moved, rows = (torch.from_numpy(part).to(system.device) for part in arrays)
             (slope,) = torch.autograd.grad(values, point, multipliers, create_graph=True)
-            gradients = torch.autograd.grad((values, slope), list(parameters.values()), (rows, moved))
+            gradients = torch.autograd.grad(
+                (values, slope), [*parameters.values(), *budgets.values()], (rows, moved)
+            )
         for values in gradients if not solved.all() else ():
             values[torch.from_numpy(~solved)] = 0
         return None, *gradients

@@ -42,7 +42,7 @@ class Batch:
             per_link = system.offset[:, system.own_beam // system.streams].repeat(1, system.beam_shape[1])
             offset = array(per_link / (system.beam_shape[1] * system.streams))
         self.jobs = [
-            (program, interior.Job.allocate(program, alike[thread :: self.threads], sinr, offset))
+            (_own(program), interior.Job.allocate(program, alike[thread :: self.threads], sinr, offset))
             for program, alike in _programs(system, utility, surrogate)
             for thread in range(min(self.threads, len(alike)))
         ]
@@ -54,9 +54,9 @@ class Batch:
         self._run(interior.maximise, anchor, self.accuracy)
         return self.point
 
-    def adjoints(self, gradient: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """The adjoints of the point and of the links' multipliers [S, F · L], for a gradient in the point."""
-        point, rows = array(gradient).copy(), np.zeros_like(self.jobs[0][1].sinr)
+    def adjoints(self, gradient: Tensor, rows_wanted: int) -> tuple[np.ndarray, np.ndarray]:
+        """The adjoints of the point and of the first rows' multipliers, for a gradient in the point."""
+        point, rows = array(gradient).copy(), np.zeros((len(self.system), rows_wanted))
         self._run(interior.differentiate, self.point, point, rows)
         return point, rows
 
@@ -68,9 +68,11 @@ class Batch:
     @property
     def multipliers(self) -> np.ndarray:
         """η, [S, F · L]."""
-        return self._gather(
-            [job.iterate[:, program.rows[: program.tape.links]] for program, job in self.jobs]
-        )
+        return self.first_multipliers(self.jobs[0][0].tape.links)
+
+    def first_multipliers(self, rows: int) -> np.ndarray:
+        """[S, rows]: those of the links, and then of the budgets."""
+        return self._gather([job.iterate[:, program.rows[:rows]] for program, job in self.jobs])
 
     def _gather(self, found: list[np.ndarray]) -> np.ndarray:
         """Something that each job found, in the order of the batch."""
@@ -91,6 +93,9 @@ class Batch:
                 "cross": array(surrogate.cross),
                 "noise": array(surrogate.noise),
                 "cells": array(system.cells),
+                "shared": np.zeros((0, 0, 0))
+                if system.shared_budgets is None
+                else array(system.shared_budgets),
             }
             sources = _sources(system, surrogate)
             return lambda program: powers.Powers(
@@ -103,9 +108,10 @@ class Batch:
                 **data,
             )
         structure = beams.Structure.build(
-            *map(array, (system.budgets, system.own_beam, surrogate.counted(system)))
+            *map(array, (system.budgets[0], system.own_beam, surrogate.counted(system)))
         )
         data |= {
+            "budgets": array(system.budgets),
             "serving": array(system.beam_serving),
             "directions": array(surrogate.directions),
             "constant": array(surrogate.constant),
@@ -134,8 +140,15 @@ def array(values: Tensor) -> np.ndarray:
     return np.ascontiguousarray(values.numpy(force=True))
 
 
+def _own(program: Program) -> Program:
+    """A programme whose coefficients one thread may write."""
+    return program._replace(term_coefficient=program.term_coefficient.copy())
+
+
 def _sources(system: System, surrogate: Surrogate) -> int:
     """The number of cells, if it pays for power control to work with their total powers, and otherwise 0."""
+    if system.self_interference is not None:  # coefficients differ between the users of a cell
+        return 0
     cells = int(system.cells.max()) + 1
     return 0 if isinstance(surrogate, Quadratic) or 3 * cells > system.cells.shape[1] else cells
 
@@ -146,12 +159,15 @@ def _programs(system: System, utility: Utility, surrogate: Surrogate) -> list[tu
         bands=system.beam_shape[1],
         streams=system.streams,
         messages=tuple(system.messages.tolist()),
-        budgets=system.budgets.shape[:2].numel() if isinstance(surrogate, Quadratic) else 0,
+        budgets=system.budgets.shape[1:3].numel() if isinstance(surrogate, Quadratic) else 0,
         sources=_sources(system, surrogate),
         logarithmic=surrogate.logarithmic,
         cells=None,
         floors=None if system.floors is None else tuple(system.floors.tolist()),
     )
+    if system.shared_budgets is not None:
+        members = array(system.shared_budgets).any(0)
+        shape = replace(shape, shared=tuple(tuple(np.flatnonzero(row).tolist()) for row in members))
     shapes = [(shape, np.arange(len(system)))]
     if utility._uses_cells:
         kinds, kind = np.unique(array(system.cells), axis=0, return_inverse=True)

@@ -11,7 +11,8 @@ class Structure(NamedTuple):
     """What all samples share.
 
     Attributes:
-        budgets, own_beam: as in `System`.
+        budgets: any sample's, for their shape.
+        own_beam: as in `System`.
         first_own, own_link: the links that decode each beam.
         counted, owned: [J, columns], m and the mask of those links.
         shared: whether a block is a transmitter's beams, and not one beam.
@@ -44,6 +45,7 @@ class Space(NamedTuple):
     """One thread's work space for one sample. Beams are stored in *slots*, sorted by block.
 
     Attributes:
+        budgets: the sample's, [B, P, M].
         order: the beam in each slot.
         first, tx: each block's first slot and transmitter.
         columns, whitened: X for each transmitter and W for each block, [F, ·, M, columns].
@@ -56,6 +58,7 @@ class Space(NamedTuple):
         The rest is scratch.
     """
 
+    budgets: np.ndarray
     order: np.ndarray
     first: np.ndarray
     tx: np.ndarray
@@ -81,6 +84,7 @@ class Space(NamedTuple):
         (transmitters, _, antennas), (beams, width) = structure.budgets.shape, structure.counted.shape
         blocks = transmitters if structure.shared else beams
         return cls(
+            budgets=np.zeros_like(structure.budgets),
             order=np.zeros(beams, np.uint32),
             first=np.zeros(blocks + 1, np.uint32),
             tx=np.zeros(blocks, np.uint32),

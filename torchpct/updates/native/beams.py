@@ -32,6 +32,7 @@ class Beams(NamedTuple):
 
     structure: Structure
     space: Space
+    budgets: np.ndarray
     serving: np.ndarray
     directions: np.ndarray
     signal: np.ndarray
@@ -74,6 +75,9 @@ class Beams(NamedTuple):
 
         budgets = self.structure.budgets.shape[1]
         for tx in range(transmitters):
+            for budget in range(budgets):
+                for m in range(antennas):
+                    space.budgets[tx, budget, m] = self.budgets[sample, tx, budget, m]
             beams = 0
             for beam in range(len(serving)):
                 beams += bands * (serving[beam] == tx)

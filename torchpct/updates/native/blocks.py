@@ -38,14 +38,14 @@ def over_antennas(model: Arrays, tx: int, budget: int, values: np.ndarray) -> fl
     """The sum of the antenna columns' `values`, in a budget's weights."""
     result = 0.0
     for m in range(len(model.space.factors)):
-        result += get(model.structure.budgets, tx, budget, m) * get(values, first_antenna(model) + m)
+        result += get(model.space.budgets, tx, budget, m) * get(values, first_antenna(model) + m)
     return result
 
 
 @inline
 def weigh(model: Arrays, sample: int, band: int, tx: int, multipliers: np.ndarray) -> None:
     """Turn the rows' multipliers into the columns' `weights`."""
-    weights, budgets, (bands, links) = model.space.weights, model.structure.budgets, model.space.wanted.shape
+    weights, budgets, (bands, links) = model.space.weights, model.space.budgets, model.space.wanted.shape
     leaked = 0.0
     for link in range(links):
         weights[link] = get(multipliers, band * links + link)
@@ -65,7 +65,7 @@ def collect(model: Arrays, sample: int, band: int, tx: int, sign: float, vector:
     """Add the columns' `change` to the rows in `vector`: the transpose of `weigh`."""
     change, budgets, (bands, links) = (
         model.space.change,
-        model.structure.budgets.shape[1],
+        model.space.budgets.shape[1],
         model.space.wanted.shape,
     )
     rows = vector[band * links :]
@@ -217,7 +217,7 @@ def add_links(model: Arrays, band: int, block: int, dense: np.ndarray) -> None:
 @paste
 def add_budgets(model: Arrays, sample: int, band: int, block: int, dense: np.ndarray) -> None:
     """Add a block's share of S in the budget rows. A link's leak moves as the first budget does."""
-    space, budgets, links = model.space, model.structure.budgets, model.space.wanted.shape[1]
+    space, budgets, links = model.space, model.space.budgets, model.space.wanted.shape[1]
     tx, change, top = space.tx[block], space.change, band * links
     first_row = space.wanted.size + tx * budgets.shape[1]
     for budget in range(budgets.shape[1]):

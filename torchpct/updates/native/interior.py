@@ -108,7 +108,7 @@ def differentiate(
     """Solve the adjoint system at each answer, which must be the model's anchor.
 
     The Newton matrix there is the Jacobian of the optimality conditions. `gradient`, a loss's in the
-    answer, becomes the answer's adjoint, and `rows` [S, links] that of the links' multipliers.
+    answer, becomes the answer's adjoint, and `rows` [S, n] that of the first n rows' multipliers.
     """
     for index in range(len(job.samples)):
         sample = job.samples[index]

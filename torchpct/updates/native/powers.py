@@ -50,7 +50,8 @@ class Space(NamedTuple):
 class Powers(NamedTuple):
     """A batch of surrogates. The `anchor` and the answer `point`, [S, F, K], are `amplitudes` or powers.
 
-    The next four fields are from the `Shape` and the `Program`.
+    The next four fields are from the `Shape` and the `Program`. `shared` is the system's shared budgets, or
+    empty. They are written into the programme, of which each thread then needs its own.
     """
 
     amplitudes: bool
@@ -60,6 +61,7 @@ class Powers(NamedTuple):
     own_entry: np.ndarray
     space: Space
     cells: np.ndarray
+    shared: np.ndarray
     cross: np.ndarray
     signal: np.ndarray
     noise: np.ndarray
@@ -70,9 +72,17 @@ class Powers(NamedTuple):
         self, sample: int, program: Program, centre: float, iterate: np.ndarray, slack: np.ndarray
     ) -> None:
         bands, users, _ = self.space.rows.shape
-        for user in range(users):
+        budgets = self.shared.shape[1] or users
+        term = 0
+        for budget in range(budgets):
+            row = program.power_rows[budget]
             # The weakest users' budgets end up dear, and a multiplier takes longer to rise than to fall.
-            slack[program.power_rows[user]], iterate[program.power_rows[user]] = 1.0, 10 * centre
+            slack[row], iterate[row] = 1.0, 10 * centre
+            while self.shared.size and term < len(program.term_row) and program.term_row[term] == row:
+                user = (program.term_variable[term] - self.first_power) % users
+                program.term_coefficient[term] = -self.shared[sample, budget, user]
+                term += 1
+        for user in range(users):
             for band in range(bands):
                 source, copy = self.cross[sample, band, user], self.space.rows[band, user]
                 for other in range(users):
@@ -86,7 +96,7 @@ class Powers(NamedTuple):
                 level = self.anchor[sample, band, user]
                 if not self.amplitudes:
                     level += 1e-9
-                    bound = program.power_rows[(band + 1) * users + user]
+                    bound = program.power_rows[budgets + band * users + user]
                     slack[bound], iterate[bound] = level, centre / level
                 iterate[_first(self, band) + user] = level
 
@@ -121,9 +131,17 @@ class Powers(NamedTuple):
 
     def fit(self, sample: int, residual: np.ndarray, values: np.ndarray) -> None:
         level, (bands, users, _) = self.space.level, self.space.rows.shape
-        for user in range(users):
+        fullest = 0.0
+        for budget in range(self.shared.shape[1]):
             used = 0.0
             for band in range(bands):
+                for user in range(users):
+                    power = level[band, user] ** 2 if self.amplitudes else level[band, user]
+                    used += self.shared[sample, budget, user] * power
+            fullest = max(fullest, used)
+        for user in range(users):
+            used = fullest
+            for band in range(0 if self.shared.size else bands):
                 used += level[band, user] ** 2 if self.amplitudes else level[band, user]
             for band in range(bands if used > 1 else 0):
                 level[band, user] /= np.sqrt(used) if self.amplitudes else used

@@ -25,7 +25,7 @@ class Shape:
 
     `budgets` counts the budget rows of beamforming. It is 0 for power control, whose powers (LFT)
     or amplitudes (QFT) are variables of the programme. `sources` counts the cells by which those are
-    summed, and is 0 if they are not.
+    summed, and is 0 if they are not. `shared` lists the users of each budget, if they share budgets.
     """
 
     bands: int
@@ -36,6 +36,7 @@ class Shape:
     logarithmic: bool
     cells: tuple[int, ...] | None
     floors: tuple[float, ...] | None
+    shared: tuple[tuple[int, ...], ...] = ()
 
 
 class Kind(IntEnum):
@@ -59,7 +60,7 @@ class Program(NamedTuple):
         positive: the variables that must stay above 0.
         bounds: [n, 3], a variable and two slots of `Trace.value`. It starts at the smaller.
         priced: [n, 2], a row and the node whose worth limits the row's multiplier.
-        power_rows: [n], for power control the users' budget rows, then for LFT the rows p ≥ 0.
+        power_rows: [n], for power control the budget rows, then for LFT the rows p ≥ 0.
         power_entry: the entry that joins each of a link's rows to its own power.
     """
 
@@ -177,11 +178,11 @@ class _Builder:
         return sums
 
     def limit_powers(self, shape: Shape, powers: range) -> list[int]:
-        """The rows that bound the power variables."""
+        """The rows that bound the powers. Their terms come first, for `Powers` to weigh by sample."""
         users, kind = len(shape.messages), Kind.SQUARE if shape.logarithmic else Kind.LINEAR
         rows = [
-            self.row(_Sum(tuple(_Term(p, -1.0, kind) for p in powers[user::users]), 1.0))
-            for user in range(users)
+            self.row(_Sum(tuple(_Term(p, -1.0, kind) for user in members for p in powers[user::users]), 1.0))
+            for members in shape.shared or [(user,) for user in range(users)]
         ]
         return rows if shape.logarithmic else rows + [self.row(_Sum((_Term(p),))) for p in powers]
 
