@@ -166,7 +166,7 @@ def _programs(system: System, utility: Utility, surrogate: Surrogate) -> list[tu
         floors=None if system.floors is None else tuple(system.floors.tolist()),
     )
     if system.shared_budgets is not None:
-        members = array(system.shared_budgets).any(0)
+        members = array(system.shared_budgets.amax(0))
         shape = replace(shape, shared=tuple(tuple(np.flatnonzero(row).tolist()) for row in members))
     shapes = [(shape, np.arange(len(system)))]
     if utility._uses_cells:
