@@ -38,7 +38,8 @@ def write_users_files():
     np.savez("deepmimo.npz", *(1e-7 * fading(2, 3, 1, 4, 2)))
     scipy.io.savemat("quadriga.mat", {"H": cells(3, 2, of=np.full((2, 4, 2), 1e-6))})
     scipy.io.savemat("book.mat", {"H": fading(4, 2, 2, 2, 2) / 30})
-    scipy.io.savemat("cell_free.mat", {"H": fading(6, 2, 3) / 30})
+    scipy.io.savemat("cell_free.mat", {"H": fading(6, 2, 3) / 30, "L": 3, "N": 2})
+    np.save("sites.npy", 1e-6 * fading(2, 3, 4, 2))
 
 
 @pytest.mark.parametrize(("page", "least"), [("channels.md", 13), ("cli.md", 6)])

@@ -33,7 +33,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--axes",
         metavar="A,B,...",
-        help="each axis in order: sample, band, user, cell, tx, rx_ant, tx_ant, re_im, or _ for length 1",
+        help="each axis in turn: sample, band, user, cell, tx, site, rx_ant, tx_ant, re_im, _ for length 1",
     )
     add("--layout", choices=LAYOUTS, help="a known source's axes and conventions, in place of --axes")
     add(
@@ -45,6 +45,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     add("--gains", action="store_true", help="real power gains [sample,] user, tx, for power control")
     add("--db", action="store_true", help="the gains are in dB")
     add("--samples", metavar="A:B", help="the samples to use, as a Python slice")
+    add("--users", metavar="A:B|0,7,12", help="the users to serve, as a Python slice or a list from 0")
 
     add = parser.add_argument_group(
         "the network", "These override the file. Powers and floors take one value, or a list with commas."
@@ -64,6 +65,18 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     add("--bandwidth-hz", type=float, metavar="HZ", help="width of one band, to show Mbps")
     add("--streams", type=positive_int, metavar="N", help="spatial streams for each user")
     add("--max-antenna-power", type=_levels, metavar="W", help="a further budget for each antenna")
+    add(
+        "--max-site-power",
+        type=_levels,
+        metavar="W",
+        help="cell-free: the budget of each site, which makes --max-power optional",
+    )
+    add(
+        "--sites",
+        type=_counts,
+        metavar="N|0,0,1,1",
+        help="where no axis is called site: the number of equal sites, or each antenna's site",
+    )
     add("--min-rate", type=_levels, metavar="R", help="floor on each user's rate, in bit/s/Hz")
     add(
         "--csi-error",

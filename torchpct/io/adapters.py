@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchpct._support import checks
 from torchpct.errors import InputError
-from torchpct.io.axes import ORDER
+from torchpct.io.axes import merged_shape, sorting
 from torchpct.io.layouts import LAYOUTS, layout_axes
+from torchpct.io.sites import site_labels, total_budget
 from torchpct.io.slips import Survey, without_channel_warnings
 from torchpct.network import Network
 
@@ -96,18 +97,24 @@ def from_quadriga(
     return _network(channel, serving, noise_power, max_power, options)
 
 
-def from_bjornson(channel: Any, *, max_power: Any, **options: Any) -> Network:
+def from_bjornson(channel: Any, *, max_power: Any = None, **options: Any) -> Network:
     """A network from `H` in the code of Björnson's books, with `max_power` in W.
 
     *Massive MIMO Networks* has [tx_ant, realisation, user, cell, tx]. The cell-free book has
-    [tx_ant, realisation, user], whose access points `sites` and `max_site_power` can tell apart.
-    Both are written for hᴴx, and divided by the noise for powers in mW.
+    [tx_ant, realisation, user], with the access points one after another along tx_ant. For a budget at each,
+    give `max_site_power`, which makes `max_power` optional, and `sites`, which may be just their number.
+    Both are written for hᴴx, and divided by the noise for powers in mW. Other arguments reach `Network`.
     """
     values = checks.numbers("channel", channel)
-    layout = "bjornson-cell-free" if values.ndim == 3 else "bjornson"
+    layout = "bjornson" if values.ndim > 4 else "bjornson-cell-free"
     arranged = _arrange(values.conj().resolve_conj(), layout, 0, "samples")
-    serving = None if values.ndim == 3 else torch.arange(values.shape[3]).repeat_interleave(values.shape[2])
-    return _network(arranged, serving, LAYOUTS[layout].noise_power, max_power, options)
+    serving = options.pop("serving", None)
+    if serving is None and values.ndim == 5:
+        serving = torch.arange(values.shape[3]).repeat_interleave(values.shape[2])
+    if values.ndim == 4 and options.get("max_site_power") is not None:
+        options.setdefault("sites", values.shape[2])
+    noise_power = options.pop("noise_power", LAYOUTS[layout].noise_power)
+    return _network(arranged, serving, noise_power, max_power, options)
 
 
 def _stack(arrays: list[Tensor], antenna_axes: tuple[int, ...]) -> Tensor:
@@ -132,17 +139,18 @@ def _arrange(values: Tensor, layout: str, stacked: int, subcarriers: str) -> Ten
     if subcarriers not in ("samples", "bands"):
         raise InputError(f"subcarriers is {subcarriers!r}. Choose 'samples' or 'bands'.")
     axes = layout_axes(layout, tuple(values.shape), stacked, subcarriers=subcarriers)
-    merged = (("sample",), ("band",), ("cell", "user"), ("tx",), ("rx_ant",), ("tx_ant",))
-    shape = [
-        math.prod(n for n, axis in zip(values.shape, axes, strict=True) if axis in names) for names in merged
-    ]
-    order = sorted(range(values.ndim), key=lambda axis: ORDER.index(axes[axis]))
-    return values.permute(order).reshape(shape).squeeze(1)
+    return values.permute(sorting(axes)).reshape(merged_shape(axes, values.shape)).squeeze(1)
 
 
 def _network(
     channel: Tensor, serving: Any, noise_power: Any, max_power: Any, options: dict[str, Any]
 ) -> Network:
+    if options.get("sites") is not None:
+        options["sites"] = site_labels(options["sites"], channel.shape[-1])
+        if max_power is None and options.get("max_site_power") is not None:
+            max_power = total_budget(options["sites"], options["max_site_power"])
+    if max_power is None:
+        raise InputError("There is no power budget. Give max_power, or sites and max_site_power.")
     with without_channel_warnings():
         network = Network(channel, serving, noise_power, max_power, **options)
     survey = Survey()

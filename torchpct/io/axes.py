@@ -9,8 +9,11 @@ import numpy as np
 from torchpct.errors import InputError
 from torchpct.io.arrays import Array, to_complex
 
-# Samples come first and re_im last, and a cell's users follow each other.
-ORDER = ("sample", "_", "band", "cell", "user", "tx", "rx_ant", "tx_ant", "re_im")
+# Samples come first and re_im last, a cell's users follow each other, and so do a site's antennas.
+ORDER = ("sample", "_", "band", "cell", "user", "tx", "rx_ant", "site", "tx_ant", "re_im")
+# The axes that merge into each of [sample, band, user, tx, rx_ant, tx_ant].
+MERGED = (("sample",), ("band",), ("cell", "user"), ("tx",), ("rx_ant",), ("site", "tx_ant"))
+_SAMPLES, _USERS = 0, 2
 
 
 def parse_axes(axes: str | Sequence[str]) -> tuple[str, ...]:
@@ -24,6 +27,17 @@ def parse_axes(axes: str | Sequence[str]) -> tuple[str, ...]:
         if names.count(name) > 1 and name not in ("sample", "_"):
             raise InputError(f"--axes names {name} twice. Only sample and _ may repeat.")
     return names
+
+
+def merged_shape(names: Sequence[str], lengths: Sequence[int]) -> tuple[int, ...]:
+    """[sample, band, user, tx, rx_ant, tx_ant]. An axis that is left out has length 1."""
+    axes = list(zip(names, lengths, strict=False))
+    return tuple(math.prod(length for name, length in axes if name in group) for group in MERGED)
+
+
+def sorting(names: Sequence[str]) -> list[int]:
+    """The permutation after which axes merge by reshaping."""
+    return sorted(range(len(names)), key=lambda axis: ORDER.index(names[axis]))
 
 
 class SampleReader:
@@ -51,46 +65,46 @@ class SampleReader:
             if axis in array.uneven and name not in ("rx_ant", "tx_ant"):
                 raise InputError(
                     f"The arrays {key} in {array.path} differ along {name}, and only antenna counts may "
-                    "differ. "
-                    "Choose one array with --key."
+                    "differ. Choose one array with --key."
                 )
         if "re_im" in names and array.dtype.kind == "c":
             raise InputError(f"{found} and is complex already. Remove re_im from --axes.")
         self.complex = "re_im" in names or array.dtype.kind == "c"
-        self._sample_axes = [axis for axis, name in enumerate(names) if name == "sample"]
-        # [sample, band, user, tx, rx_ant, tx_ant]
-        self.shape = (
-            self.length("sample"),
-            self.length("band"),
-            self.length("cell") * self.length("user"),
-            *map(self.length, ("tx", "rx_ant", "tx_ant")),
-        )
+        self.shape = merged_shape(names, self._lengths)
 
     def length(self, name: str) -> int:
         """The length of an axis, which is 1 if it is left out."""
         return math.prod(length for own, length in zip(self.names, self._lengths, strict=True) if own == name)
 
-    def read(self, samples: np.ndarray) -> np.ndarray:
-        """The samples with these numbers: [sample, band, user, tx, rx_ant, tx_ant], as stored."""
-        wanted, order = np.unique(samples, return_inverse=True)
-        values = self._read_sorted(wanted)
-        return values if np.array_equal(wanted, samples) else values[order]
+    def read(self, samples: np.ndarray, users: np.ndarray) -> np.ndarray:
+        """The samples and users with these numbers: [sample, band, user, tx, rx_ant, tx_ant], as stored."""
+        wanted = {_SAMPLES: samples, _USERS: users}
+        values = self._read_sorted({axis: np.unique(numbers) for axis, numbers in wanted.items()})
+        for axis, numbers in wanted.items():
+            if (np.diff(numbers) <= 0).any():
+                values = values.take(np.unique(numbers, return_inverse=True)[1], axis)
+        return values
 
-    def _read_sorted(self, samples: np.ndarray) -> np.ndarray:
-        """Read the box around the samples, or around each half of them if that box is mostly others."""
-        lengths = [self._lengths[axis] for axis in self._sample_axes]
-        positions = np.unravel_index(samples, lengths) if lengths else ()
-        spans = [int(np.ptp(position)) + 1 for position in positions]
-        if math.prod(spans) > 2 * len(samples):
-            return np.concatenate([self._read_sorted(half) for half in np.array_split(samples, 2)])
-        box = [slice(0, length) for length in self._lengths]
-        for axis, position in zip(self._sample_axes, positions, strict=True):
-            box[axis] = slice(int(position.min()), int(position.max()) + 1)
-        values = self._array.read(tuple(box[: len(self._array.shape)]))
-        values = values.reshape([part.stop - part.start for part in box])
-        values = values.transpose(sorted(range(len(box)), key=lambda axis: ORDER.index(self.names[axis])))
-        if math.prod(spans) > len(samples):
-            values = values[tuple(position - position.min() for position in positions)]
+    def _read_sorted(self, wanted: dict[int, np.ndarray]) -> np.ndarray:
+        """Read the box around what is wanted, or around each half of it if that box is mostly others."""
+        box, order = [slice(0, length) for length in self._lengths], sorting(self.names)
+        picks = {}
+        for merged, numbers in wanted.items():
+            axes = [axis for axis in order if self.names[axis] in MERGED[merged]]
+            positions = np.unravel_index(numbers, [self._lengths[axis] for axis in axes]) if axes else ()
+            spans = [int(np.ptp(position)) + 1 for position in positions]
+            if math.prod(spans) > 2 * len(numbers):
+                halves = [self._read_sorted(wanted | {merged: half}) for half in np.array_split(numbers, 2)]
+                return np.concatenate(halves, merged)
+            for axis, position in zip(axes, positions, strict=True):
+                box[axis] = slice(int(position.min()), int(position.max()) + 1)
+            if math.prod(spans) > len(numbers):
+                picks[merged] = np.ravel_multi_index([part - part.min() for part in positions], spans)
+        lengths = [part.stop - part.start for part in box]
+        values = self._array.read(tuple(box[: len(self._array.shape)])).reshape(lengths).transpose(order)
         if "re_im" in self.names:
             values = to_complex(values[..., 0], values[..., 1])
-        return values.reshape(len(samples), *self.shape[1:])
+        values = values.reshape(merged_shape(self.names, lengths))
+        for merged, pick in picks.items():
+            values = values.take(pick, merged)
+        return values

@@ -53,6 +53,16 @@ def default_key(arrays: Mapping[str, Array], stack: bool) -> str:
     raise InputError(f"{path} holds several arrays. Choose the channel with --key: {_listing(arrays)}.")
 
 
+def beside(arrays: Mapping[str, Array], key: str, name: str) -> Array | None:
+    """The array called `name` in the channel's own struct or group, or else at the top of the file."""
+    return arrays.get(re.sub(r"[^./]*$", name, key, count=1), arrays.get(name))
+
+
+def scalar(array: Array | None) -> float | None:
+    """The value of an array that is one real number."""
+    return array.read().item() if array and array.size == 1 and array.dtype.kind in "iuf" else None
+
+
 def is_native(arrays: Mapping[str, Array]) -> bool:
     """Whether a file follows torchpct's own format. Elsewhere, `channel` is too common a name to tell."""
     npz = next(iter(arrays.values())).path.suffix.lower() == ".npz"

@@ -57,8 +57,8 @@ LAYOUTS = {
     ),
     "bjornson-cell-free": Layout(
         "Foundations of User-Centric Cell-Free Massive MIMO",
-        ((0, "tx_ant,sample,user"),),
-        _BOOK_UNITS + " All access points form one transmitter with one budget.",
+        ((0, "tx_ant,sample,user"), (0, "tx_ant,sample,site,user")),
+        _BOOK_UNITS + " All access points form one transmitter: --max-site-power gives each a budget.",
         conjugate=True,
         noise_power=1e-3,
     ),

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import Any
 
 from torchpct.errors import InputError
@@ -23,6 +22,8 @@ class FileOptions:
         gains: the array holds real power gains, for power control.
         db: the gains are in dB.
         samples: a slice, or its text.
+        users: a slice, a list of numbers from 0, or the text of either.
+        sites: the number of equal sites that the antennas make, or the site of each antenna.
         noise_dbm, max_power_dbm: `noise_power` and `max_power` in dBm.
 
     The rest are the arguments of `Network`.
@@ -37,6 +38,7 @@ class FileOptions:
     gains: bool = False
     db: bool = False
     samples: str | slice | None = None
+    users: Any = None
     serving: Any = None
     noise_power: Any = None
     noise_dbm: Any = None
@@ -45,6 +47,8 @@ class FileOptions:
     bandwidth_hz: float | None = None
     streams: int | None = None
     max_antenna_power: Any = None
+    sites: Any = None
+    max_site_power: Any = None
     min_rate: Any = None
     csi_error: float | None = None
 
@@ -72,29 +76,6 @@ class FileOptions:
         if unknown := sorted(set(options) - set(known)):
             raise InputError(f"There is no file option {unknown[0]!r}. Choose from {', '.join(known)}.")
         return cls(**options)
-
-    def choose(self, total: int, path: Path) -> range:
-        """The numbers of the samples to read, out of the `total` in a file."""
-        try:
-            part = self.samples
-            if part is None or isinstance(part, slice):
-                chosen = range(total)[part or slice(None)]
-            elif ":" in part:
-                chosen = range(total)[slice(*(int(end) if end.strip() else None for end in part.split(":")))]
-            else:
-                raise ValueError(part)
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"--samples is {self.samples!r}, which is not a slice. Write A:B, as in 0:100 or 3:4."
-            ) from error
-        if not chosen:
-            if isinstance(part, slice):
-                part = ":".join("" if end is None else str(end) for end in (part.start, part.stop))
-            raise InputError(
-                f"The range {part} selects none of the {total:,} samples in {path}. "
-                f"Choose samples from 0:{total}."
-            )
-        return chosen
 
 
 def flag(name: str) -> str:

@@ -24,10 +24,11 @@ class Survey:
     """Gathers what the warnings need from a set of samples, a chunk at a time.
 
     A user's SNR is its transmitter's whole budget, times the mean |entry|² of their link, over the noise.
+    `users` are the users' numbers in their file.
     """
 
-    def __init__(self, db: bool = False) -> None:
-        self._db = db
+    def __init__(self, db: bool = False, users: Any = None) -> None:
+        self._db, self._users = db, users
         self._lowest, self._highest = math.inf, 0.0
         self._samples = self._silent = 0
         self._first_silent = ""
@@ -48,6 +49,7 @@ class Survey:
         silent = snr == 0
         if silent.any() and not self._silent:
             sample, user = silent.nonzero()[0].tolist()
+            user = user if self._users is None else self._users[user]
             self._first_silent = f"User {user} of sample {numbers[sample]}"
         self._silent += int(silent.sum())
         self._lowest = min(self._lowest, float(snr.masked_fill(silent, math.inf).min()))
@@ -67,7 +69,7 @@ class Survey:
             return None
         return (
             f"{self._first_silent} has an all-zero channel from its transmitter, so its rate is 0 "
-            f"({self._silent:,} in all). Remove such users if they should not count."
+            f"({self._silent:,} in all). Leave such users out with --users if they should not count."
         )
 
     def _units(self) -> str | None:

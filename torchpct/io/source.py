@@ -18,6 +18,7 @@ from torchpct.io.axes import SampleReader, parse_axes
 from torchpct.io.layouts import LAYOUTS, layout_axes, native_axes
 from torchpct.io.options import FileOptions
 from torchpct.io.readers import open_arrays
+from torchpct.io.selection import choose_samples, choose_users
 from torchpct.io.slips import Survey, without_channel_warnings
 from torchpct.io.versions import CHANNEL_FORMAT, check_version
 from torchpct.network import Network
@@ -48,8 +49,9 @@ class ChannelSource:
         path: the file.
         key: the array that holds the channel.
         axes: the names of that array's axes.
-        shape: [sample, band, user, tx, rx_ant, tx_ant] of the chosen samples.
+        shape: [sample, band, user, tx, rx_ant, tx_ant] of the chosen samples and users.
         numbers: those samples' positions in the file.
+        users: those users' positions in the file.
         power_control: whether the file holds gains.
     """
 
@@ -64,13 +66,17 @@ class ChannelSource:
         self.power_control = options.gains or array.table or self.key == "gains"
         self._reader = SampleReader(array, self._name_axes(arrays), self.key)
         self.axes = self._reader.names
+        samples, bands, users, *others = self._reader.shape
+        self.users = choose_users(options.users, users, path)
         limits.check_problem(
-            path, self._reader.shape, "Check the order of --axes, or save a part of the data."
+            path, (samples, bands, len(self.users), *others), _remedy_for_size(len(self.users))
         )
         self._check_kind()
-        self.numbers = options.choose(self._reader.shape[0], path)
-        self.shape = (len(self.numbers), *self._reader.shape[1:])
-        self._settings = settings.gather(arrays, self.key, self._reader, options, self.power_control)
+        self.numbers = choose_samples(options.samples, samples, path)
+        self.shape = (len(self.numbers), bands, len(self.users), *others)
+        self._settings = settings.gather(
+            arrays, self.key, self._reader, options, self.power_control, self.users
+        )
         if isinstance(serving := self._settings.get("serving"), np.ndarray):
             # Only the whole of it shows that it counts from 1.
             checks.indices("serving", serving, self.shape[3], "transmitters")
@@ -120,6 +126,7 @@ class ChannelSource:
             self._conjugate,
             self.power_control,
             self._options.db,
+            self.users.tolist(),
         )
         identity = (str(self.path.resolve()), status.st_size, status.st_mtime_ns, read, self.numbers, stated)
         return hashlib.sha256(repr(identity).encode()).hexdigest()
@@ -172,13 +179,13 @@ class ChannelSource:
             raise InputError("--db is for power gains. Add --gains, or give complex amplitudes without --db.")
         if self.power_control and self._reader.complex:
             raise InputError(f"{where} is complex, but gains are real powers |h|². Leave out --gains.")
-        if self.power_control and self._reader.shape[4:] != (1, 1):
+        if self.power_control and (self._reader.shape[4:] != (1, 1) or "site" in self.axes):
             raise InputError(
-                f"{where} is read as gains, which have no antennas. Check --axes, or leave out --gains."
+                f"{where} is read as gains, which have no antennas or sites. Check --axes, or drop --gains."
             )
 
     def _read(self, numbers: np.ndarray) -> np.ndarray:
-        values = self._reader.read(numbers)
+        values = self._reader.read(numbers, self.users)
         if values.dtype.kind in "biu":
             values = values.astype(float)
         if self._options.db:
@@ -194,12 +201,12 @@ class ChannelSource:
         if bad.any():
             sample, _, user, tx, _, _ = np.unravel_index(bad.argmax(), bad.shape)
             raise InputError(
-                f"{self.key} in {self.path} holds {what}, first at sample {numbers[sample]}, user {user}, "
-                f"tx {tx}. {remedy}."
+                f"{self.key} in {self.path} holds {what}, first at sample {numbers[sample]}, "
+                f"user {self.users[user]}, tx {tx}. {remedy}."
             )
 
     def _survey(self, samples: "ChannelSource | Network") -> None:
-        survey = Survey(self._options.db)
+        survey = Survey(self._options.db, self.users)
         for rows in self.chunks():
             part = slice(rows.start, rows.stop)
             survey.add(samples[part], self.numbers[part])
@@ -219,6 +226,12 @@ class ChannelSource:
                 "gains, or give the imaginary part with --imag-key or a re_im axis."
             )
         return None
+
+
+def _remedy_for_size(users: int) -> str:
+    if users > 100:
+        return "Choose some with --users, as in --users 0:40, or check the order of --axes."
+    return "Check the order of --axes, or save a part of the data."
 
 
 def split(shape: tuple[int, ...], size: int | None = None) -> Iterator[range]:

@@ -11,7 +11,6 @@ from torchpct.io import keys, limits
 from torchpct.io.arrays import Array
 from torchpct.io.axes import SampleReader
 from torchpct.io.layouts import LAYOUTS, layout_axes, native_axes
-from torchpct.io.settings import beside
 
 _ORDERS_SHOWN = 3
 _MOST_AXES = 5  # longer than 1; more have too many orders to be worth listing
@@ -54,7 +53,7 @@ def readings(arrays: Mapping[str, Array], key: str, negative: bool) -> Iterator[
         for name, text in zip(
             needed, ("--serving strongest", "--noise-power W", "--max-power W"), strict=True
         ):
-            flags = flags + [text] * (needed[name] and beside(arrays, key, name) is None)
+            flags = flags + [text] * (needed[name] and keys.beside(arrays, key, name) is None)
         yield Reading(" ".join(chosen + flags), reader.shape, gains, native and not flags)
 
     default = native_axes(key, len(array.shape), gains, keys.is_native(arrays))

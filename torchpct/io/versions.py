@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from torchpct.errors import InputError
 from torchpct.io.arrays import Array
+from torchpct.io.keys import scalar
 
 CHANNEL_FORMAT = RESULT_FORMAT = 1
 
@@ -12,7 +13,7 @@ def check_version(arrays: Mapping[str, Array], newest: int) -> None:
     """Refuse a file whose `format_version`, if it has one, is not among 1 to `newest`."""
     if (array := arrays.get("format_version")) is None:
         return
-    version = array.read().item() if array.size == 1 and array.dtype.kind in "iuf" else None
+    version = scalar(array)
     if version is not None and version > newest:
         raise InputError(
             f"{array.path} has format {version:g}, and this torchpct reads up to format {newest}. "
