@@ -81,7 +81,7 @@ def ascend(
     module, patience = Step(algorithm).to(system.device), 3 if accelerated else 1
 
     def run(share: Share) -> Run:
-        own = replace(settings, threads=share.threads)
+        own = replace(settings, threads=share.threads, warm=True)
 
         def step(system: System, state: State) -> State:
             if share.abandoned.is_set():

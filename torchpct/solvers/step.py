@@ -1,5 +1,6 @@
 """One iteration of the paper's algorithms: the same module is a solver's step and a network's layer."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -25,6 +26,7 @@ class State(NamedTuple):
         previous_filters: the receivers of those.
         streak: [S], steps accepted in a row.
         solved: [S], whether the last V-update was.
+        hint: [S, ·], from which the next one can start. It is empty for a cold start.
     """
 
     beams: Tensor
@@ -35,6 +37,7 @@ class State(NamedTuple):
     previous_filters: Tensor
     streak: Tensor
     solved: Tensor
+    hint: Tensor
 
     @classmethod
     def at(cls, system: System, utility: Utility, beams: Tensor) -> "State":
@@ -42,7 +45,9 @@ class State(NamedTuple):
         filters, sinr = rates.receivers(system, beams)
         value = rates.value(system, utility, rates.combine(system, sinr.log1p()))
         streak = torch.zeros(len(beams), dtype=torch.long, device=beams.device)
-        return cls(beams, filters, sinr, value, beams, filters, streak, streak == 0)
+        return cls(
+            beams, filters, sinr, value, beams, filters, streak, streak == 0, sinr.new_empty(len(beams), 0)
+        )
 
     def rates(self, system: System) -> Tensor:
         """[S, G] in bit/s/Hz."""
@@ -93,7 +98,8 @@ class Step(nn.Module):
             move = self.receiver_step * (state.filters - state.previous_filters)
             receivers = receivers._replace(filters=receivers.filters + move)
 
-        update = maximise(system, utility, SURROGATES[self.algorithm](system, anchor, receivers), settings)
+        surrogate = replace(SURROGATES[self.algorithm](system, anchor, receivers), hint=state.hint)
+        update = maximise(system, utility, surrogate, settings)
 
         new = State.at(system, utility, update.beams)
         accepted = new.utility >= state.utility
@@ -101,7 +107,8 @@ class Step(nn.Module):
             accepted &= (new.rates(system) >= system.floors).all(-1)
         moved = new._replace(previous=state.beams, previous_filters=state.filters, streak=state.streak + 1)
         kept = state._replace(previous=state.beams, previous_filters=state.filters, streak=new.streak)
-        return moved.where(accepted, kept)._replace(solved=update.solved)
+        chosen = moved.where(accepted, kept._replace(hint=new.hint))
+        return chosen._replace(solved=update.solved, hint=new.hint if update.hint is None else update.hint)
 
 
 def _in_use(parameter: Tensor) -> bool:

@@ -15,11 +15,15 @@ FLOOR_MARGIN = 1e-6
 
 @dataclass(frozen=True)
 class Settings:
-    """`accuracy` is the relative duality gap, by default the back end's. `threads` defaults to PyTorch's."""
+    """`accuracy` is the relative duality gap, by default the back end's. `threads` defaults to PyTorch's.
+
+    If `warm`, an `Update` carries a hint for the next one.
+    """
 
     backend: str = "native"
     accuracy: float | None = None
     threads: int | None = None
+    warm: bool = False
 
     def __post_init__(self) -> None:
         if self.backend not in BACKENDS:
@@ -27,7 +31,11 @@ class Settings:
 
 
 class Update(NamedTuple):
-    """Beams [S, F, G, D, M], always finite and within the budgets, and whether each sample was `solved`."""
+    """Beams [S, F, G, D, M], always finite and within the budgets, and whether each sample was `solved`.
+
+    `hint` [S, ·] speeds up a nearby V-update with the same utility, as its surrogate's `hint`.
+    """
 
     beams: Tensor
     solved: Tensor
+    hint: Tensor | None = None

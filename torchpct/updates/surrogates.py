@@ -27,6 +27,7 @@ class Quadratic:
         leak: e, [S, F, L, B], from estimation error.
         logarithmic: True for MQFT, False for SGqP-WMSE.
         sinr, anchor: [S, F, L], and the beams that the receivers came from. A solver may start there.
+        hint: from the `Update` of a nearby surrogate.
     """
 
     directions: Tensor
@@ -36,6 +37,7 @@ class Quadratic:
     logarithmic: bool
     sinr: Tensor
     anchor: Tensor
+    hint: Tensor | None = None
 
     def counted(self, system: System) -> Tensor:
         """m, [L, J]."""
@@ -67,6 +69,7 @@ class Fractional:
         noise: n, [S, F, K].
         logarithmic: True for QFT, False for LFT.
         sinr, powers: [S, F, K], where the surrogate is tight. A solver may start there.
+        hint: from the `Update` of a nearby surrogate.
     """
 
     cross: Tensor
@@ -75,6 +78,7 @@ class Fractional:
     logarithmic: bool
     sinr: Tensor
     powers: Tensor
+    hint: Tensor | None = None
 
     def values(self, system: System, beams: Tensor) -> Tensor:
         return self.values_at(power(beams[..., 0, 0]))

@@ -27,7 +27,8 @@ def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: S
     point = _Solve.apply(batch, *_parameters(surrogate).values(), *_budgets(system).values())
     if isinstance(surrogate, Fractional):
         point = (point if surrogate.logarithmic else _amplitudes(surrogate, point)) + 0j
-    return Update(point.reshape(system.beam_shape), torch.from_numpy(batch.solved).to(system.device))
+    hint = torch.from_numpy(batch.hint).to(system.device) if settings.warm else None
+    return Update(point.reshape(system.beam_shape), torch.from_numpy(batch.solved).to(system.device), hint)
 
 
 def _amplitudes(surrogate: Fractional, powers: Tensor) -> Tensor:

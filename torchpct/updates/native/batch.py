@@ -46,6 +46,8 @@ class Batch:
             for program, alike in _programs(system, utility, surrogate)
             for thread in range(min(self.threads, len(alike)))
         ]
+        if surrogate.hint is not None and surrogate.hint.numel():
+            self._recall(array(surrogate.hint))
 
     def solve(self) -> np.ndarray:
         """The best point of each sample. It is 0 where none was found."""
@@ -73,6 +75,22 @@ class Batch:
     def first_multipliers(self, rows: int) -> np.ndarray:
         """[S, rows]: those of the links, and then of the budgets."""
         return self._gather([job.iterate[:, program.rows[:rows]] for program, job in self.jobs])
+
+    @property
+    def hint(self) -> np.ndarray:
+        """[S, ·], what each job found for a sample, from which a nearby V-update can start."""
+        hint = np.zeros((len(self.system), 3 + 2 * max(job.slack.shape[1] for _, job in self.jobs)))
+        for _, job in self.jobs:
+            found = np.column_stack((job.size, job.gap, job.value, job.iterate, job.slack))
+            hint[job.samples, : found.shape[1]] = found
+        return hint
+
+    def _recall(self, hint: np.ndarray) -> None:
+        for _, job in self.jobs:
+            found, unknowns = hint[job.samples], job.slack.shape[1]
+            job.size[:], job.gap[:], job.value[:] = found[:, :3].T
+            job.iterate[:] = found[:, 3 : 3 + unknowns]
+            job.slack[:] = found[:, 3 + unknowns : 3 + 2 * unknowns]
 
     def _gather(self, found: list[np.ndarray]) -> np.ndarray:
         """Something that each job found, in the order of the batch."""

@@ -7,6 +7,9 @@ For multipliers y and slacks w of the rows h, and variables x, each Newton step 
 
 A sample is solved when the utility of beams within the budgets is near the dual bound. Residuals are
 no guide: a row whose multiplier is tiny can be far from met while they look small.
+
+A *warm* start takes y and w from the answer to a nearby problem. They lie on the boundary, so it mixes
+in as large a share of the cold start as the share of the utility by which the problem has moved.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +22,8 @@ from torchpct.updates.native.ldl import clear, factorise, solve
 from torchpct.updates.native.model import advance, begin, curvature, evaluate, fit, keep, pull, push
 from torchpct.updates.native.program import Program
 
-_MOST_STEPS = 100
+_MOST_STEPS, _MOST_WARM_STEPS = 100, 30
+_LEAST_SHARE = 1e-9  # of the cold start in a warm one
 _ROUNDING = 1e-6  # a gap that lingers below this has met the limits of double precision
 _TO_BOUNDARY = 0.995
 # Newton's model of a logarithm or an exponential holds only so far: these limit one step.
@@ -38,6 +42,7 @@ class Job(NamedTuple):
         iterate, slack: [n, unknowns], at the answer.
         size: [n], of the utility there, as in `Trace`.
         gap: [n], between the answer and the dual bound, relative to that.
+        value: [n], the objective of the answer.
     """
 
     samples: np.ndarray
@@ -47,30 +52,62 @@ class Job(NamedTuple):
     slack: np.ndarray
     size: np.ndarray
     gap: np.ndarray
+    value: np.ndarray
 
     @classmethod
     def allocate(cls, program: Program, samples: np.ndarray, sinr: np.ndarray, offset: np.ndarray) -> "Job":
         iterate, slack = np.zeros((2, len(samples), len(program.constant)))
-        size, gap = np.zeros((2, len(samples)))
-        return cls(samples.copy(), sinr, offset, iterate, slack, size, gap)
+        size, gap, value = np.zeros((3, len(samples)))
+        return cls(samples.copy(), sinr, offset, iterate, slack, size, gap, value)
 
 
 @entry
 def maximise(model: Any, program: Program, work: Work, job: Job, accuracy: float) -> None:
-    """Solve each sample to a relative gap of `accuracy`, or keep the best beams seen."""
+    """Solve each sample to a relative gap of `accuracy`, warm where the job holds an answer."""
     for index in range(len(job.samples)):
-        solve_sample(model, program, work, job, index, accuracy)
+        solve_sample(model, program, work, job, index, accuracy, job.size[index] > 0)
 
 
 @kernel
-def solve_sample(model: Any, program: Program, work: Work, job: Job, index: int, accuracy: float) -> float:
-    """Solve one of a job's samples, and return the objective of its answer."""
+def solve_sample(
+    model: Any, program: Program, work: Work, job: Job, index: int, accuracy: float, warm: bool
+) -> float:
+    """Solve one of a job's samples, or keep the best beams seen, and return the objective of its answer.
+
+    If `warm`, it first tries from the answer that the job holds, provided that one was found.
+    """
+    warm = warm and job.size[index] > 0 and job.gap[index] < 1
+    while True:
+        job.value[index] = _attempt(model, program, work, job, index, accuracy, warm)
+        if not warm or job.gap[index] <= max(accuracy, _ROUNDING):
+            return job.value[index]
+        warm = False
+
+
+@paste
+def _attempt(
+    model: Any, program: Program, work: Work, job: Job, index: int, accuracy: float, warm: bool
+) -> float:
     sample = job.samples[index]
     offset = job.offset[sample]
     size = _begin(model, program, work, job, sample)
+    share = 1.0
+    if warm:
+        for row in program.rows:
+            work.step[row], work.slack_step[row] = work.iterate[row], work.slack[row]
+        risen = 2 * abs(work.trace.value[program.tape.root] - job.value[index]) / size
+        share = _mix(program, work, job, index, risen)
     best, job.gap[index], idle = -np.inf, np.inf, 0
-    for _ in range(_MOST_STEPS):
+    for count in range(_MOST_WARM_STEPS if warm else _MOST_STEPS):
         _linearise(model, program, work, sample, offset)
+        if count == 0 and share < 1:
+            # The beams' distance from the Lagrangian's peak shows a move that the utility hides.
+            moved = 0.0
+            for row in program.rows:
+                moved += work.iterate[row] * work.drift[row] / (2 * size)
+            if moved > 1000 * share:
+                _mix(program, work, job, index, min(moved / 10, 1e4 * share))
+                continue
         bound, complementarity = _dual_bound(program, work)
         if not np.isfinite(bound + complementarity):
             break
@@ -137,6 +174,19 @@ def _begin(model: Any, program: Program, work: Work, job: Job, sample: int) -> f
     size = start(program, work, job.sinr[sample], job.offset[sample])
     begin(model, sample, program, size / len(program.rate), work.iterate, work.slack)
     return size
+
+
+@kernel
+def _mix(program: Program, work: Work, job: Job, index: int, share: float) -> float:
+    """Start from the job's answer with a `share` of the cold start, and return the share taken.
+
+    The caller has set the cold start aside in the step's vectors.
+    """
+    share = max(share, _LEAST_SHARE) if share < 1 else 1.0
+    for row in program.rows:
+        work.iterate[row] = (1 - share) * job.iterate[index, row] + share * work.step[row]
+        work.slack[row] = (1 - share) * job.slack[index, row] + share * work.slack_step[row]
+    return share
 
 
 @paste

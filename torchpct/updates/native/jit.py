@@ -14,6 +14,7 @@ from numba.core import compiler, compiler_machinery, event, lowering, typed_pass
 from numba.extending import overload
 
 from torchpct._support import clock
+from torchpct.utilities import graph
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -110,10 +111,15 @@ class _Announcer(event.Listener):
         pass
 
 
+def compiled_sources() -> list[Path]:
+    """The files whose code or constants are compiled in: this package's, and the graph's operations."""
+    return [*sorted(Path(__file__).parent.glob("*.py")), Path(graph.__file__)]
+
+
 @cache
 def _cache_folder() -> Path:
     """A folder named after all the kernels' source, since Numba only watches the entry's own file."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = b"".join(path.read_bytes() for path in compiled_sources())
     root = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(root) / "torchpct" / hashlib.sha256(sources).hexdigest()[:16]
 
