@@ -1,5 +1,6 @@
 """Config files: their text and their version."""
 
+import re
 from pathlib import Path
 
 import yaml
@@ -10,6 +11,10 @@ FORMAT = 1
 # YAML would read 10:20 as the base-60 number 620, and 900: as a mapping.
 SAMPLES_HINT = "Write samples as [first, stop], as in [0, 800], or [900, null] for the rest of the file."
 _FLAGS = ("--config", "-c")
+# Text copied from a web page has no-break spaces, which YAML takes for letters. Those in quotes, or within a
+# name, may be meant.
+_SPACES = "\u00a0\u2000-\u200a\u202f\u205f\u3000"
+_ODD_SPACE = re.compile(rf"""((?<!\w)(?:"[^"\n]*"|'[^'\n]*'))|(?<!\w)[{_SPACES}]|[{_SPACES}](?!\w)""")
 
 
 def inline_configs(argv: list[str]) -> list[str]:
@@ -37,6 +42,7 @@ def _read(path: Path) -> str:
     try:
         raw = path.read_bytes()
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = _ODD_SPACE.sub(lambda match: match[1] or " ", text)
         document = yaml.compose(text, yaml.SafeLoader)
         _refuse_slips(document, path, set())
         config = yaml.safe_load(text)
@@ -53,6 +59,10 @@ def _read(path: Path) -> str:
     return text if text.isascii() else yaml.serialize(document)
 
 
+def _is_base_60(node: yaml.ScalarNode) -> bool:
+    return ":" in node.value and not node.tag.endswith(":str")
+
+
 def _refuse_slips(node: yaml.Node | None, path: Path, visited: set[int]) -> None:
     """Refuse what YAML would silently misread: a repeated key, such as a second `model:`, or a slice."""
     if id(node) in visited or not isinstance(node, yaml.CollectionNode):
@@ -65,6 +75,11 @@ def _refuse_slips(node: yaml.Node | None, path: Path, visited: set[int]) -> None
             if key.value == "samples" and isinstance(value, yaml.ScalarNode) and ":" in value.value:
                 raise InputError(
                     f"The config {path} has a slice on line {key.start_mark.line + 1}. {SAMPLES_HINT}"
+                )
+            if key.value == "users" and isinstance(value, yaml.ScalarNode) and _is_base_60(value):
+                raise InputError(
+                    f"The config {path} has a slice on line {key.start_mark.line + 1}, which YAML reads as a "
+                    f"number. Put it in quotes: '{value.value}'."
                 )
             if str(key.value) in names:
                 raise InputError(
