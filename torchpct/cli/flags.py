@@ -44,6 +44,14 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     add("--conjugate", action="store_true", help="the file is written for h^H x, not Hx")
     add("--gains", action="store_true", help="real power gains [sample,] user, tx, for power control")
     add("--db", action="store_true", help="the gains are in dB")
+    add(
+        "--loss-db", action="store_true", help="the array holds positive path losses in dB, for power control"
+    )
+    add(
+        "--columns",
+        metavar="A,B,...",
+        help="a CSV file's columns of gains: headings, a pattern as in 'BS*', or A:B",
+    )
     add("--samples", metavar="A:B", help="the samples to use, as a Python slice")
     add("--users", metavar="A:B|0,7,12", help="the users to serve, as a Python slice or a list from 0")
 

@@ -1,7 +1,9 @@
 """What every reader gives: arrays whose shape is known before their values are read."""
 
+import errno
 import math
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,6 +18,26 @@ Box = tuple[slice, ...]  # one slice for each axis, with its start and stop, and
 
 UNNAMED = "data"  # the key of what a format stores without a name
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("real", "imaginary"))
+# The system's own failures. A damaged file gives others, such as EINVAL for a seek to a wild offset.
+_SYSTEM_FAILURES = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ESTALE, errno.ENODEV)
+_PATH_FAILURES = (
+    errno.ENOENT,
+    errno.EISDIR,
+    errno.ENOTDIR,
+    errno.EACCES,
+    errno.EPERM,
+    errno.ELOOP,
+    errno.ENAMETOOLONG,
+)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The words around a table of gains."""
+
+    columns: tuple[str, ...] = ()  # one heading for each, or none
+    rows: tuple[str, ...] = ()
+    words: str = ""  # its titles, headings and notes
 
 
 @dataclass(frozen=True)
@@ -27,8 +49,9 @@ class Array:
     dtype: np.dtype
     fetch: Callable[[Box], Any]
     matlab: bool = False  # trailing axes of length 1 may be missing, and vectors are 1×n
-    table: bool = False  # from CSV, so gains
-    says_db: bool = False  # the file's own text mentions dB
+    table: Labels | None = None  # from CSV, so gains
+    places: tuple[tuple[int, ...], ...] = ()  # its full subscripts in each cell around it, from 1
+    problem: str = ""  # why it cannot be read, as the rest of a sentence that begins with its name
     stacked: int = 0  # leading axes that run over several arrays of the file
     uneven: tuple[int, ...] = ()  # axes along which those arrays differ, padded with zeros
 
@@ -48,6 +71,14 @@ class Array:
         with reading(self.path):
             return np.asarray(self.fetch(box))
 
+    def corner(self, entries: int, whole: Collection[int] = ()) -> np.ndarray:
+        """The first `entries` values or so: the longest axes are cut short, other than those in `whole`."""
+        lengths = list(self.shape)
+        axes = [axis for axis in range(len(lengths)) if axis not in whole]
+        while math.prod(lengths) > entries and any(lengths[axis] > 1 for axis in axes):
+            lengths[max(axes, key=lengths.__getitem__)] //= 2
+        return self.read(tuple(slice(0, length) for length in lengths))
+
     def reversed(self) -> "Array":
         """With the axes in the opposite order, for data stored column by column."""
         return replace(self, shape=self.shape[::-1], fetch=lambda box: self.read(box[::-1]).T)
@@ -55,18 +86,33 @@ class Array:
     def with_complex_fields(self) -> "Array":
         """Complex if each element is a record of a real and an imaginary part, and otherwise unchanged."""
         fields = {name.lower(): name for name in self.dtype.names or ()}
-        parts = next(
-            ([fields[name] for name in pair] for pair in _COMPLEX_FIELDS if fields.keys() == {*pair}), []
-        )
-        if not parts or any(self.dtype[part].kind not in "iuf" for part in parts):
-            return self
+        for pair in _COMPLEX_FIELDS:
+            if fields.keys() == {*pair}:
+                real, imag = (self.field(fields[name]) for name in pair)
+                if real.shape == imag.shape and {real.dtype.kind, imag.dtype.kind} <= set("iuf"):
+                    return self._derive(
+                        self.dtype[0].shape,
+                        np.result_type(real.dtype, imag.dtype, np.complex64),
+                        lambda records, pair=pair: to_complex(*(records[fields[name]] for name in pair)),
+                    )
+        return self
 
-        def fetch(box: Box) -> np.ndarray:
-            records = self.read(box)
-            return to_complex(*(records[part] for part in parts))
+    def field(self, name: str) -> "Array":
+        """One field of an array of records."""
+        return self._derive(self.dtype[name].shape, self.dtype[name].base, lambda records: records[name])
 
+    def unpacked(self) -> "Array":
+        """With the axes of an element that is itself an array, as HDF5 allows, after its own."""
+        return self._derive(self.dtype.shape, self.dtype.base, np.asarray) if self.dtype.shape else self
+
+    def _derive(self, inner: tuple[int, ...], dtype: np.dtype, convert: Callable[..., np.ndarray]) -> "Array":
+        """The array that `convert` makes of this one's values, with the further axes `inner`."""
+        rank = len(self.shape)
         return replace(
-            self, dtype=np.result_type(*(self.dtype[part] for part in parts), np.complex64), fetch=fetch
+            self,
+            shape=self.shape + inner,
+            dtype=dtype,
+            fetch=lambda box: convert(self.read(box[:rank]))[..., *box[rank:]],
         )
 
 
@@ -79,17 +125,16 @@ def in_memory(path: Path, values: Any, **traits: Any) -> Array:
     return Array(path, values.shape, values.dtype, values.__getitem__, **traits)
 
 
-def unreadable(path: Path) -> Array:
-    """The place of an object or a pickle, so that it is listed and can be named in an error."""
-    return in_memory(path, np.array(None))
+def unreadable(path: Path, problem: str = "") -> Array:
+    """The place of an object, a pickle or a broken link, to be listed and to be named in an error."""
+    return in_memory(path, np.array(None), problem=problem)
 
 
-def not_numbers(path: Path, name: str) -> InputError:
+def not_numbers(array: Array, name: str) -> InputError:
     """The error for using what is text or `unreadable`."""
-    return InputError(
-        f"{name} in {path} is not a numeric array, but text or an object. Pickled objects could run code, "
-        "and are never loaded. Save plain numbers."
-    )
+    kind = "text" if array.dtype.kind in "SU" else "text or an object"
+    problem = array.problem or f"is not a numeric array, but {kind}. Save plain numbers"
+    return InputError(f"{name} in {array.path} {problem}.")
 
 
 def join_parts(real: Array, imag: Array) -> Array:
@@ -110,10 +155,15 @@ def reading(path: Path) -> Iterator[None]:
     """Turn whatever a format's library raises on a bad file into one InputError."""
     try:
         yield
-    except (InputError, Warning):
+    except (InputError, Warning, MemoryError):
         raise
-    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except ImportError as error:
+        raise InputError(
+            f"Reading {path} needs a library that fails to load ({error}). Reinstall it."
+        ) from error
     except Exception as error:  # the libraries raise a dozen unrelated types
+        if isinstance(error, OSError) and error.errno in (*_PATH_FAILURES, *_SYSTEM_FAILURES):
+            remedy = "Check the path" if error.errno in _PATH_FAILURES else "Try again, or from a local disk"
+            raise InputError(f"Cannot read {path}: {os.strerror(error.errno)}. {remedy}.") from error
         cause = (str(error).strip() or type(error).__name__).splitlines()[0][:160].rstrip(".")
         raise InputError(f"{path} is damaged or cut short ({cause}). Copy or save it again.") from error

@@ -11,6 +11,7 @@ from torchpct.errors import InputError
 from torchpct.io.arrays import Array, Box, join_parts, not_numbers
 
 SETTINGS = ("serving", "noise_power", "max_power", "bandwidth_hz")
+_SUBSCRIPT = re.compile(r"(?<=[{(])[\d,*:]+(?=[})])")
 _PART_NAMES = (("real", "imag"), ("Real", "Imag"), ("REAL", "IMAG"), ("re", "im"), ("Re", "Im"), ("r", "i"))
 
 
@@ -18,7 +19,7 @@ def select(arrays: Mapping[str, Array], key: str, imag_key: str | None = None) -
     """The array that `key` names. Each `*` in it stands for a number, and becomes a leading axis."""
     array = _stack(arrays, key) if key not in arrays else arrays[key]
     if not array.numeric:
-        raise not_numbers(array.path, key)
+        raise not_numbers(array, key)
     if imag_key is None:
         return array
     imag = select(arrays, imag_key)
@@ -120,41 +121,57 @@ def _listing(arrays: Mapping[str, Array]) -> str:
     return listed + (f" and {len(names) - 8} more, which `torchpct inspect` lists" if len(names) > 8 else "")
 
 
-def _stack(arrays: Mapping[str, Array], key: str) -> Array:
-    pattern = re.compile(r"(\d+)".join(map(re.escape, re.split(r"\*|:", key.replace(" ", "").lstrip("/")))))
-    members = {
+def members(arrays: Mapping[str, Array], key: str) -> dict[tuple[int, ...], Array]:
+    """The arrays that `key` matches, by the numbers that each `*` stands for."""
+    key = key.replace(" ", "").lstrip("/")
+    pattern = re.compile(r"(\d+)".join(map(re.escape, re.split(r"\*|:", key))))
+    in_full = ["," in subscript for subscript in _SUBSCRIPT.findall(key)]
+
+    def spelled(name: str, array: Array) -> str:
+        """As in MATLAB, the cell `H{2}` of a row is also `H{1,2}`."""
+        if not any(in_full) or len(in_full) != len(array.places):
+            return name
+        places = zip(array.places, in_full, strict=True)
+        texts = (",".join(map(str, place)) * wanted for place, wanted in places)
+        return _SUBSCRIPT.sub(lambda match: next(texts, "") or match[0], name)
+
+    return {
         tuple(map(int, match.groups())): array
         for name, array in arrays.items()
-        if (match := pattern.fullmatch(name))
+        if (match := pattern.fullmatch(spelled(name, array)))
     }
+
+
+def _stack(arrays: Mapping[str, Array], key: str) -> Array:
+    found = members(arrays, key)
     path = next(iter(arrays.values())).path
-    if not members:
+    if not found:
         inside = {
             name: array for name, array in arrays.items() if re.match(re.escape(key) + r"[{(\[./]", name)
         }
         raise InputError(f"{path} has no array '{key}'. Choose one with --key: {_listing(inside or arrays)}.")
-    if () in members:
-        return members[()]
-    numbers = [sorted(set(column)) for column in zip(*members, strict=True)]
+    if () in found:
+        return found[()]
+    numbers = [sorted(set(column)) for column in zip(*found, strict=True)]
     for position in itertools.product(*numbers):
-        if position not in members or not (members[position].numeric and members[position].size):
+        if position not in found or not (found[position].numeric and found[position].size):
             raise InputError(
                 f"'{key}' in {path} has no numbers at {position}. Fill it, with zeros for no link."
             )
-    first = next(iter(members.values()))
-    ranks = {len(member.shape) for member in members.values()}
+    first = next(iter(found.values()))
+    ranks = {len(member.shape) for member in found.values()}
     if len(ranks) > 1 and not first.matlab:
         raise InputError(
             f"The arrays '{key}' in {path} differ in their number of axes. Choose one with --key."
         )
-    shapes = np.array([member.shape + (1,) * (max(ranks) - len(member.shape)) for member in members.values()])
-    dtype = np.result_type(*{member.dtype for member in members.values()})
+    shapes = np.array([member.shape + (1,) * (max(ranks) - len(member.shape)) for member in found.values()])
+    dtype = np.result_type(*{member.dtype for member in found.values()})
     stacked = len(numbers)
 
     def fetch(box: Box) -> np.ndarray:
         values = np.zeros([part.stop - part.start for part in box], dtype)
         for index in np.ndindex(values.shape[:stacked]):
-            member = members[tuple(numbers[axis][box[axis].start + at] for axis, at in enumerate(index))]
+            member = found[tuple(numbers[axis][box[axis].start + at] for axis, at in enumerate(index))]
             shape = member.shape + (1,) * (max(ranks) - len(member.shape))
             inner = tuple(
                 slice(min(part.start, length), min(part.stop, length))

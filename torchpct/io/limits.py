@@ -34,6 +34,12 @@ def check_loadable(path: Path, declared: int) -> None:
     check_bytes(path, declared, LOADED_BYTES, remedy)
 
 
+def check_nesting(path: Path, depth: int) -> None:
+    """Refuse groups, cells or lists that lie more than NESTING deep."""
+    if depth > NESTING:
+        raise InputError(f"{path} nests more than {NESTING} deep. Save the channels alone.")
+
+
 def check_problem(path: Path, shape: tuple[int, ...], remedy: str) -> None:
     """Refuse channels [sample, band, user, tx, rx_ant, tx_ant] that are past the limits."""
     for (name, limit), length in zip(AXES.items(), shape, strict=True):

@@ -21,6 +21,8 @@ class FileOptions:
         conjugate: the file is written for hᴴx, not Hx.
         gains: the array holds real power gains, for power control.
         db: the gains are in dB.
+        loss_db: the array holds path losses in dB, which are gains in dB without their minus sign.
+        columns: a table's columns of gains: headings, patterns such as `BS*`, or slices.
         samples: a slice, or its text.
         users: a slice, a list of numbers from 0, or the text of either.
         sites: the number of equal sites that the antennas make, or the site of each antenna.
@@ -37,6 +39,8 @@ class FileOptions:
     conjugate: bool = False
     gains: bool = False
     db: bool = False
+    loss_db: bool = False
+    columns: str | Sequence[str] | None = None
     samples: str | slice | None = None
     users: Any = None
     serving: Any = None

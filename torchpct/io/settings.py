@@ -146,7 +146,7 @@ def _serving_by_cell(reader: SampleReader) -> np.ndarray:
 
 def _read(array: Array, name: str, own: bool) -> Any:
     if not array.numeric:
-        raise not_numbers(array.path, name)
+        raise not_numbers(array, name)
     values = array.read()
     if values.ndim == 2 and (1 in values.shape if array.matlab else values.size == 1):
         values = values.ravel()

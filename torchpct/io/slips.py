@@ -80,7 +80,7 @@ class Survey:
             return None
         side = f"below {_LOW_DB}" if highest < _LOW_DB else f"above {_HIGH_DB}"
         channels = (
-            "and --db takes gains, so path losses need a minus sign"
+            "and --db takes gains, so path losses need --loss-db"
             if self._db
             else "channels are amplitudes, and --gains are linear powers"
         )

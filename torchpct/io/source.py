@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from torchpct.errors import ChannelWarning, InputError
 from torchpct.io import keys, limits, settings
 from torchpct.io.arrays import Array
 from torchpct.io.axes import SampleReader, parse_axes
+from torchpct.io.columns import gain_columns, labelled_axes, looks_like_losses, mentions
 from torchpct.io.layouts import LAYOUTS, layout_axes, native_axes
 from torchpct.io.options import FileOptions
 from torchpct.io.readers import open_arrays
@@ -27,6 +29,7 @@ logger = logging.getLogger(__name__)
 
 # A chunk holds about this many entries, but enough samples to share between threads where memory allows.
 _CHUNK_ENTRIES, _CHUNK_SAMPLES, _MOST_CHUNK_ENTRIES = 2**18, (16, 1024), 2**24
+_PROBED = 2**12  # entries
 
 
 def open_channels(path: str | Path, **options: Any) -> "ChannelSource":
@@ -59,11 +62,15 @@ class ChannelSource:
         self.path, self._options = path, options
         arrays = open_arrays(path)
         # Another program's file may have a format_version of its own.
-        if {"channel", "gains"} & arrays.keys() or not (options.axes or options.layout or options.gains):
+        if {"channel", "gains"} & arrays.keys() or not (
+            options.axes or options.layout or options.gains or options.loss_db
+        ):
             check_version(arrays, CHANNEL_FORMAT)
         self.key = options.key or keys.default_key(arrays, stack=options.layout is not None)
-        self._array = array = keys.select(arrays, self.key, options.imag_key)
-        self.power_control = options.gains or array.table or self.key == "gains"
+        self._array = array = gain_columns(keys.select(arrays, self.key, options.imag_key), options.columns)
+        self.power_control = options.gains or options.loss_db or bool(array.table) or self.key == "gains"
+        # Gains in dB, times this, are the stored values. It is 0 for linear ones.
+        self._db_sign = -1 if options.loss_db else int(options.db)
         self._reader = SampleReader(array, self._name_axes(arrays), self.key)
         self.axes = self._reader.names
         samples, bands, users, *others = self._reader.shape
@@ -125,7 +132,8 @@ class ChannelSource:
             self.axes,
             self._conjugate,
             self.power_control,
-            self._options.db,
+            self._db_sign,
+            self._options.columns,
             self.users.tolist(),
         )
         identity = (str(self.path.resolve()), status.st_size, status.st_mtime_ns, read, self.numbers, stated)
@@ -165,7 +173,9 @@ class ChannelSource:
             return parse_axes(options.axes)
         if options.layout is not None:
             return layout_axes(options.layout, array.shape, array.stacked, array.matlab, options.subcarriers)
-        if axes := native_axes(self.key, len(array.shape), self.power_control, keys.is_native(arrays)):
+        if axes := labelled_axes(array) or native_axes(
+            self.key, len(array.shape), self.power_control, keys.is_native(arrays)
+        ):
             return axes
         raise InputError(
             f"{self.key} in {self.path} is {keys.describe(array)}, and the file does not say which axis is "
@@ -188,9 +198,11 @@ class ChannelSource:
         values = self._reader.read(numbers, self.users)
         if values.dtype.kind in "biu":
             values = values.astype(float)
-        if self._options.db:
+        if self._db_sign < 0 and values.max() < 0:
+            self._refuse(values < 0, numbers, "only negative losses", "If they are gains, give --gains --db")
+        if self._db_sign:
             with np.errstate(over="ignore"):
-                values = 10 ** (values.astype(float) / 10)
+                values = 10 ** (self._db_sign * values.astype(float) / 10)
         self._refuse(~np.isfinite(values), numbers, "NaN or infinity", "Remove or replace those values")
         if self.power_control:
             self._refuse(values < 0, numbers, "a negative gain", "Add --db if the gains are in dB")
@@ -206,7 +218,7 @@ class ChannelSource:
             )
 
     def _survey(self, samples: "ChannelSource | Network") -> None:
-        survey = Survey(self._options.db, self.users)
+        survey = Survey(self._db_sign > 0, self.users)
         for rows in self.chunks():
             part = slice(rows.start, rows.stop)
             survey.add(samples[part], self.numbers[part])
@@ -217,8 +229,18 @@ class ChannelSource:
         survey.warn()
 
     def _doubt(self) -> str | None:
-        if self._array.says_db and not self._options.db:
+        if self.power_control and self._db_sign >= 0 and looks_like_losses(self._array.corner(_PROBED)):
+            return (
+                f"{self.key} in {self.path} looks like path losses in dB, but is read as gains. Give "
+                "--loss-db if it holds losses."
+            )
+        if mentions(self._array, "db") and not self._db_sign:
             return f"{self.path} mentions dB, but its gains are read as linear. Add --db if they are in dB."
+        if self._array.table and re.search("(?i)rsrp|rssi|dbm", " ".join(self._array.table.columns)):
+            return (
+                f"The headings of {self.path} name received powers, which are read as gains. They include "
+                "the transmit power: subtract it from them."
+            )
         if not (self.power_control or self._reader.complex):
             return (
                 f"{self.key} in {self.path} is real, and is read as amplitudes. "

@@ -35,9 +35,9 @@ def readings(arrays: Mapping[str, Array], key: str, negative: bool) -> Iterator[
     chosen = [] if native or keys.candidates(arrays) == [key] else [f"--key {shlex.quote(key)}"]
     chosen += [f"--imag-key {shlex.quote(partner)}"] if partner else []
     real = array.dtype.kind != "c"
-    gains = real and (array.table or not negative or 2 not in array.shape)
+    gains = real and (bool(array.table) or not negative or 2 not in array.shape)
     if gains:
-        chosen += ["--gains"] * (not array.table and key != "gains") + ["--db"] * (negative or array.says_db)
+        chosen += ["--gains"] * (not array.table and key != "gains") + ["--db"] * negative
 
     def read(flags: list[str], axes: tuple[str, ...], noise_known: bool = False) -> Iterator[Reading]:
         try:

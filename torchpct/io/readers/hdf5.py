@@ -1,6 +1,7 @@
 """HDF5: plain, MATLAB v7.3 and Octave's `-hdf5`. The last two store their axes in reverse."""
 
-import math
+import contextlib
+import errno
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,27 +11,59 @@ import numpy as np
 import scipy.sparse
 
 from torchpct.errors import InputError
-from torchpct.io.arrays import Array, Box, Entries, in_memory, unreadable
-from torchpct.io.limits import NESTING, STREAMED_BYTES, check_bytes
-from torchpct.io.readers.matlab import sparse_array, subscripts
-
-_READ_AHEAD_BYTES, _READ_AHEAD_FACTOR = 2**26, 16
+from torchpct.io.arrays import Array, Entries, in_memory, unreadable
+from torchpct.io.limits import check_nesting
+from torchpct.io.readers.datasets import dataset
+from torchpct.io.readers.matlab import OBJECT, elements, sparse_array
 
 
 def entries(path: Path) -> Entries:
     # The file closes with the last of its arrays.
-    file = h5py.File(path, "r")
-    for name, value in file.attrs.items():
-        if name not in file and np.asarray(value).dtype.kind in "iuf":
-            yield name, in_memory(path, value)
+    file = _open(path)
+    for name in file.attrs:
+        with contextlib.suppress(TypeError, OSError):  # a type that NumPy has no match for
+            if name not in file and np.asarray(value := file.attrs[name]).dtype.kind in "iuf":
+                yield name, in_memory(path, value)
     for name in file:
-        if not name.startswith("#"):  # MATLAB keeps the contents of cells under #refs#
-            yield from _flatten(path, name, file[name], (file["/"],))
+        if name not in ("#refs#", "#subsystem#"):  # MATLAB keeps the contents of cells and objects there
+            yield from _child(path, "", file, name, (file["/"],))
+
+
+def _open(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EWOULDBLOCK) or "already open" in str(error):
+            raise InputError(
+                f"{path} is held open by a program that writes it. Close it there, or wait for it to finish. "
+                "If that program crashed, run `h5clear -s` on the file."
+            ) from error
+        if "unable to lock" in str(error):
+            raise InputError(
+                f"{path} is on a file system that cannot lock it. Set HDF5_USE_FILE_LOCKING=FALSE."
+            ) from error
+        raise
+
+
+def _child(path: Path, prefix: str, group: Any, child: str | bytes, parents: tuple[Any, ...]) -> Entries:
+    name = prefix + (child if isinstance(child, str) else child.decode(errors="replace"))
+    try:
+        node = group[child]
+    except (KeyError, RuntimeError):
+        link = group.get(child, getlink=True)
+        if not isinstance(link, h5py.SoftLink | h5py.ExternalLink):
+            raise
+        target = link.path + (f" in {link.filename}" if isinstance(link, h5py.ExternalLink) else "")
+        yield (
+            name,
+            unreadable(path, f"is a link to {target}, which cannot be opened. Restore that, or close it"),
+        )
+    else:
+        yield from _flatten(path, name, node, parents)
 
 
 def _flatten(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entries:
-    if len(parents) > NESTING:
-        raise InputError(f"{path} nests more than {NESTING} deep. Save the channels alone.")
+    check_nesting(path, len(parents))
     if node in parents:
         return
     parents = (*parents, node)
@@ -40,15 +73,15 @@ def _flatten(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entr
         yield from _octave(path, name, node, parents)
     elif isinstance(node, h5py.Group):
         for child in node:
-            yield from _flatten(path, f"{name}/{child}", node[child], parents)
+            yield from _child(path, f"{name}/", node, child, parents)
     else:
-        yield name, _dataset(path, node)
+        yield name, dataset(path, node)
 
 
 def _matlab(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entries:
     kind = np.bytes_(node.attrs["MATLAB_class"]).decode()
-    if "MATLAB_object_decode" in node.attrs or kind in ("function_handle", "char"):
-        yield name, unreadable(path)
+    if kind in ("function_handle", "char") or "MATLAB_object_decode" in node.attrs:
+        yield name, unreadable(path, "" if kind == "char" else OBJECT)
     elif node.attrs.get("MATLAB_empty"):
         yield name, in_memory(path, np.zeros((0, 0)))
     elif "MATLAB_sparse" in node.attrs:
@@ -67,15 +100,17 @@ def _matlab(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entri
 
 def _follow(path: Path, before: str, after: str, node: Any, parents: tuple[Any, ...]) -> Entries:
     references = _by_columns(path, node).read()
-    for index, subscript in subscripts(references.shape):
-        yield from _flatten(path, before + subscript + after, node.file[references[index]], parents)
+    return elements(
+        references.shape,
+        lambda index, at: _flatten(path, before + at + after, node.file[references[index]], parents),
+    )
 
 
 def _sparse(path: Path, node: Any) -> Array:
     shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
     if "data" not in node:
         return sparse_array(path, shape, np.dtype(float), lambda: scipy.sparse.csc_array(shape))
-    parts = [_dataset(path, node[part]).with_complex_fields() for part in ("data", "ir", "jc")]
+    parts = [dataset(path, node[part]).with_complex_fields() for part in ("data", "ir", "jc")]
     return sparse_array(
         path, shape, parts[0].dtype, lambda: scipy.sparse.csc_array(tuple(p.read() for p in parts), shape)
     )
@@ -87,76 +122,22 @@ def _octave(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entri
         for field in value:
             yield from _flatten(path, f"{name}.{field}", value[field], parents)
     elif kind == "cell" and isinstance(value, h5py.Group):
-        shape = tuple(_dataset(path, value["dims"]).read()[::-1].tolist())
+        shape = tuple(dataset(path, value["dims"]).read()[::-1].tolist())
         members = sorted(member for member in value if member != "dims")  # numbered column by column
-        for index, subscript in subscripts(shape):
+
+        def cell(index: tuple[int, ...], subscript: str) -> Entries:
             member = members[np.ravel_multi_index(index, shape, order="F")]
-            yield from _flatten(path, f"{name}{{{subscript}}}", value[member], parents)
+            return _flatten(path, f"{name}{{{subscript}}}", value[member], parents)
+
+        yield from elements(shape, cell)
     elif kind.endswith(("matrix", "scalar")) and isinstance(value, h5py.Dataset):
         empty = any("OCTAVE_EMPTY_MATRIX" in part.attrs for part in (node, value))
         yield name, in_memory(path, np.zeros((0, 0))) if empty else _by_columns(path, value)
-    else:
+    elif kind.endswith("string"):
         yield name, unreadable(path)
+    else:
+        yield name, unreadable(path, f"is an Octave {kind}, which is not read from HDF5. Use `save -v7`")
 
 
 def _by_columns(path: Path, node: Any) -> Array:
-    return replace(_dataset(path, node).reversed(), matlab=True)
-
-
-def _dataset(path: Path, node: Any) -> Array:
-    if not isinstance(node, h5py.Dataset) or node.shape is None:
-        return unreadable(path)
-    # h5py widens a damaged floating-point field in place, and then writes past the end of its buffer.
-    if node.dtype.names and _widened(node.dtype, node.id.get_type()):
-        raise ValueError("a record has an unknown number format")
-    array = Array(path, node.shape, node.dtype, _DatasetReader(path, node))
-    check_bytes(path, array.size * array.dtype.itemsize, STREAMED_BYTES, "Split it into several files.")
-    return array
-
-
-def _widened(record: Any, stored: Any) -> bool:
-    sizes = (
-        (record[field], stored.get_member_type(field).get_size()) for field in range(stored.get_nmembers())
-    )
-    return any(dtype.kind == "f" and dtype.itemsize != size for dtype, size in sizes)
-
-
-class _DatasetReader:
-    """Reads boxes of a dataset, and reads ahead where it is compressed.
-
-    A stored block is inflated whole however little of it is wanted, and can span thousands of samples.
-    """
-
-    def __init__(self, path: Path, node: Any) -> None:
-        self._path, self._node = path, node
-        self._kept: tuple[Box, np.ndarray] | None = None
-
-    def __call__(self, box: Box) -> np.ndarray:
-        node = self._node
-        # HDF5 would make up zeros, for as many samples as the file cares to declare.
-        if self._kept is None and node.size and not (node.id.get_storage_size() or node.is_virtual):
-            raise InputError(f"{self._path} declares {node.name} but holds no data for it. Save it again.")
-        if not node.compression:
-            return node[box]
-        if self._kept is None or not all(map(_contains, self._kept[0], box)):
-            self._kept = None
-            wider = self._widen(box)
-            self._kept = wider, node[wider]
-        wider, values = self._kept
-        inner = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, wider, strict=True))
-        return values[tuple(inner)].copy()
-
-    def _widen(self, box: Box) -> Box:
-        """Extend a box towards the ends of the blocks that it touches."""
-        wanted = math.prod(part.stop - part.start for part in box) * self._node.dtype.itemsize
-        room, wider = min(_READ_AHEAD_FACTOR, _READ_AHEAD_BYTES // max(1, wanted)), []
-        for part, block, length in zip(box, self._node.chunks, self._node.shape, strict=True):
-            width = max(1, part.stop - part.start)
-            stop = min(length, part.stop + -part.stop % block, part.start + width * max(1, room))
-            room //= math.ceil((stop - part.start) / width) or 1
-            wider.append(slice(part.start, stop))
-        return tuple(wider)
-
-
-def _contains(outer: slice, inner: slice) -> bool:
-    return outer.start <= inner.start and inner.stop <= outer.stop
+    return replace(dataset(path, node).reversed(), matlab=True)

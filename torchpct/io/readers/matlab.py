@@ -4,11 +4,13 @@ SciPy trusts the sizes and type codes in a file, and crashes the interpreter on 
 variable's structure is checked before SciPy sees it.
 """
 
+import inspect
 import io
 import math
 import struct
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import IO, Any
@@ -18,7 +20,7 @@ import scipy.io
 import scipy.sparse
 
 from torchpct.io.arrays import Array, Entries, in_memory, unreadable
-from torchpct.io.limits import NESTING, check_loadable
+from torchpct.io.limits import check_loadable, check_nesting
 
 # Codes from MathWorks' "MAT-File Format": element types, then array classes.
 _MATRIX, _COMPRESSED = 14, 15
@@ -27,27 +29,44 @@ _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
 _CONTAINER_HEADINGS = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _FUNCTION: 3, _OPAQUE: 4}
 _COMPLEX_FLAG = 0x800
 
+OBJECT = (
+    "is a MATLAB object, such as a table or a qd_channel, which only MATLAB can open. Save its numbers as "
+    "plain arrays"
+)
+
 
 def entries(path: Path) -> Entries:
     with path.open("rb") as file:
         header = file.read(128)
         order = "<" if header.endswith(b"IM") else ">"
-        variables = list(_locate_variables(file, order, path.stat().st_size))
-        check_loadable(path, sum(declared for *_, declared in variables))
-        for kind, start, stored, declared in variables:
+        located = list(_locate_variables(file, order, path.stat().st_size))
+        check_loadable(path, sum(declared for *_, declared in located))
+        for kind, start, stored, declared in located:
             file.seek(start)
             element = _inflate(file.read(stored)[8:], declared) if kind == _COMPRESSED else file.read(stored)
-            _check_matrix(memoryview(element)[8:], order)
-            for name, value in scipy.io.loadmat(io.BytesIO(header + element), spmatrix=False).items():
-                if not name.startswith("__"):
-                    yield from _flatten(path, name, value)
+            _check_matrix(path, memoryview(element)[8:], order)
+            yield from variables(path, header + element)
 
 
-def subscripts(shape: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], str]]:
-    """Each position in a cell or struct array, with MATLAB's subscript: `2` in a vector, or else `2,1`."""
+def variables(path: Path, data: bytes) -> Entries:
+    """The arrays in the checked contents of a file."""
+    # SciPy 1.15 added the choice of sparse type, and later versions warn unless it is made.
+    choice = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.loadmat).parameters else {}
+    for name, value in scipy.io.loadmat(io.BytesIO(data), **choice).items():
+        if not name.startswith("__"):
+            yield from _flatten(path, name, value)
+
+
+def elements(shape: tuple[int, ...], read: Callable[[tuple[int, ...], str], Entries]) -> Entries:
+    """The arrays of a cell or struct array.
+
+    `read` gets each position with MATLAB's subscript: `2` in a vector, or else `2,1`.
+    """
     vector = len(shape) == 2 and 1 in shape
     for index in np.ndindex(shape):
-        yield index, str(max(index) + 1) if vector else ",".join(str(part + 1) for part in index)
+        place = tuple(part + 1 for part in index)
+        for name, array in read(index, str(max(place)) if vector else ",".join(map(str, place))):
+            yield name, replace(array, places=(place, *array.places))
 
 
 def sparse_array(path: Path, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any]) -> Array:
@@ -67,15 +86,17 @@ def _flatten(path: Path, name: str, value: Any) -> Entries:
     if scipy.sparse.issparse(value):
         yield name, sparse_array(path, value.shape, value.dtype, value.tocsc)
     elif type(value) is not np.ndarray:  # SciPy gives objects and function handles as subclasses
-        yield name, unreadable(path)
+        yield name, unreadable(path, OBJECT)
     elif value.dtype.names:
-        for index, subscript in subscripts(value.shape):
-            prefix = name if value.size == 1 else f"{name}({subscript})"
-            for field in value.dtype.names:
+
+        def fields(index: tuple[int, ...], subscript: str) -> Entries:
+            for field in value.dtype.names or ():
+                prefix = f"{name}({subscript})" if subscript else name
                 yield from _flatten(path, f"{prefix}.{field}", value[index][field])
+
+        yield from fields((0,) * value.ndim, "") if value.size == 1 else elements(value.shape, fields)
     elif value.dtype.hasobject:
-        for index, subscript in subscripts(value.shape):
-            yield from _flatten(path, f"{name}{{{subscript}}}", value[index])
+        yield from elements(value.shape, lambda index, at: _flatten(path, f"{name}{{{at}}}", value[index]))
     else:
         yield name, in_memory(path, value, matlab=True)
 
@@ -103,7 +124,7 @@ def _inflate(compressed: bytes, declared: int) -> bytes:
     return element
 
 
-def _elements(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+def _tagged(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     position = 0
     while position < len(body):
         kind, size = struct.unpack_from(f"{order}II", body, position)
@@ -117,9 +138,10 @@ def _elements(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         position = following
 
 
-def _check_matrix(body: memoryview, order: str, depth: int = 0) -> None:
+def _check_matrix(path: Path, body: memoryview, order: str, depth: int = 0) -> None:
     """Raise unless a matrix has the parts that its class calls for, and room for the size it declares."""
-    parts = list(_elements(body, order))
+    check_nesting(path, depth)
+    parts = list(_tagged(body, order))
     if not parts:
         return
     flags, _ = struct.unpack(f"{order}II", parts[0][1])
@@ -134,11 +156,11 @@ def _check_matrix(body: memoryview, order: str, depth: int = 0) -> None:
         headings, members = parts, []
         complete = len(parts) == (6 if array_class == _SPARSE else 4) + bool(flags & _COMPLEX_FLAG)
     known = all(kind in _PLAIN_TYPES for kind, _ in headings) and all(kind == _MATRIX for kind, _ in members)
-    if not (complete and known and depth <= NESTING):
+    if not (complete and known):
         raise ValueError("a variable has an unknown structure")
     if array_class != _OPAQUE:
         shape = np.frombuffer(parts[1][1], f"{order}u4").tolist()
         if len(shape) < 2 or (array_class != _SPARSE and math.prod(shape) > len(body)):
             raise ValueError("a variable declares more elements than it holds")
     for _, member in members:
-        _check_matrix(member, order, depth + 1)
+        _check_matrix(path, member, order, depth + 1)

@@ -1,6 +1,7 @@
 """`.npy` and `.npz`. Whatever is not compressed is read in parts."""
 
 import math
+import os
 import zipfile
 from functools import cache, partial
 from pathlib import Path
@@ -14,6 +15,11 @@ from torchpct.io.arrays import UNNAMED, Array, Box, Entries, not_numbers, unread
 from torchpct.io.limits import STREAMED_BYTES, check_bytes, check_loadable
 
 _WINDOW_BYTES = 2**24
+_PICKLE = (
+    "is pickled, as numpy.save leaves a dict or a ragged list. Pickles could run code, and are never loaded: "
+    "save each array of numbers by name with numpy.savez"
+)
+_DEFLATE64, _PPMD, _ZSTANDARD, _XZ = 9, 98, 93, 95
 
 
 def entries(path: Path) -> Entries:
@@ -21,18 +27,18 @@ def entries(path: Path) -> Entries:
         if file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
             file.seek(0)
             if (header := _header(path, file, path.stat().st_size)) is None:
-                raise not_numbers(path, "The array")
+                raise not_numbers(unreadable(path, _PICKLE), "The array")
             shape, by_columns, dtype = header
             array = Array(path, shape, dtype, partial(_read_box, path, file.tell(), shape, dtype))
             yield UNNAMED, array.reversed() if by_columns else array
             return
     with zipfile.ZipFile(path) as archive:
         members = archive.infolist()
-        if not all(member.filename.endswith(".npy") for member in members):
-            raise InputError(
-                f"{path} is a damaged .npz or another kind of archive. "
-                "Unpack it, or save a spreadsheet as CSV."
-            )
+        if members and not any(member.filename.endswith(".npy") for member in members):
+            archive.open(members[0]).close()  # which compares its two copies of the name
+            sheet = {"xl/workbook.xml", "content.xml"} & set(archive.namelist())
+            kind = "a spreadsheet. Save it as CSV" if sheet else "an archive, but no .npz. Unpack it first"
+            raise InputError(f"{path} is {kind}.")
         for member in members:
             yield member.filename.removesuffix(".npy"), _member(path, archive, member)
 
@@ -45,15 +51,29 @@ def _header(path: Path, file: IO[bytes], length: int) -> tuple[tuple[int, ...], 
         return None
     declared = math.prod(shape) * dtype.itemsize
     check_bytes(path, declared, STREAMED_BYTES, "Split it into several files.")
-    if min(shape, default=0) < 0 or declared != length - file.tell():
-        raise ValueError(f"it declares {declared:,} bytes of data and holds {length - file.tell():,}")
+    held = length - file.tell()
+    if 0 <= declared < held:
+        file.seek(declared, os.SEEK_CUR)
+        if file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
+            raise InputError(
+                f"{path} holds several arrays, saved one after another. Save them with numpy.savez."
+            )
+    if min(shape, default=0) < 0 or declared != held:
+        raise ValueError(f"it declares {declared:,} bytes of data and holds {held:,}")
     return shape[::-1] if by_columns else shape, by_columns, dtype
 
 
 def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+    if member.flag_bits & 1 or member.compress_type in (_DEFLATE64, _PPMD, _ZSTANDARD, _XZ):
+        raise InputError(
+            f"{path} is encrypted, or compressed in a way that NumPy does not write. Unpack it, and give the "
+            ".npy file inside."
+        )
     with archive.open(member) as file:
-        if (header := _header(path, file, member.file_size)) is None:
+        if not member.filename.endswith(".npy") or member.filename.startswith("__MACOSX/"):
             return unreadable(path)
+        if (header := _header(path, file, member.file_size)) is None:
+            return unreadable(path, _PICKLE)
         shape, by_columns, dtype = header
         header_bytes = file.tell()
 

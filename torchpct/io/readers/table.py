@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchpct.errors import ChannelWarning, InputError
-from torchpct.io.arrays import UNNAMED, Entries, in_memory
+from torchpct.io.arrays import UNNAMED, Entries, Labels, in_memory
 from torchpct.io.limits import TEXT_BYTES, check_bytes
 
 _MARKS = (
@@ -26,7 +26,6 @@ _VALUE = re.compile(
     r"|[+-]?inf(inity)?|nan|n/?a|null|#[\w/]+[!?]|#n/a|-+|\?"
 )
 _LABELS = re.compile(r"(?i)(user|ue|rx|link|row)?[ _]?(id|index|no\.?)?|#|.*[/\\].*|unnamed: 0")
-_NOT_GAINS = re.compile(r"(?i)total|sum|mean|average|sample|serving|cell|user|ue|rx|tx|bs")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
 
 
@@ -52,12 +51,18 @@ class _Table:
 def entries(path: Path) -> Entries:
     check_bytes(path, path.stat().st_size, TEXT_BYTES, "Save it as .npy.")
     text = unicodedata.normalize("NFKC", _decode(path.read_bytes())).replace("\N{MINUS SIGN}", "-")
-    table = _locate(path, _split(text))
+    separator = _separator(text)
+    rows = _split(text, separator)
+    table = _locate(path, [row for row in rows if not _is_comment(row.cells[0])])
     _drop_numbering(table)
     gains = _values(table)
     _check_labels(table)
-    says_db = re.search(r"(?i)(?<![a-z])db(?![a-z])", text) is not None
-    yield UNNAMED, in_memory(path, gains, table=True, says_db=says_db)
+    labels = Labels(
+        _headings(table, rows, separator),
+        tuple(" ".join(row.cells[: table.columns.start]).strip() for row in table.body),
+        " ".join(re.findall(r"[^\W\d_]{2,}", text)),
+    )
+    yield UNNAMED, in_memory(path, gains, table=labels)
 
 
 def _decode(data: bytes) -> str:
@@ -70,27 +75,29 @@ def _decode(data: bytes) -> str:
     return data.decode("utf-8-sig", errors="replace")
 
 
-def _split(text: str) -> list[_Row]:
-    """The rows that are not blank or comments, split at the separator that gives the most numbers."""
+def _split(text: str, separator: str) -> list[_Row]:
+    """The rows that are not blank."""
     lines = re.split(r"\r\n|\r|\n", text.rstrip("\x1a"))
+    spaced = (" ".join(line.split()) for line in lines) if separator == " " else lines
+    reader = csv.reader(spaced, delimiter=separator, skipinitialspace=True)
+    rows = (_Row(reader.line_num, [cell.strip().lstrip("'") for cell in cells]) for cells in reader)
+    return [row for row in rows if any(row.cells)]
 
-    def split(separator: str) -> list[_Row]:
-        spaced = (" ".join(line.split()) for line in lines) if separator == " " else lines
-        reader = csv.reader(spaced, delimiter=separator, skipinitialspace=True)
-        rows = (_Row(reader.line_num, [cell.strip().lstrip("'") for cell in cells]) for cells in reader)
-        return [row for row in rows if any(row.cells) and not _is_comment(row.cells[0])]
+
+def _separator(text: str) -> str:
+    """The one that gives the most numbers."""
 
     def score(separator: str) -> int:
         total = 0
-        for row in split(separator):
+        for row in _split(text, separator):
             numbers = _count(_NUMBER, row.cells)
             # Spaces also part the words of a heading such as "BS 1".
-            if separator != " " or 2 * numbers > len(row.cells):
+            if not _is_comment(row.cells[0]) and (separator != " " or 2 * numbers > len(row.cells)):
                 # Commas split 0,5;0,25 into numbers too, but leave a broken one between them.
                 total += numbers - 2 * sum(bool(re.search(r"\d[;|\s]+[\d+-]", cell)) for cell in row.cells)
         return total
 
-    return split(max([separator for separator in ",;\t|" if separator in text] + [" "], key=score))
+    return max([separator for separator in ",;\t|" if separator in text] + [" "], key=score)
 
 
 def _is_comment(first: str) -> bool:
@@ -154,27 +161,43 @@ def _is_numbering(path: Path, what: str, cells: list[str], labelled: bool) -> bo
 
 
 def _check_labels(table: _Table) -> None:
-    """Refuse what the labels say is no user or transmitter, and a transmitter without gains."""
+    """Refuse a row of totals, and a transmitter without gains."""
     path, columns = table.path, table.columns
     remedy = "Keep only the matrix, one row a user and one column a transmitter"
     for heading in table.headings:
         names = heading.within(columns)
-        for name in names:
-            if _NOT_GAINS.fullmatch(name) and len(names) > 1 and all(names) and names.count(name) == 1:
-                raise _bad_line(path, heading, f"names a column {name!r}, which is not a transmitter", remedy)
         for column, name in enumerate(heading.cells):
             numbered = all(re.search(r"\d$", cell) for cell in (name, *names))
             if numbered and not any("".join(row.cells[column : column + 1]) for row in table.body):
                 raise _bad_line(path, heading, f"names a column {name!r} with no gains", "Fill or delete it")
-        numbers = [int(match[0]) for name in names if (match := re.search(r"\d{1,9}$", name))]
-        if len(numbers) == len(names) and numbers != sorted(numbers):
-            _warn(
-                f"The columns of {path} are headed {', '.join(names[:4])}{', …' * (len(names) > 4)}, but "
-                "transmitters count from 0 in the order of the columns. Sort the columns if that differs."
-            )
     for row in table.body:
         if _count(_TOTAL, row.cells[: columns.start]):
             raise _bad_line(path, row, "is a total, not a user", remedy)
+
+
+def _headings(table: _Table, rows: list[_Row], separator: str) -> tuple[str, ...]:
+    """The heading of each column, from the row above the matrix that names the most of them.
+
+    That may be a comment, as numpy.savetxt writes it, or lack a cell over the row labels, as R does.
+    """
+    columns, best = table.columns, [""]
+    for row in (row for row in rows if row.line < table.body[0].line):
+        cells = [row.cells[0].lstrip("#% "), *row.cells[1:]]
+        if separator == " ":
+            cells = re.findall(r"\S+(?: \d+\b)?(?: [(\[]\S+)?", " ".join(cells))
+        if len(cells) == len(columns):
+            cells = [""] * columns.start + cells
+        names = cells[columns.start : columns.stop]
+        # Words that only happen to be as many as the columns are no headings.
+        prose = separator == " " or _is_comment(row.cells[0])
+        if prose and not (len(cells) == columns.stop and any(re.search(r"[^\W\d][ _]?\d", n) for n in names)):
+            continue
+        named = len(set(names) - {""})
+        if len(names) == len(columns) and named >= max(
+            len(set(best) - {""}), len(names) / 2, min(2, len(names))
+        ):
+            best = names
+    return tuple(best) if any(best) else ()
 
 
 def _values(table: _Table) -> list[list[float]]:
