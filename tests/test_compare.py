@@ -11,6 +11,7 @@ from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin
 from torchpct import Network, SLqP, solve
 from torchpct.cli.main import main
 from torchpct.experiments import comparison
+from torchpct.experiments.entries import default_methods, list_entries
 from torchpct.experiments.statistics import Estimate
 from torchpct.io import save_network
 from torchpct.scenarios import Scenario, draw_true_channel
@@ -83,7 +84,7 @@ def test_tensorboard_runs_overlay(compared):
     assert len({tuple(sorted(run.Tags()["scalars"])) for run in runs.values()}) == 1
     for name, run in runs.items():
         curve = run.Scalars("curves/utility_by_step")
-        assert [event.step for event in curve] == list(range(5))
+        assert [event.step for event in curve] == list(range(1 if name == "rzf" else 5))
         assert curve[-1].value == pytest.approx(rows[name]["utility"], rel=1e-5)
         content = run.PluginTagToContent("hparams")["_hparams_/session_start_info"]
         assert parse_session_start_info_plugin_data(content).hparams["method"].string_value == name
@@ -98,9 +99,11 @@ def test_a_second_comparison_replaces_only_its_own_runs(channels, tmp_path):
 
 
 def test_batches_join_to_the_whole():
-    network, entries = SMALL.draw(5), comparison.list_entries(["wmmse"])
+    network, entries = SMALL.draw(5), list_entries(["wmmse"])
     whole, parts = (
-        comparison.compare([(part, part) for part in split], UTILITY, entries, {"tolerance": 1e-2}).results[0]
+        comparison.compare([(part, part) for part in split], UTILITY, entries, {"tolerance": 1e-2}).results[
+            "wmmse"
+        ]
         for split in ([network], [network[:1], network[1:]])
     )
     assert np.allclose(whole.history, parts.history)
@@ -127,14 +130,14 @@ def test_designs_on_the_estimate_are_scored_on_the_truth(tmp_path, stored):
 
 def test_the_default_methods_fit_the_problem():
     gains = Scenario.preset("power-control", users_per_cell=1, bands=2).draw(1)
-    assert comparison.default_methods(gains, UTILITY) == ["auto", "qft", "lft", "wmmse", "full-power"]
+    assert default_methods(gains, UTILITY) == ["auto", "qft", "lft", "wmmse", "full-power"]
     floors = SMALL.draw(1).replace(min_rate=0.01)
-    assert comparison.default_methods(floors, UTILITY) == ["auto", "mqft", "wmse"]
+    assert default_methods(floors, UTILITY) == ["auto", "mqft", "wmse"]
 
 
 def test_checkpoints_with_one_name_keep_their_paths():
     paths = ["a/best.ckpt", "b/best.ckpt", "c/mine.pt"]
-    labels = [entry.label for entry in comparison.list_entries([], paths)]
+    labels = [entry.label for entry in list_entries([], paths)]
     assert labels == ["a/best.ckpt", "b/best.ckpt", "mine"]
 
 
@@ -152,7 +155,9 @@ def test_failed_samples_are_reported(tmp_path, capsys):
     ("arguments", "cause"),
     [
         ([], "--preset"),
-        (["--preset", "paper", "--cells", "19"], "unrecognized arguments: --cells"),
+        (["--preset", "paper", "--sells", "19"], "unrecognized arguments: --sells"),
+        (["--preset", "paper", "--cells", "5"], "cells is 5"),
+        (["absent.npz", "--cells", "19"], "--cells changes a preset"),
         (["--preset", "paper", "--samples", "4"], "--draws"),
         (["--preset", "paper", "--methods", "rzf,magic"], "magic"),
         (["--preset", "paper", "--methods", ","], "nothing to compare"),

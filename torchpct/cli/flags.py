@@ -99,11 +99,10 @@ def file_options(args: argparse.Namespace) -> dict[str, Any]:
     return {field.name: getattr(args, field.name) for field in fields(FileOptions)}
 
 
-def add_utility_flags(parser: argparse.ArgumentParser) -> None:
+def add_utility_flags(parser: argparse.ArgumentParser, required: bool = True) -> None:
     """--percentile, --count and --utility, of which one is needed."""
-    add = (
-        parser.add_argument_group("what to maximise").add_mutually_exclusive_group(required=True).add_argument
-    )
+    group = parser.add_argument_group("what to maximise")
+    add = group.add_mutually_exclusive_group(required=required).add_argument
     add(
         "--percentile",
         type=float,
@@ -147,15 +146,20 @@ def solver_options(args: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in _SOLVER_FLAGS}
 
 
-def add_scenario_flags(parser: argparse.ArgumentParser) -> None:
-    """--preset, and one flag for each parameter of `Scenario`."""
+def add_scenario_flags(parser: argparse.ArgumentParser, beside_file: bool = False) -> None:
+    """--preset, and one flag for each parameter of `Scenario`, less a file's own if `beside_file`."""
     from torchpct.scenarios import PRESETS, Scenario
 
     add = parser.add_argument_group(
         "the scenario", "Each flag changes the preset. Defaults are paper's."
     ).add_argument
-    add("--preset", choices=PRESETS, default="paper", help="the scenario to start from (default: paper)")
+    if beside_file:
+        add("--preset", choices=PRESETS, help="simulated channels, in place of a file")
+    else:
+        add("--preset", choices=PRESETS, default="paper", help="the scenario to start from (default: paper)")
     for field in fields(Scenario):
+        if beside_file and field.name in (option.name for option in fields(FileOptions)):
+            continue
         kind: dict[str, Any]
         if field.type is bool:
             kind = {"action": argparse.BooleanOptionalAction}

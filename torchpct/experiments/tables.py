@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,18 @@ from rich import box
 from rich.table import Table
 
 from torchpct._support.atomic import atomic_path
-from torchpct.experiments.comparison import NAIVE, Comparison
+from torchpct.experiments.comparison import Comparison
+from torchpct.experiments.entries import NAIVE
 from torchpct.experiments.statistics import Estimate
+
+# Where a spreadsheet could start a formula. Some split cells at semicolons or tabs, whatever the file meant.
+_FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[=+\-@＝＋－＠])")
 
 
 def summarise(comparison: Comparison) -> list[dict[str, Any]]:
     """One row for each entry, all with the same keys. docs/compare.md explains them."""
-    results = {result.entry.label: result for result in comparison.results}
-    best = max(results.values(), key=lambda result: np.nan_to_num(result.utility.mean(), nan=-math.inf))
+    results, best = comparison.results, comparison.best
+    estimated = comparison.csi_error or any(label.endswith(NAIVE) for label in results)
     rows = []
     for label, result in results.items():
         missing = Estimate(math.nan, math.nan)
@@ -29,7 +34,7 @@ def summarise(comparison: Comparison) -> list[dict[str, Any]]:
             "share_of_best": Estimate.of_ratio(result.utility, best.utility) if positive else missing,
             "gap_to_best": Estimate.of_difference(best.utility, result.utility),
         }
-        if comparison.csi_error:
+        if estimated:
             twin = results.get(label + NAIVE)
             estimates["gain_over_naive"] = (
                 Estimate.of_difference(result.utility, twin.utility) if twin else missing
@@ -42,20 +47,20 @@ def summarise(comparison: Comparison) -> list[dict[str, Any]]:
             "rate_mean": float(result.rates.mean()),
             "iterations": float(result.iterations.mean()),
             "ms_per_sample": 1e3 * result.seconds,
-            "failed": sum(count for status, count in result.statuses.items() if status.failed),
+            "failed": result.failed,
             "samples": comparison.samples,
         }
         rows.append(row)
     return rows
 
 
-def terminal_table(comparison: Comparison) -> Table:
+def terminal_table(comparison: Comparison, heading: str = "") -> Table:
     """The main columns of `summarise`, with notes on robust designs and failures below."""
     rows, (factor, unit) = summarise(comparison), comparison.rate_unit
     shares = all(math.isfinite(row["share_of_best"]) for row in rows)
     truth = f", designed with {comparison.csi_error:.3g} error, scored on the true channel"
     table = Table(
-        title=comparison.title + (truth if comparison.csi_error else ""),
+        title=heading + comparison.title + (truth if comparison.csi_error else ""),
         box=box.SIMPLE_HEAD,
         pad_edge=False,
         collapse_padding=True,
@@ -64,13 +69,13 @@ def terminal_table(comparison: Comparison) -> Table:
     )
     table.add_column("method", overflow="fold")
     against = "% of best" if shares else "gap to best"
-    for heading in ("utility", against, f"5th pct\n{unit}", f"mean\n{unit}", "steps", "ms a\nsample"):
-        table.add_column(heading, justify="right", no_wrap=True)
+    for column in ("utility", against, f"5th pct\n{unit}", f"mean\n{unit}", "steps", "ms a\nsample"):
+        table.add_column(column, justify="right", no_wrap=True)
 
     scale = max((abs(row["utility"]) for row in rows if math.isfinite(row["utility"])), default=1)
     rate_scale = factor * max(row["rate_mean"] for row in rows)
     notes = ["± is a 95% confidence interval of the mean."] if comparison.samples > 1 else []
-    for row, result in zip(rows, comparison.results, strict=True):
+    for row, result in zip(rows, comparison.results.values(), strict=True):
         share = Estimate(100 * row["share_of_best"], 100 * row["share_of_best_ci95"])
         table.add_row(
             row["method"],
@@ -78,10 +83,10 @@ def terminal_table(comparison: Comparison) -> Table:
             share.text(99) if shares else _estimate(row, "gap_to_best").text(scale),
             Estimate(factor * row["rate_5th_percentile"], math.nan).text(rate_scale),
             Estimate(factor * row["rate_mean"], math.nan).text(rate_scale),
-            f"{row['iterations']:.1f}",
-            f"{row['ms_per_sample']:.2f}",
+            f"{row['iterations']:.1f}".replace("nan", "-"),
+            f"{row['ms_per_sample']:.2f}".replace("nan", "-"),
         )
-        if math.isfinite(row.get("gain_over_naive", math.nan)):
+        if comparison.csi_error and math.isfinite(row.get("gain_over_naive", math.nan)):
             notes.append(f"{row['method']} gains {_estimate(row, 'gain_over_naive')} over its naive design.")
         for status, count in result.statuses.items():
             if status.failed:
@@ -91,11 +96,14 @@ def terminal_table(comparison: Comparison) -> Table:
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Write rows that share their keys."""
+    """Write rows that share their keys. Text that a spreadsheet would run gets an apostrophe before it."""
     with atomic_path(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(rows[0]))
         writer.writeheader()
-        writer.writerows(rows)
+        for row in rows:
+            writer.writerow(
+                {key: _FORMULA.sub("'", v) if isinstance(v, str) else v for key, v in row.items()}
+            )
 
 
 def _estimate(row: Mapping[str, Any], name: str) -> Estimate:

@@ -1,0 +1,61 @@
+"""`compare --sweep NAME=A,B,...`: the same command once for each value of one of its flags."""
+
+import argparse
+import difflib
+from typing import Any
+
+from torchpct.cli import flags
+from torchpct.cli.sets import NETWORK_FLAGS, SCENARIO_FLAGS
+from torchpct.errors import InputError
+from torchpct.io.options import flag
+
+# Each pair states one thing in two ways, so a sweep of one replaces the other.
+UTILITY, NOISE, BUDGET = ("percentile", "count"), ("noise_dbm", "noise_power"), ("max_power_dbm", "max_power")
+
+
+def read(args: argparse.Namespace) -> tuple[str, dict[Any, argparse.Namespace]]:
+    """The parameter, and the command's arguments at each of its values."""
+    if len(args.sweep) > 1:
+        raise InputError("--sweep takes one parameter. Run the command once for each value of the other.")
+    typed, _, listed = args.sweep[0].partition("=")
+    name, texts = typed.strip().lstrip("-").replace("-", "_"), [text.strip() for text in listed.split(",")]
+    known = [*(SCENARIO_FLAGS if args.preset else NOISE + BUDGET), *NETWORK_FLAGS, *UTILITY]
+    if name not in known:
+        close = difflib.get_close_matches(name, known, n=1)
+        raise InputError(
+            f"--sweep cannot vary {typed!r} for a {'preset' if args.preset else 'file'}."
+            f"{f' Did you mean {close[0]}?' if close else ''} Choose from {', '.join(known)}."
+        )
+    if not all(texts):
+        raise InputError(
+            f"--sweep {args.sweep[0]} lacks a value. Write --sweep {name}=A,B,... with no spaces."
+        )
+    if name in UTILITY and args.utility is not None:
+        raise InputError(f"--sweep {name} sets the utility. Leave out --utility.")
+    values = [_value(name, text) for text in texts]
+    if len(set(values)) < len(values):
+        raise InputError(f"--sweep {args.sweep[0]} repeats a value. Give each once.")
+    replaced = {other: None for pair in (UTILITY, NOISE, BUDGET) if name in pair for other in pair}
+    return name, {value: argparse.Namespace(**vars(args) | replaced | {name: value}) for value in values}
+
+
+def _value(name: str, text: str) -> Any:
+    """What the flag of this name makes of `text`. A switch takes true or false."""
+    parser = argparse.ArgumentParser(exit_on_error=False)
+    flags.add_utility_flags(parser, required=False)
+    flags.add_file_flags(parser)
+    flags.add_scenario_flags(parser, beside_file=True)
+    if text.lower() in ("true", "false") and _is_switch(parser, name):
+        return text.lower() == "true"
+    try:
+        return getattr(parser.parse_args([f"{flag(name)}={text}"]), name)
+    except argparse.ArgumentError as error:
+        reason = "it takes true or false" if _is_switch(parser, name) else error.message
+        raise InputError(f"--sweep cannot set {name} to {text!r}: {reason}.") from None
+
+
+def _is_switch(parser: argparse.ArgumentParser, name: str) -> bool:
+    try:
+        return getattr(parser.parse_args([flag(name)]), name) is True
+    except argparse.ArgumentError:
+        return False
