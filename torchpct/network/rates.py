@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpct.network.system import System, power, root
 from torchpct.utilities import Utility
+from torchpct.utilities.expression import Batch
 
 # Large batches go through in blocks of about this many channel entries, which stay in the CPU's cache.
 _CACHE_ENTRIES = 2**18
@@ -152,7 +153,10 @@ def user_rates(system: System, beams: Tensor) -> Tensor:
 
 def value(system: System, utility: Utility, rates: Tensor) -> Tensor:
     """The utility [S] of rates [S, G], with the system's offset added."""
-    return utility(rates if system.offset is None else rates + system.offset, system.cells)
+    rates = rates if system.offset is None else rates + system.offset
+    if utility._holds_tensors:
+        return utility(rates, system.cells)
+    return utility._value(Batch(rates, system.cells, system.parameters))
 
 
 def score(system: System, utility: Utility, beams: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ _PER_SAMPLE = (
     "apertures",
     "self_interference",
     "shared_budgets",
+    "parameters",
 )
 
 
@@ -65,6 +66,7 @@ class System:
         self_interference: [S, F, K] for power control, the diagonal of `cross`. Coefficients always give one.
         shared_budgets: [S, P, K] for power control, Σ_k shared_budgets[s, p, k] p_k ≤ 1 over all bands.
             Each user's largest weight is 1, so they imply its own budget.
+        parameters: [S, P], the numbers that the slots of a posed utility refer to.
     """
 
     coupling: Tensor
@@ -82,6 +84,7 @@ class System:
     apertures: Tensor | None = None
     self_interference: Tensor | None = None
     shared_budgets: Tensor | None = None
+    parameters: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.coupling)

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from torchpct._support import checks
 from torchpct.errors import InputError
+from torchpct.network import rates
 from torchpct.network.description import Description
 from torchpct.network.system import System, power
 from torchpct.utilities import Utility
+from torchpct.utilities.parameters import for_samples
 
 
 def banded(network: Description) -> Tensor:
@@ -68,7 +70,12 @@ def pose(network: Description, utility: Utility) -> tuple[System, Utility]:
     """The problem as methods take it: all that differs by sample is in the system."""
     utility, fields = utility._unbound()
     changes: dict[str, Any] = fields
-    return replace(normalise(network), **changes), utility
+    system = replace(normalise(network), **changes)
+    if system.parameters is not None:
+        system = replace(system, parameters=for_samples(system.parameters, len(system)).to(system.device))
+        # This refuses weights of the wrong length, before a kernel reads past them.
+        rates.value(system, utility, torch.ones_like(system.serving, dtype=torch.float64))
+    return system, utility
 
 
 def amplitudes(network: Description) -> Tensor:

@@ -1,8 +1,6 @@
 """Algorithm 3: in each slot, maximise the utility of the long-term average rates."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +16,10 @@ from torchpct.io.writing import check_output, write_arrays
 from torchpct.methods import table
 from torchpct.methods.solving import solve
 from torchpct.network import Network, units
+from torchpct.scheduling.averages import Averaged, Scaled
 from torchpct.solution import Solution
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
-from torchpct.utilities.graph import Graph
 
 FORMAT = 1
 FORGETTING = 0.3
@@ -116,7 +114,7 @@ class Scheduler:
             "seed": self._options["seed"] + self._slots,
             "threads": self._threads,
         }
-        solution = solve(network, _Averaged(_Scaled(self._utility, share), offset), **options)
+        solution = solve(network, Averaged(Scaled(self._utility, share), offset), **options)
 
         # A sample that broke down delivered nothing, and must not spoil its later slots.
         rates = solution.rates.detach().nan_to_num(0, 0, 0)[None]
@@ -147,9 +145,10 @@ class Scheduler:
             raise InputError(f"{path} is not a scheduler's state: give a file written by Scheduler.save.")
         with reading(Path(path)):
             settings = json.loads(arrays["settings"].read().item())
-            if utility is None and "custom(" in settings["utility"]:
+            if utility is None and any(name in settings["utility"] for name in ("custom(", "tensor(")):
                 raise InputError(
-                    f"{path} cannot hold a Custom utility: pass it again, as load(path, utility=...)."
+                    f"{path} cannot hold a Custom utility, or weights for each sample: pass it again, "
+                    "as load(path, utility=...)."
                 )
             settings["utility"] = settings["utility"] if utility is None else utility
             scheduler = cls(**settings, threads=threads)
@@ -163,59 +162,6 @@ class Scheduler:
                 if not (past.isfinite() & (past >= 0)).all():
                     raise ValueError("its past rates are negative or not finite")
         return scheduler
-
-
-@dataclass(frozen=True, eq=False)
-class _Averaged(Utility):
-    """A utility of this slot's rates [S, G] on top of an `offset` [S, G] from the past."""
-
-    utility: Utility
-    offset: Tensor
-
-    def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
-        return self.utility(rates + self.offset, cells)
-
-    def _unbound(self) -> tuple[Utility, dict[str, Tensor]]:
-        return self.utility, {"offset": self.offset}
-
-    def __str__(self) -> str:
-        return str(self.utility)
-
-
-@dataclass(frozen=True)
-class _Scaled(Utility):
-    """utility(share · rates). The back ends need not see a factor that leaves the optimum where it is."""
-
-    utility: Utility
-    share: float
-
-    @property
-    def _uses_cells(self) -> bool:
-        return self.utility._uses_cells
-
-    @property
-    def _homogeneous(self) -> bool:
-        return self.utility._homogeneous
-
-    @property
-    def _scale_free(self) -> bool:
-        return self.utility._scale_free
-
-    def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
-        return self.utility(self.share * rates, cells)
-
-    def _objective(self, graph: Graph, rates: Sequence[int], cells: Sequence[int] | None) -> int:
-        rates = rates if self._scale_free else [graph.sum([rate], [self.share]) for rate in rates]
-        return self.utility._objective(graph, rates, cells)
-
-    def _expression(self, rates: Any, cells: Sequence[int] | None) -> Any:
-        return self.utility._expression(rates if self._scale_free else self.share * rates, cells)
-
-    def _plain_count(self, users: int) -> int | None:
-        return self.utility._plain_count(users)
-
-    def __str__(self) -> str:
-        return str(self.utility)
 
 
 def _real(name: str, value: float) -> float:

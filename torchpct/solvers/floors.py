@@ -1,6 +1,5 @@
 """Rate floors: first reach them, then climb without leaving them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +14,7 @@ from torchpct.solvers.loop import ascend
 from torchpct.solvers.run import Run
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
+from torchpct.utilities.expression import Batch, Symbols
 from torchpct.utilities.graph import Graph
 
 # The search for beams that meet the floors ends a little above them, to leave the V-update an interior.
@@ -32,15 +32,18 @@ class FloorShare(Utility):
     def _users(self) -> list[int]:
         return [user for user, floor in enumerate(self.floors) if floor > 0]
 
-    def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
-        return (rates[..., self._users] / rates.new_tensor(self.floors)[self._users]).amin(-1)
+    def _evaluate(self, batch: Batch) -> Tensor:
+        return (batch.rates[..., self._users] / batch.rates.new_tensor(self.floors)[self._users]).amin(-1)
 
-    def _expression(self, rates: Any, cells: Sequence[int] | None) -> Any:
+    def _convex(self, symbols: Symbols) -> Any:
         import cvxpy as cp
 
-        return cp.min(cp.multiply([1 / self.floors[user] for user in self._users], rates[self._users]))
+        return cp.min(
+            cp.multiply([1 / self.floors[user] for user in self._users], symbols.rates[self._users])
+        )
 
-    def _objective(self, graph: Graph, rates: Sequence[int], cells: Sequence[int] | None) -> int:
+    def _node(self, graph: Graph, symbols: Symbols) -> int:
+        rates = symbols.rates
         return graph.smallest([graph.sum([rates[user]], [1 / self.floors[user]]) for user in self._users], 1)
 
 

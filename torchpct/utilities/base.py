@@ -1,133 +1,25 @@
-"""The two kinds of expression in the algebra, and their arithmetic.
-
-A `Utility` is one number, and `Terms` are a vector: the users' rates, their logarithms, a utility for each
-cell. Both are concave and non-decreasing in the rates by construction. Each has three readings: in PyTorch
-(`_evaluate`), as nodes for the native back end (`_node`, `_nodes`) and in CVXPY (`_convex`).
-"""
+"""Utilities, which are one number, and their arithmetic. `expression.py` explains their three readings."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpct.errors import InputError
-from torchpct.utilities.constants import Numbers, check_numbers, check_weights, show
+from torchpct.utilities.constants import Numbers, check_numbers, show
+from torchpct.utilities.expression import Batch, Expression, Symbols, Tensorial
 from torchpct.utilities.graph import Graph, NotNativeError
-
-MAX_DEPTH = 16
-
-
-class Batch(NamedTuple):
-    """Rates in PyTorch. `members` marks the users of the cell or group in hand, and None is everybody."""
-
-    rates: Tensor
-    cells: Tensor | None
-    members: Tensor | None = None
-
-
-class Symbols(NamedTuple):
-    """One sample's rates, as graph nodes or a CVXPY vector.
-
-    `members` lists the users in hand, and `dropped` the entries to leave out of the vector in hand.
-    """
-
-    rates: Any
-    cells: Sequence[int] | None
-    members: Sequence[int]
-    dropped: frozenset[int] = frozenset()
-
-    def kept(self, labels: Iterable[int]) -> list[int]:
-        return [label for label in labels if label not in self.dropped]
-
-
-class Expression:
-    """What utilities and terms share. Immutable and hashable by value."""
-
-    # Makes `array * expression` call __rmul__, rather than multiply entry by entry.
-    __array_ufunc__ = None
-
-    def __post_init__(self) -> None:
-        if self._depth > MAX_DEPTH:
-            raise InputError(f"the utility is nested more than {MAX_DEPTH} deep: simplify it")
-
-    @property
-    def _parts(self) -> tuple["Expression", ...]:
-        """The expressions that this one is a function of."""
-        return ()
-
-    @property
-    def _depth(self) -> int:
-        return 1 + max((part._depth for part in self._parts), default=0)
-
-    @property
-    def _uses_cells(self) -> bool:
-        """Whether the value depends on `cells`. If not, they may be None."""
-        return any(part._uses_cells for part in self._parts)
-
-    @property
-    def _lowest(self) -> float:
-        """A lower bound over all networks and rates, which keeps negative values out of logarithms."""
-        return -math.inf
-
-    @property
-    def _homogeneous(self) -> bool:
-        """Whether scaling every rate is known to scale the value alike."""
-        return False
-
-    def _convex(self, symbols: Symbols) -> Any:
-        """The value as a CVXPY expression."""
-        raise NotImplementedError
-
-    def __neg__(self) -> NoReturn:
-        raise InputError(
-            f"cannot subtract or negate {self}: the result falls as rates rise. "
-            "A utility must be concave and non-decreasing, so only add"
-        )
-
-    def __rsub__(self, other: object) -> NoReturn:
-        self.__neg__()
-
-    def __rtruediv__(self, other: object) -> NoReturn:
-        raise InputError(
-            f"cannot divide by {self}: the result is not concave and non-decreasing. "
-            "For reciprocals, use harmonic_mean or alpha_fair(2)"
-        )
-
-    def __pow__(self, exponent: object) -> NoReturn:
-        raise InputError(
-            f"cannot raise {self} to a power: powers above 1 are convex. "
-            "For the concave power x^p / p, use alpha_fair with alpha = 1 - p"
-        )
-
-    def _factor(self, factor: object) -> Numbers:
-        if isinstance(factor, Expression):
-            raise InputError(
-                f"cannot multiply {self} by {factor}: a product of concave functions is not concave. "
-                "Their geometric mean is, and has the same optimum: geomean(a, b)"
-            )
-        return check_weights(factor)
-
-    def _reciprocal(self, divisor: object) -> Any:
-        if isinstance(divisor, Expression):
-            divisor.__rtruediv__(self)
-        divisors = np.array(check_weights(divisor))
-        if not divisors.all():
-            raise InputError(f"cannot divide {self} by 0: use a positive divisor")
-        return 1 / divisors
-
-    @staticmethod
-    def _negative(other: object) -> Any:
-        return -other if isinstance(other, Expression) else -np.array(check_numbers(other, "an offset"))
+from torchpct.utilities.parameters import Conic, Gate, Slot, Store, Weights, for_samples
 
 
 class Utility(Expression):
     """A concave, non-decreasing function of user rates in bit/s/Hz.
 
-    Utilities add, and multiply by non-negative numbers. `str` gives text that `parse_utility` reads.
+    Utilities add, and multiply by non-negative numbers or tensors. `str` gives text that
+    `parse_utility` reads.
     """
 
     def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
@@ -135,21 +27,37 @@ class Utility(Expression):
 
         `cells`, [..., user] or [user], is each user's cell. Only per-cell utilities need it.
         """
-        rates = as_rates(rates)
+        rates, (utility, fields) = as_rates(rates), self._unbound()
+        parameters = fields["parameters"].to(rates) if "parameters" in fields else None
+        if parameters is not None and parameters.ndim > 1:
+            rates = rates if rates.ndim > 1 else rates.expand(len(parameters), -1)
+            parameters = for_samples(parameters, rates.shape[-2])
+        return utility._value(Batch(rates, cells, parameters))
+
+    def _value(self, batch: Batch) -> Tensor:
+        """The value of a utility that holds no tensors, [...]."""
         # Sorting and masking would otherwise hide a NaN.
-        return self._evaluate(Batch(rates, cells)).masked_fill(rates.isnan().any(-1), math.nan)
+        return self._evaluate(batch).masked_fill(batch.rates.isnan().any(-1), math.nan)
 
     def _objective(self, graph: Graph, rates: Sequence[int], cells: Sequence[int] | None) -> int:
         """Add the utility, or an increasing function of it, to `graph`, and return its node."""
-        return self._goal_node(graph, Symbols(rates, cells, range(len(rates))))
+        return self._goal._node(graph, Symbols(rates, cells, range(len(rates)), Conic()))
 
-    def _expression(self, rates: Any, cells: Sequence[int] | None) -> Any:
-        """The utility of a CVXPY vector, or an increasing function of it."""
-        return self._goal_convex(Symbols(rates, cells, range(rates.size)))
+    def _expression(self, rates: Any, cells: Sequence[int] | None, conic: Conic | None = None) -> Any:
+        """The utility of a CVXPY vector, or an increasing function of it. Parameters need a `conic`."""
+        return self._goal._convex(Symbols(rates, cells, range(rates.size), conic or Conic()))
+
+    @property
+    def _goal(self) -> "Utility":
+        """An increasing function of the utility that is simpler to maximise."""
+        return self
 
     def _unbound(self) -> tuple["Utility", dict[str, Tensor]]:
         """The utility without what differs by sample, and that as fields of a `System`, which is sliced."""
-        return self, {}
+        if not self._holds_tensors:
+            return self, {}
+        store = Store()
+        return self._lifted(store), {"parameters": store.joined()}
 
     def _plain_count(self, users: int) -> int | None:
         """K_q, if this is the sum of the K_q smallest rates and nothing else."""
@@ -168,14 +76,6 @@ class Utility(Expression):
         """Add the value to `graph`, or raise NotNativeError."""
         raise NotNativeError
 
-    def _goal_node(self, graph: Graph, symbols: Symbols) -> int:
-        """`_node` for the outermost utility, where any increasing function of it will do."""
-        return self._node(graph, symbols)
-
-    def _goal_convex(self, symbols: Symbols) -> Any:
-        """`_convex` for the outermost utility."""
-        return self._convex(symbols)
-
     def __add__(self, other: "Utility | float") -> "Utility":
         left = _Combination.around(self)
         if isinstance(other, Utility):
@@ -187,7 +87,9 @@ class Utility(Expression):
             raise InputError(f"cannot add the vector {other} to a utility: reduce it first, as sum({other})")
         return _combine(left.addends, left.offset + self._single(check_numbers(other, "an offset")))
 
-    def __mul__(self, weight: float) -> "Utility":
+    def __mul__(self, weight: float | Tensor) -> "Utility":
+        if Weights.fit(weight):
+            return _Multiple(self, Weights(weight, whole=True))
         factor, inner = self._single(self._factor(weight)), _Combination.around(self)
         return _combine(tuple((factor * w, utility) for w, utility in inner.addends), factor * inner.offset)
 
@@ -197,7 +99,9 @@ class Utility(Expression):
     def __sub__(self, other: float) -> "Utility":
         return self + self._negative(other)
 
-    def __truediv__(self, divisor: float) -> "Utility":
+    def __truediv__(self, divisor: float | Tensor) -> "Utility":
+        if Weights.fit(divisor):
+            return _Multiple(self, Weights(divisor, whole=True, inverse=True))
         return self * self._reciprocal(divisor)
 
     def _single(self, numbers: Numbers) -> float:
@@ -246,6 +150,10 @@ class _Combination(Utility):
     def _scale_free(self) -> bool:
         return self._parts[0]._scale_free if len(self.addends) == 1 else self._homogeneous
 
+    @property
+    def _goal(self) -> Utility:
+        return self._parts[0]._goal if len(self.addends) == 1 else self
+
     def _evaluate(self, batch: Batch) -> Tensor:
         values = [weight * utility._evaluate(batch) for weight, utility in self.addends]
         return torch.stack(values).sum(0) + self.offset
@@ -256,14 +164,6 @@ class _Combination(Utility):
 
     def _convex(self, symbols: Symbols) -> Any:
         return self.offset + sum(weight * utility._convex(symbols) for weight, utility in self.addends)
-
-    def _goal_node(self, graph: Graph, symbols: Symbols) -> int:
-        if len(self.addends) == 1:
-            return self._parts[0]._goal_node(graph, symbols)
-        return self._node(graph, symbols)
-
-    def _goal_convex(self, symbols: Symbols) -> Any:
-        return self._parts[0]._goal_convex(symbols) if len(self.addends) == 1 else self._convex(symbols)
 
     def __str__(self) -> str:
         texts = [str(utility) if w == 1 else f"{show(w)}*{utility}" for w, utility in self.addends]
@@ -295,8 +195,43 @@ class _Constant(_Combination):
     def _objective(self, graph: Graph, rates: Sequence[int], cells: Sequence[int] | None) -> int:
         self._refuse()
 
-    def _expression(self, rates: Any, cells: Sequence[int] | None) -> Any:
+    def _expression(self, rates: Any, cells: Sequence[int] | None, conic: Conic | None = None) -> Any:
         self._refuse()
 
     def _refuse(self) -> NoReturn:
         raise InputError(f"the utility {self} is constant: give it a positive weight")
+
+
+@dataclass(frozen=True)
+class _Multiple(Tensorial, Utility):
+    """A utility times a tensor: one weight, or one for each sample."""
+
+    of: Utility
+    weights: Weights | Slot
+    gate: Gate | None = None
+
+    @property
+    def _scale_free(self) -> bool:
+        return self.of._scale_free
+
+    @property
+    def _goal(self) -> Utility:
+        return self.of._goal
+
+    def _evaluate(self, batch: Batch) -> Tensor:
+        return self._product(self._slot.read(batch.parameters)[..., 0], self.of._evaluate(batch))
+
+    def _node(self, graph: Graph, symbols: Symbols) -> int:
+        return graph.scaled(self.of._node(graph, self._gated(symbols)), self._slot.start)
+
+    def _convex(self, symbols: Symbols) -> Any:
+        return symbols.conic.times([self._slot.start], self.of._convex(self._gated(symbols)))[0]
+
+    def __str__(self) -> str:
+        return (
+            f"{self.weights}*({self.of})"
+            if isinstance(self.of, _Combination)
+            else f"{self.weights}*{self.of}"
+        )
+
+    __repr__ = __str__

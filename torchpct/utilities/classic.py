@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchpct.errors import InputError
-from torchpct.utilities.base import Batch, Symbols, Utility
+from torchpct.utilities.base import Utility
 from torchpct.utilities.constants import check_number, show
+from torchpct.utilities.expression import Batch, Symbols
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.terms import RATES, Argument, Log, Terms, as_terms, check_non_negative
 
@@ -114,6 +115,8 @@ class Minimum(Reduction):
 
 
 class _OfNonNegative(Reduction):
+    _needs_positive = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_non_negative(self.of, self._name)
@@ -148,6 +151,7 @@ class AlphaFair(Reduction):
 
     alpha: float
     _name = "alpha_fair"
+    _needs_positive = True
     _linear = False
 
     def __init__(self, alpha: float, of: Argument = RATES) -> None:
@@ -200,11 +204,9 @@ class _PowerMean(_OfNonNegative):
 
     _alpha: ClassVar[float]
 
-    def _goal_node(self, graph: Graph, symbols: Symbols) -> int:
-        return AlphaFair(self._alpha, self.of)._node(graph, symbols)
-
-    def _goal_convex(self, symbols: Symbols) -> Any:
-        return AlphaFair(self._alpha, self.of)._convex(symbols)
+    @property
+    def _goal(self) -> Utility:
+        return AlphaFair(self._alpha, self.of)
 
 
 class GeometricMean(_PowerMean):

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchpct.errors import InputError
-from torchpct.utilities.base import Batch, Symbols
 from torchpct.utilities.classic import Reduction
+from torchpct.utilities.expression import Batch, Symbols
 from torchpct.utilities.terms import RATES, Argument
 
 # CVXPY evaluates an expression at the values stored in its variables, which the cache shares.
@@ -31,6 +31,7 @@ class Custom(Reduction):
 
     function: Callable[[Any], Any]
     _name = "custom"
+    _needs_positive = True
     _linear = False
 
     def __init__(self, function: Callable[[Any], Any], of: Argument = RATES) -> None:

@@ -16,6 +16,8 @@ class Operation(IntEnum):
     SMALLEST = 2
     LOG = 3
     POWER = 4
+    PARAMETER = 5
+    SCALED = 6
 
 
 class Node(NamedTuple):
@@ -27,13 +29,26 @@ class Node(NamedTuple):
 
 @dataclass
 class Graph:
-    """Nodes in the order of evaluation. Each method adds one and returns its index."""
+    """Nodes in the order of evaluation. Each method adds one and returns its index.
+
+    A *column* is that of a parameter, whose value comes with each sample. Each of the `floors` is a node, the
+    column of its least value, and that of the slightly higher value that a solver asks for.
+    """
 
     nodes: list[Node] = field(default_factory=list)
+    floors: list[tuple[int, int, int]] = field(default_factory=list)
 
     def input(self) -> int:
         """A rate, in bit/s/Hz."""
         return self._add(Node(Operation.INPUT))
+
+    def parameter(self, column: int) -> int:
+        """A parameter, of any sign."""
+        return self._add(Node(Operation.PARAMETER, parameter=column))
+
+    def scaled(self, child: int, column: int) -> int:
+        """A non-negative parameter times the child."""
+        return self._add(Node(Operation.SCALED, (child,), parameter=column))
 
     def sum(
         self, children: Sequence[int], weights: Sequence[float] | None = None, offset: float = 0.0

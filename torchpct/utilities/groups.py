@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchpct.errors import InputError
-from torchpct.utilities.base import Batch, Expression, Symbols, Utility
+from torchpct.utilities.base import Utility
 from torchpct.utilities.constants import check_numbers, show
+from torchpct.utilities.expression import Batch, Expression, Symbols
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.terms import Entries, Terms, check_utility
 
@@ -65,7 +66,8 @@ class _Split(Terms):
         members = members.where(present[..., None], occupied)
         rates = batch.rates[..., None, :].expand(members.shape)
         cells = None if batch.cells is None else torch.as_tensor(batch.cells)[..., None, :]
-        return Entries(self.utility._evaluate(Batch(rates, cells, members)), present)
+        parameters = None if batch.parameters is None else batch.parameters[..., None, :]
+        return Entries(self.utility._evaluate(Batch(rates, cells, parameters, members)), present)
 
     def _labels(self, symbols: Symbols) -> Sequence[int]:
         part_of = self._part_of(symbols)
@@ -74,9 +76,7 @@ class _Split(Terms):
     def _each(self, symbols: Symbols) -> list[Symbols]:
         part_of = self._part_of(symbols)
         return [
-            Symbols(
-                symbols.rates, symbols.cells, [user for user in symbols.members if part_of[user] == label]
-            )
+            symbols.inside(label, [user for user in symbols.members if part_of[user] == label])
             for label in self._labels(symbols)
         ]
 

@@ -9,7 +9,7 @@ from itertools import accumulate
 from typing import Any
 
 from torchpct.errors import InputError
-from torchpct.utilities.base import MAX_DEPTH, Expression, Utility
+from torchpct.utilities.base import Utility
 from torchpct.utilities.classic import (
     AlphaFair,
     GeometricMean,
@@ -19,6 +19,7 @@ from torchpct.utilities.classic import (
     ProportionalFair,
     Sum,
 )
+from torchpct.utilities.expression import MAX_DEPTH, Expression
 from torchpct.utilities.groups import PerCell, PerGroup
 from torchpct.utilities.percentile import SGqP, SLqP
 from torchpct.utilities.terms import Log, Rates, check_utility

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchpct.errors import InputError
-from torchpct.utilities.base import Batch, Symbols, as_rates
+from torchpct.utilities.base import as_rates
 from torchpct.utilities.classic import Reduction, lowest_sum
 from torchpct.utilities.constants import check_number, show
+from torchpct.utilities.expression import Batch, Symbols
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.terms import RATES, Argument
 

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from torchpct.errors import InputError
-from torchpct.utilities.base import Batch, Expression, Symbols, Utility
+from torchpct.utilities.base import Utility
 from torchpct.utilities.constants import Numbers, check_numbers, show
+from torchpct.utilities.expression import Batch, Expression, Symbols, Tensorial
 from torchpct.utilities.graph import Graph
+from torchpct.utilities.parameters import Gate, Slot, Weights
 
 
 class Entries(NamedTuple):
@@ -40,7 +42,8 @@ class Entries(NamedTuple):
 class Terms(Expression, ABC):
     """A vector whose entries are each concave and non-decreasing in the rates.
 
-    Terms multiply by non-negative weights and add offsets: one number, or one for each entry.
+    Terms multiply by non-negative weights and add offsets: one number, or one for each entry. Weights may
+    be a tensor, [entry] or [sample, entry], which gradients reach.
     """
 
     @abstractmethod
@@ -60,7 +63,18 @@ class Terms(Expression, ABC):
         """What one entry stands for."""
         return "user"
 
+    def _check_length(self, length: int, size: int) -> None:
+        """Refuse `length` weights or offsets for `size` entries."""
+        # The last cells may be empty, and then the users do not show that they exist.
+        if length < size or (length > size and self._entry != "cell"):
+            raise InputError(
+                f"the utility has a list of {length} numbers for {self}, which has {size} "
+                f"entries: give one for each {self._entry}"
+            )
+
     def __mul__(self, weights: Any) -> "Terms":
+        if Weights.fit(weights):
+            return _Weighted(self, Weights(weights, whole=False))
         return self._affine(self._factor(weights), 0.0)
 
     def __add__(self, offsets: Any) -> "Terms":
@@ -75,6 +89,8 @@ class Terms(Expression, ABC):
         return self + self._negative(offsets)
 
     def __truediv__(self, divisors: Any) -> "Terms":
+        if Weights.fit(divisors):
+            return _Weighted(self, Weights(divisors, whole=False, inverse=True))
         return self * self._reciprocal(divisors)
 
     def _affine(self, weights: Numbers, offsets: Numbers) -> "Terms":
@@ -100,11 +116,18 @@ class Rates(Terms):
         return symbols.kept(symbols.members)
 
     def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:
-        return [symbols.rates[user] for user in self._labels(symbols)]
+        users = self._labels(symbols)
+        nodes = [symbols.rates[user] for user in users]
+        for gate in symbols.gates:
+            nodes = gate.nodes(graph, nodes, users)
+        return nodes
 
     def _convex(self, symbols: Symbols) -> Any:
         users = list(self._labels(symbols))
-        return symbols.rates if len(users) == symbols.rates.size else symbols.rates[users]
+        rates = symbols.rates if len(users) == symbols.rates.size else symbols.rates[users]
+        for gate in symbols.gates:
+            rates = gate.convex(symbols.conic, rates, users)
+        return rates
 
     def __str__(self) -> str:
         return "rates"
@@ -167,6 +190,8 @@ class _Entrywise(Terms):
 class Log(_Entrywise):
     """The natural logarithm of each entry: of each user's rate, by default. It is −∞ at 0."""
 
+    _needs_positive = True
+
     def __init__(self, of: Argument = RATES) -> None:
         super().__init__(as_terms(of))
         check_non_negative(self.of, "log")
@@ -191,8 +216,32 @@ class Log(_Entrywise):
         return f"log([{self.of}])" if isinstance(self.of, _Stack) else f"log({self.of})"
 
 
-@dataclass(frozen=True)
-class _Affine(_Entrywise):
+class _Linear(_Entrywise):
+    """Equal weights make equal terms, whether they are in a list or in a fixed tensor."""
+
+    weights: Any
+    offsets: Numbers
+
+    def _listed(self) -> Terms:
+        weights = self.weights.listed() if isinstance(self.weights, Weights) else self.weights
+        if isinstance(weights, Weights | Slot):
+            return self
+        return (self.of._listed() if isinstance(self.of, _Linear) else self.of)._affine(weights, self.offsets)
+
+    @property
+    def _key(self) -> object:
+        listed = self._listed()
+        return (listed.of, listed.weights, listed.offsets) if isinstance(listed, _Linear) else (listed,)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Linear) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
+@dataclass(frozen=True, eq=False)
+class _Affine(_Linear):
     """weights · of + offsets."""
 
     weights: Numbers
@@ -225,12 +274,7 @@ class _Affine(_Entrywise):
     def _fitted(self, numbers: Numbers, values: Tensor) -> Tensor:
         size = values.shape[-1]
         if isinstance(numbers, tuple):
-            # The last cells may be empty, and then the users do not show that they exist.
-            if len(numbers) < size or (len(numbers) > size and self._entry != "cell"):
-                raise InputError(
-                    f"the utility has a list of {len(numbers)} numbers for {self.of}, which has {size} "
-                    f"entries: give one for each {self._entry}"
-                )
+            self.of._check_length(len(numbers), size)
             numbers = numbers[:size]
         return values.new_tensor(numbers)
 
@@ -269,6 +313,35 @@ class _Affine(_Entrywise):
     __repr__ = __str__
 
 
+@dataclass(frozen=True, eq=False)
+class _Weighted(Tensorial, _Linear):
+    """weights · of, for weights in a tensor."""
+
+    weights: Weights | Slot
+    gate: Gate | None = None
+    offsets = 0.0
+
+    def _evaluate(self, batch: Batch) -> Entries:
+        (values, present), weights = self.of._evaluate(batch), self._slot.read(batch.parameters)
+        if self._slot.size > 1:
+            self.of._check_length(self._slot.size, values.shape[-1])
+        return Entries(self._product(weights[..., : values.shape[-1]], values), present)
+
+    def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:
+        nodes = self.of._nodes(graph, self._gated(symbols))
+        return list(map(graph.scaled, nodes, self._slot.columns(self._labels(symbols))))
+
+    def _convex(self, symbols: Symbols) -> Any:
+        values = self.of._convex(self._gated(symbols))
+        return symbols.conic.times(self._slot.columns(self._labels(symbols)), values)
+
+    def __str__(self) -> str:
+        shifted = isinstance(self.of, _Affine) and self.of.offsets
+        return f"{self.weights}*({self.of})" if shifted else f"{self.weights}*{self.of}"
+
+    __repr__ = __str__
+
+
 @dataclass(frozen=True)
 class _Stack(Terms):
     """One entry for each utility in a list."""
@@ -299,7 +372,7 @@ class _Stack(Terms):
 
     def _each(self, symbols: Symbols) -> list[tuple[Utility, Symbols]]:
         return [
-            (self.utilities[label], symbols._replace(dropped=frozenset())) for label in self._labels(symbols)
+            (self.utilities[label], symbols.inside(label, symbols.members)) for label in self._labels(symbols)
         ]
 
     def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:

@@ -15,6 +15,7 @@ from torchpct.network.system import System, root
 from torchpct.updates.interface import FLOOR_MARGIN
 from torchpct.updates.surrogates import Fractional, Quadratic, Surrogate
 from torchpct.utilities import Utility
+from torchpct.utilities.expression import Batch
 
 Values = dict[str, Tensor]
 
@@ -33,6 +34,8 @@ def parameters(system: System, utility: Utility, surrogate: Surrogate) -> Values
     values |= {name: term.flatten(1) / (math.log(2) * unit) for name, term in terms.items()}
     if system.offset is not None:
         values["offset"] = system.offset / unit
+    if system.parameters is not None:
+        values["parameters"] = system.parameters
     if system.floors is not None:
         values["floors"] = system.floors[system.floors > 0] * (1 + FLOOR_MARGIN) / unit
     return values
@@ -59,7 +62,11 @@ def _rate_unit(system: System, utility: Utility, sinr: Tensor) -> Tensor:
     rates = rates if system.offset is None else rates + system.offset.detach()
     largest = rates.amax(-1)
     if utility._homogeneous:
-        typical = utility(rates, system.cells) / utility(torch.ones_like(rates), system.cells)
+        fixed = None if system.parameters is None else system.parameters.detach()
+        now, of_ones = (
+            utility._value(Batch(x, system.cells, fixed)) for x in (rates, torch.ones_like(rates))
+        )
+        typical = now / of_ones
     else:
         typical = rates.log().mean(-1).exp()
     return torch.where(largest > 0, typical.nan_to_num().maximum(1e-4 * largest), 1)

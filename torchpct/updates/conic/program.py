@@ -14,6 +14,7 @@ from torch import Tensor
 from torchpct.network.system import System
 from torchpct.updates.surrogates import Quadratic, Surrogate
 from torchpct.utilities import Utility
+from torchpct.utilities.parameters import Conic
 
 _ROOTS, _NODES = 5, 4
 
@@ -102,7 +103,8 @@ def build(structure: Structure) -> Program:
         model.constraints.append(rates[list(structure.floored)] >= model["floors"])
     if "offset" in model.shapes:
         rates = rates + model["offset"]
-    objective = cp.Maximize(structure.utility._expression(rates, structure.cells))
+    conic = Conic(model["parameters"] if "parameters" in model.shapes else None, model.constraints)
+    objective = cp.Maximize(structure.utility._expression(rates, structure.cells, conic))
     return Program(cp.Problem(objective, model.constraints), model.parameters, solution)
 
 

@@ -2,7 +2,7 @@
 
 program, ordering   the convex programme and its Newton matrix, laid out once for each shape
 interior            the loop and its adjoint
-epigraph, tape      the utility's part of it
+epigraph, tape      the utility's part of it, which `lowering` turns into rows
 beams, powers       the surrogate's part of it, behind `model`
 ldl, whitening      linear algebra, written in the short vectors of `simd`
 """
@@ -24,7 +24,9 @@ from torchpct.utilities import Utility
 def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
     """Solve on the CPU, and return the answer on the system's device."""
     batch = Batch(system, utility, surrogate, settings)
-    point = _Solve.apply(batch, *_parameters(surrogate).values(), *_budgets(system).values())
+    point = _Solve.apply(
+        batch, batch.parameters, *_parameters(surrogate).values(), *_budgets(system).values()
+    )
     if isinstance(surrogate, Fractional):
         point = (point if surrogate.logarithmic else _amplitudes(surrogate, point)) + 0j
     hint = torch.from_numpy(batch.hint).to(system.device) if settings.warm else None
@@ -78,7 +80,7 @@ class _Solve(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(context: Any, batch: Batch, *parameters: Tensor) -> Tensor:
+    def forward(context: Any, batch: Batch, given: Tensor, *parameters: Tensor) -> Tensor:
         context.batch = batch
         return torch.tensor(batch.solve(), device=batch.system.device)
 
@@ -92,11 +94,11 @@ class _Solve(torch.autograd.Function):
             parameters, budgets = (_leaves(part) for part in (_parameters(batch.surrogate), _budgets(system)))
             values = _rows(replace(system, **budgets), replace(batch.surrogate, **parameters), point)
             arrays = (batch.first_multipliers(values.shape[1]), *batch.adjoints(gradient, values.shape[1]))
-            multipliers, moved, rows = (torch.from_numpy(part).to(system.device) for part in arrays)
+            multipliers, moved, rows, given = (torch.from_numpy(part).to(system.device) for part in arrays)
             (slope,) = torch.autograd.grad(values, point, multipliers, create_graph=True)
-            gradients = torch.autograd.grad(
-                (values, slope), [*parameters.values(), *budgets.values()], (rows, moved)
-            )
+            gradients, leaves = [given], [*parameters.values(), *budgets.values()]
+            if leaves:
+                gradients += torch.autograd.grad((values, slope), leaves, (rows, moved))
         for values in gradients if not solved.all() else ():
             values[torch.from_numpy(~solved)] = 0
         return None, *gradients

@@ -15,7 +15,7 @@ from torchpct.updates.interface import Settings
 from torchpct.updates.native import beams, interior, powers
 from torchpct.updates.native.epigraph import Work
 from torchpct.updates.native.jit import prepare
-from torchpct.updates.native.program import Program, Shape, compile_program
+from torchpct.updates.native.program import Program, Shape, compile_program, parameters
 from torchpct.updates.surrogates import Quadratic, Surrogate
 from torchpct.utilities import Utility
 
@@ -41,8 +41,10 @@ class Batch:
         if system.offset is not None:
             per_link = system.offset[:, system.own_beam // system.streams].repeat(1, system.beam_shape[1])
             offset = array(per_link / (system.beam_shape[1] * system.streams))
+        self.parameters = parameters(system)
+        given = sinr, offset, array(self.parameters)
         self.jobs = [
-            (_own(program), interior.Job.allocate(program, alike[thread :: self.threads], sinr, offset))
+            (program, interior.Job.allocate(program, alike[thread :: self.threads], *given))
             for program, alike in _programs(system, utility, surrogate)
             for thread in range(min(self.threads, len(alike)))
         ]
@@ -56,11 +58,12 @@ class Batch:
         self._run(interior.maximise, anchor, self.accuracy)
         return self.point
 
-    def adjoints(self, gradient: Tensor, rows_wanted: int) -> tuple[np.ndarray, np.ndarray]:
-        """The adjoints of the point and of the first rows' multipliers, for a gradient in the point."""
+    def adjoints(self, gradient: Tensor, rows_wanted: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a gradient in the point: the adjoints of it, the first rows' multipliers and `parameters`."""
         point, rows = array(gradient).copy(), np.zeros((len(self.system), rows_wanted))
-        self._run(interior.differentiate, self.point, point, rows)
-        return point, rows
+        given = np.zeros(self.parameters.shape)
+        self._run(interior.differentiate, self.point, point, rows, given)
+        return point, rows, given
 
     @property
     def solved(self) -> np.ndarray:
@@ -158,11 +161,6 @@ def array(values: Tensor) -> np.ndarray:
     return np.ascontiguousarray(values.numpy(force=True))
 
 
-def _own(program: Program) -> Program:
-    """A programme whose coefficients one thread may write."""
-    return program._replace(term_coefficient=program.term_coefficient.copy())
-
-
 def _sources(system: System, surrogate: Surrogate) -> int:
     """The number of cells, if it pays for power control to work with their total powers, and otherwise 0."""
     if system.self_interference is not None:  # coefficients differ between the users of a cell
@@ -181,7 +179,8 @@ def _programs(system: System, utility: Utility, surrogate: Surrogate) -> list[tu
         sources=_sources(system, surrogate),
         logarithmic=surrogate.logarithmic,
         cells=None,
-        floors=None if system.floors is None else tuple(system.floors.tolist()),
+        parameters=0 if system.parameters is None else system.parameters.shape[1],
+        floored=() if system.floors is None else tuple(system.floors.nonzero()[:, 0].tolist()),
     )
     if system.shared_budgets is not None:
         members = array(system.shared_budgets.amax(0))

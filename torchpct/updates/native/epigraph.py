@@ -7,7 +7,8 @@ import numpy as np
 
 from torchpct.updates.native.jit import kernel
 from torchpct.updates.native.ldl import Matrix
-from torchpct.updates.native.program import Kind, Program
+from torchpct.updates.native.lowering import Kind
+from torchpct.updates.native.program import Program
 from torchpct.updates.native.simd import aligned, padded
 from torchpct.updates.native.tape import Trace, backward, forward
 
@@ -19,6 +20,8 @@ class Work(NamedTuple):
     """One thread's work space. `model.py` explains the vectors' layout.
 
     Attributes:
+        constant, coefficient: the programme's `constant` and then `level`, and its `term_coefficient`, with
+            the parameters of the sample in hand.
         slack: w, which each row's h approaches.
         step, slack_step: the Newton direction.
         target: what it aims each row's multiplier times slack at.
@@ -27,6 +30,8 @@ class Work(NamedTuple):
 
     matrix: Matrix
     trace: Trace
+    constant: np.ndarray
+    coefficient: np.ndarray
     iterate: np.ndarray
     slack: np.ndarray
     residual: np.ndarray
@@ -40,7 +45,42 @@ class Work(NamedTuple):
     def allocate(cls, program: Program) -> "Work":
         size = len(program.constant)
         vectors = (vector[:size] for vector in aligned(8, padded(size)))
-        return cls(Matrix.allocate(program.pattern), Trace.allocate(program.tape), *vectors)
+        loaded = np.zeros(size + 1), program.term_coefficient.copy()
+        return cls(Matrix.allocate(program.pattern), Trace.allocate(program.tape), *loaded, *vectors)
+
+
+@kernel
+def load(program: Program, work: Work, parameters: np.ndarray) -> None:
+    """Take a sample's parameters in hand."""
+    for column in range(len(work.trace.parameters)):
+        work.trace.parameters[column] = parameters[column]
+    for node in range(len(program.constant)):
+        work.constant[node] = program.constant[node]
+    work.constant[len(program.constant)] = program.level
+    for index in range(len(program.added_node)):
+        added = program.added_coefficient[index] * parameters[program.added_column[index]]
+        work.constant[program.added_node[index]] += added
+    for index in range(len(program.scaled)):
+        term, column = program.scaled[index, 0], program.scaled[index, 1]
+        work.coefficient[term] = program.term_coefficient[term] * parameters[column]
+
+
+@kernel
+def add_parameter_gradient(program: Program, work: Work, gradient: np.ndarray) -> None:
+    """Add a loss's gradient in the parameters, from the solution of the adjoint system in `work.step`.
+
+    It is right for the parameters of linear terms, and the others need none.
+    """
+    iterate, adjoint = work.iterate, work.step
+    for index in range(len(program.added_node)):
+        node = program.added_node[index]
+        if node < len(adjoint):
+            gradient[program.added_column[index]] += program.added_coefficient[index] * adjoint[node]
+    for index in range(len(program.scaled)):
+        term, column = program.scaled[index, 0], program.scaled[index, 1]
+        row, variable = program.term_row[term], program.term_variable[term]
+        change = adjoint[row] * iterate[variable] + iterate[row] * adjoint[variable]
+        gradient[column] += program.term_coefficient[term] * change
 
 
 @kernel
@@ -64,7 +104,7 @@ def add_rows(program: Program, work: Work, offset: np.ndarray) -> None:
         entries[program.rate_entry[link]] -= slope
     for term in range(len(program.term_row)):
         row, variable, kind = program.term_row[term], program.term_variable[term], program.term_kind[term]
-        x, coefficient = iterate[variable], program.term_coefficient[term]
+        x, coefficient = iterate[variable], work.coefficient[term]
         value, slope = x, 1.0
         if kind != _LINEAR:
             if kind == _SQUARE:
@@ -98,7 +138,7 @@ def start(program: Program, work: Work, sinr: np.ndarray, offset: np.ndarray) ->
     """
     trace, iterate, slack, residual, links = work.trace, work.iterate, work.slack, work.residual, len(sinr)
     for node in range(len(iterate)):
-        iterate[node], slack[node], residual[node] = 0.0, 0.0, program.constant[node]
+        iterate[node], slack[node], residual[node] = 0.0, 0.0, work.constant[node]
     for link in range(links):
         trace.value[link] = sinr[link]
     utility(program, trace, offset, True)
@@ -128,7 +168,7 @@ def start(program: Program, work: Work, sinr: np.ndarray, offset: np.ndarray) ->
         )
         work.reach[row] = trace.worth[link]
     for row in program.rows[links:]:
-        slack[row] = max(residual[row], 0.0) + 0.3 * abs(program.constant[row])
+        slack[row] = max(residual[row], 0.0) + 0.3 * abs(work.constant[row])
     for index in range(len(program.priced)):
         row, node = program.priced[index, 0], program.priced[index, 1]
         slack[row] = max(residual[row], 0.0) + _costing(centre, trace, node)

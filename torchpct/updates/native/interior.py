@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchpct.updates.native.epigraph import LN2, Work, add_rows, start, utility
+from torchpct.updates.native.epigraph import LN2, Work, add_parameter_gradient, add_rows, load, start, utility
 from torchpct.updates.native.jit import entry, inline, kernel, paste
 from torchpct.updates.native.ldl import clear, factorise, solve
 from torchpct.updates.native.model import advance, begin, curvature, evaluate, fit, keep, pull, push
@@ -39,6 +39,7 @@ class Job(NamedTuple):
     Attributes:
         samples: [n], their indices in the batch.
         sinr, offset: [S, links], for the whole batch: at the anchor, and in bit/s/Hz.
+        parameters: [S, n], for the whole batch, from `program.parameters`.
         iterate, slack: [n, unknowns], at the answer.
         size: [n], of the utility there, as in `Trace`.
         gap: [n], between the answer and the dual bound, relative to that.
@@ -48,6 +49,7 @@ class Job(NamedTuple):
     samples: np.ndarray
     sinr: np.ndarray
     offset: np.ndarray
+    parameters: np.ndarray
     iterate: np.ndarray
     slack: np.ndarray
     size: np.ndarray
@@ -55,10 +57,17 @@ class Job(NamedTuple):
     value: np.ndarray
 
     @classmethod
-    def allocate(cls, program: Program, samples: np.ndarray, sinr: np.ndarray, offset: np.ndarray) -> "Job":
+    def allocate(
+        cls,
+        program: Program,
+        samples: np.ndarray,
+        sinr: np.ndarray,
+        offset: np.ndarray,
+        parameters: np.ndarray,
+    ) -> "Job":
         iterate, slack = np.zeros((2, len(samples), len(program.constant)))
         size, gap, value = np.zeros((3, len(samples)))
-        return cls(samples.copy(), sinr, offset, iterate, slack, size, gap, value)
+        return cls(samples.copy(), sinr, offset, parameters, iterate, slack, size, gap, value)
 
 
 @entry
@@ -140,12 +149,19 @@ def _attempt(
 
 @entry
 def differentiate(
-    model: Any, program: Program, work: Work, job: Job, gradient: np.ndarray, rows: np.ndarray
+    model: Any,
+    program: Program,
+    work: Work,
+    job: Job,
+    gradient: np.ndarray,
+    rows: np.ndarray,
+    parameters: np.ndarray,
 ) -> None:
     """Solve the adjoint system at each answer, which must be the model's anchor.
 
     The Newton matrix there is the Jacobian of the optimality conditions. `gradient`, a loss's in the
     answer, becomes the answer's adjoint, and `rows` [S, n] that of the first n rows' multipliers.
+    `parameters` gains the loss's gradient in the job's.
     """
     for index in range(len(job.samples)):
         sample = job.samples[index]
@@ -153,6 +169,7 @@ def differentiate(
         pull(model, sample, gradient, work.step)
         solve(work.matrix, work.step)
         push(model, sample, work.step, gradient)
+        add_parameter_gradient(program, work, parameters[sample])
         for link in range(rows.shape[1]):
             rows[sample, link] = work.step[program.rows[link]]
 
@@ -171,6 +188,7 @@ def factorise_answer(model: Any, program: Program, work: Work, job: Job, index: 
 
 @paste
 def _begin(model: Any, program: Program, work: Work, job: Job, sample: int) -> float:
+    load(program, work, job.parameters[sample])
     size = start(program, work, job.sinr[sample], job.offset[sample])
     begin(model, sample, program, size / len(program.rate), work.iterate, work.slack)
     return size
@@ -193,7 +211,7 @@ def _mix(program: Program, work: Work, job: Job, index: int, share: float) -> fl
 def _linearise(model: Any, program: Program, work: Work, sample: int, offset: np.ndarray) -> None:
     clear(work.matrix)
     for node in range(len(work.residual)):
-        work.residual[node], work.drift[node] = program.constant[node], 0.0
+        work.residual[node], work.drift[node] = work.constant[node], 0.0
     evaluate(model, sample, work.iterate, work.residual, work.drift)
     add_rows(program, work, offset)
 
@@ -201,13 +219,13 @@ def _linearise(model: Any, program: Program, work: Work, sample: int, offset: np
 @inline
 def _dual_bound(program: Program, work: Work) -> tuple[float, float]:
     """The Lagrangian's maximum over the beams, plus what its gradient in x could add; and Σ yw."""
-    bound, complementarity = 0.0, 0.0
+    bound, complementarity = work.constant[len(work.iterate)], 0.0
     for row in program.rows:
         complementarity += work.iterate[row] * work.slack[row]
         bound += work.iterate[row] * (work.residual[row] + work.drift[row] / 2)
     for variable in program.variables:
         x = work.iterate[variable]
-        bound += program.constant[variable] * x + abs(work.residual[variable] * x)
+        bound += work.constant[variable] * x + abs(work.residual[variable] * x)
     return bound, complementarity
 
 

@@ -51,7 +51,7 @@ class Powers(NamedTuple):
     """A batch of surrogates. The `anchor` and the answer `point`, [S, F, K], are `amplitudes` or powers.
 
     The next four fields are from the `Shape` and the `Program`. `shared` is the system's shared budgets, or
-    empty. They are written into the programme, of which each thread then needs its own.
+    empty.
     """
 
     amplitudes: bool
@@ -73,15 +73,10 @@ class Powers(NamedTuple):
     ) -> None:
         bands, users, _ = self.space.rows.shape
         budgets = self.shared.shape[1] or users
-        term = 0
         for budget in range(budgets):
             row = program.power_rows[budget]
             # The weakest users' budgets end up dear, and a multiplier takes longer to rise than to fall.
             slack[row], iterate[row] = 1.0, 10 * centre
-            while self.shared.size and term < len(program.term_row) and program.term_row[term] == row:
-                user = (program.term_variable[term] - self.first_power) % users
-                program.term_coefficient[term] = -self.shared[sample, budget, user]
-                term += 1
         for user in range(users):
             for band in range(bands):
                 source, copy = self.cross[sample, band, user], self.space.rows[band, user]

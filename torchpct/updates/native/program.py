@@ -4,19 +4,23 @@ Each link has a variable z for its rate in bit/s/Hz, and the row q(V) − (2^z �
 Every other node of the utility's graph adds variables and rows that bound its value from below.
 """
 
-from collections import Counter
-from dataclasses import dataclass, field
-from enum import IntEnum
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import lru_cache
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from torchpct.network.system import System
 from torchpct.updates.interface import FLOOR_MARGIN
+from torchpct.updates.native.lowering import ONE, Builder, Kind, Sum, Term
 from torchpct.updates.native.ordering import Ordering, Pattern, unsigned
 from torchpct.updates.native.tape import Tape
 from torchpct.utilities import Utility
-from torchpct.utilities.graph import Graph, Operation
+from torchpct.utilities.graph import Graph
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Shape:
     `budgets` counts the budget rows of beamforming. It is 0 for power control, whose powers (LFT)
     or amplitudes (QFT) are variables of the programme. `sources` counts the cells by which those are
     summed, and is 0 if they are not. `shared` lists the users of each budget, if they share budgets.
+    `parameters` counts the system's, and `floored` lists the messages that have a floor.
     """
 
     bands: int
@@ -35,17 +40,9 @@ class Shape:
     sources: int
     logarithmic: bool
     cells: tuple[int, ...] | None
-    floors: tuple[float, ...] | None
+    parameters: int
+    floored: tuple[int, ...]
     shared: tuple[tuple[int, ...], ...] = ()
-
-
-class Kind(IntEnum):
-    """The function of one variable in a term."""
-
-    LINEAR = 0
-    SQUARE = 1
-    LOG = 2
-    POWER = 3
 
 
 class Program(NamedTuple):
@@ -55,6 +52,10 @@ class Program(NamedTuple):
         rows, variables: the positions of each. They start with the link rows and with any powers, which
             are consecutive.
         constant: at a row, its constant, and at a variable, its coefficient c in the objective.
+        level: the objective's own constant.
+        added_*: the multiples coefficient · parameter that each sample adds to `constant`, or past
+            its end to `level`.
+        scaled: [n, 2], a term and the column of the parameter that multiplies it.
         rate, rate_entry: each link's variable z, and the entry that joins it to the link's row.
         term_*: the terms coefficient · kind(variable) of the other rows, and the entry of each.
         positive: the variables that must stay above 0.
@@ -70,6 +71,11 @@ class Program(NamedTuple):
     rows: np.ndarray
     variables: np.ndarray
     constant: np.ndarray
+    level: float
+    added_node: np.ndarray
+    added_column: np.ndarray
+    added_coefficient: np.ndarray
+    scaled: np.ndarray
     rate: np.ndarray
     rate_entry: np.ndarray
     term_row: np.ndarray
@@ -85,123 +91,23 @@ class Program(NamedTuple):
     power_entry: np.ndarray
 
 
-class _Term(NamedTuple):
-    variable: int
-    coefficient: float = 1.0
-    kind: Kind = Kind.LINEAR
-    exponent: float = 0.0
-
-
-class _Sum(NamedTuple):
-    terms: tuple[_Term, ...]
-    constant: float = 0.0
-
-    @property
-    def variable(self) -> int | None:
-        """The variable that the sum is, if it is just one."""
-        return (
-            self.terms[0].variable if self.terms and self == _Sum((_Term(self.terms[0].variable),)) else None
-        )
-
-    def minus(self, variable: int) -> "_Sum":
-        return _Sum((*self.terms, _Term(variable, -1.0)), self.constant)
-
-
-@dataclass
-class _Builder:
-    """Numbers the unknowns as they are made. `signs` is 1 for a row and −1 for a variable."""
-
-    signs: list[int]
-    rows: dict[int, _Sum] = field(default_factory=dict)
-    bounds: dict[int, tuple[int, int]] = field(default_factory=dict)
-    priced: dict[int, int] = field(default_factory=dict)
-    positive: set[int] = field(default_factory=set)
-
-    def variable(self, slot: int) -> int:
-        self.signs.append(-1)
-        self.bounds[len(self.signs) - 1] = (slot, slot)
-        return len(self.signs) - 1
-
-    def row(self, expression: _Sum, node: int | None = None) -> int:
-        self.signs.append(1)
-        self.rows[len(self.signs) - 1] = expression
-        if node is not None:
-            self.priced[len(self.signs) - 1] = node
-        return len(self.signs) - 1
-
-    def below(self, expression: _Sum, node: int) -> int:
-        """A new variable that is at most `expression`, the value of `node`."""
-        variable = self.variable(node)
-        self.row(expression.minus(variable), node)
-        return variable
-
-    def lower(self, graph: Graph, root: int, floors: dict[int, float]) -> list[_Sum]:
-        """For each node, a linear expression that the rows keep at or below its value."""
-        uses = Counter([root, *floors, *(child for node in graph.nodes for child in node.children)])
-        sums: list[_Sum] = []
-        for index, node in enumerate(graph.nodes):
-            if node.operation == Operation.INPUT:
-                sums.append(_Sum((_Term(self.variable(index)),)))
-            elif node.operation == Operation.SUM:
-                parts = [
-                    (sums[child], weight) for child, weight in zip(node.children, node.weights, strict=True)
-                ]
-                terms = tuple(
-                    _Term(t.variable, weight * t.coefficient) for part, weight in parts for t in part.terms
-                )
-                sums.append(
-                    _Sum(terms, node.parameter + sum(weight * part.constant for part, weight in parts))
-                )
-            elif node.operation == Operation.SMALLEST:
-                # The sum of the k smallest of n is the most that Σ z − (n − k) t can be with z ≤ t.
-                slot = len(graph.nodes) + index
-                level, capped = self.variable(slot), []
-                for child in node.children:
-                    variable = sums[child].variable
-                    if variable is None or uses[child] > 1 or self.bounds[variable] != (child, child):
-                        variable = self.below(sums[child], child)
-                    self.bounds[variable] = (child, slot)
-                    self.row(_Sum((_Term(level),)).minus(variable), index)
-                    capped.append(_Term(variable))
-                sums.append(_Sum((*capped, _Term(level, node.parameter - len(capped)))))
-            else:
-                (child,) = node.children
-                argument = sums[child].variable
-                argument = self.below(sums[child], child) if argument is None else argument
-                self.positive.add(argument)
-                kind = Kind.LOG if node.operation == Operation.LOG else Kind.POWER
-                sums.append(
-                    _Sum((_Term(self.below(_Sum((_Term(argument, 1.0, kind, node.parameter),)), index)),))
-                )
-        for index, floor in floors.items():
-            self.row(_Sum(sums[index].terms, sums[index].constant - floor * (1 + FLOOR_MARGIN)))
-        return sums
-
-    def limit_powers(self, shape: Shape, powers: range) -> list[int]:
-        """The rows that bound the powers. Their terms come first, for `Powers` to weigh by sample."""
-        users, kind = len(shape.messages), Kind.SQUARE if shape.logarithmic else Kind.LINEAR
-        rows = [
-            self.row(_Sum(tuple(_Term(p, -1.0, kind) for user in members for p in powers[user::users]), 1.0))
-            for members in shape.shared or [(user,) for user in range(users)]
-        ]
-        return rows if shape.logarithmic else rows + [self.row(_Sum((_Term(p),))) for p in powers]
-
-
 @lru_cache(maxsize=1024)
 def compile_program(utility: Utility, shape: Shape) -> Program:
     """Raises `NotNativeError` for a utility that has no graph."""
-    graph, root, floors = _graph(utility, shape)
+    columns = count(shape.parameters)  # taken in the order of `parameters`
+    graph, root = _graph(utility, shape, columns)
     links = shape.bands * len(shape.messages) * shape.streams
     layout = _layout(shape, links)
-    builder = _Builder(layout.signs)
+    builder = Builder(layout.signs)
     rows = range(layout.links, layout.links + links + shape.budgets)
     variables = range(layout.powers, layout.powers + (0 if shape.budgets else links))
-    power_rows = [] if shape.budgets else builder.limit_powers(shape, variables)
-    sums = builder.lower(graph, root, floors)
+    power_rows = [] if shape.budgets else _limit_powers(builder, shape, variables, columns)
+    sums = builder.lower(graph, root)
 
     rates = [(row, expression.terms[0].variable) for row, expression in zip(rows[:links], sums, strict=False)]
     own = list(enumerate([*variables] * layout.rows_per_link, layout.links))
-    terms = [(row, term) for row, expression in builder.rows.items() for term in expression.terms]
+    every = [(row, term) for row, expression in builder.rows.items() for term in expression.terms]
+    terms = [(row, term) for row, term in every if term.variable != ONE]
     ordering = Ordering(
         builder.signs, [*rates, *own, *((row, term.variable) for row, term in terms)], layout.dense
     )
@@ -209,15 +115,26 @@ def compile_program(utility: Utility, shape: Shape) -> Program:
     constant = np.zeros(len(ordering.pattern.sign))
     for row, expression in builder.rows.items():
         constant[at[row]] = expression.constant
+    added = [(at[row], term.column or 0, term.coefficient) for row, term in every if term.variable == ONE]
     for term in sums[root].terms:
-        constant[at[term.variable]] += term.coefficient
+        node = len(constant) if term.variable == ONE else at[term.variable]
+        if term.column is None:
+            constant[node] += term.coefficient
+        else:
+            added.append((node, term.column, term.coefficient))
+    scaled = [(index, term.column) for index, (_, term) in enumerate(terms) if term.column is not None]
     return Program(
-        Tape.record(graph, links, root, floors),
+        Tape.record(graph, links, root),
         ordering.pattern,
         shape.logarithmic,
         unsigned(at[row] for row in (*rows, *builder.rows)),
         unsigned(at[variable] for variable in (*variables, *builder.bounds)),
         constant,
+        float(sums[root].constant),
+        unsigned(node for node, _, _ in added),
+        unsigned(column for _, column, _ in added),
+        np.array([coefficient for _, _, coefficient in added], float),
+        unsigned(n for pair in scaled for n in pair).reshape(-1, 2),
         unsigned(at[rate] for _, rate in rates),
         unsigned(ordering.entry(at[row], at[rate]) for row, rate in rates),
         unsigned(at[row] for row, _ in terms),
@@ -236,8 +153,33 @@ def compile_program(utility: Utility, shape: Shape) -> Program:
     )
 
 
-def _graph(utility: Utility, shape: Shape) -> tuple[Graph, int, dict[int, float]]:
-    """The utility of the link rates, its root, and the floor of each node that has one."""
+def parameters(system: System) -> Tensor:
+    """[S, n]: the system's parameters, and then the floors and the weights of shared budgets."""
+    parts = [system.budgets.new_zeros(len(system), 0) if system.parameters is None else system.parameters]
+    if system.floors is not None:
+        # The graph's rates include the offset, and a floor is on the rate without it.
+        offset = torch.zeros_like(system.serving) if system.offset is None else system.offset
+        pairs = torch.stack([system.floors * factor + offset for factor in (1, 1 + FLOOR_MARGIN)], 2)
+        parts.append(pairs[:, system.floors > 0].flatten(1))
+    if system.shared_budgets is not None:
+        # Their gradient comes with that of the other budgets, from the rows' multipliers.
+        parts.append(system.shared_budgets.detach()[:, system.shared_budgets.any(0)])
+    return torch.cat(parts, 1)
+
+
+def _limit_powers(builder: Builder, shape: Shape, powers: range, columns: Iterator[int]) -> list[int]:
+    """The rows that bound the power variables."""
+    users, kind = len(shape.messages), Kind.SQUARE if shape.logarithmic else Kind.LINEAR
+    rows = []
+    for members in shape.shared or [(user,) for user in range(users)]:
+        weights = [(user, next(columns) if shape.shared else None) for user in members]
+        terms = (Term(p, -1.0, kind, column=column) for user, column in weights for p in powers[user::users])
+        rows.append(builder.row(Sum(tuple(terms), 1.0)))
+    return rows if shape.logarithmic else rows + [builder.row(Sum((Term(p),))) for p in powers]
+
+
+def _graph(utility: Utility, shape: Shape, columns: Iterator[int]) -> tuple[Graph, int]:
+    """The utility of the link rates, and its root."""
     graph, users = Graph(), len(shape.messages)
     links = np.reshape(
         [graph.input() for _ in range(shape.bands * users * shape.streams)], (-1, users, shape.streams)
@@ -246,8 +188,8 @@ def _graph(utility: Utility, shape: Shape) -> tuple[Graph, int, dict[int, float]
     for user, message in enumerate(shape.messages):
         members[message].append(graph.sum(links[:, user].flatten().tolist()))
     rates = [graph.smallest(group, 1) for group in members]
-    floors = {rate: floor for rate, floor in zip(rates, shape.floors or (), strict=False) if floor > 0}
-    return graph, utility._objective(graph, rates, shape.cells), floors
+    graph.floors += [(rates[message], next(columns), next(columns)) for message in shape.floored]
+    return graph, utility._objective(graph, rates, shape.cells)
 
 
 class _Layout(NamedTuple):

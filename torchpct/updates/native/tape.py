@@ -10,26 +10,33 @@ from torchpct.updates.native.ordering import unsigned
 from torchpct.utilities.graph import Graph, Operation
 
 _SUM, _SMALLEST, _LOG = int(Operation.SUM), int(Operation.SMALLEST), int(Operation.LOG)
+_POWER, _PARAMETER, _SCALED = int(Operation.POWER), int(Operation.PARAMETER), int(Operation.SCALED)
 
 
 class Tape(NamedTuple):
-    """The nodes of a graph whose first `links` are its inputs. `floor` is the least value of each node."""
+    """The nodes of a graph whose first `links` are its inputs.
+
+    `floors` is [n, 2], a node and the column of its least value. `columns` counts the parameters in use.
+    """
 
     links: int
     root: int
+    columns: int
     operation: np.ndarray
     parameter: np.ndarray
     first: np.ndarray
     child: np.ndarray
     weight: np.ndarray
-    floor: np.ndarray
+    floors: np.ndarray
 
     @classmethod
-    def record(cls, graph: Graph, links: int, root: int, floors: dict[int, float]) -> "Tape":
+    def record(cls, graph: Graph, links: int, root: int) -> "Tape":
         nodes = graph.nodes
+        columns = [int(node.parameter) for node in nodes if node.operation in (_PARAMETER, _SCALED)]
         return cls(
             links,
             root,
+            1 + max([-1, *columns, *(column for floor in graph.floors for column in floor[1:])]),
             unsigned(node.operation for node in nodes),
             np.array([node.parameter for node in nodes], float),
             unsigned(accumulate((len(node.children) for node in nodes), initial=0)),
@@ -37,7 +44,7 @@ class Tape(NamedTuple):
             np.array(
                 [weight for node in nodes for weight in node.weights or [1] * len(node.children)], float
             ),
-            np.array([floors.get(index, -np.inf) for index in range(len(nodes))]),
+            unsigned(n for floor in graph.floors for n in floor[:2]).reshape(-1, 2),
         )
 
 
@@ -49,18 +56,24 @@ class Trace(NamedTuple):
             SMALLEST node counts.
         size: how far the value moves for a relative change in all rates, which sets the tolerance.
         worth: the most that the utility can gain from a unit of the value.
+        parameters: those of the sample in hand, which `epigraph.load` puts there.
     """
 
     value: np.ndarray
     size: np.ndarray
     worth: np.ndarray
+    parameters: np.ndarray
     chosen: np.ndarray
 
     @classmethod
     def allocate(cls, tape: Tape) -> "Trace":
         nodes = len(tape.operation)
         return cls(
-            np.zeros(2 * nodes), np.zeros(nodes), np.zeros(nodes), np.zeros(len(tape.child) + 1, np.uint32)
+            np.zeros(2 * nodes),
+            np.zeros(nodes),
+            np.zeros(nodes),
+            np.zeros(tape.columns),
+            np.zeros(len(tape.child) + 1, np.uint32),
         )
 
 
@@ -84,14 +97,22 @@ def forward(tape: Tape, trace: Trace) -> float:
                 value[node] += value[child]
                 size[node] += size[child]
                 value[nodes + node] = value[child]
+        elif operation == _PARAMETER:
+            value[node] = trace.parameters[int(parameter)]
+        elif operation == _SCALED:
+            weight = trace.parameters[int(parameter)]
+            if weight != 0:  # which drops even −∞
+                value[node], size[node] = weight * value[tape.child[first]], weight * size[tape.child[first]]
         else:
             child = tape.child[first]
             argument = max(value[child], 0.0)
             defined = defined and value[child] >= 0
             value[node] = np.log(argument) if operation == _LOG else argument**parameter / parameter
             size[node] = size[child] * max(value[child], 1e-100) ** (parameter - 1)
+    for index in range(len(tape.floors)):
+        defined = defined and value[tape.floors[index, 0]] >= trace.parameters[tape.floors[index, 1]]
     for node in range(nodes):
-        defined = defined and value[node] >= tape.floor[node]
+        defined = defined and not np.isnan(value[node])
     return value[tape.root] if defined else -np.inf
 
 
@@ -115,6 +136,8 @@ def backward(tape: Tape, trace: Trace) -> None:
     for node in range(len(worth) - 1, tape.links - 1, -1):
         for edge in range(tape.first[node], tape.first[node + 1]):
             child, slope = tape.child[edge], tape.weight[edge]
-            if tape.operation[node] != _SUM and tape.operation[node] != _SMALLEST:
+            if tape.operation[node] == _SCALED:
+                slope = trace.parameters[int(tape.parameter[node])]
+            elif tape.operation[node] == _LOG or tape.operation[node] == _POWER:
                 slope = max(trace.value[child], 1e-100) ** (tape.parameter[node] - 1)
             worth[child] += worth[node] * slope

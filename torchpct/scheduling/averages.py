@@ -1,0 +1,67 @@
+"""A utility of long-term averages, as a utility of one slot's rates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchpct.utilities import Utility
+from torchpct.utilities.expression import Batch
+from torchpct.utilities.graph import Graph
+from torchpct.utilities.parameters import Conic
+
+
+@dataclass(frozen=True, eq=False)
+class Averaged(Utility):
+    """A utility of this slot's rates [S, G] on top of an `offset` [S, G] from the past."""
+
+    utility: Utility
+    offset: Tensor
+
+    def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
+        return self.utility(rates + self.offset, cells)
+
+    def _unbound(self) -> tuple[Utility, dict[str, Tensor]]:
+        utility, fields = self.utility._unbound()
+        return utility, fields | {"offset": self.offset}
+
+    def __str__(self) -> str:
+        return str(self.utility)
+
+
+@dataclass(frozen=True)
+class Scaled(Utility):
+    """utility(share · rates). The back ends need not see a factor that leaves the optimum where it is."""
+
+    utility: Utility
+    share: float
+    _depth = 0  # the limit is on what users write
+
+    @property
+    def _parts(self) -> tuple[Utility]:
+        return (self.utility,)
+
+    @property
+    def _homogeneous(self) -> bool:
+        return self.utility._homogeneous
+
+    @property
+    def _scale_free(self) -> bool:
+        return self.utility._scale_free
+
+    def _evaluate(self, batch: Batch) -> Tensor:
+        return self.utility._evaluate(batch._replace(rates=self.share * batch.rates))
+
+    def _objective(self, graph: Graph, rates: Sequence[int], cells: Sequence[int] | None) -> int:
+        rates = rates if self._scale_free else [graph.sum([rate], [self.share]) for rate in rates]
+        return self.utility._objective(graph, rates, cells)
+
+    def _expression(self, rates: Any, cells: Sequence[int] | None, conic: Conic | None = None) -> Any:
+        return self.utility._expression(rates if self._scale_free else self.share * rates, cells, conic)
+
+    def _plain_count(self, users: int) -> int | None:
+        return self.utility._plain_count(users)
+
+    def __str__(self) -> str:
+        return str(self.utility)
