@@ -51,10 +51,11 @@ def v_update(channel, serving, start, count, algorithm):
     return optimum, objective_at
 
 
-def max_min(channel, serving, limits):
+def max_min(channel, serving, limits, allowed=None):
     """The global max-min rate of single-antenna users, by bisection on a cone program.
 
     `channel` is [user, tx, tx_ant] with unit noise, and each of `limits` is some antennas and their budget.
+    `allowed` [user, tx_ant] are the antennas that may serve each user.
     """
     beams = cp.Variable((len(serving), channel.shape[-1]), complex=True)
     inverse_root, load = cp.Parameter(nonneg=True), cp.Variable()
@@ -64,6 +65,8 @@ def max_min(channel, serving, limits):
         for tx in set(serving)
         for antennas, budget in limits
     ]
+    if allowed is not None:
+        constraints.append(beams[~allowed] == 0)
     for user, row in enumerate(channel.numpy()):
         heard = [row[tx] @ beams[other] for other, tx in enumerate(serving)]
         wanted = heard.pop(user)
@@ -74,3 +77,33 @@ def max_min(channel, serving, limits):
         inverse_root.value = (2**rate - 1) ** -0.5
         low, high = (rate, high) if problem.solve("CLARABEL") <= 1 else (low, rate)
     return low
+
+
+def uplink_max_min(channel, serving, noise, budgets, listening=None):
+    """The global max-min rate of single-antenna uplink users, by the fixed point p ← p / SINR(p), normalised.
+
+    `channel` is [user, rx, rx_ant], `noise` [rx], `budgets` [user], and `listening` [user, rx_ant].
+    """
+    powers = np.array(budgets, float)
+    for _ in range(3000):
+        sinr = np.zeros(len(powers))
+        for user, rx in enumerate(serving):
+            heard = (channel[:, rx] * np.sqrt(powers)[:, None]).T
+            heard = heard if listening is None else heard[listening[user]]
+            others = np.delete(heard, user, 1)
+            covariance = noise[rx] * np.eye(len(heard)) + others @ others.conj().T
+            sinr[user] = (heard[:, user].conj() @ np.linalg.solve(covariance, heard[:, user])).real
+        if np.ptp(sinr) < 1e-9 * sinr.min():
+            return np.log2(1 + sinr.min())
+        powers = powers / np.sqrt(sinr)
+        powers /= (powers / budgets).max()
+    raise AssertionError("no fixed point")
+
+
+def perron_sinr(signal, interference, noise, loads, budgets):
+    """The global max-min SINR of coefficients: 1 / max_l ρ(D⁻¹(F + n w_lᵀ / P_l))."""
+    matrices = [
+        (interference + np.outer(noise, row) / budget) / signal[:, None]
+        for row, budget in zip(loads, budgets, strict=True)
+    ]
+    return 1 / max(abs(np.linalg.eigvals(matrix)).max() for matrix in matrices)

@@ -59,6 +59,8 @@ class Solution:
             stopped repeats its last value.
         seconds: [step], the time at which the batch reached each column of `history`.
         solve_seconds: wall time, without imports and compilation.
+        combiners: for an uplink, the MMSE combiners u, [sample, (band,) user, rx_ant(, stream)] in 1/√W. A
+            stream's estimate is uᴴy, once the earlier streams of its user have been taken out of y.
     """
 
     beamformers: Tensor
@@ -70,3 +72,4 @@ class Solution:
     history: Tensor
     seconds: Tensor
     solve_seconds: float
+    combiners: Tensor | None = None

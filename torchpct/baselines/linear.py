@@ -25,18 +25,18 @@ def matched_filter(system: System, utility: Utility, options: Options) -> Run:
     return one_shot(system, utility, starts.matched_filter(system))
 
 
-@method(*_HANDLED)
+@method(*_HANDLED, Feature.GAP)
 def zf(system: System, utility: Utility, options: Options) -> Run:
     """Zero forcing within each cell. With more streams than antennas it is the least-squares fit."""
     directions = _zero_force(system, _effective_rows(system), _served(system))
     return one_shot(system, utility, starts.equal_power(system, directions))
 
 
-@method(*_HANDLED)
+@method(*_HANDLED, Feature.GAP, Feature.BUDGETS)
 def rzf(system: System, utility: Utility, options: Options) -> Run:
     """Regularised zero forcing: v_l ∝ (L_b σ²/P I + Σ_j g_jb g_jbᴴ)⁻¹ g_lb over the L_b streams of the cell.
 
-    P is the budget of one band.
+    P is the budget of one band. The beams are scaled down together into any site or antenna budgets.
     """
     served = _served(system)
     rows = _effective_rows(system) * served[..., None]
@@ -46,7 +46,7 @@ def rzf(system: System, utility: Utility, options: Options) -> Run:
     return one_shot(system, utility, starts.equal_power(system, _own(system, columns.mT)))
 
 
-@method(*_HANDLED)
+@method(*_HANDLED, Feature.GAP)
 def zf_nulling(system: System, utility: Utility, options: Options) -> Run:
     """Zero forcing that spends its M − L_b spare antennas on nulls at the strongest links of other cells."""
     rows, served = _effective_rows(system), _served(system)

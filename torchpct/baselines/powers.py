@@ -1,4 +1,4 @@
-"""Power allocations that ignore the channel. P is a user's budget, and F the number of bands."""
+"""Power allocations that need no optimisation. P is a user's budget, and F the number of bands."""
 
 import hashlib
 import math
@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from torchpct.network.system import System
+from torchpct.network.system import System, power, root
 from torchpct.solvers.method import Feature, method
 from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
@@ -15,28 +15,40 @@ from torchpct.solvers.starts import matched_filter
 from torchpct.utilities import Utility
 
 _Draw = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
+_HANDLED = (Feature.POWERS, Feature.BANDS, Feature.GAP, Feature.SELF_INTERFERENCE, Feature.SHARED_BUDGETS)
+_UPLINK_TOO = (*_HANDLED, Feature.UPLINK, Feature.STREAMS, Feature.BUDGETS, Feature.ERROR, Feature.CLUSTERS)
 
 
-@method(Feature.POWERS, Feature.BANDS)
+@method(*_UPLINK_TOO)
 def full_power(system: System, utility: Utility, options: Options) -> Run:
-    """P/F in each band: the paper's equal power."""
+    """P/F in each band: the paper's equal power. An uplink user sends along its strongest directions."""
     return one_shot(system, utility, matched_filter(system))
 
 
-@method(Feature.POWERS, Feature.BANDS)
+@method(*_UPLINK_TOO)
+def fractional_power(system: System, utility: Utility, options: Options) -> Run:
+    """Full power times √(s_min / s_k), for the SNRs s at full power: it makes up half of each path loss."""
+    snr = power(system.direct).sum((1, 3, 4))
+    heard = snr > 0
+    weakest = torch.where(heard, snr, torch.inf).amin(1, keepdim=True)
+    shares = torch.where(heard, weakest, 0) / torch.where(heard, snr, 1)
+    return one_shot(system, utility, matched_filter(system) * root(root(shares))[:, None, :, None, None])
+
+
+@method(*_HANDLED)
 def uniform_power(system: System, utility: Utility, options: Options) -> Run:
     """Uniform on [0, P/F] in each band."""
     return _random(system, utility, options.seed, lambda rng, shape: rng.random(shape) / shape[0])
 
 
-@method(Feature.POWERS, Feature.BANDS)
+@method(*_HANDLED)
 def rayleigh_power(system: System, utility: Utility, options: Options) -> Run:
     """Rayleigh with mean P/2 in each band, scaled back into the budget."""
     scale = 1 / math.sqrt(2 * math.pi)
     return _random(system, utility, options.seed, lambda rng, shape: rng.rayleigh(scale, shape))
 
 
-@method(Feature.POWERS, Feature.BANDS)
+@method(*_HANDLED)
 def exponential_power(system: System, utility: Utility, options: Options) -> Run:
     """Exponential with mean P in each band, scaled back into the budget."""
     return _random(system, utility, options.seed, lambda rng, shape: rng.standard_exponential(shape))

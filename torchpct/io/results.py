@@ -41,7 +41,9 @@ def load_solution(path: str | Path) -> Solution:
                 f"{path} has no {name}, so it is not a result. Give the --out of `torchpct solve`."
             )
     with reading(Path(path)):
-        values = {name: torch.tensor(arrays[name].read()) for name in _NUMBERS}
+        values = {
+            name: torch.tensor(arrays[name].read()) for name in (*_NUMBERS, "combiners") if name in arrays
+        }
         status = tuple(Status(text.strip()) for text in arrays["status"].read().astype(str).ravel())
         seconds = float(arrays["solve_seconds"].read().item())
         if any(len(value) != len(status) for value in values.values()):
@@ -138,6 +140,8 @@ class ResultWriter:
 
 def _per_sample(solution: Solution) -> Arrays:
     arrays = {name: to_numpy(getattr(solution, name)) for name in _NUMBERS}
+    if solution.combiners is not None:
+        arrays["combiners"] = to_numpy(solution.combiners)
     return arrays | {"status": np.array([status.value for status in solution.status], _STATUS_TYPE)}
 
 

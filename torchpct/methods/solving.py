@@ -72,7 +72,8 @@ def solve(
         with clock.paused():
             chosen = choose(method, network, stated, system, options)
         run = chosen.run(system, utility, options)
-        achieved = rates.user_rates(system, run.beams)
+        receivers = rates.receivers(system, run.beams)
+        achieved = rates.combine(system, receivers.sinr.log1p())
         value = rates.value(system, utility, achieved)
 
     statuses = list(Status)
@@ -87,4 +88,5 @@ def solve(
         history=torch.stack(run.history, 1),
         seconds=torch.tensor(run.clock, dtype=torch.float64) - began,
         solve_seconds=clock.now() - began,
+        combiners=units.to_combiners(network, receivers),
     )

@@ -30,6 +30,7 @@ METHODS = {
     "wmmse": "torchpct.baselines.weighted_sum_rate:wmmse",
     "wmmse-pf": "torchpct.baselines.weighted_sum_rate:wmmse_pf",
     "full-power": "torchpct.baselines.powers:full_power",
+    "fractional-power": "torchpct.baselines.powers:fractional_power",
     "uniform-power": "torchpct.baselines.powers:uniform_power",
     "rayleigh-power": "torchpct.baselines.powers:rayleigh_power",
     "exponential-power": "torchpct.baselines.powers:exponential_power",

@@ -2,48 +2,155 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpct._support import checks
 from torchpct.errors import ChannelWarning, InputError
+from torchpct.network import units
+from torchpct.network.description import Description
 from torchpct.network.system import power
 
 
-def associate(channel: Tensor, serving: Any) -> Tensor:
-    """Each user's transmitter, [K] or [S, K], for a channel [S, F, K, B, N, M]."""
+def associate(channel: Tensor, serving: Any, end: str) -> Tensor:
+    """Each user's transmitter or station (its `end`), [K] or [S, K], for a channel [S, F, K, B, N, M]."""
     samples, _, users, transmitters = channel.shape[:4]
     if isinstance(serving, str):
         if serving != "strongest":
-            raise InputError(f"serving is {serving!r}: give transmitter indices or 'strongest'.")
+            raise InputError(f"serving is {serving!r}: give {end} indices or 'strongest'.")
         return power(channel.detach().to(torch.complex128)).sum((1, 4, 5)).argmax(-1)
     if serving is None:
         if transmitters > 1:
             raise InputError(
-                f"serving is needed with {transmitters} transmitters: give each user's transmitter, "
+                f"serving is needed with {transmitters} {end}s: give each user's {end}, "
                 "counted from 0, or 'strongest'."
             )
         serving = [0] * users
-    serving = checks.indices("serving", serving, transmitters, "transmitters")
-    if serving.shape not in ((users,), (samples, users)):
+    serving = checks.indices("serving", serving, transmitters, f"{end}s")
+    return per_user("serving", serving, samples, users).to(channel.device)
+
+
+def set_sites(network: Description, sites: Any, max_site_power: Any, clusters: Any) -> None:
+    """Give a network its `sites`, and what goes with them."""
+    channel = units.banded(network)
+    if sites is None:
+        if max_site_power is not None:
+            raise InputError("sites and max_site_power go together: give the site of each antenna.")
+        if clusters is not None:
+            raise InputError("clusters needs sites: give the site of each antenna of a base station.")
+        return
+    if max_site_power is None and clusters is None and not network.uplink:
+        raise InputError("sites and max_site_power go together: give both, or sites with clusters.")
+    axis, kind = (-2, "receive") if network.uplink else (-1, "transmit")
+    network.sites = checks.labels("sites", sites, channel.shape[axis], f"{kind} antenna")
+    if max_site_power is not None:
+        count = len(network.sites.unique())
+        network.max_site_power = checks.sample_levels(
+            "max_site_power", max_site_power, len(channel), count, "site"
+        )
+    if clusters is not None:
+        network.clusters = _clusters(channel, network.serving, network.sites, clusters, network.uplink)
+
+
+def _clusters(channel: Tensor, serving: Tensor, sites: Tensor, given: Any, uplink: bool) -> Tensor:
+    """Booleans [(S,) K, site]: those `given`, or for a number each user's so many strongest sites."""
+    samples, users, count = len(channel), channel.shape[2], int(sites.max()) + 1
+    if isinstance(given, Integral) and not isinstance(given, bool):
+        if not 1 <= int(given) <= count:
+            raise InputError(f"A cluster of {given} sites is impossible: choose from 1 to {count}.")
+        own = channel.detach().take_along_dim(serving.expand(samples, -1)[:, None, :, None, None, None], 3)
+        antennas = power(own.to(torch.complex128)).sum((1, 3, 5 if uplink else 4))
+        norms = antennas.new_zeros(samples, users, count).index_add(2, sites.to(own.device), antennas)
+        return norms.argsort(dim=-1, descending=True, stable=True).argsort(-1) < int(given)
+    chosen = checks.numbers("clusters", _as_numbers(given))
+    if chosen.shape not in ((users, count), (samples, users, count)) or ((chosen != 0) & (chosen != 1)).any():
         raise InputError(
-            f"serving has shape {list(serving.shape)}, but the channel needs [user] = [{users}] or "
+            f"clusters must be booleans of shape [user, site] = [{users}, {count}] or [sample, user, site], "
+            f"or a number of sites. It has shape {list(chosen.shape)}, or entries other than 0 and 1."
+        )
+    if not chosen.any(-1).all():
+        *sample, user = (~chosen.bool().any(-1)).nonzero()[0].tolist()
+        where = f" in sample {sample[0]}" if sample else ""
+        raise InputError(f"User {user} has an empty cluster{where}: give it a site, or remove the user.")
+    return chosen.bool().to(channel.device)
+
+
+def _as_numbers(values: Any) -> Any:
+    """Booleans as 0 and 1. Anything else is left for `checks.numbers` to judge."""
+    if isinstance(values, Tensor):
+        return values.long() if values.dtype == torch.bool else values
+    with suppress(ValueError, RuntimeError):
+        if (array := np.asarray(values)).dtype == bool:
+            return array.astype(int)
+    return values
+
+
+def coefficients(name: str, values: Any) -> Tensor:
+    """Real numbers that are at least 0, in double precision."""
+    values = checks.numbers(name, _as_numbers(values))
+    if values.is_complex() or (values < 0).any():
+        raise InputError(
+            f"{name} must be real and at least 0: give linear powers |h|², not amplitudes or dB."
+        )
+    return values.double()
+
+
+def signal_and_interference(signal: Any, interference: Any) -> tuple[Tensor, Tensor]:
+    """[S, (F,) K] and [S, (F,) K, K]."""
+    signal, interference = coefficients("signal", signal), coefficients("interference", interference)
+    if (
+        signal.ndim not in (2, 3)
+        or 0 in signal.shape
+        or interference.shape != (*signal.shape, signal.shape[-1])
+    ):
+        raise InputError(
+            f"signal has shape {list(signal.shape)} and interference {list(interference.shape)}, but they "
+            "need [sample, (band,) user] and [sample, (band,) user, user]."
+        )
+    return signal, interference
+
+
+def per_user(name: str, values: Tensor, samples: int, users: int) -> Tensor:
+    """`values`, if they are [K] or [S, K]."""
+    if values.shape not in ((users,), (samples, users)):
+        raise InputError(
+            f"{name} has shape {list(values.shape)}, but the channel needs [user] = [{users}] or "
             f"[sample, user] = [{samples}, {users}]."
         )
-    return serving.to(channel.device)
+    return values
 
 
-def warn_of_silent_users(channel: Tensor, serving: Tensor) -> None:
+def loads(given: Any, samples: int, users: int) -> Tensor:
+    """The weights of shared budgets, [(S,) P, K]."""
+    weights = coefficients("loads", given)
+    if weights.shape[:-2] not in ((), (samples,)) or weights.ndim < 2 or weights.shape[-1] != users:
+        raise InputError(
+            f"loads has shape {list(weights.shape)}, but needs [budget, user] or [sample, budget, user], "
+            f"with {samples} samples and {users} users."
+        )
+    if (free := ~weights.ne(0).any(-2)).any():
+        raise InputError(
+            f"User {free.nonzero()[0, -1]} is in no budget, so its power has no limit: give it a positive "
+            "entry in loads."
+        )
+    return weights
+
+
+def warn_of_silent_users(channel: Tensor, serving: Tensor, end: str) -> None:
     """Warn of users whose own link is all zero."""
     own = serving.expand(len(channel), -1)[:, None, :, None, None, None]
     silent = ~channel.detach().take_along_dim(own, 3).ne(0).transpose(1, 2).flatten(2).any(2)
     if silent.any():
         sample, user = silent.nonzero()[0].tolist()
         message = (
-            f"User {user} of sample {sample} has an all-zero channel from its transmitter, so its rate "
-            f"is 0 ({int(silent.sum())} in all). Remove such users if they should not count."
+            f"User {user} of sample {sample} has an all-zero channel {'to' if end == 'station' else 'from'} "
+            f"its {end}, so its rate is 0 ({int(silent.sum())} in all). Remove such users if they should not "
+            "count."
         )
         warnings.warn(message, ChannelWarning, stacklevel=3)
 

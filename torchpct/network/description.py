@@ -2,6 +2,22 @@
 
 from torch import Tensor
 
+# The number of axes with which each attribute may have a sample axis, and 0 if it always has one.
+_SAMPLED = {
+    "channel": 0,
+    "gains": 0,
+    "signal": 0,
+    "interference": 0,
+    "serving": 2,
+    "noise_power": 2,
+    "max_power": 2,
+    "max_antenna_power": 2,
+    "max_site_power": 2,
+    "cells": 2,
+    "clusters": 3,
+    "loads": 3,
+}
+
 
 class Description:
     """The attributes of `Network`, which explains them.
@@ -22,3 +38,16 @@ class Description:
     csi_error: float = 0.0
     groups: Tensor | None = None
     bandwidth_hz: float | None = None
+    clusters: Tensor | None = None
+    snr_gap_db: float = 0.0
+    uplink: bool = False
+    signal: Tensor | None = None
+    interference: Tensor | None = None
+    loads: Tensor | None = None
+    cells: Tensor | None = None
+
+
+def per_sample(network: Description) -> dict[str, Tensor]:
+    """The attributes whose first axis is the sample."""
+    held = {name: getattr(network, name) for name in _SAMPLED}
+    return {name: v for name, v in held.items() if v is not None and _SAMPLED[name] in (0, v.ndim)}

@@ -10,18 +10,19 @@ from torch import Tensor
 from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.network import arguments, units
-from torchpct.network.description import Description
+from torchpct.network.description import Description, per_sample
 from torchpct.network.rates import receivers, user_rates
 from torchpct.network.system import root
 
-_SHARED = ("serving", "noise_power", "max_power", "min_rate", "bandwidth_hz")
-_BEAMFORMING = ("streams", "max_antenna_power", "sites", "max_site_power", "csi_error", "groups")
+_SHARED = ("noise_power", "max_power", "min_rate", "bandwidth_hz", "snr_gap_db")
+_BEAMFORMING = ("streams", "max_antenna_power", "sites", "max_site_power", "csi_error", "groups", "clusters")
 
 
 class Network(Description):
     """A batch of downlink networks, in which user k receives y_k = Σ_j H_k,b(j) v_j s_j + z_k.
 
-    Arguments are tensors, arrays, lists or scalars, and become attributes of the same names.
+    Arguments are tensors, arrays, lists or scalars, and become attributes of the same names. The noise
+    and the budgets may also differ by sample, as [sample, ·] or [sample, 1].
 
     Args:
         channel: complex amplitudes H, [sample, (band,) user, tx, rx_ant, tx_ant].
@@ -40,6 +41,9 @@ class Network(Description):
             beamformer, has its weakest member's rate, and takes the place of a user in `min_rate`,
             utilities and results.
         bandwidth_hz: the width of one band, for tables in Mbps.
+        clusters: booleans [(sample,) user, site], the sites that may serve each user, or a number N for
+            its N sites of largest Frobenius norm. A multicast group has those of all its members.
+        snr_gap_db: the gap Γ of a practical code, which makes a stream's rate log₂(1 + SINR/Γ).
     """
 
     def __init__(
@@ -56,19 +60,23 @@ class Network(Description):
         min_rate: Any = None,
         csi_error: float = 0.0,
         groups: Any = None,
+        clusters: Any = None,
         bandwidth_hz: float | None = None,
+        snr_gap_db: float = 0.0,
     ) -> None:
         channel = checks.numbers("channel", channel)
+        axis, end = ("rx", "station") if self.uplink else ("tx", "transmitter")
         if channel.ndim not in (5, 6) or 0 in channel.shape:
             raise InputError(
-                f"channel has shape {list(channel.shape)}, but needs the axes [sample, (band,) user, tx, "
+                f"channel has shape {list(channel.shape)}, but needs the axes [sample, (band,) user, {axis}, "
                 "rx_ant, tx_ant], none empty: add those that are missing with length 1."
             )
         self.channel = channel if channel.is_complex() else channel.to(torch.complex128)
-        users, transmitters, receive, antennas = channel.shape[-4:]
-        self.serving = arguments.associate(units.banded(self), serving)
-        self.noise_power = checks.levels("noise_power", noise_power, users, "user")
-        self.max_power = checks.levels("max_power", max_power, transmitters, "transmitter")
+        samples, _, users, ends, receive, antennas = units.banded(self).shape
+        self.serving = arguments.associate(units.banded(self), serving, end)
+        listeners, senders = [(users, "user"), (ends, end)][:: -1 if self.uplink else 1]
+        self.noise_power = checks.sample_levels("noise_power", noise_power, samples, *listeners)
+        self.max_power = checks.sample_levels("max_power", max_power, samples, *senders)
 
         self.streams = checks.whole("streams", streams, 1)
         if self.streams > min(receive, antennas):
@@ -77,16 +85,10 @@ class Network(Description):
                 f"receive and {antennas} transmit: use at most {min(receive, antennas)}."
             )
         if max_antenna_power is not None:
-            self.max_antenna_power = checks.levels(
-                "max_antenna_power", max_antenna_power, antennas, "antenna"
+            self.max_antenna_power = checks.sample_levels(
+                "max_antenna_power", max_antenna_power, samples, antennas, "antenna"
             )
-        if (sites is None) != (max_site_power is None):
-            raise InputError("sites and max_site_power go together: give both or neither.")
-        if sites is not None:
-            self.sites = checks.labels("sites", sites, antennas, "transmit antenna")
-            self.max_site_power = checks.levels(
-                "max_site_power", max_site_power, len(self.sites.unique()), "site"
-            )
+        arguments.set_sites(self, sites, max_site_power, clusters)
         if groups is not None:
             self.groups = checks.labels("groups", groups, users, "user").to(channel.device)
             if (units.message_serving(self)[:, self.groups] != self.serving).any():
@@ -99,7 +101,34 @@ class Network(Description):
             raise InputError(f"csi_error is a fraction from 0 to 1, not {self.csi_error:g}: 10% is 0.1.")
         if bandwidth_hz is not None:
             self.bandwidth_hz = float(checks.levels("bandwidth_hz", bandwidth_hz, 1, "network", "Hz"))
-        arguments.warn_of_silent_users(units.banded(self), self.serving)
+        self.snr_gap_db = float(checks.within("snr_gap_db", snr_gap_db, 0, 100))
+        arguments.warn_of_silent_users(units.banded(self), self.serving, end)
+
+    @classmethod
+    def from_uplink(
+        cls, channel: Any, serving: Any = None, noise_power: Any = 1.0, max_power: Any = 1.0, **options: Any
+    ) -> "Network":
+        """An uplink, in which station r receives y_r = Σ_j H_jr v_j s_j + z_r and combines by MMSE.
+
+        Args:
+            channel: [sample, (band,) user, rx, rx_ant, tx_ant], where rx is a base station. Stations that
+                combine jointly are one rx with their antennas stacked.
+            serving: the station that decodes each user, as for `Network`.
+            noise_power: in W for each receive antenna and band, a scalar or [rx].
+            max_power: each user's budget in W, a scalar or [user].
+            options: those of `Network`. Here `sites` [rx_ant] are those of the receive antennas, and a
+                user's `clusters` combine its signal.
+        """
+        for name, reason in (
+            ("groups", "each user sends its own message"),
+            ("max_site_power", "sites only listen"),
+        ):
+            if options.get(name) is not None:
+                raise InputError(f"An uplink has no {name}, since {reason}: leave it out.")
+        network = cls.__new__(cls)
+        network.uplink = True
+        Network.__init__(network, channel, serving, noise_power, max_power, **options)
+        return network
 
     @classmethod
     def from_gains(
@@ -111,30 +140,69 @@ class Network(Description):
         *,
         min_rate: Any = None,
         bandwidth_hz: float | None = None,
+        snr_gap_db: float = 0.0,
     ) -> "Network":
         """A power-control network, from linear power gains [sample, (band,) user, tx].
 
         Each user has a budget of its own, the `max_power` of its transmitter. With as many
         transmitters as users and no `serving`, user k is served by transmitter k.
         """
-        gains = checks.numbers("gains", gains)
+        gains = arguments.coefficients("gains", gains)
         if gains.ndim not in (3, 4) or 0 in gains.shape:
             raise InputError(
                 f"gains has shape {list(gains.shape)}, but needs the axes [sample, (band,) user, tx], "
                 "none empty."
             )
-        if gains.is_complex() or (gains < 0).any():
-            raise InputError(
-                "gains must be real and at least 0: give linear powers |h|², not amplitudes or dB."
-            )
         if serving is None and gains.shape[-2] == gains.shape[-1]:
             serving = torch.arange(gains.shape[-1])
-        gains = gains.double()
         amplitudes = root(gains)[..., None, None]
         network = cls(
-            amplitudes, serving, noise_power, max_power, min_rate=min_rate, bandwidth_hz=bandwidth_hz
+            amplitudes,
+            serving,
+            noise_power,
+            max_power,
+            min_rate=min_rate,
+            bandwidth_hz=bandwidth_hz,
+            snr_gap_db=snr_gap_db,
         )
         network.gains = gains
+        return network
+
+    @classmethod
+    def from_coefficients(
+        cls,
+        signal: Any,
+        interference: Any,
+        noise_power: Any = 1.0,
+        max_power: Any = 1.0,
+        loads: Any = None,
+        *,
+        cells: Any = None,
+        **options: Any,
+    ) -> "Network":
+        """Power control with SINR_k = signal_k p_k / (Σ_j interference_kj p_j + noise_k), for j = k too.
+
+        Args:
+            signal: [sample, (band,) user].
+            interference: [sample, (band,) user, user].
+            noise_power: in W, a scalar or [user].
+            max_power: in W, a scalar or one for each user, or with `loads` for each budget.
+            loads: [(sample,) budget, user], for budgets Σ_k loads_lk p_k ≤ max_power_l over all bands.
+            cells: [(sample,) user], each user's cell for per-cell utilities. By default each has its own.
+            options: those of `from_gains`.
+        """
+        signal, interference = arguments.signal_and_interference(signal, interference)
+        gains = interference.diagonal_scatter(signal, dim1=-2, dim2=-1)
+        network = cls.from_gains(gains, None, noise_power, max_power if loads is None else 1.0, **options)
+        network.signal, network.interference = signal, interference
+        samples, users = len(signal), signal.shape[-1]
+        if loads is not None:
+            network.loads = arguments.loads(loads, samples, users)
+            budgets = network.loads.shape[-2]
+            network.max_power = checks.sample_levels("max_power", max_power, samples, budgets, "budget")
+        if cells is not None:
+            cells = checks.indices("cells", cells).to(signal.device)
+            network.cells = arguments.per_user("cells", cells, samples, users)
         return network
 
     @classmethod
@@ -148,7 +216,7 @@ class Network(Description):
 
     @property
     def power_control(self) -> bool:
-        """Whether the network was made from gains."""
+        """Whether the network was made from gains or coefficients."""
         return self.gains is not None
 
     def __len__(self) -> int:
@@ -159,29 +227,31 @@ class Network(Description):
         if not isinstance(samples, slice):
             samples = torch.as_tensor(samples).reshape(-1)
         part = copy.copy(self)
-        part.channel = self.channel[samples]
+        vars(part).update({name: values[samples] for name, values in per_sample(self).items()})
         if not len(part):
             raise InputError(
                 f"The selection holds none of the {len(self)} samples: choose from 0:{len(self)}."
             )
-        part.gains = None if self.gains is None else self.gains[samples]
-        part.serving = self.serving[samples] if self.serving.ndim == 2 else self.serving
         return part
 
     def __repr__(self) -> str:
-        sizes = zip(
-            ("samples", "bands", "users", "tx", "rx_ant", "tx_ant"), units.banded(self).shape, strict=True
-        )
+        axes = ("samples", "bands", "users", "rx" if self.uplink else "tx", "rx_ant", "tx_ant")
+        sizes = zip(axes, units.banded(self).shape, strict=True)
         shape = ", ".join(f"{name}={size}" for name, size in sizes)
-        return f"Network({shape}, power_control={self.power_control})"
+        return f"Network({shape}, {'uplink=True' if self.uplink else f'power_control={self.power_control}'})"
 
     def replace(self, **changes: Any) -> "Network":
         """A network with some arguments changed."""
-        names = ("gains", *_SHARED) if self.power_control else ("channel", *_SHARED, *_BEAMFORMING)
+        build: Any = self.from_uplink if self.uplink else type(self)
+        kind = "beamforming"
+        names: tuple[str, ...] = ("channel", "serving", *_SHARED, *_BEAMFORMING)
+        if self.signal is not None:
+            build, kind = self.from_coefficients, "coefficient"
+            names = ("signal", "interference", "loads", "cells", *_SHARED)
+        elif self.power_control:
+            build, kind, names = self.from_gains, "power-control", ("gains", "serving", *_SHARED)
         if unknown := set(changes) - set(names):
-            kind = "power-control" if self.power_control else "beamforming"
             raise InputError(f"A {kind} network has no {min(unknown)}: choose from {', '.join(names)}.")
-        build: Any = self.from_gains if self.power_control else type(self)
         return build(**{name: getattr(self, name) for name in names} | changes)
 
     def rates(self, beamformers: Any) -> Tensor:
@@ -198,7 +268,7 @@ class Network(Description):
         return units.to_receivers(self, filters)
 
     def project(self, beamformers: Any) -> Tensor:
-        """The beamformers, with each transmitter's scaled down into all its budgets, differentiably."""
+        """The beamformers, cut to their clusters and scaled down into all budgets, differentiably."""
         return units.to_beamformers(
             self, units.normalise(self).fit_budgets(units.to_beams(self, beamformers))
         )

@@ -10,18 +10,19 @@ from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.network import rates
 from torchpct.network.description import Description
+from torchpct.network.rates import Receivers
 from torchpct.network.system import System, power
 from torchpct.utilities import Utility
 from torchpct.utilities.parameters import for_samples
 
 
 def banded(network: Description) -> Tensor:
-    """The channel with its band axis, [S, F, K, B, N, M]."""
+    """The channel with its band axis, [S, F, K, B, N, M]. In the uplink B counts the stations."""
     return network.channel if network.channel.ndim == 6 else network.channel[:, None]
 
 
 def message_serving(network: Description) -> Tensor:
-    """[S, G], the transmitter of each message."""
+    """[S, G], the transmitter of each message, or in the uplink its station."""
     serving = network.serving.expand(len(network.channel), -1)
     if network.groups is None:
         return serving
@@ -31,39 +32,104 @@ def message_serving(network: Description) -> Tensor:
 
 def normalise(network: Description) -> System:
     """Divide the channel by the noise amplitude and multiply it by the root of the budget."""
-    _, _, users, transmitters, _, antennas = banded(network).shape
-    device, serving = network.channel.device, message_serving(network)
-    budget = network.max_power.to(device).expand(transmitters)
-    scale = budget / network.noise_power.to(device).expand(users)[:, None]
+    system = _normalise_beams(network) if network.gains is None else _normalise_powers(network, network.gains)
     floors = None
     if network.min_rate is not None and network.min_rate.any():
-        floors = network.min_rate.to(device).expand(serving.shape[1])
-    if network.gains is not None:
-        gains = (network.gains if network.gains.ndim == 4 else network.gains[:, None]) * scale
-        gains = gains.take_along_dim(serving[:, None, None], 3)
-        links = torch.arange(users, device=device).expand_as(serving)
-        return System(gains, links, serving, budget.new_ones(len(serving), users, 1, 1), floors=floors)
+        floors = network.min_rate.to(system.device).expand(system.serving.shape[1])
+    return replace(system, floors=floors, gap=_gap(network))
 
-    channel = banded(network).to(torch.complex128) * scale.sqrt()[..., None, None]
-    budgets = [budget.new_ones(transmitters, 1, antennas)]
+
+def _gap(network: Description) -> float:
+    return 10 ** (network.snr_gap_db / 10)
+
+
+def _normalise_beams(network: Description) -> System:
+    channel, serving = banded(network).to(torch.complex128), message_serving(network)
+    channel = channel.transpose(2, 3) if network.uplink else channel
+    channel = channel * _scale(network).sqrt()[..., None, None]
+    error = network.csi_error * power(channel).mean((4, 5)) if network.csi_error else None
+    system = System(channel, serving, serving, _budgets(network), network.streams, network.groups, error)
+    antennas = None
+    if network.clusters is not None and network.sites is not None and not network.clusters.all():
+        antennas = network.clusters[..., network.sites].to(channel.device).expand(len(channel), -1, -1)
+    if network.uplink:
+        return replace(system, serving=_own_transmitters(serving), stations=serving, apertures=antennas)
+    if antennas is not None and network.groups is not None:
+        members = torch.nn.functional.one_hot(network.groups).T.double()
+        antennas = members @ antennas.double() > 0
+    return replace(system, clusters=antennas)
+
+
+def _normalise_powers(network: Description, gains: Tensor) -> System:
+    serving, scale = message_serving(network), _scale(network)
+    shape = (len(gains), -1, *gains.shape[-2:])
+    links, budgets = _own_transmitters(serving), scale.new_ones(*serving.shape, 1, 1)
+    if network.signal is None or network.interference is None:
+        return System(
+            (gains.reshape(shape) * scale).take_along_dim(serving[:, None, None], 3), links, serving, budgets
+        )
+    interference = network.interference.reshape(shape) * scale
+    signal = network.signal.reshape(interference.shape[:3]) * scale.diagonal(dim1=2, dim2=3)
+    shared = (
+        None if network.loads is None else _shares(network, network.loads) * power_units(network)[:, None]
+    )
+    return System(
+        interference.diagonal_scatter(signal, dim1=2, dim2=3),
+        links,
+        links if network.cells is None else network.cells.expand_as(links),
+        budgets,
+        self_interference=interference.diagonal(dim1=2, dim2=3),
+        shared_budgets=None if shared is None else shared.expand(len(links), -1, -1),
+    )
+
+
+def _own_transmitters(serving: Tensor) -> Tensor:
+    return torch.arange(serving.shape[1], device=serving.device).expand_as(serving)
+
+
+def _by_sample(network: Description, levels: Tensor, size: int) -> Tensor:
+    """[S or 1, size] on the channel's device."""
+    return torch.atleast_2d(levels).to(network.channel.device).expand(-1, size)
+
+
+def _shares(network: Description, loads: Tensor) -> Tensor:
+    """[S or 1, P, K], the share of each shared budget that a watt of each user takes."""
+    return (
+        loads.to(network.channel.device) / _by_sample(network, network.max_power, loads.shape[-2])[..., None]
+    )
+
+
+def power_units(network: Description) -> Tensor:
+    """[S or 1, B] in W: each transmitter's budget, or under shared ones the most that it may send."""
+    if network.loads is not None:
+        return 1 / _shares(network, network.loads).amax(1)
+    return _by_sample(network, network.max_power, network.channel.shape[-4 if network.uplink else -3])
+
+
+def _noise(network: Description) -> Tensor:
+    """[S or 1, K], or for the uplink [S or 1, R], in W."""
+    return _by_sample(network, network.noise_power, network.channel.shape[-3 if network.uplink else -4])
+
+
+def _scale(network: Description) -> Tensor:
+    """[S or 1, 1, K or R, B], each transmitter's budget over each receiver's noise."""
+    return (power_units(network)[:, None] / _noise(network)[..., None])[:, None]
+
+
+def _budgets(network: Description) -> Tensor:
+    """`System.budgets`."""
+    total, antennas = power_units(network)[..., None, None], network.channel.shape[-1]
+    budgets = [torch.ones(*total.shape[:3], antennas, dtype=total.dtype, device=total.device)]
     for owners, limit in (
         (torch.arange(antennas), network.max_antenna_power),
         (network.sites, network.max_site_power),
     ):
         if owners is not None and limit is not None:
-            weights = (torch.nn.functional.one_hot(owners).to(limit) / limit).T.to(device)
-            budgets.append(budget[:, None, None] * weights)
-    error = network.csi_error * power(channel).mean((4, 5)) if network.csi_error else None
-    return System(
-        channel,
-        serving,
-        serving,
-        torch.cat(budgets, 1).expand(len(serving), -1, -1, -1),
-        network.streams,
-        network.groups,
-        error,
-        floors,
-    )
+            members = torch.nn.functional.one_hot(owners).T.to(total.device)
+            budgets.append(total * (members / _by_sample(network, limit, len(members))[..., None])[:, None])
+    samples = max(map(len, budgets))
+    joined = torch.cat([part.expand(samples, -1, -1, -1) for part in budgets], 2)
+    return joined.expand(len(network.channel), -1, -1, -1)
 
 
 def pose(network: Description, utility: Utility) -> tuple[System, Utility]:
@@ -80,8 +146,9 @@ def pose(network: Description, utility: Utility) -> tuple[System, Utility]:
 
 def amplitudes(network: Description) -> Tensor:
     """[S, 1, G, 1, 1], the root of the budget behind each beam."""
-    budget = network.max_power.to(network.channel.device).expand(network.channel.shape[-3])
-    return budget.sqrt()[message_serving(network)][:, None, :, None, None]
+    budget = power_units(network).expand(len(network.channel), -1)
+    budget = budget if network.uplink else budget.gather(1, message_serving(network))
+    return budget.sqrt()[:, None, :, None, None]
 
 
 def to_beamformers(network: Description, beams: Tensor) -> Tensor:
@@ -103,6 +170,13 @@ def to_receivers(network: Description, filters: Tensor) -> Tensor:
     return _squeezed(filters.unflatten(2, (-1, network.streams)) / _noise_amplitudes(network))
 
 
+def to_combiners(network: Description, found: Receivers) -> Tensor | None:
+    """The MMSE combiners χ / (1 + SINR) of an uplink, in 1/√W. A downlink has none."""
+    if not network.uplink:
+        return None
+    return to_receivers(network, found.filters / (1 + _gap(network) * found.sinr[..., None]))
+
+
 def to_filters(network: Description, receivers: Any) -> Tensor:
     """The inverse of `to_receivers`."""
     scale, (samples, bands, users, _, receive, _) = _noise_amplitudes(network), banded(network).shape
@@ -112,7 +186,9 @@ def to_filters(network: Description, receivers: Any) -> Tensor:
 
 def _noise_amplitudes(network: Description) -> Tensor:
     """σ, to broadcast against [S, F, K, D, N]."""
-    return network.noise_power.to(network.channel.device).sqrt()[..., None, None]
+    noise = _noise(network).expand(len(network.channel), -1)
+    noise = noise.gather(1, message_serving(network)) if network.uplink else noise
+    return noise.sqrt()[:, None, :, None, None]
 
 
 def _squeezed(vectors: Tensor) -> Tensor:

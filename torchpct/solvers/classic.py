@@ -13,6 +13,7 @@ from torchpct.utilities import Utility
 
 ITERATIONS = 100
 TOLERANCE = 1e-5
+_POWER_CONTROL = (Feature.POWERS, Feature.GAP, Feature.SELF_INTERFERENCE, Feature.SHARED_BUDGETS)
 
 
 @method(*EVERY_PROBLEM, Feature.START, robust=True)
@@ -21,19 +22,19 @@ def mqft(system: System, utility: Utility, options: Options) -> Run:
     return _run("mqft", system, utility, options)
 
 
-@method(*EVERY_PROBLEM, Feature.START, robust=True)
+@method(*EVERY_PROBLEM - {Feature.SHARED_BUDGETS}, Feature.START, robust=True)
 def wmse(system: System, utility: Utility, options: Options) -> Run:
     """Algorithm 2, SGqP-WMSE, from the matched filter."""
     return _run("wmse", system, utility, options)
 
 
-@method(Feature.POWERS, Feature.BANDS, Feature.FLOORS, Feature.START)
+@method(*_POWER_CONTROL, Feature.BANDS, Feature.FLOORS, Feature.START)
 def qft(system: System, utility: Utility, options: Options) -> Run:
     """The quadratic fractional transform, from uniformly random powers."""
     return _run("qft", system, utility, options)
 
 
-@method(Feature.POWERS, Feature.BANDS, Feature.FLOORS, Feature.START)
+@method(*_POWER_CONTROL, Feature.BANDS, Feature.FLOORS, Feature.START)
 def lft(system: System, utility: Utility, options: Options) -> Run:
     """The logarithmic fractional transform, from uniformly random powers."""
     return _run("lft", system, utility, options)

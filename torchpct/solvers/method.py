@@ -12,7 +12,7 @@ from torchpct.utilities import Utility
 class Feature(Enum):
     """Something that a problem or a call can ask of a method, in the words of a refusal."""
 
-    BEAMS = "beamforming"
+    BEAMS = "beamforming"  # in the downlink
     POWERS = "power control"
     BANDS = "several bands"
     STREAMS = "several streams"
@@ -59,7 +59,7 @@ def method(*handles: Feature, trained: bool = False, robust: bool = False) -> Ca
 def features(system: System, options: Options) -> list[Feature]:
     """What this call asks of a method."""
     asked = {
-        Feature.BEAMS: system.gains is None,
+        Feature.BEAMS: system.gains is None and system.stations is None,
         Feature.POWERS: system.gains is not None,
         Feature.BANDS: system.beam_shape[1] > 1,
         Feature.STREAMS: system.streams > 1,

@@ -30,6 +30,15 @@ def feasible_beams(network: Network, system: System, beamformers: Any, source: s
         beams = units.to_beams(network, beamformers)
     except InputError as error:
         raise InputError(f"{source} gave unusable beamformers: {error}") from None
+    if (
+        system.clusters is not None
+        and (stray := beams.detach().ne(0) & ~system.clusters[:, None, :, None]).any()
+    ):
+        sample, _, user, _, antenna = stray.nonzero()[0].tolist()
+        raise InputError(
+            f"{source} sends to user {user} of sample {sample} from antenna {antenna}, outside its cluster. "
+            "Set such entries to 0, as network.project(beamformers) does."
+        )
     loads = system.loads(beams.detach()).flatten(1).amax(1)
     if loads.max() > 1 + _ROUNDING:
         raise InputError(

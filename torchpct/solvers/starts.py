@@ -25,7 +25,10 @@ def matched_filter(system: System) -> Tensor:
         )
     direct = system.direct
     direct = direct / direct.detach().abs().amax((3, 4), keepdim=True).clamp(min=1e-300)
-    directions = (left_vectors(direct, system.streams).mH @ direct).conj()
+    if system.stations is None:
+        directions = (left_vectors(direct, system.streams).mH @ direct).conj()
+    else:  # the users' side is the small one
+        directions = (direct.mH @ (direct @ left_vectors(direct.mH, system.streams))).mT
     if system.groups is not None:
         directions = directions.new_zeros(system.beam_shape).index_add(2, system.groups, unit(directions))
     return equal_power(system, directions)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpct.errors import InputError
 from torchpct.network.rates import Receivers, arrivals, combine, interference
 from torchpct.network.system import System, power, root
 
@@ -24,7 +25,7 @@ class Quadratic:
         directions: g = Hᴴu, [S, F, L, B, M].
         signal: α, [S, F, L].
         constant: c, [S, F, L].
-        leak: e, [S, F, L, B], from estimation error.
+        leak: e, [S, F, L, B], from estimation error or self-interference.
         logarithmic: True for MQFT, False for SGqP-WMSE.
         sinr, anchor: [S, F, L], and the beams that the receivers came from. A solver may start there.
         hint: from the `Update` of a nearby surrogate.
@@ -116,6 +117,8 @@ def wmse(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
     That bounds log(1 + γ). The rate log(1 + γ/Γ) is convex in it, so a gap takes the tangent, whose slope
     is (1 + γ) / (Γ + γ).
     """
+    if system.shared_budgets is not None:
+        raise InputError("wmse cannot handle budgets that users share. Use mqft, qft or lft.")
     sinr, plain = receivers.sinr, system.gap * receivers.sinr
     slope, length = (1 + plain) / (system.gap + plain), (system.gap + plain).sqrt()
     directions, noise, leak = _project(system, receivers.filters / length[..., None])
@@ -134,7 +137,7 @@ SURROGATES = {"mqft": mqft, "wmse": wmse, "qft": mqft, "lft": lft}
 
 def _project(system: System, filters: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """Hᴴu, ‖u‖² and the leak of the estimation error, for receivers u [S, F, L, N]."""
-    error = system.error
+    error = system.error if system.self_interference is None else system.self_interference.diag_embed()
     if system.stations is None:
         by_user = filters.unflatten(2, (-1, system.streams))
         directions = torch.einsum("sfkdn,sfkbnm->sfkdbm", by_user.conj(), system.channel).conj().flatten(2, 3)
