@@ -17,6 +17,7 @@ class Stream(IntEnum):
     DROP = 0
     FADING = 1
     CSI_ERROR = 2
+    PATHS = 3
 
 
 def generators(seed: Seed, stream: Stream, samples: range, slot: int = 0) -> list[np.random.Generator]:

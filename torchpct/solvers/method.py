@@ -70,7 +70,7 @@ def features(system: System, options: Options) -> list[Feature]:
         Feature.UPLINK: system.stations is not None,
         Feature.CLUSTERS: system.clusters is not None or system.apertures is not None,
         Feature.GAP: system.gap != 1,
-        Feature.SELF_INTERFERENCE: system.self_interference is not None,
+        Feature.SELF_INTERFERENCE: system.self_interference is not None and system.self_interference.any(),
         Feature.SHARED_BUDGETS: system.shared_budgets is not None,
         Feature.START: options.start is not None,
         Feature.STARTS: options.starts > 1,

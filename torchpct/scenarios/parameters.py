@@ -1,0 +1,165 @@
+"""The parameters of a simulated network, and their checks."""
+
+import math
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any, Literal
+
+from torchpct.errors import InputError
+from torchpct.scenarios import hexagons
+
+_CHOICES = {
+    "layout": ("hexagons", "square"),
+    "sectors": (1, 3),
+    "path_loss": ("bounded", "power-law"),
+    "wrap": ("user", "cell", "none"),
+    "association": ("cell", "strongest"),
+    **dict.fromkeys(("uneven", "power_control", "uplink", "cell_free"), (False, True)),
+}
+
+
+def _parameter(default: Any, meaning: str) -> Any:
+    return field(default=default, metadata={"help": meaning})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters:
+    """The attributes of `Scenario`."""
+
+    cells: int = _parameter(7, "base station sites: 1, 7 or 19 hexagons, or any number on a square")
+    users_per_cell: int | tuple[int, ...] = _parameter(5, "one number, or one for each cell or sector")
+    uneven: bool = _parameter(False, "put each user in a cell drawn at random, keeping the total")
+    tx_antennas: int = _parameter(8, "antennas at each base station, in the uplink too")
+    rx_antennas: int = _parameter(2, "antennas at each user")
+    bands: int = _parameter(1, "frequency bands, with independent fading and one budget across them")
+    power_control: bool = _parameter(False, "draw single-antenna power gains, with a budget for each user")
+    spacing_m: float = _parameter(2000.0, "distance between neighbouring transmitters")
+    min_distance_m: float = _parameter(0.0, "least distance from a user to a transmitter")
+    path_loss: Literal["bounded", "power-law"] = _parameter("bounded", "(1 + d/d0)^-z, or (d/d0)^-z")
+    path_loss_exponent: float = _parameter(3.76, "z in the path loss")
+    reference_distance_m: float = _parameter(0.392, "d0 in the path loss")
+    wrap: Literal["user", "cell", "none"] = _parameter(
+        "user", "use the image of each transmitter that is nearest the user, nearest its cell, or none"
+    )
+    shadowing_db: float = _parameter(0.0, "deviation of log-normal shadowing, independent between links")
+    tx_correlation: float = _parameter(0.0, "correlation of neighbouring transmit antennas, in [0, 1)")
+    rx_correlation: float = _parameter(0.0, "correlation of neighbouring receive antennas, in [0, 1)")
+    association: Literal["cell", "strongest"] = _parameter(
+        "cell", "serve a user from its own cell, or from the strongest transmitter before fading"
+    )
+    max_power_dbm: float = _parameter(
+        43.0, "budget of each base station, or of each user in power control and the uplink"
+    )
+    noise_dbm_per_hz: float = _parameter(-143.0, "noise density")
+    bandwidth_hz: float = _parameter(20e6, "width of each band")
+    layout: Literal["hexagons", "square"] = _parameter(
+        "hexagons", "a site at each hexagon's centre, or sites and users uniform over a square"
+    )
+    side_m: float = _parameter(1000.0, "side of the square")
+    height_m: float = _parameter(0.0, "height of the sites above the users")
+    sectors: int = _parameter(1, "base stations at each site: 1, or 3 with directional antennas")
+    total_users: int = _parameter(0, "users spread over the whole network; 0 takes users_per_cell")
+    rician_factor: float = _parameter(0.0, "power of the line of sight over that of the scattering, linear")
+    paths: int = _parameter(0, "scattered paths of each link, which bound its rank; 0 for rich scattering")
+    angular_spread_deg: float = _parameter(10.0, "deviation of those paths from the bearing, at the station")
+    uplink: bool = _parameter(False, "the users send and the base stations listen")
+    cell_free: bool = _parameter(False, "all base stations serve all users jointly")
+    cluster_size: int = _parameter(
+        0, "cell-free, with each user's so many strongest sites; 0 for no clusters"
+    )
+
+    def __post_init__(self) -> None:
+        for name in ("cells", "sectors", "tx_antennas", "rx_antennas", "bands"):
+            check_whole(name, getattr(self, name), 1)
+        for name in ("total_users", "paths", "cluster_size"):
+            check_whole(name, getattr(self, name), 0)
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise InputError(f"{name} is {getattr(self, name)!r}. Choose from {choices}.")
+        for name in ("spacing_m", "side_m", "reference_distance_m", "bandwidth_hz"):
+            self._check_range(name, 0, math.inf, open_below=True)
+        for name in ("height_m", "rician_factor", "angular_spread_deg"):
+            self._check_range(name, 0, math.inf)
+        for name in ("max_power_dbm", "noise_dbm_per_hz"):
+            self._check_range(name, -300, 300)
+        for name in ("tx_correlation", "rx_correlation"):
+            self._check_range(name, 0, 1)
+        self._check_range(
+            "min_distance_m", 0, (self.side_m if self.layout == "square" else self.spacing_m) / 2
+        )
+        self._check_range("path_loss_exponent", 0, 20)
+        self._check_range("shadowing_db", 0, 100)
+        self._check_users()
+        self._check_together()
+
+    @property
+    def users(self) -> int:
+        """K, the users in the network."""
+        counts = self.users_per_cell
+        return self.total_users or (sum(counts) if isinstance(counts, tuple) else counts * self.stations)
+
+    @property
+    def stations(self) -> int:
+        """The base stations: one for each sector of each site."""
+        return self.cells * self.sectors
+
+    @property
+    def _joint(self) -> bool:
+        return self.cell_free or self.cluster_size > 0
+
+    @property
+    def _fading_shape(self) -> tuple[int, ...]:
+        """[band, user, station, user's antenna, station's antenna]."""
+        antennas = (1, 1) if self.power_control else (self.rx_antennas, self.tx_antennas)
+        return (self.bands, self.users, self.stations, *antennas)
+
+    def _check_range(self, name: str, low: float, high: float, *, open_below: bool = False) -> None:
+        value = getattr(self, name)
+        if not (isinstance(value, Real) and low <= float(value) < high) or (open_below and value == low):
+            bracket = "(" if open_below else "["
+            raise InputError(f"{name} is {value!r}. Give a number in {bracket}{low:g}, {high:g}).")
+
+    def _check_users(self) -> None:
+        counts = self.users_per_cell
+        if not isinstance(counts, list | tuple):
+            check_whole("users_per_cell", counts, 1)
+            return
+        object.__setattr__(self, "users_per_cell", tuple(counts))
+        for count in counts:
+            check_whole("An entry of users_per_cell", count, 0)
+        if len(counts) != self.stations or not any(counts):
+            raise InputError(
+                f"users_per_cell is {counts}. Give one number, or {self.stations} numbers that are not all 0."
+            )
+
+    def _check_together(self) -> None:
+        square, correlated = self.layout == "square", self.tx_correlation or self.rx_correlation
+        faults = {
+            f"cells is {self.cells}. Choose from {tuple(hexagons.RINGS)}, or take the layout 'square'.": (
+                not square and self.cells not in hexagons.RINGS
+            ),
+            f"total_users is {self.total_users}, which leaves users_per_cell unused. Change total_users, or "
+            "set it to 0.": self.total_users and self.users_per_cell != Parameters.users_per_cell,
+            "Users are uniform over a square, so users_per_cell must be one number.": (
+                square and isinstance(self.users_per_cell, tuple)
+            ),
+            "A square has no spacing_m: change side_m.": square and self.spacing_m != Parameters.spacing_m,
+            "Hexagons have no side_m: change spacing_m.": not square and self.side_m != Parameters.side_m,
+            "A square has no cells to wrap by: set wrap to 'user' or 'none'.": square and self.wrap == "cell",
+            "power_control draws gains, but cell_free and cluster_size need phases. Leave one out.": (
+                self.power_control and self._joint
+            ),
+            f"cluster_size is {self.cluster_size}. Choose from 1 to {self.stations}, or 0 for all sites.": (
+                self.cluster_size > self.stations
+            ),
+            "The angles of paths already correlate the antennas: leave out tx_correlation and "
+            "rx_correlation, or paths.": self.paths and correlated,
+        }
+        for message, present in faults.items():
+            if present:
+                raise InputError(message)
+
+
+def check_whole(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number from {least}.")
