@@ -15,7 +15,7 @@ from torchpct.utilities.graph import Graph, NotNativeError
 
 def is_native(system: System, utility: Utility, settings: Settings) -> bool:
     """Whether `maximise` runs the native back end, the only one that several threads may call at once."""
-    if settings.backend != "native" or system.clusters is not None:
+    if settings.backend != "native":
         return False
     graph, cells = Graph(), system.cells[0].tolist()
     try:
@@ -27,7 +27,7 @@ def is_native(system: System, utility: Utility, settings: Settings) -> bool:
 
 def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
     """Run the chosen back end, or cvxpylayers for a utility that the native one cannot express."""
-    if settings.backend == "native" and system.clusters is None:
+    if settings.backend == "native":
         with clock.paused():
             from torchpct.updates import native
         try:

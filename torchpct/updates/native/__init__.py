@@ -4,6 +4,7 @@ program, ordering   the convex programme and its Newton matrix, laid out once fo
 interior            the loop and its adjoint
 epigraph, tape      the utility's part of it, which `lowering` turns into rows
 beams, powers       the surrogate's part of it, behind `model`
+blocks, schur       how the beams leave the Newton system, over the `columns` of each block
 ldl, whitening      linear algebra, written in the short vectors of `simd`
 """
 

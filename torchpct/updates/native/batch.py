@@ -42,7 +42,8 @@ class Batch:
             per_link = system.offset[:, system.own_beam // system.streams].repeat(1, system.beam_shape[1])
             offset = array(per_link / (system.beam_shape[1] * system.streams))
         self.parameters = parameters(system)
-        given = sinr, offset, array(self.parameters)
+        self.stop = np.zeros(1, np.int64)
+        given = sinr, offset, array(self.parameters), self.stop
         self.jobs = [
             (program, interior.Job.allocate(program, alike[thread :: self.threads], *given))
             for program, alike in _programs(system, utility, surrogate)
@@ -124,21 +125,32 @@ class Batch:
                 sources,
                 int(program.rows[0]),
                 int(program.variables[0]),
+                users if sources or bands == 1 else program.pattern.span,
                 program.power_entry,
                 powers.Space.allocate(bands, users, sources),
                 **data,
             )
+        clusters = np.zeros((0, 0, 0), bool)
+        if system.clusters is not None and not system.clusters.all():
+            clusters = array(system.clusters).repeat(system.streams, 1)
         structure = beams.Structure.build(
-            *map(array, (system.budgets[0], system.own_beam, surrogate.counted(system)))
+            array(system.own_beam),
+            array(surrogate.counted(system)),
+            array(system.budgets.amax((0, 1)) > 0),
+            system.transmitters,
+            bands,
+            int(clusters.sum(2).max()) if clusters.size else None,
+            surrogate.leak is not None,
         )
         data |= {
+            "clusters": clusters,
             "budgets": array(system.budgets),
             "serving": array(system.beam_serving),
             "directions": array(surrogate.directions),
             "constant": array(surrogate.constant),
             "leak": np.zeros((0, 0, 0, 0)) if surrogate.leak is None else array(surrogate.leak),
         }
-        return lambda program: beams.Beams(structure, beams.Space.allocate(structure, bands), **data)
+        return lambda program: beams.Beams(structure, beams.Space.allocate(structure), **data)
 
     def _run(self, function: Any, anchor: np.ndarray, *rest: Any) -> None:
         make_model = self._models(anchor)

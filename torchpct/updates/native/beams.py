@@ -1,6 +1,6 @@
 """The `Quadratic` surrogate as a model for the interior-point loop. `blocks.py` has the mathematics.
 
-Its link rows, and then its budget rows, are the first unknowns of the Newton matrix.
+Each band's link rows, and then the budget rows, are the first unknowns of the Newton matrix.
 """
 
 from typing import NamedTuple
@@ -8,31 +8,34 @@ from typing import NamedTuple
 import numpy as np
 
 from torchpct.updates.native.beam_arrays import Space, Structure
-from torchpct.updates.native.blocks import (
-    add_budgets,
-    add_gradient,
-    add_links,
-    along_slope,
+from torchpct.updates.native.blocks import along_slopes, feel, form, respond
+from torchpct.updates.native.columns import (
     collect,
-    first_antenna,
-    form,
-    link_values,
+    last_column,
     over_antennas,
-    respond,
-    weigh,
+    spend,
+    tie,
+    weigh_antennas,
+    weigh_links,
 )
+from torchpct.updates.native.jit import inline, paste
 from torchpct.updates.native.ldl import Matrix
 from torchpct.updates.native.program import Program
+from torchpct.updates.native.schur import add_pairs, add_total
 from torchpct.updates.native.simd import WIDTH, abs2, fill, fma, get, load, put, store
-from torchpct.updates.native.whitening import combine, zero
+from torchpct.updates.native.whitening import zero
 
 
 class Beams(NamedTuple):
-    """A batch of surrogates, with `leak` empty for none. `anchor` and the answer `point` are [S, F, J, M]."""
+    """A batch of surrogates. `anchor` and the answer `point` are [S, F, J, M].
+
+    `leak` and `clusters`, [S, J, M], are empty for none.
+    """
 
     structure: Structure
     space: Space
     budgets: np.ndarray
+    clusters: np.ndarray
     serving: np.ndarray
     directions: np.ndarray
     signal: np.ndarray
@@ -44,143 +47,204 @@ class Beams(NamedTuple):
     def begin(
         self, sample: int, program: Program, centre: float, iterate: np.ndarray, slack: np.ndarray
     ) -> None:
-        space, serving, shared = self.space, self.serving[sample], self.structure.shared
-        _, bands, links, transmitters, antennas = self.directions.shape
-        slot = 0
-        for block in range(len(space.tx)):
-            space.tx[block] = block if shared else serving[block]
-            for beam in range(len(serving)):
-                if block == (serving[beam] if shared else beam):
-                    space.order[slot] = beam
-                    slot += 1
-            space.first[block + 1] = slot
-
-        for band in range(bands):
-            directions = self.directions[sample, band]
-            for link in range(links):
+        structure, space = self.structure, self.space
+        _sort_beams(self, sample)
+        for band in range(structure.bands):
+            for link in range(len(structure.own_beam)):
                 space.gain[band, link] = self.signal[sample, band, link]
-                for tx in range(transmitters):
-                    for m in range(antennas):
-                        put(directions[link, tx, m], space.columns, band, tx, m, link)
-            for tx in range(transmitters):
-                for m in range(antennas):
-                    put(1 + 0j, space.columns, band, tx, m, first_antenna(self) + m)
-            for slot in range(len(serving)):
-                beam = space.order[slot]
-                for m in range(antennas):
-                    space.factors[m] = self.anchor[sample, band, beam, m].conjugate()
-                columns = space.columns[band, serving[beam]]
-                for column in range(0, len(space.weights), WIDTH):
-                    store(combine(space.factors, columns, column), space.echo, band, slot, column)
-
-        budgets = self.structure.budgets.shape[1]
-        for tx in range(transmitters):
-            for budget in range(budgets):
-                for m in range(antennas):
-                    space.budgets[tx, budget, m] = self.budgets[sample, tx, budget, m]
+            for block in range(len(space.tx)):
+                _load_block(self, sample, band, block)
+        for tx in range(structure.transmitters):
             beams = 0
-            for beam in range(len(serving)):
-                beams += bands * (serving[beam] == tx)
-            for row in range(bands * links + tx * budgets, bands * links + (tx + 1) * budgets):
-                slack[row], iterate[row] = 0.1, centre * (3 + beams / budgets)
+            for serving in self.serving[sample]:
+                beams += structure.bands * (serving == tx)
+            for budget in range(tx * structure.budgets, (tx + 1) * structure.budgets):
+                row = structure.first_budget + budget
+                slack[row], iterate[row] = 0.1, centre * (3 + beams / structure.budgets)
 
     def evaluate(self, sample: int, iterate: np.ndarray, residual: np.ndarray, drift: np.ndarray) -> None:
-        space, budgets = self.space, self.structure.budgets.shape[1]
-        bands, transmitters, _ = space.heard.shape
-        for band in range(bands):
-            for tx in range(transmitters):
-                zero(space.heard[band, tx])
+        structure, space, unused = self.structure, self.space, residual[self.structure.first_budget :]
+        for budget in range(structure.transmitters * structure.budgets):
+            unused[budget] = 1.0
+        for tx in range(structure.transmitters):
+            space.scale[tx] = 1.0
+        for band in range(structure.bands):
+            weigh_links(self, band, iterate)
             for block in range(len(space.tx)):
                 if space.first[block] < space.first[block + 1]:
-                    form(self, sample, band, block, iterate)
-                    collect(self, sample, band, space.tx[block], 1.0, drift)
-        for tx in range(transmitters):
-            space.scale[tx] = 1.0
-            for budget in range(budgets):
-                used = 0.0
-                for band in range(bands):
-                    used += over_antennas(self, tx, budget, space.heard[band, tx])
-                residual[space.wanted.size + tx * budgets + budget] = 1 - used
-        link_values(self, sample, residual)
+                    weigh_antennas(self, band, block, iterate)
+                    form(self, band, block)
+                    collect(self, band, block, 1.0, drift)
+                    spend(self, block, space.heard[band, block], -1.0, unused)
+        _link_values(self, sample, residual, structure.first_antenna)
 
     def fit(self, sample: int, residual: np.ndarray, values: np.ndarray) -> None:
-        space, budgets = self.space, self.structure.budgets.shape[1]
-        for tx in range(len(space.scale)):
+        structure = self.structure
+        for tx in range(structure.transmitters):
             used = 1.0
-            for budget in range(budgets):
-                used = max(used, 1 - residual[space.wanted.size + tx * budgets + budget])
-            space.scale[tx] = 1 / np.sqrt(used)
-        link_values(self, sample, values)
+            for budget in range(tx * structure.budgets, (tx + 1) * structure.budgets):
+                used = max(used, 1 - residual[structure.first_budget + budget])
+            self.space.scale[tx] = 1 / np.sqrt(used)
+        _link_values(self, sample, values, len(structure.own_beam))
 
     def keep(self, sample: int) -> None:
-        space, (_, bands, beams, antennas) = self.space, self.point.shape
-        for band in range(bands):
-            for slot in range(beams):
-                beam = space.order[slot]
-                scale = space.scale[self.serving[sample, beam]]
-                for m in range(antennas):
-                    entry = get(space.echo, band, slot, first_antenna(self) + m)
-                    self.point[sample, band, beam, m] = complex(scale * entry.real, -scale * entry.imag)
+        space = self.space
+        for band in range(self.structure.bands):
+            for block in range(len(space.tx)):
+                echoes = space.echo[band, space.first[block] : space.first[block + 1]]
+                _unload(self, block, echoes, space.scale[space.tx[block]], self.point[sample, band])
 
     def curvature(self, sample: int, iterate: np.ndarray, matrix: Matrix) -> None:
         space = self.space
-        for band in range(len(space.heard)):
+        for band in range(self.structure.bands):
             for block in range(len(space.tx)):
                 if space.first[block] < space.first[block + 1]:
-                    add_links(self, band, block, matrix.dense)
-                    add_budgets(self, sample, band, block, matrix.dense)
+                    add_pairs(self, band, block, matrix.dense)
+                    add_total(self, band, block, matrix.dense)
 
     def advance(self, sample: int, step: np.ndarray, length: float) -> float:
-        # The moves take the place of `ideal`, and their power that of `heard`.
-        space, (bands, transmitters, width) = self.space, self.space.heard.shape
-        moved = space.heard[0]
-        for tx in range(transmitters):
-            zero(moved[tx])
-        for band in range(bands):
+        # The moves take the place of `ideal`, and `used` is their power in each budget.
+        space = self.space
+        zero(space.used)
+        for band in range(self.structure.bands):
+            weigh_links(self, band, step)
             for block in range(len(space.tx)):
-                tx = space.tx[block]
-                weigh(self, sample, band, tx, step)
-                for slot in range(space.first[block], space.first[block + 1]):
-                    along_slope(self, band, slot, 0)
-                    respond(self, band, block, slot, 0)
-                    for column in range(0, width, WIDTH):
+                first, last = space.first[block], space.first[block + 1]
+                weigh_antennas(self, band, block, step)
+                respond(self, band, block, along_slopes(self, band, block), 0, 0)
+                for column in range(0, last_column(self, block), WIDTH):
+                    power = fill(0.0)
+                    for slot in range(first, last):
                         move = load(space.ideal, band, slot, column) - load(space.echo, band, slot, column)
-                        move = move + load(space.response, column)
+                        move = move + load(space.response, slot - first, column)
                         store(move, space.ideal, band, slot, column)
-                        store(load(moved, tx, column) + abs2(move), moved, tx, column)
-        for tx in range(transmitters):
-            for budget in range(self.structure.budgets.shape[1]):
-                length = min(length, 1 / np.sqrt(over_antennas(self, tx, budget, moved[tx])))
-        for band in range(bands):
-            echo, moves = space.echo[band], space.ideal[band]
-            for slot in range(len(echo)):
-                for column in range(0, width, WIDTH):
-                    store(
-                        fma(length, load(moves, slot, column), load(echo, slot, column)), echo, slot, column
-                    )
+                        power = power + abs2(move)
+                    store(power, space.change, column)
+                spend(self, block, space.change, 1.0, space.used)
+        for used in space.used:
+            if used * length**2 > 1:
+                length = 1 / np.sqrt(used)
+        for band in range(self.structure.bands):
+            for block in range(len(space.tx)):
+                for slot in range(space.first[block], space.first[block + 1]):
+                    echo, move = space.echo[band, slot], space.ideal[band, slot]
+                    for column in range(0, last_column(self, block), WIDTH):
+                        store(fma(length, load(move, column), load(echo, column)), echo, column)
         return length
 
     def pull(self, sample: int, gradient: np.ndarray, vector: np.ndarray) -> None:
         space = self.space
-        for band in range(len(space.heard)):
+        for band in range(self.structure.bands):
             for block in range(len(space.tx)):
-                zero(space.change)
-                for slot in range(space.first[block], space.first[block + 1]):
-                    for column in range(first_antenna(self), len(space.given), WIDTH):
-                        store(fill(0j), space.given, column)
-                    add_gradient(self, gradient[sample, band, space.order[slot]])
-                    respond(self, band, block, slot, first_antenna(self))
-                collect(self, sample, band, space.tx[block], -1.0, vector)
+                given = space.given[: space.first[block + 1] - space.first[block]]
+                _silence(self, block, given)
+                _add_gradients(self, block, gradient[sample, band], given)
+                respond(self, band, block, given, self.structure.first_antenna, 0)
+                feel(self, band, block)
+                collect(self, band, block, -1.0, vector)
 
     def push(self, sample: int, vector: np.ndarray, gradient: np.ndarray) -> None:
         space = self.space
-        for band in range(len(space.heard)):
+        for band in range(self.structure.bands):
+            weigh_links(self, band, vector)
             for block in range(len(space.tx)):
-                weigh(self, sample, band, space.tx[block], vector)
-                for slot in range(space.first[block], space.first[block + 1]):
-                    entries = gradient[sample, band, space.order[slot]]
-                    along_slope(self, band, slot, 0)
-                    add_gradient(self, entries)
-                    respond(self, band, block, slot, 0)
-                    for m in range(len(entries)):
-                        entries[m] = get(space.response, first_antenna(self) + m).conjugate()
+                weigh_antennas(self, band, block, vector)
+                given = along_slopes(self, band, block)
+                _add_gradients(self, block, gradient[sample, band], given)
+                respond(self, band, block, given, 0, self.structure.first_antenna)
+                _unload(self, block, space.response[: len(given)], 1.0, gradient[sample, band])
+
+
+@paste
+def _sort_beams(model: Beams, sample: int) -> None:
+    """Find each block's beams, antennas and budgets."""
+    structure, space, serving, slot = model.structure, model.space, model.serving[sample], 0
+    for block in range(len(space.tx)):
+        tx = space.tx[block] = block if structure.shared else serving[block]
+        for beam in range(len(serving)):
+            if block == (serving[beam] if structure.shared else beam):
+                space.order[slot] = beam
+                slot += 1
+        space.first[block + 1], m = slot, 0
+        for antenna in range(model.anchor.shape[3]):
+            if model.clusters.size == 0 or model.clusters[sample, block, antenna]:
+                space.antenna[block, m] = antenna
+                for entry in range(len(structure.member)):
+                    budget = structure.member[entry, antenna]
+                    space.budget[block, entry, m] = tx * structure.budgets + max(budget, 0)
+                    space.share[block, entry, m] = (
+                        model.budgets[sample, tx, budget, antenna] if budget >= 0 else 0.0
+                    )
+                m += 1
+        space.size[block] = m
+
+
+@paste
+def _load_block(model: Beams, sample: int, band: int, block: int) -> None:
+    structure, space, tx = model.structure, model.space, model.space.tx[block]
+    channels, antenna = space.channels[band, block], space.antenna[block, : space.size[block]]
+    for link in range(len(structure.own_beam)):
+        directions = model.directions[sample, band, link, tx]
+        for m in range(len(antenna)):
+            put(directions[antenna[m]], channels, m, link)
+        if structure.leaks:
+            space.leak[band, block, link] = model.leak[sample, band, link, tx]
+    echoes = space.echo[band, space.first[block] : space.first[block + 1]]
+    _silence(model, block, echoes)
+    for n in range(len(echoes)):
+        anchor = model.anchor[sample, band, space.order[space.first[block] + n]]
+        for m in range(len(antenna)):
+            put(anchor[antenna[m]].conjugate(), echoes, n, structure.first_antenna + m)
+    tie(model, band, block, echoes)
+
+
+@inline
+def _silence(model: Beams, block: int, rows: np.ndarray) -> None:
+    """Clear the antenna columns."""
+    for row in range(len(rows)):
+        for column in range(model.structure.first_antenna, last_column(model, block), WIDTH):
+            store(fill(0j), rows, row, column)
+
+
+@inline
+def _add_gradients(model: Beams, block: int, gradient: np.ndarray, given: np.ndarray) -> None:
+    """Add half of the gradient [J, M] in a block's beams to the antenna columns of `given`."""
+    space = model.space
+    for n in range(len(given)):
+        entries = gradient[space.order[space.first[block] + n]]
+        for m in range(space.size[block]):
+            column, entry = model.structure.first_antenna + m, entries[space.antenna[block, m]]
+            put(get(given, n, column) + complex(entry.real / 2, entry.imag / 2), given, n, column)
+
+
+@inline
+def _unload(model: Beams, block: int, echoes: np.ndarray, scale: float, beams: np.ndarray) -> None:
+    """Write `scale` times the beams that have these echoes to their rows of `beams`, [J, M]."""
+    space = model.space
+    for n in range(len(echoes)):
+        beam = beams[space.order[space.first[block] + n]]
+        for antenna in range(len(beam) if model.clusters.size else 0):
+            beam[antenna] = 0
+        for m in range(space.size[block]):
+            entry = get(echoes, n, model.structure.first_antenna + m)
+            beam[space.antenna[block, m]] = complex(scale * entry.real, -scale * entry.imag)
+
+
+@inline
+def _link_values(model: Beams, sample: int, values: np.ndarray, stride: int) -> None:
+    """q, with each transmitter's beams multiplied by its `scale`, and the bands `stride` apart."""
+    structure, space = model.structure, model.space
+    for band in range(structure.bands):
+        zero(space.change)
+        for block in range(len(space.tx)):
+            if space.first[block] < space.first[block + 1]:
+                square, heard = space.scale[space.tx[block]] ** 2, space.heard[band, block]
+                sent = over_antennas(model, block, heard)
+                for column in range(0, structure.first_antenna, WIDTH):
+                    power = load(heard, column)
+                    if structure.leaks:
+                        power = fma(sent, load(space.leak, band, block, column), power)
+                    store(fma(square, power, load(space.change, column)), space.change, column)
+        for link in range(len(structure.own_beam)):
+            wanted = space.scale[model.serving[sample, structure.own_beam[link]]] * space.wanted[band, link]
+            values[band * stride + link] = model.constant[sample, band, link] + wanted - space.change[link]

@@ -31,6 +31,9 @@ _MOST_SHRINKING, _MOST_NATS = 0.7, 2.0
 # Proximal terms leave the solution as it is. The first gives a pivot to variables that appear only
 # linearly. The second stops the rounding in a tight row's y/w from swamping the curvature along it.
 _PROXIMAL, _ROW_PROXIMAL = 1e-6, 1e-9
+# A band's rate is eliminated before its rows. Where it is linear, it gets this share of the logarithm's
+# curvature, since a vanishing pivot would cancel all the digits of its user's row.
+_RATE_PROXIMAL = 1e-6
 
 
 class Job(NamedTuple):
@@ -44,6 +47,8 @@ class Job(NamedTuple):
         size: [n], of the utility there, as in `Trace`.
         gap: [n], between the answer and the dual bound, relative to that.
         value: [n], the objective of the answer.
+        steps: [n], the Newton steps taken so far.
+        stop: [1], a flag that another thread sets to end every solve at its next step.
     """
 
     samples: np.ndarray
@@ -55,6 +60,8 @@ class Job(NamedTuple):
     size: np.ndarray
     gap: np.ndarray
     value: np.ndarray
+    steps: np.ndarray
+    stop: np.ndarray
 
     @classmethod
     def allocate(
@@ -64,10 +71,11 @@ class Job(NamedTuple):
         sinr: np.ndarray,
         offset: np.ndarray,
         parameters: np.ndarray,
+        stop: np.ndarray,
     ) -> "Job":
         iterate, slack = np.zeros((2, len(samples), len(program.constant)))
-        size, gap, value = np.zeros((3, len(samples)))
-        return cls(samples.copy(), sinr, offset, parameters, iterate, slack, size, gap, value)
+        size, gap, value, steps = np.zeros((4, len(samples)))
+        return cls(samples.copy(), sinr, offset, parameters, iterate, slack, size, gap, value, steps, stop)
 
 
 @entry
@@ -108,6 +116,8 @@ def _attempt(
         share = _mix(program, work, job, index, risen)
     best, job.gap[index], idle = -np.inf, np.inf, 0
     for count in range(_MOST_WARM_STEPS if warm else _MOST_STEPS):
+        if job.stop[0]:
+            break
         _linearise(model, program, work, sample, offset)
         if count == 0 and share < 1:
             # The beams' distance from the Lagrangian's peak shows a move that the utility hides.
@@ -137,6 +147,7 @@ def _attempt(
         if gap <= accuracy or (idle > 8 and job.gap[index] < _ROUNDING):
             break
 
+        job.steps[index] += 1
         _factorise(model, program, work, sample, size)
         # Aiming far below the accuracy only costs digits.
         length = _plan(program, work, complementarity, 0.2 * accuracy * size)
@@ -164,6 +175,8 @@ def differentiate(
     `parameters` gains the loss's gradient in the job's.
     """
     for index in range(len(job.samples)):
+        if job.stop[0]:
+            break
         sample = job.samples[index]
         factorise_answer(model, program, work, job, index)
         pull(model, sample, gradient, work.step)
@@ -243,6 +256,9 @@ def _factorise(model: Any, program: Program, work: Work, sample: int, size: floa
     for index in range(len(program.bounds)):
         variable = program.bounds[index, 0]
         entries[diagonal[variable]] -= proximal / (abs(work.iterate[variable]) + work.reach[variable]) ** 2
+    for link in range(len(program.rate) if program.pattern.core > program.pattern.width else 0):
+        if not program.logarithmic:
+            entries[diagonal[program.rate[link]]] -= _RATE_PROXIMAL * work.iterate[program.rows[link]]
     factorise(work.matrix)
 
 

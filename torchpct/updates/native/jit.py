@@ -61,7 +61,10 @@ def inline(function: _Function) -> _Function:
 
 
 def paste(function: _Function) -> _Function:
-    """Paste a large function into its caller before compiling, which saves compiling it twice."""
+    """Paste a large function into its caller before compiling, which saves compiling it twice.
+
+    Without reference counting, only such a function may return a view of an array.
+    """
     return numba.njit(inline="always", **_INNER)(function)
 
 

@@ -34,8 +34,9 @@ class Matrix(NamedTuple):
     @classmethod
     def allocate(cls, pattern: Pattern) -> "Matrix":
         entries, unknowns = aligned(int(pattern.first[-1]) + WIDTH), len(pattern.sign)
-        dense = entries[: pattern.dense * pattern.core].reshape(pattern.dense, pattern.core)
-        scaled, corners = aligned(pattern.dense, WIDTH), aligned(pattern.core // BLOCK, BLOCK, BLOCK)
+        dense = entries[: pattern.dense * pattern.width].reshape(pattern.dense, pattern.width)
+        scaled = aligned(int(np.diff(pattern.first_source).max()), WIDTH)
+        corners = aligned(pattern.core // BLOCK, BLOCK, BLOCK)
         return cls(pattern, entries, dense, aligned(unknowns), aligned(unknowns), scaled, corners)
 
 
@@ -66,13 +67,17 @@ def factorise(matrix: Matrix) -> None:
             for other in range(entry, end):
                 entries[pattern.target[update]] -= factor * get(entries, other)
                 update += 1
-            for column in range(0, pattern.core if node < pattern.dense else 0, WIDTH):
+            for column in range(0, pattern.width if node < pattern.dense else 0, WIDTH):
                 border = fma(-factor, load(dense, node, column), load(dense, neighbour, column))
                 store(border, dense, neighbour, column)
 
-    for top in range(0, pattern.core, BLOCK):
-        _update_block(matrix, top)
-        _eliminate_block(matrix, top)
+    for task in range(len(pattern.tasks)):
+        top = pattern.tasks[task, 0]
+        _update_block(
+            matrix, top, pattern.source[pattern.first_source[task] : pattern.first_source[task + 1]]
+        )
+        if pattern.tasks[task, 1]:
+            _eliminate_block(matrix, top)
 
 
 @inline
@@ -105,39 +110,38 @@ def _add_times(block: Any, factors: Any, lanes: Any) -> Any:
 
 
 @paste
-def _update_block(matrix: Matrix, top: int) -> None:
-    """Subtract the earlier rows from a block, two groups of columns at a time to fill the registers."""
-    pattern, dense, scaled, block = matrix.pattern, matrix.dense, matrix.scaled, top // BLOCK
-    sources = pattern.source[pattern.first_source[block] : pattern.first_source[block + 1]]
-    if len(sources) == 0:
-        return
-    for source in sources:
-        store(load(dense, source, top) * -matrix.inverse[source], scaled, source, 0)
-    for column in range(top & -WIDTH, pattern.core, 2 * WIDTH):
-        other = min(column + WIDTH, pattern.core - WIDTH)
-        left, right = _load_block(dense, top, column), _load_block(dense, top, other)
-        for source in sources:
-            factors = scaled[source, 0], scaled[source, 1], scaled[source, 2], scaled[source, 3]
-            left = _add_times(left, factors, load(dense, source, column))
-            right = _add_times(right, factors, load(dense, source, other))
-        _store_block(left, dense, top, column)
-        _store_block(right, dense, top, other)
+def _update_block(matrix: Matrix, top: int, sources: np.ndarray) -> None:
+    """Subtract earlier rows from a block, whose sums for a group of columns stay in registers."""
+    pattern, dense, scaled, left = (
+        matrix.pattern,
+        matrix.dense,
+        matrix.scaled,
+        top - matrix.pattern.shift[top],
+    )
+    for n in range(len(sources)):
+        store(load(dense, sources[n], left) * -matrix.inverse[sources[n]], scaled, n, 0)
+    for column in range(left & -WIDTH, pattern.width, WIDTH):
+        block = _load_block(dense, top, column)
+        for n in range(len(sources)):
+            factors = get(scaled, n, 0), get(scaled, n, 1), get(scaled, n, 2), get(scaled, n, 3)
+            block = _add_times(block, factors, load(dense, sources[n], column))
+        _store_block(block, dense, top, column)
 
 
 @paste
 def _eliminate_block(matrix: Matrix, top: int) -> None:
     """Factorise the block's corner on the diagonal, move its L to `corners`, and apply it to the block."""
     pattern, _, dense, inverse, magnitude, _, corners = matrix
-    corner = corners[top // BLOCK]
+    corner, left = corners[top // BLOCK], top - pattern.shift[top]
     for i in range(BLOCK):
         row = top + i
-        inverse[row] = _invert(get(dense, row, row), magnitude[row], pattern.sign[row])
+        inverse[row] = _invert(get(dense, row, left + i), magnitude[row], pattern.sign[row])
         for j in range(i + 1, BLOCK):
-            factor = corner[j, i] = get(dense, row, top + j) * inverse[row]
-            for column in range(top + j, top + BLOCK):
+            factor = corner[j, i] = get(dense, row, left + j) * inverse[row]
+            for column in range(left + j, left + BLOCK):
                 put(get(dense, top + j, column) - factor * get(dense, row, column), dense, top + j, column)
     mask = load(_AFTER, top % WIDTH + BLOCK - 1, 0)
-    for column in range(top & -WIDTH, pattern.core, WIDTH):
+    for column in range(left & -WIDTH, pattern.width, WIDTH):
         a, b, c, d = _load_block(dense, top, column)
         b = fma(-corner[1, 0], a, b)
         c = fma(-corner[2, 1], b, fma(-corner[2, 0], a, c))
@@ -149,30 +153,36 @@ def _eliminate_block(matrix: Matrix, top: int) -> None:
 @kernel
 def solve(matrix: Matrix, vector: np.ndarray) -> None:
     """Replace `vector` with the solution for it, after `factorise`."""
-    pattern, entries, _, inverse, _, _, corners = matrix
+    pattern, entries, dense, inverse, _, _, corners = matrix
     first, neighbour = pattern.first, pattern.neighbour
     for index in range(len(pattern.sparse)):
         factor = vector[pattern.sparse[index]] * inverse[pattern.sparse[index]]
         for entry in range(first[index], first[index + 1]):
             vector[neighbour[entry - first[0]]] -= factor * get(entries, entry)
-    for top in range(pattern.core, pattern.dense, BLOCK):
-        _pass_on(matrix, top, 0, vector)
+    for row in range(pattern.core, pattern.dense):
+        factor = -vector[row] * inverse[row]
+        for column in range(0, pattern.width, WIDTH):
+            at = _position(pattern, row, column)
+            store(fma(factor, load(dense, row, column), load(vector, at)), vector, at)
     for top in range(0, pattern.core, BLOCK):
         corner, own = corners[top // BLOCK], vector[top:]
         own[1] -= corner[1, 0] * own[0]
         own[2] -= corner[2, 0] * own[0] + corner[2, 1] * own[1]
         own[3] -= corner[3, 0] * own[0] + corner[3, 1] * own[1] + corner[3, 2] * own[2]
-        _pass_on(matrix, top, top & -WIDTH, vector)
+        _pass_on(matrix, top, vector)
 
     for top in range(pattern.core - BLOCK, -1, -BLOCK):
         corner, own, scale = corners[top // BLOCK], vector[top:], inverse[top:]
-        _take_known(matrix, top, top & -WIDTH, vector)
+        _take_known(matrix, top, vector)
         own[3] = own[3] * scale[3]
         own[2] = own[2] * scale[2] - corner[3, 2] * own[3]
         own[1] = own[1] * scale[1] - corner[3, 1] * own[3] - corner[2, 1] * own[2]
         own[0] = own[0] * scale[0] - corner[3, 0] * own[3] - corner[2, 0] * own[2] - corner[1, 0] * own[1]
-    for top in range(pattern.core, pattern.dense, BLOCK):
-        _take_known(matrix, top, 0, vector)
+    for row in range(pattern.core, pattern.dense):
+        known = fill(0.0)
+        for column in range(0, pattern.width, WIDTH):
+            known = fma(load(dense, row, column), load(vector, _position(pattern, row, column)), known)
+        vector[row] -= total(known)
     for index in range(len(pattern.sparse) - 1, -1, -1):
         node = pattern.sparse[index]
         rest = vector[node]
@@ -182,22 +192,32 @@ def solve(matrix: Matrix, vector: np.ndarray) -> None:
 
 
 @inline
-def _pass_on(matrix: Matrix, top: int, begin: int, vector: np.ndarray) -> None:
-    """Forward substitution from a block of dense rows into the core, from the column `begin` on."""
-    own, scale = vector[top:], matrix.inverse[top:]
-    factors = own[0] * scale[0], own[1] * scale[1], own[2] * scale[2], own[3] * scale[3]
-    for column in range(begin, matrix.pattern.core, WIDTH):
-        a, b, c, d = _load_block(matrix.dense, top, column)
-        change = fma(factors[0], a, factors[1] * b) + fma(factors[2], c, factors[3] * d)
-        store(load(vector, column) - change, vector, column)
+def _position(pattern: Pattern, row: int, column: int) -> int:
+    """The position of the unknown in a column of a dense row."""
+    return column + (pattern.shift[row] if column < pattern.span else pattern.core - pattern.width)
 
 
 @inline
-def _take_known(matrix: Matrix, top: int, begin: int, vector: np.ndarray) -> None:
-    """Back substitution from the core into a block of dense rows."""
-    known = fill(0.0), fill(0.0), fill(0.0), fill(0.0)
-    for column in range(matrix.pattern.core - WIDTH, begin - 1, -WIDTH):
-        known = _add_times(known, _load_block(matrix.dense, top, column), load(vector, column))
+def _pass_on(matrix: Matrix, top: int, vector: np.ndarray) -> None:
+    """Forward substitution from a block of the core's rows into the later ones."""
+    pattern, own, scale = matrix.pattern, vector[top:], matrix.inverse[top:]
+    factors = own[0] * scale[0], own[1] * scale[1], own[2] * scale[2], own[3] * scale[3]
+    for column in range((top - pattern.shift[top]) & -WIDTH, pattern.width, WIDTH):
+        a, b, c, d = _load_block(matrix.dense, top, column)
+        change, at = (
+            fma(factors[0], a, factors[1] * b) + fma(factors[2], c, factors[3] * d),
+            _position(pattern, top, column),
+        )
+        store(load(vector, at) - change, vector, at)
+
+
+@inline
+def _take_known(matrix: Matrix, top: int, vector: np.ndarray) -> None:
+    """Back substitution from the later rows of the core into a block of them."""
+    pattern, known = matrix.pattern, (fill(0.0), fill(0.0), fill(0.0), fill(0.0))
+    for column in range(pattern.width - WIDTH, ((top - pattern.shift[top]) & -WIDTH) - 1, -WIDTH):
+        later = load(vector, _position(pattern, top, column))
+        known = _add_times(known, _load_block(matrix.dense, top, column), later)
     own = vector[top:]
     own[0], own[1] = own[0] - total(known[0]), own[1] - total(known[1])
     own[2], own[3] = own[2] - total(known[2]), own[3] - total(known[3])

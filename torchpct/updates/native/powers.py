@@ -50,14 +50,15 @@ class Space(NamedTuple):
 class Powers(NamedTuple):
     """A batch of surrogates. The `anchor` and the answer `point`, [S, F, K], are `amplitudes` or powers.
 
-    The next four fields are from the `Shape` and the `Program`. `shared` is the system's shared budgets, or
-    empty.
+    The next five fields are from the `Shape` and the `Program`: the bands' variables are `stride` apart.
+    `shared` is the system's shared budgets, or empty.
     """
 
     amplitudes: bool
     sources: int
     first_link: int
     first_power: int
+    stride: int
     own_entry: np.ndarray
     space: Space
     cells: np.ndarray
@@ -156,14 +157,14 @@ class Powers(NamedTuple):
             signal, first, slopes = self.signal[sample, band], _first(self, band), space.scratch[band]
             for user in range(users):
                 slopes[user] = 2 * iterate[first + user] if self.amplitudes else 1.0
-            for tie in range(band * sources, (band + 1) * sources):
-                matrix.dense[tie, tie + bands * sources] = -1.0
-                matrix.dense[tie, tie] = 1.0  # stays only for an empty cell
+            ties = matrix.dense[band * matrix.pattern.span :]
+            for cell in range(sources):
+                ties[cell, sources + cell] = -1.0
+                ties[cell, cell] = 1.0  # stays only for an empty cell
             for user in range(users):
                 link, own = band * users + user, first + user
                 if sources:
-                    tie = band * sources + cells[user]
-                    matrix.dense[own, tie], matrix.dense[tie, tie] = slopes[user], 0.0
+                    matrix.dense[own, cells[user]], ties[cells[user], cells[user]] = slopes[user], 0.0
                 if self.amplitudes:
                     _add_row(self, sample, band, user, link, -1.0, 2 * signal[user], matrix)
                     entries[diagonal[own]] -= 2 * space.price[band, user]
@@ -198,7 +199,7 @@ class Powers(NamedTuple):
 @inline
 def _first(model: Powers, band: int) -> int:
     """The position of a band's first variable."""
-    return model.first_power + band * model.space.rows.shape[1]
+    return model.first_power + band * model.stride
 
 
 @inline
@@ -225,7 +226,7 @@ def _add_row(
     """Add `factor` times the gradient of a user's I, and `own` on its own variable, to one of its rows."""
     space, dense, at = model.space, matrix.dense, model.first_link + row
     if model.sources:
-        left = (len(space.rows) + band) * model.sources
+        left = model.sources
         for column in range(0, model.sources, WIDTH):
             store(
                 fma(factor, load(space.by_cell, band, user, column), load(dense, at, left + column)),
@@ -235,8 +236,7 @@ def _add_row(
             )
         own -= factor * space.by_cell[band, user, model.cells[sample, user]] * space.scratch[band, user]
     else:
-        left = _first(model, band)
         for column in range(0, space.rows.shape[2], WIDTH):
             scaled = load(space.rows, band, user, column) * load(space.scratch, band, column)
-            store(fma(factor, scaled, load(dense, at, left + column)), dense, at, left + column)
+            store(fma(factor, scaled, load(dense, at, column)), dense, at, column)
     matrix.entries[model.own_entry[row]] += own

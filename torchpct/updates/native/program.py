@@ -17,7 +17,7 @@ from torch import Tensor
 from torchpct.network.system import System
 from torchpct.updates.interface import FLOOR_MARGIN
 from torchpct.updates.native.lowering import ONE, Builder, Kind, Sum, Term
-from torchpct.updates.native.ordering import Ordering, Pattern, unsigned
+from torchpct.updates.native.ordering import Arrow, Ordering, Pattern, unsigned
 from torchpct.updates.native.tape import Tape
 from torchpct.utilities import Utility
 from torchpct.utilities.graph import Graph
@@ -50,7 +50,7 @@ class Program(NamedTuple):
 
     Attributes:
         rows, variables: the positions of each. They start with the link rows and with any powers, which
-            are consecutive.
+            are consecutive within a band.
         constant: at a row, its constant, and at a variable, its coefficient c in the objective.
         level: the objective's own constant.
         added_*: the multiples coefficient · parameter that each sample adds to `constant`, or past
@@ -109,7 +109,7 @@ def compile_program(utility: Utility, shape: Shape) -> Program:
     every = [(row, term) for row, expression in builder.rows.items() for term in expression.terms]
     terms = [(row, term) for row, term in every if term.variable != ONE]
     ordering = Ordering(
-        builder.signs, [*rates, *own, *((row, term.variable) for row, term in terms)], layout.dense
+        builder.signs, [*rates, *own, *((row, term.variable) for row, term in terms)], layout.arrow
     )
     at = ordering.position
     constant = np.zeros(len(ordering.pattern.sign))
@@ -196,7 +196,7 @@ class _Layout(NamedTuple):
     """The unknowns that the surrogate's model fills in, as `Ordering` takes them, and where some start."""
 
     signs: list[int]
-    dense: np.ndarray
+    arrow: Arrow
     links: int
     powers: int = 0
     rows_per_link: int = 0
@@ -204,20 +204,15 @@ class _Layout(NamedTuple):
 
 def _layout(shape: Shape, links: int) -> _Layout:
     """For beamforming, a core of the link and budget rows. `powers.py` explains that of power control."""
-    band = np.arange(links) // (links // shape.bands)
+    bands, each = shape.bands, links // shape.bands
     if shape.budgets:
-        dense = np.pad(band[:, None] == band, (0, shape.budgets), constant_values=True)
-        return _Layout([1] * len(dense), dense, 0)
-    per_link = 1 if shape.logarithmic else 2
+        return _Layout([1] * (links + shape.budgets), Arrow(bands, each, shape.budgets), 0)
+    per_link, band = 1 if shape.logarithmic else 2, [link // each for link in range(links)]
     if shape.sources:
-        core = np.tile(np.arange(shape.bands).repeat(shape.sources), 2)
-        signs = [1] * (len(core) // 2) + [-1] * (len(core) // 2) + [1] * (per_link * links) + [-1] * links
-        dense = np.concatenate([core, np.tile(band, per_link + 1)])[:, None] == core
-        return _Layout(signs, dense, len(core), len(core) + per_link * links, per_link)
+        core = ([1] * shape.sources + [-1] * shape.sources) * bands
+        signs = core + [1] * (per_link * links) + [-1] * links
+        arrow = Arrow(bands, 2 * shape.sources, 0, band * (per_link + 1))
+        return _Layout(signs, arrow, len(core), len(core) + per_link * links, per_link)
     return _Layout(
-        [-1] * links + [1] * (per_link * links),
-        np.tile(band, per_link + 1)[:, None] == band,
-        links,
-        0,
-        per_link,
+        [-1] * links + [1] * (per_link * links), Arrow(bands, each, 0, band * per_link), links, 0, per_link
     )

@@ -3,9 +3,9 @@
 Rows here are a few dozen numbers long, too short for BLAS calls or automatic vectorisation to pay.
 Kernels step through them `WIDTH` at a time, and LLVM maps each operation to what the processor has.
 
-Values combine with each other and with scalars by +, − and *. A complex array is *planar*: each
-group of `WIDTH` entries holds its real parts, then its imaginary parts. Reach its entries only by
-`load`, `store`, `get` and `put`.
+Values combine with each other and with scalars by +, − and *, and divide by real ones. A complex array
+is *planar*: each group of `WIDTH` entries holds its real parts, then its imaginary parts. Reach its
+entries only by `load`, `store`, `get` and `put`.
 """
 
 import math
@@ -99,10 +99,18 @@ def _conjugate(builder: Any, parts: list[Any]) -> list[Any]:
     return [parts[0], builder.fneg(parts[1])]
 
 
+def _root(builder: Any, parts: list[Any]) -> list[Any]:
+    signature = ir.FunctionType(_VECTOR, [_VECTOR])
+    root = cgutils.get_or_insert_function(builder.module, signature, f"llvm.sqrt.v{WIDTH}f64")
+    return [builder.call(root, parts)]
+
+
 fill = _lanewise(lambda builder, value: value)
 fma = _lanewise(_multiply_add)  # a * b + c
 conj = _lanewise(_conjugate)
 real = _lanewise(lambda builder, value: value[:1], is_complex=False)
+imag = _lanewise(lambda builder, value: value[1:], is_complex=False)
+sqrt = _lanewise(_root)  # of real lanes
 abs2 = _lanewise(
     lambda builder, z: _multiply_add(builder, z, _conjugate(builder, z), [])[:1], is_complex=False
 )
@@ -122,6 +130,7 @@ def _overload(symbols: tuple[Any, ...], emit: Any) -> None:
 _overload((operator.add,), _add)
 _overload((operator.sub,), lambda builder, a, b: _add(builder, a, [builder.fneg(part) for part in b]))
 _overload((operator.mul,), lambda builder, a, b: _multiply_add(builder, a, b, []))
+_overload((operator.truediv,), lambda builder, a, b: [builder.fdiv(part, *b) for part in a])
 
 
 @intrinsic
@@ -143,11 +152,10 @@ def total(typing: Any, kind: Any) -> Any:
 def _addresses(context: Any, builder: Any, kind: Any, array: Any, index: list[Any], whole: bool) -> list[Any]:
     """Where the parts of an entry lie, or with `whole` those of the group that it starts."""
     view = context.make_array(kind)(context, builder, array)
-    address = builder.bitcast(
-        cgutils.get_item_pointer(context, builder, kind, view, index), ir.DoubleType().as_pointer()
-    )
+    address = cgutils.get_item_pointer(context, builder, kind, view, index)
     addresses = [address]
     if _is_complex(kind.dtype):
+        address = builder.bitcast(address, ir.DoubleType().as_pointer())
         if not whole:
             address = builder.gep(address, [builder.neg(builder.and_(index[-1], index[-1].type(WIDTH - 1)))])
         addresses = [address, builder.gep(address, [_INDEX(WIDTH)])]

@@ -1,7 +1,7 @@
-"""Products with Q⁻¹, where Q = Σ_c weight_c x_c x_cᴴ over the columns x_c of a planar complex matrix.
+"""Products and Gram-Schmidt on planar complex matrices, over a range of their columns.
 
-Q is never formed, since that would square a condition number that grows with the SINR. Making the
-rows orthonormal in the weights gives W with WᴴW = XᴴQ⁻¹X at the same cost.
+Each inner loop works on two rows and one group of columns. That is sixteen multiply-adds of four numbers
+for at most twelve loads, and as many sums as the sixteen registers of AVX2 can hold.
 """
 
 from typing import Any
@@ -9,7 +9,20 @@ from typing import Any
 import numpy as np
 
 from torchpct.updates.native.jit import inline, kernel
-from torchpct.updates.native.simd import WIDTH, abs2, conj, fill, fma, get, load, store, total
+from torchpct.updates.native.simd import (
+    WIDTH,
+    abs2,
+    conj,
+    fill,
+    fma,
+    get,
+    imag,
+    load,
+    put,
+    real,
+    store,
+    total,
+)
 
 
 @inline
@@ -20,37 +33,60 @@ def zero(values: np.ndarray) -> None:
 
 
 @inline
-def _weighted_power(rows: np.ndarray, row: int, weights: np.ndarray) -> float:
-    """Σ_c weight_c |rows[row, c]|²."""
-    power = fill(0.0)
-    for column in range(0, rows.shape[1], WIDTH):
-        power = fma(load(weights, column), abs2(load(rows, row, column)), power)
-    return total(power)
+def add_multiple(factor: complex, source: np.ndarray, target: np.ndarray, begin: int, end: int) -> None:
+    """Add `factor` times one vector to another."""
+    for column in range(begin, end, WIDTH):
+        store(fma(factor, load(source, column), load(target, column)), target, column)
 
 
 @inline
-def dot(rows: np.ndarray, row: int, vector: np.ndarray, begin: int) -> complex:
-    """Σ_c rows[row, c] · vector[c], from the column `begin` on."""
+def dot(left: np.ndarray, right: np.ndarray, begin: int, end: int) -> complex:
+    """Σ_c left[c] · right[c]."""
     product = fill(0j)
-    for column in range(begin, rows.shape[1], WIDTH):
-        product = fma(load(rows, row, column), load(vector, column), product)
+    for column in range(begin, end, WIDTH):
+        product = fma(load(left, column), load(right, column), product)
     return total(product)
 
 
-@inline
-def combine(factors: np.ndarray, rows: np.ndarray, column: int) -> Any:
-    """Σ_m factors[m] · rows[m], in one group of columns."""
-    result = fill(0j)
-    for row in range(len(rows)):
-        result = fma(factors[row], load(rows, row, column), result)
-    return result
+@kernel
+def multiply(
+    factors: np.ndarray, at: int, rows: np.ndarray, out: np.ndarray, begin: int, end: int, add: bool
+) -> None:
+    """Set out[j] to Σ_m factors[j, at + m] · rows[m], or `add` that to it."""
+    for column in range(begin, end, WIDTH):
+        for j in range(0, len(out), 2):
+            k = min(j + 1, len(out) - 1)
+            upper, lower = fill(0j), fill(0j)
+            if add:
+                upper, lower = load(out, j, column), load(out, k, column)
+            for m in range(len(rows)):
+                right = load(rows, m, column)
+                upper = fma(get(factors, j, at + m), right, upper)
+                lower = fma(get(factors, k, at + m), right, lower)
+            store(upper, out, j, column)
+            store(lower, out, k, column)
+
+
+@kernel
+def project(given: np.ndarray, rows: np.ndarray, out: np.ndarray, begin: int, end: int, sign: float) -> None:
+    """Set out[j, m] to sign · conj(Σ_c given[j, c] · rows[m, c])."""
+    for j in range(0, len(given), 2):
+        k = min(j + 1, len(given) - 1)
+        for m in range(len(rows)):
+            upper, lower = fill(0j), fill(0j)
+            for column in range(begin, end, WIDTH):
+                right = load(rows, m, column)
+                upper = fma(load(given, j, column), right, upper)
+                lower = fma(load(given, k, column), right, lower)
+            put(total(conj(upper) * sign), out, j, m)
+            put(total(conj(lower) * sign), out, k, m)
 
 
 @inline
-def gram(rows: np.ndarray, first: int, last: int, left: int, column: int) -> tuple[Any, Any]:
-    """Σ_m conj(rows[m, a]) · rows[m] over some rows and one group of columns, for a = left and left + 1."""
+def gram(rows: np.ndarray, left: int, column: int) -> tuple[Any, Any]:
+    """Σ_m conj(rows[m, a]) · rows[m] in one group of columns, for a = left and left + 1."""
     upper, lower = fill(0j), fill(0j)
-    for row in range(first, last):
+    for row in range(len(rows)):
         right = load(rows, row, column)
         upper = fma(conj(get(rows, row, left)), right, upper)
         lower = fma(conj(get(rows, row, left + 1)), right, lower)
@@ -58,35 +94,71 @@ def gram(rows: np.ndarray, first: int, last: int, left: int, column: int) -> tup
 
 
 @inline
-def _weigh_row(rows: np.ndarray, row: int, weights: np.ndarray, scale: float, dual: np.ndarray) -> None:
-    """Scale a row, and set `dual` to what measures other rows along it."""
-    for column in range(0, rows.shape[1], WIDTH):
-        scaled = load(rows, row, column) * scale
-        store(scaled, rows, row, column)
-        store(conj(scaled) * load(weights, column), dual, column)
+def real_gram(rows: np.ndarray, left: int, column: int) -> tuple[Any, Any]:
+    """The real parts of `gram`, in half the time."""
+    a, b, c, d = fill(0.0), fill(0.0), fill(0.0), fill(0.0)
+    for row in range(len(rows)):
+        right, upper, lower = load(rows, row, column), get(rows, row, left), get(rows, row, left + 1)
+        a, b = fma(upper.real, real(right), a), fma(upper.imag, imag(right), b)
+        c, d = fma(lower.real, real(right), c), fma(lower.imag, imag(right), d)
+    return a + b, c + d
 
 
 @inline
-def _project_out(rows: np.ndarray, unit: int, dual: np.ndarray, row: int) -> None:
-    factor = -dot(rows, row, dual, 0)
-    for column in range(0, rows.shape[1], WIDTH):
-        store(fma(factor, load(rows, unit, column), load(rows, row, column)), rows, row, column)
+def scale_columns(source: np.ndarray, scale: np.ndarray, rows: np.ndarray, end: int) -> None:
+    """Set `rows` to `source` with each column multiplied by its `scale`."""
+    for row in range(len(rows)):
+        for column in range(0, end, WIDTH):
+            store(load(source, row, column) * load(scale, column), rows, row, column)
+
+
+@inline
+def _power(rows: np.ndarray, row: int, end: int) -> float:
+    power = fill(0.0)
+    for column in range(0, end, WIDTH):
+        power = power + abs2(load(rows, row, column))
+    return total(power)
+
+
+@inline
+def _project_out(rows: np.ndarray, unit: int, row: int, end: int) -> None:
+    along = fill(0j)
+    for column in range(0, end, WIDTH):
+        along = fma(conj(load(rows, unit, column)), load(rows, row, column), along)
+    add_multiple(-total(along), rows[unit], rows[row], 0, end)
+
+
+@inline
+def _project_out_two(rows: np.ndarray, unit: int, row: int, end: int) -> None:
+    upper, lower = fill(0j), fill(0j)
+    for column in range(0, end, WIDTH):
+        entries = load(rows, row, column)
+        upper = fma(conj(load(rows, unit, column)), entries, upper)
+        lower = fma(conj(load(rows, unit + 1, column)), entries, lower)
+    first, second = -total(upper), -total(lower)
+    for column in range(0, end, WIDTH):
+        entries = fma(first, load(rows, unit, column), load(rows, row, column))
+        store(fma(second, load(rows, unit + 1, column), entries), rows, row, column)
 
 
 @kernel
-def whiten(source: np.ndarray, weights: np.ndarray, rows: np.ndarray, dual: np.ndarray) -> None:
-    """Set `rows` to W for X = `source`, by modified Gram-Schmidt. `dual` is scratch space for one row."""
+def orthonormalise(rows: np.ndarray, reach: int, end: int, before: np.ndarray) -> None:
+    """Modified Gram-Schmidt, of rows whose m-th is zero after the column reach + m. `before` is scratch."""
     for row in range(len(rows)):
-        for column in range(0, rows.shape[1], WIDTH):
-            store(load(source, row, column), rows, row, column)
-    for row in range(len(rows)):
-        power = _weighted_power(rows, row, weights)
-        if power < 1e-6 * _weighted_power(source, row, weights):
-            # What is left of the row is mostly rounding, as with slack budgets and spare antennas.
-            for unit in range(row):
-                _weigh_row(rows, unit, weights, 1.0, dual)
-                _project_out(rows, unit, dual, row)
-            power = _weighted_power(rows, row, weights)
-        _weigh_row(rows, row, weights, 1 / np.sqrt(power), dual)
-        for later in range(row + 1, len(rows)):
-            _project_out(rows, row, dual, later)
+        before[row] = _power(rows, row, end)
+    for top in range(0, len(rows), 2):
+        stop = min(end, reach + top + 2)
+        for row in range(top, min(top + 2, len(rows))):
+            for unit in range(top, row):
+                _project_out(rows, unit, row, stop)
+            power = _power(rows, row, stop)
+            if power < 1e-6 * before[row]:
+                # What is left of the row is mostly rounding, as with slack budgets and spare antennas.
+                for unit in range(row):
+                    _project_out(rows, unit, row, stop)
+                power = _power(rows, row, stop)
+            scale = 1 / np.sqrt(power)
+            for column in range(0, stop, WIDTH):
+                store(load(rows, row, column) * scale, rows, row, column)
+        for row in range(top + 2, len(rows)):
+            _project_out_two(rows, top, row, stop)
