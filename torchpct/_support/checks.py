@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpct._support import derivatives
 from torchpct.errors import InputError
 
 
@@ -22,6 +23,7 @@ def numbers(name: str, values: Any) -> Tensor:
         kind = {"i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}[array.dtype.kind]
         single = array.dtype in (np.float32, np.complex64)
         values = torch.from_numpy(np.require(array, array.dtype if single else kind, ["C", "W"]))
+    derivatives.check_eager(values)
     # One pass for the usual case: a finite sum has finite terms.
     if not values.detach().sum().isfinite() and not values.isfinite().all():
         where = f" at index {(~values.isfinite()).nonzero()[0].tolist()}" if values.ndim else ""

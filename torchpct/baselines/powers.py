@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchpct.network.system import System, power, root
-from torchpct.solvers.method import Feature, method
+from torchpct.solvers.method import Feature, method, without_gradient
 from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter
@@ -36,12 +36,14 @@ def fractional_power(system: System, utility: Utility, options: Options) -> Run:
 
 
 @method(*_HANDLED)
+@without_gradient
 def uniform_power(system: System, utility: Utility, options: Options) -> Run:
     """Uniform on [0, P/F] in each band."""
     return _random(system, utility, options.seed, lambda rng, shape: rng.random(shape) / shape[0])
 
 
 @method(*_HANDLED)
+@without_gradient
 def rayleigh_power(system: System, utility: Utility, options: Options) -> Run:
     """Rayleigh with mean P/2 in each band, scaled back into the budget."""
     scale = 1 / math.sqrt(2 * math.pi)
@@ -49,6 +51,7 @@ def rayleigh_power(system: System, utility: Utility, options: Options) -> Run:
 
 
 @method(*_HANDLED)
+@without_gradient
 def exponential_power(system: System, utility: Utility, options: Options) -> Run:
     """Exponential with mean P in each band, scaled back into the budget."""
     return _random(system, utility, options.seed, lambda rng, shape: rng.standard_exponential(shape))

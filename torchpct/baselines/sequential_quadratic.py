@@ -12,7 +12,7 @@ from torchpct.errors import InputError
 from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solution import Status
-from torchpct.solvers.method import Feature, method
+from torchpct.solvers.method import Feature, method, without_gradient
 from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter
 from torchpct.utilities import Utility
@@ -36,6 +36,7 @@ class _Path(NamedTuple):
 
 
 @method(Feature.BEAMS, Feature.POWERS, Feature.BANDS, Feature.START)
+@without_gradient
 def sqp(system: System, utility: Utility, options: Options) -> Run:
     """The paper's SQP baseline, with exact gradients. It treats the utility as smooth, which SLqP is not.
 

@@ -8,7 +8,7 @@ from torchpct.baselines.weights import linear_weights
 from torchpct.network import rates
 from torchpct.network.system import System, power
 from torchpct.solution import Status
-from torchpct.solvers.method import Feature, method
+from torchpct.solvers.method import Feature, method, without_gradient
 from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter
 from torchpct.updates import surrogates
@@ -20,12 +20,14 @@ _HANDLED = (Feature.BEAMS, Feature.POWERS, Feature.BANDS, Feature.STREAMS, Featu
 
 
 @method(*_HANDLED)
+@without_gradient
 def wmmse(system: System, utility: Utility, options: Options) -> Run:
     """Maximise the utility if it is a weighted sum of the rates, and otherwise the sum rate."""
     return maximise_weighted_rate(system, linear_weights(system, utility), utility, options)
 
 
 @method(*_HANDLED)
+@without_gradient
 def cwsr(system: System, utility: Utility, options: Options) -> Run:
     """Channel-weighted sum rate: each user's weight is 1/‖H‖², of its direct channel over all bands."""
     strength = power(system.direct).sum((1, 3, 4))
@@ -33,6 +35,7 @@ def cwsr(system: System, utility: Utility, options: Options) -> Run:
 
 
 @method(*_HANDLED)
+@without_gradient
 def wmmse_pf(system: System, utility: Utility, options: Options) -> Run:
     """Weighted sum-rate WMMSE with the proportional-fair weights 1 / r̄, which are equal with no past."""
     weights = torch.ones_like(system.serving, dtype=torch.float64)

@@ -60,7 +60,9 @@ class DualityNetwork(Model):
         size = len(system)
         if system.device.type == "cpu":
             size = max(1, _BLOCK_ENTRIES // system.coupling[0].numel())
-        blocks = [self._run(system[at : at + size], utility, depth) for at in range(0, len(system), size)]
+        # SINRs span too many decades for half precision, which has no complex products either.
+        with torch.autocast(system.device.type, enabled=False):
+            blocks = [self._run(system[at : at + size], utility, depth) for at in range(0, len(system), size)]
         beams, achieved, seconds = zip(*blocks, strict=True)
         times = [began + sum(step) for step in zip(*seconds, strict=True)]
         stalled = torch.zeros(len(system), dtype=torch.bool, device=system.device)

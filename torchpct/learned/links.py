@@ -160,8 +160,7 @@ Links = PowerLinks | BeamLinks
 def _listen(arrivals: Tensor, powers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """MMSE receivers, and the direct and cross gains through them, of arrivals [S, from, N, to]."""
     wanted = arrivals.diagonal(dim1=1, dim2=3).clone(memory_format=torch.contiguous_format)
-    # Everything below is quadratic in the arrivals, so no gradient reaches the entries zeroed here.
-    arrivals.detach().diagonal(dim1=1, dim2=3).zero_()
+    arrivals.diagonal(dim1=1, dim2=3).zero_()
     parts = arrivals.unbind(2)
     if len(parts) == 1:
         return torch.ones_like(wanted), squared(wanted[:, 0]), squared(parts[0])
@@ -205,7 +204,7 @@ def _eliminate(matrix: Tensor, right: Tensor) -> Tensor:
 def _loaded(covariance: Tensor, noise: Tensor | float) -> Tensor:
     """Add noise, and the loading, to the diagonal in place."""
     diagonal = covariance.diagonal(dim1=-2, dim2=-1)
-    diagonal += noise + _LOADING * diagonal.detach().real.sum(-1, keepdim=True)
+    diagonal += noise + _LOADING * diagonal.real.sum(-1, keepdim=True)
     return covariance
 
 

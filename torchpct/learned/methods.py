@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchpct._support import clock
+from torchpct._support import clock, derivatives
 from torchpct.errors import InputError, ModelWarning
 from torchpct.learned import checkpoints
 from torchpct.learned.duality import DualityNetwork
@@ -97,7 +97,7 @@ def _load(
 @lru_cache(maxsize=16)
 def _frozen(path: Path, modified: int, device: torch.device, dtype: torch.dtype) -> checkpoints.Trained:
     # Weights made under inference mode could never again take part in a backward pass.
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), derivatives.untransformed():
         trained = checkpoints.load(path)
         trained.network.requires_grad_(False).eval().to(device, dtype)
     return trained

@@ -33,6 +33,7 @@ _PER_SAMPLE = (
 
 def power(values: Tensor) -> Tensor:
     """|values|², with a gradient at zero."""
+    values = values.resolve_conj()  # vmap, and so jacfwd, cannot take the imaginary part of a lazy conjugate
     return values.real.square() + values.imag.square()
 
 

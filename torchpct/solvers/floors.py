@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpct._support import clock
+from torchpct._support import clock, derivatives
 from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solution import Status
@@ -69,6 +69,9 @@ def ascend_above_floors(
         free, share, start, "mqft", settings, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE, True, _TARGET
     )
     beams = search.beams
+    if search.iterations.any():
+        message = "The search for beams that meet the floors has no derivative in min_rate: detach it."
+        beams = derivatives.undefined(beams, system.floors, message)
     met = (rates.user_rates(system, beams) >= system.floors).all(-1).nonzero()[:, 0]
     closest = Run.fixed(beams, [rates.score(system, utility, beams).detach()], [clock.now()])
     closest = replace(closest, status=torch.full_like(closest.status, Status.FLOORS_UNMET._code))

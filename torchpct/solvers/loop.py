@@ -9,7 +9,7 @@ from threading import Event
 import torch
 from torch import Tensor
 
-from torchpct._support import clock
+from torchpct._support import clock, derivatives
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.run import Run
@@ -78,7 +78,7 @@ def ascend(
     target: float = math.inf,
 ) -> Run:
     """Run one of the paper's algorithms, if `accelerated` with Nesterov momentum and restart."""
-    module, patience = Step(algorithm).to(system.device), 3 if accelerated else 1
+    module, patience = Step(algorithm), 3 if accelerated else 1
 
     def run(share: Share) -> Run:
         own = replace(settings, threads=share.threads, warm=True)
@@ -94,7 +94,10 @@ def ascend(
         return iterate(system[rows], utility, start[rows], step, most, tolerance, patience, target)
 
     # A backward pass would take the shares one by one, so with gradients only the V-update is threaded.
-    differentiated = torch.is_grad_enabled() and (start.requires_grad or system.requires_grad)
-    if differentiated or system.device.type != "cpu" or not is_native(system, utility, settings):
+    if (
+        derivatives.tracked(system, start)
+        or system.device.type != "cpu"
+        or not is_native(system, utility, settings)
+    ):
         return run(Share(slice(None), settings.threads, Event()))
     return share_out(run, len(system), settings.threads)

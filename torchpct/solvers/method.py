@@ -1,9 +1,11 @@
 """A method: how to run it, and what it handles."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
+from functools import wraps
 
+from torchpct._support import derivatives
 from torchpct.network.system import System
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
@@ -54,6 +56,19 @@ class Method:
 def method(*handles: Feature, trained: bool = False, robust: bool = False) -> Callable[[Function], Method]:
     """Make a function a `Method`. A line in `methods/table.py` then gives it a name."""
     return lambda run: Method(run, frozenset(handles), trained, robust)
+
+
+def without_gradient(run: Function) -> Function:
+    """For a method whose beams autograd cannot follow: it runs as ever, but any derivative raises."""
+    name = f"The method {run.__name__.replace('_', '-')}"
+    message = f"{name} has no derivative: use mqft or wmse, or detach the solution's beamformers."
+
+    @wraps(run)
+    def marked(system: System, utility: Utility, options: Options) -> Run:
+        result = derivatives.constant(name, run, system, utility, options)
+        return replace(result, beams=derivatives.undefined(result.beams, (system, options), message))
+
+    return marked
 
 
 def features(system: System, options: Options) -> list[Feature]:

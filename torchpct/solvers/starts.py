@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchpct._support import derivatives
 from torchpct.network.system import System, power, root
+
+_TIE = 1e-9  # between eigenvalues of order 1
 
 
 def equal_power(system: System, directions: Tensor) -> Tensor:
@@ -72,18 +75,26 @@ def unit(vectors: Tensor) -> Tensor:
 
 
 def left_vectors(matrices: Tensor, count: int) -> Tensor:
-    """The `count` leading left singular vectors, as columns whose largest entry is real.
-
-    The gradient of `eigh` is NaN if any two eigenvalues tie, as with padded antennas, so the
-    first-order perturbation is added by hand.
-    """
+    """The `count` leading left singular vectors, as columns whose largest entry is real."""
     gram = matrices @ matrices.mH
     if gram.shape[-1] == 1:
         return torch.ones_like(gram)
     values, basis = torch.linalg.eigh(gram.detach().nan_to_num(0, 0, 0))
+    if derivatives.tracked(gram):
+        basis = basis @ _turn(values, basis.mH @ (gram - gram.detach()) @ basis, count)
     vectors = basis.flip(-1)[..., :count]
-    if gram.requires_grad:
-        gaps = values.flip(-1)[..., None, :count] - values[..., None]
-        change = basis.mH @ (gram - gram.detach()) @ vectors
-        vectors = vectors + basis @ (change * torch.where(gaps.abs() > 1e-9, 1 / gaps, 0))
     return vectors * vectors.take_along_dim(vectors.abs().argmax(-2, keepdim=True), -2).sgn().conj()
+
+
+def _turn(values: Tensor, change: Tensor, count: int) -> Tensor:
+    """The eigenvectors of diag(values) + change, at change = 0: the identity, with derivatives of any order.
+
+    Those of `eigh` are NaN if any two eigenvalues tie, as with padded antennas, so ties are parted slightly.
+    One of the `count` leading vectors has no derivative towards a vector that it ties with, and gets 0.
+    """
+    index = torch.arange(values.shape[-1], device=values.device)
+    ties = (values.diff(prepend=values[..., :1] - 1) <= _TIE).cumsum(-1)
+    cluster, leading = index - ties, index >= len(index) - count
+    tied = (cluster[..., None] == cluster[..., None, :]) & (index[:, None] != index)
+    change = torch.where(tied & (leading[:, None] | leading) | ~change.isfinite(), 0, change)
+    return torch.linalg.eigh((values + _TIE * ties.double()).diag_embed() + change).eigenvectors

@@ -5,12 +5,14 @@ A back end is a module with `maximise(system, utility, surrogate, settings) -> U
 Each loads on first use, since Numba and CVXPY take a second each to import.
 """
 
-from torchpct._support import clock
+from torchpct._support import clock, derivatives
 from torchpct.network.system import System
 from torchpct.updates.interface import Settings, Update
 from torchpct.updates.surrogates import Surrogate
 from torchpct.utilities import Utility
 from torchpct.utilities.graph import Graph, NotNativeError
+
+_CONSTANTS = "The native V-update has no derivative in min_rate or in past rates: detach them."
 
 
 def is_native(system: System, utility: Utility, settings: Settings) -> bool:
@@ -27,13 +29,20 @@ def is_native(system: System, utility: Utility, settings: Settings) -> bool:
 
 def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
     """Run the chosen back end, or cvxpylayers for a utility that the native one cannot express."""
+    return derivatives.first_order("A V-update", _maximise, system, utility, surrogate, settings)
+
+
+def _maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
     if settings.backend == "native":
         with clock.paused():
             from torchpct.updates import native
         try:
-            return native.maximise(system, utility, surrogate, settings)
+            update = native.maximise(system, utility, surrogate, settings)
         except NotNativeError:
             pass
+        else:
+            constants = (system.floors, system.offset)
+            return update._replace(beams=derivatives.undefined(update.beams, constants, _CONSTANTS))
     with clock.paused():
         from torchpct.updates import conic
     return conic.maximise(system, utility, surrogate, settings)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpct._support import derivatives
 from torchpct.errors import InputError
 from torchpct.utilities.classic import Reduction
 from torchpct.utilities.expression import Batch, Symbols
@@ -52,6 +53,9 @@ class Custom(Reduction):
     def _evaluate(self, batch: Batch) -> Tensor:
         values, present = self.of._evaluate(batch)
         present = torch.ones_like(values, dtype=torch.bool) if present is None else present
+        return derivatives.first_order("A Custom utility", self._apply, values, present)
+
+    def _apply(self, values: Tensor, present: Tensor) -> Tensor:
         return _Value.apply(values, present, self, torch.is_grad_enabled() and values.requires_grad)
 
     def _convex(self, symbols: Symbols) -> Any:
@@ -118,6 +122,5 @@ class _Value(torch.autograd.Function):
         return values.new_tensor(results).reshape(values.shape[:-1])
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
         return upstream[..., None] * ctx.slopes, None, None, None

@@ -13,7 +13,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchpct.network.system import System, root
 from torchpct.updates.interface import Settings, Update
@@ -77,7 +76,8 @@ class _Solve(torch.autograd.Function):
     """The optimal point as a function of θ, the parameters of the surrogate and the budgets.
 
     With adjoints a of the point V and b of the multipliers η, a loss has the gradient
-    ∂/∂θ (b · q(V) + a · ∇_V η · q(V)). It is 0 for a sample that was not solved.
+    ∂/∂θ (b · q(V) + a · ∇_V η · q(V)). It is 0 for a sample that was not solved. `backends.maximise` refuses
+    every other kind of derivative, and frees the batch after the backward pass.
     """
 
     @staticmethod
@@ -86,7 +86,6 @@ class _Solve(torch.autograd.Function):
         return torch.tensor(batch.solve(), device=batch.system.device)
 
     @staticmethod
-    @once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         batch: Batch = context.batch
         system, solved = batch.system, batch.solved

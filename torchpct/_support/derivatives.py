@@ -1,0 +1,232 @@
+"""The rule for derivatives: each is right, or raises a `DerivativeError`.
+
+Work that leaves PyTorch goes through `first_order` if it has a backward pass, and through `constant` and
+`undefined` if it has none. Their arguments and results are tensors, alone or in dataclasses, tuples, lists
+and dicts. Every tensor that the work reads must be among the arguments, not in a closure.
+
+PyTorch has no public way to ask which transforms are active, so its private ones are used here alone.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, NoReturn, TypeVar
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.autograd import forward_ad
+
+from torchpct.errors import InputError
+
+Result = TypeVar("Result")
+
+_VMAP = (
+    "torchpct cannot run under vmap: stack the problems along the sample axis, which is solved as a batch."
+)
+
+
+class DerivativeError(InputError, RuntimeError):
+    """A derivative or a transform that cannot be had. It is a `RuntimeError` too, as PyTorch's own are."""
+
+
+def tracked(*values: Any) -> bool:
+    """Whether a derivative may be taken through these values, in any mode."""
+    return _transformed() or (
+        torch.is_grad_enabled() and any(part.requires_grad for part in _tensors(values))
+    )
+
+
+def check_eager(tensor: Tensor) -> None:
+    """Refuse `vmap` and `jit.trace`, which cannot follow branches that depend on the data."""
+    if torch.jit.is_tracing():
+        raise DerivativeError(
+            "torchpct cannot be traced, since its steps depend on the data: call it eagerly."
+        )
+    if any(map(_functorch.is_batchedtensor, _levels(tensor))) or _functorch.is_legacy_batchedtensor(tensor):
+        raise DerivativeError(_VMAP)
+
+
+def first_order(subject: str, function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`, for a function whose only right derivative is one ordinary backward pass.
+
+    It sees plain tensors, even under `torch.func`, so it may use NumPy and any `autograd.Function`. Forward
+    mode and second derivatives raise, naming the `subject`. Its graph, with all that its Functions keep on
+    their contexts, is dropped after a backward pass that does not retain it.
+    """
+    return _apart(subject, function, arguments, True) if tracked(arguments) else function(*arguments)
+
+
+def constant(subject: str, function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)` on plain, detached tensors. Mark what depends on them with `undefined`."""
+    return _apart(subject, function, arguments, False) if tracked(arguments) else function(*arguments)
+
+
+def undefined(value: Tensor, sources: Any, message: str) -> Tensor:
+    """`value`, such that any derivative of it in one of the `sources` raises this message."""
+    return value + _Undefined.apply(message, *_tensors(sources)) if tracked(sources) else value
+
+
+def untransformed() -> AbstractContextManager[Any]:
+    """A block outside every `torch.func` transform, to build a module or anything else that is cached."""
+    return temporarily_clear_interpreter_stack()
+
+
+def _apart(subject: str, function: Callable[..., Result], arguments: Any, differentiable: bool) -> Result:
+    inputs = _tensors(arguments)
+    wanted = [differentiable and any(level.requires_grad for level in _levels(part)) for part in inputs]
+    graph = _Graph(subject, wanted)
+    results: list[Result] = []
+
+    def run(leaves: list[Tensor]) -> list[Tensor]:
+        results.append(function(*_refill(arguments, leaves)))
+        return _tensors(results)
+
+    outputs = _FirstOrder.apply(graph, run, *(inputs if differentiable else map(Tensor.detach, inputs)))
+    return _refill(results.pop(), outputs)
+
+
+class _Graph:
+    """The graph of one call, from detached `leaves` to `outputs`."""
+
+    def __init__(self, subject: str, wanted: list[bool]) -> None:
+        self.subject, self.wanted = subject, wanted
+        self.leaves: list[Tensor] = []
+        self.outputs: list[Tensor] = []
+
+    def refusal(self, kind: str) -> DerivativeError:
+        return DerivativeError(
+            f"{self.subject} has no {kind}: use backward or torch.func.grad, once, "
+            "or finite differences of that gradient."
+        )
+
+
+class _FirstOrder(torch.autograd.Function):
+    @staticmethod
+    def forward(graph: _Graph, run: Callable[[list[Tensor]], list[Tensor]], *inputs: Tensor) -> Any:
+        graph.leaves = [
+            part.detach().requires_grad_(on) for part, on in zip(inputs, graph.wanted, strict=True)
+        ]
+        with torch.set_grad_enabled(any(graph.wanted)):
+            graph.outputs = run(graph.leaves)
+        return tuple(output.detach() for output in graph.outputs)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], outputs: tuple[Tensor, ...]) -> None:
+        graph = ctx.graph = inputs[0]
+        ctx.save_for_backward(*(part for part, on in zip(inputs[2:], graph.wanted, strict=True) if on))
+        ctx.set_materialize_grads(False)
+        pairs = zip(outputs, graph.outputs, strict=True)
+        ctx.mark_non_differentiable(*(output for output, inner in pairs if not inner.requires_grad))
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
+        graph, needed = ctx.graph, ctx.needs_input_grad[2:]
+        # The inputs go along so that a second derivative reaches `_Pullback`, whatever `upstream` depends on.
+        found = iter(_Pullback.apply(graph, needed, *upstream, *ctx.saved_tensors))
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            graph.leaves, graph.outputs = [], []
+        return None, None, *(next(found) if need else None for need in needed)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> NoReturn:
+        raise ctx.graph.refusal("forward-mode derivative")
+
+    @staticmethod
+    def vmap(*arguments: Any) -> NoReturn:
+        raise DerivativeError(_VMAP)
+
+
+class _Pullback(torch.autograd.Function):
+    """The backward pass of `_FirstOrder`, as a Function so that it too sees plain tensors."""
+
+    @staticmethod
+    def forward(graph: _Graph, needed: tuple[bool, ...], *upstream: Tensor | None) -> Any:
+        pairs = [pair for pair in zip(graph.outputs, upstream, strict=False) if pair[0].requires_grad]
+        outputs, gradients = [], []
+        for output, gradient in pairs:
+            outputs.append(output)
+            gradients.append(torch.zeros_like(output) if gradient is None else gradient)
+            check_eager(gradients[-1])
+        leaves = [leaf for leaf, need in zip(graph.leaves, needed, strict=True) if need]
+        return torch.autograd.grad(outputs, leaves, gradients, retain_graph=True, allow_unused=True)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], outputs: Any) -> None:
+        ctx.graph = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> NoReturn:
+        raise ctx.graph.refusal("second or forward-mode derivative")
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], graph: _Graph, needed: Any, *upstream: Any) -> Any:
+        """One pass for each row of a Jacobian, for `torch.func.jacrev`."""
+        pairs, rows = list(zip(upstream, axes[2:], strict=True)), []
+        for row in range(info.batch_size):
+            own = (part if axis is None else part.select(axis, row) for part, axis in pairs)
+            rows.append(_Pullback.apply(graph, needed, *own))
+        found = tuple(None if parts[0] is None else torch.stack(parts) for parts in zip(*rows, strict=True))
+        return found, tuple(None if part is None else 0 for part in found)
+
+
+class _Undefined(torch.autograd.Function):
+    """A zero with no derivative."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(message: str, *sources: Tensor) -> Tensor:
+        return torch.zeros(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.message = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> NoReturn:
+        raise DerivativeError(ctx.message)
+
+    jvp = backward
+
+
+def _transformed() -> bool:
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def _levels(tensor: Tensor) -> Iterator[Tensor]:
+    """A tensor as each of the nested `torch.func` transforms sees it."""
+    yield tensor
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        yield (tensor := _functorch.get_unwrapped(tensor))
+
+
+def _tensors(value: Any) -> list[Tensor]:
+    if isinstance(value, Tensor):
+        return [value]
+    if is_dataclass(value) and not isinstance(value, type):
+        value = [getattr(value, field.name) for field in fields(value)]
+    elif isinstance(value, dict):
+        value = list(value.values())
+    return [tensor for part in value for tensor in _tensors(part)] if isinstance(value, tuple | list) else []
+
+
+def _refill(value: Any, tensors: Sequence[Tensor]) -> Any:
+    """`value` with other tensors in the places of its `_tensors`."""
+    supply = iter(tensors)
+
+    def fill(part: Any) -> Any:
+        if isinstance(part, Tensor):
+            return next(supply)
+        if not _tensors(part):
+            return part
+        if isinstance(part, dict):
+            return {key: fill(entry) for key, entry in part.items()}
+        if isinstance(part, tuple | list):
+            return getattr(part, "_make", type(part))(map(fill, part))
+        return replace(part, **{field.name: fill(getattr(part, field.name)) for field in fields(part)})
+
+    return fill(value)
