@@ -242,13 +242,21 @@ def test_generate_sets_every_parameter(capsys):
         "wrap": "none", "shadowing_db": 4.0, "tx_correlation": 0.5, "rx_correlation": 0.2,
         "association": "strongest", "max_power_dbm": 30.0, "noise_dbm_per_hz": -170.0, "bandwidth_hz": 1e6,
     }  # fmt: skip
-    assert {field.name for field in fields(Scenario)} == {*changed, "uneven", "power_control"}
-    flags = [f"--{name.replace('_', '-')} {value}" for name, value in changed.items()]
-    command = "generate --out g.h5 --samples 150 --seed 3 --preset power-control --no-power-control --uneven"
-    assert run(capsys, command, *flags)[0] == 0
-    expected = Scenario(uneven=True, **changed).draw(150, 3)
-    for name, value in vars(load_network("g.h5")).items():
-        assert np.array_equal(value, getattr(expected, name)), name
+    square = {
+        "geometry": "square", "side_m": 300.0, "height_m": 5.0, "sectors": 3, "total_users": 6, "paths": 2,
+        "rician_factor": 2.0, "angular_spread_deg": 5.0, "cluster_size": 4,
+    }  # fmt: skip
+    switches = {"uneven", "power_control", "uplink", "cell_free"}
+    assert {field.name for field in fields(Scenario)} == {*changed, *square, *switches}
+    for values, words, switched in (
+        (changed, "--preset power-control --no-power-control --uneven", {"uneven": True}),
+        (square, "--uplink --cell-free", {"uplink": True, "cell_free": True}),
+    ):
+        flags = [f"--{name.replace('_', '-')} {value}" for name, value in values.items()]
+        assert run(capsys, "generate --out g.h5 --samples 150 --seed 3", words, *flags)[0] == 0
+        expected = Scenario(**switched, **values).draw(150, 3)
+        for name, value in vars(load_network("g.h5")).items():
+            assert np.array_equal(value, getattr(expected, name)), name
 
 
 def test_generated_gains_and_estimates_solve_with_no_flags(capsys):

@@ -54,9 +54,9 @@ def test_uplink_power_control_is_the_uplink_of_single_antennas(options):
     assert torch.equal(powers.cells, beams.serving)
 
 
-@pytest.mark.parametrize("layout", ["hexagons", "square"])
-def test_a_user_is_in_front_of_its_sector(layout):
-    found = drop(Scenario(layout=layout, sectors=3, shadowing_db=8.0), 40)
+@pytest.mark.parametrize("geometry", ["hexagons", "square"])
+def test_a_user_is_in_front_of_its_sector(geometry):
+    found = drop(Scenario(geometry=geometry, sectors=3, shadowing_db=8.0), 40)
     serving = np.broadcast_to(found.serving, (40, 105))[..., None]
     own = np.degrees(np.take_along_axis(found.bearings, serving, 2))
     assert (own.min(), own.max()) == pytest.approx((-60, 60), abs=0.5)

@@ -31,15 +31,15 @@ def print_columns(rows: Sequence[Sequence[str]], heading: bool = False) -> None:
         console.print(line, style="bold" if heading and not index else None, soft_wrap=True)
 
 
-def describe_sizes(shape: tuple[int, ...], power_control: bool) -> str:
+def describe_sizes(shape: tuple[int, ...], power_control: bool, uplink: bool = False) -> str:
     """Channels [sample, band, user, tx, rx_ant, tx_ant] in words."""
     samples, bands, users, transmitters, receive, antennas = shape
-    counts = {"sample": samples, "user": users, "transmitter": transmitters} | (
-        {"band": bands} if bands > 1 else {}
-    )
+    counts = {"sample": samples, "user": users, "base station" if uplink else "transmitter": transmitters}
+    counts |= {"band": bands} if bands > 1 else {}
     words = [f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items()]
     return ", ".join(
         [*words, "power gains" if power_control else f"{antennas} transmit × {receive} receive antennas"]
+        + ["uplink"] * uplink
     )
 
 

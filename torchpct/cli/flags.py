@@ -33,7 +33,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--axes",
         metavar="A,B,...",
-        help="each axis in turn: sample, band, user, cell, tx, site, rx_ant, tx_ant, re_im, _ for length 1",
+        help="in turn: sample, band, user, cell, tx or rx, site, rx_ant, tx_ant, re_im, _ for length 1",
     )
     add("--layout", choices=LAYOUTS, help="a known source's axes and conventions, in place of --axes")
     add(
@@ -42,6 +42,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         help="what a layout's subcarriers are (default: samples)",
     )
     add("--conjugate", action="store_true", help="the file is written for h^H x, not Hx")
+    add("--uplink", action="store_true", help="the users send, and the base stations are the axis rx")
     add("--gains", action="store_true", help="real power gains [sample,] user, tx, for power control")
     add("--db", action="store_true", help="the gains are in dB")
     add(
@@ -64,10 +65,18 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         metavar="0,0,1,1|strongest",
         help="each user's transmitter, counted from 0",
     )
-    add("--noise-power", type=_levels, metavar="W", help="noise at each user")
+    add(
+        "--noise-power",
+        type=_levels,
+        metavar="W",
+        help="noise at each user, or each base station with --uplink",
+    )
     add("--noise-dbm", type=_levels, metavar="X", help="the same in dBm")
     add(
-        "--max-power", type=_levels, metavar="W", help="budget of each transmitter, or each user with --gains"
+        "--max-power",
+        type=_levels,
+        metavar="W",
+        help="budget of each transmitter, or each user with --gains or --uplink",
     )
     add("--max-power-dbm", type=_levels, metavar="X", help="the same in dBm")
     add("--bandwidth-hz", type=float, metavar="HZ", help="width of one band, to show Mbps")
@@ -85,6 +94,18 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         metavar="N|0,0,1,1",
         help="where no axis is called site: the number of equal sites, or each antenna's site",
     )
+    add(
+        "--cluster-size",
+        type=int,
+        metavar="N",
+        help="cell-free: each user's N strongest sites serve it; 0 for all",
+    )
+    add(
+        "--snr-gap-db",
+        type=float,
+        metavar="X",
+        help="the gap G of a practical code: rates are log2(1 + SINR/G)",
+    )
     add("--min-rate", type=_levels, metavar="R", help="floor on each user's rate, in bit/s/Hz")
     add(
         "--csi-error",
@@ -96,7 +117,9 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
 
 def file_options(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `open_channels` and `load_network`."""
-    return {field.name: getattr(args, field.name) for field in fields(FileOptions)}
+    return {
+        field.name: getattr(args, field.name) for field in fields(FileOptions) if field.name != "clusters"
+    }
 
 
 def add_utility_flags(parser: argparse.ArgumentParser, required: bool = True) -> None:

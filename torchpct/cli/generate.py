@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
     from torchpct.io.limits import check_problem
     from torchpct.io.networks import save_in_parts
     from torchpct.io.source import split
-    from torchpct.network import Network
+    from torchpct.network import Network, units
     from torchpct.scenarios import draw_true_channel
 
     scenario = flags.scenario_from(args)
@@ -57,5 +57,6 @@ def run(args: argparse.Namespace) -> int:
     with progress_bar() as progress:
         task = progress.add_task("Drawing", total=args.samples)
         save_in_parts(args.out, parts(), args.samples)
-    print(f"Wrote {args.out}: {describe_sizes(shape, scenario.power_control)}.")
+    shape = (args.samples, *units.banded(scenario.draw(1)).shape[1:])
+    print(f"Wrote {args.out}: {describe_sizes(shape, scenario.power_control, scenario.uplink)}.")
     return 0

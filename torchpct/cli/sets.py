@@ -16,11 +16,14 @@ if TYPE_CHECKING:
 DRAWS = 64
 SCENARIO_FLAGS = tuple(field.name for field in fields(Scenario))
 # The file flags that change a preset's networks too, after they are drawn.
-NETWORK_FLAGS = ("streams", "max_antenna_power", "min_rate", "csi_error")
+NETWORK_FLAGS = ("streams", "max_antenna_power", "min_rate", "csi_error", "snr_gap_db")
 _COUNTERPARTS = {
     "noise_power": "noise_dbm_per_hz",
     "noise_dbm": "noise_dbm_per_hz",
     "max_power": "max_power_dbm",
+    "max_site_power": "max_power_dbm",
+    "sites": "cells",
+    "users": "total_users",
     "serving": "association",
     "gains": "power_control",
 }

@@ -61,7 +61,7 @@ class Summary:
 
         facts = [
             ("Channels", f"{source.path}: {source.key} as {','.join(source.axes)}"),
-            ("Network", describe_sizes(source.shape, source.power_control) + self._extensions),
+            ("Network", describe_sizes(source.shape, source.power_control, source.uplink) + self._extensions),
             ("Objective", f"{self._utility}{meaning}"),
             ("Method", f"{self._method}, {self._iterations / samples:.4g} iterations on average"),
             ("Utility", f"{self._total / samples:.6g}{unit}{mbps}, the mean over samples"),
@@ -103,7 +103,11 @@ def _describe_extensions(network: Network) -> str:
     named = {
         f"{network.streams} streams": network.streams > 1,
         "antenna budgets": network.max_antenna_power is not None,
-        "site budgets": network.sites is not None,
+        "site budgets": network.max_site_power is not None,
+        "clusters": network.clusters is not None,
+        "coefficients": network.signal is not None,
+        "shared budgets": network.loads is not None,
+        f"{network.snr_gap_db:g} dB SNR gap": network.snr_gap_db > 0,
         "rate floors": network.min_rate is not None,
         f"{100 * network.csi_error:g}% estimation error": network.csi_error > 0,
         "multicast groups": network.groups is not None,

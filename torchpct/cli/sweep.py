@@ -19,7 +19,11 @@ def read(args: argparse.Namespace) -> tuple[str, dict[Any, argparse.Namespace]]:
         raise InputError("--sweep takes one parameter. Run the command once for each value of the other.")
     typed, _, listed = args.sweep[0].partition("=")
     name, texts = typed.strip().lstrip("-").replace("-", "_"), [text.strip() for text in listed.split(",")]
-    known = [*(SCENARIO_FLAGS if args.preset else NOISE + BUDGET), *NETWORK_FLAGS, *UTILITY]
+    known = [
+        *(SCENARIO_FLAGS if args.preset else (*NOISE, *BUDGET, "max_site_power", "cluster_size")),
+        *NETWORK_FLAGS,
+        *UTILITY,
+    ]
     if name not in known:
         close = difflib.get_close_matches(name, known, n=1)
         raise InputError(

@@ -67,6 +67,8 @@ class Entry:
 def default_methods(network: Network, utility: Utility) -> list[str]:
     """The usual methods that can run on this problem."""
     usual = ["auto", "learned", "unrolled-mqft", "mqft", "wmse", "rzf", "matched-filter"]
+    if network.uplink:
+        usual[-2:] = "fractional-power", "full-power"
     if network.power_control:
         usual = ["auto", "learned", "qft", "lft", "wmmse", "full-power"]
     refusals = {}

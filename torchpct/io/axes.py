@@ -14,19 +14,26 @@ ORDER = ("sample", "_", "band", "cell", "user", "tx", "rx_ant", "site", "tx_ant"
 # The axes that merge into each of [sample, band, user, tx, rx_ant, tx_ant].
 MERGED = (("sample",), ("band",), ("cell", "user"), ("tx",), ("rx_ant",), ("site", "tx_ant"))
 _SAMPLES, _USERS = 0, 2
+_MIRRORED = {"tx": "rx", "rx": "tx", "tx_ant": "rx_ant", "rx_ant": "tx_ant"}
 
 
 def parse_axes(axes: str | Sequence[str]) -> tuple[str, ...]:
     """Check a list of axis names, given as such or separated by commas."""
     names = tuple(str(name).strip() for name in (axes.split(",") if isinstance(axes, str) else axes))
+    known = (*ORDER, "rx")
     for name in names:
-        if name not in ORDER:
-            close = difflib.get_close_matches(name, ORDER, n=1)
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
             hint = f" Did you mean {close[0]}?" if close else ""
-            raise InputError(f"--axes has no axis {name!r}.{hint} The names are {', '.join(ORDER)}.")
+            raise InputError(f"--axes has no axis {name!r}.{hint} The names are {', '.join(known)}.")
         if names.count(name) > 1 and name not in ("sample", "_"):
             raise InputError(f"--axes names {name} twice. Only sample and _ may repeat.")
     return names
+
+
+def mirrored(names: Sequence[str]) -> tuple[str, ...]:
+    """The names of the same axes in the other direction."""
+    return tuple(_MIRRORED.get(name, name) for name in names)
 
 
 def merged_shape(names: Sequence[str], lengths: Sequence[int]) -> tuple[int, ...]:
@@ -41,9 +48,9 @@ def sorting(names: Sequence[str]) -> list[int]:
 
 
 class SampleReader:
-    """Reads samples of an array whose axes are called `names`."""
+    """Reads samples of an array whose axes are called `names`. An `uplink` is read as its downlink."""
 
-    def __init__(self, array: Array, names: tuple[str, ...], key: str) -> None:
+    def __init__(self, array: Array, names: tuple[str, ...], key: str, uplink: bool = False) -> None:
         self._array, self.path = array, array.path
         found = f"{key} in {array.path} is {'×'.join(map(str, array.shape)) or 'a scalar'}"
         if not array.size:
@@ -55,7 +62,7 @@ class SampleReader:
                 f"{found}, with {len(array.shape)} axes, but --axes names {len(names)} ({','.join(names)}). "
                 "Name every axis in order, with _ for one of length 1."
             )
-        self.names = names
+        self.names = mirrored(names) if uplink else names
         self._lengths = array.shape + (1,) * (len(names) - len(array.shape))
         for axis, (name, length) in enumerate(zip(names, self._lengths, strict=True)):
             if length != (needed := {"_": 1, "re_im": 2}.get(name, length)):
@@ -70,7 +77,7 @@ class SampleReader:
         if "re_im" in names and array.dtype.kind == "c":
             raise InputError(f"{found} and is complex already. Remove re_im from --axes.")
         self.complex = "re_im" in names or array.dtype.kind == "c"
-        self.shape = merged_shape(names, self._lengths)
+        self.shape = merged_shape(self.names, self._lengths)
 
     def length(self, name: str) -> int:
         """The length of an axis, which is 1 if it is left out."""

@@ -36,6 +36,8 @@ def default_key(arrays: Mapping[str, Array], stack: bool) -> str:
     for key in ("channel", "gains"):
         if key in arrays and is_native(arrays):
             return key
+    if has_coefficients(arrays):
+        return "interference"
     if is_result(arrays):
         raise InputError(
             f"{arrays['rates'].path} is a result, not a channel file. Give the file it was made from."
@@ -61,13 +63,23 @@ def beside(arrays: Mapping[str, Array], key: str, name: str) -> Array | None:
 
 def scalar(array: Array | None) -> float | None:
     """The value of an array that is one real number."""
-    return array.read().item() if array and array.size == 1 and array.dtype.kind in "iuf" else None
+    return array.read().item() if array and array.size == 1 and array.dtype.kind in "biuf" else None
 
 
 def is_native(arrays: Mapping[str, Array]) -> bool:
     """Whether a file follows torchpct's own format. Elsewhere, `channel` is too common a name to tell."""
     npz = next(iter(arrays.values())).path.suffix.lower() == ".npz"
     return npz or "format_version" in arrays or {"noise_power", "max_power"} <= arrays.keys()
+
+
+def is_own(arrays: Mapping[str, Array], key: str) -> bool:
+    """Whether all of a file's keys have torchpct's meaning, beside the array `key`."""
+    return "format_version" in arrays and key in ("channel", "true_channel", "gains", "interference")
+
+
+def has_coefficients(arrays: Mapping[str, Array]) -> bool:
+    """Whether a file holds the coefficients of a power-control problem, and no complex channel."""
+    return {"signal", "interference"} <= arrays.keys() and all(a.dtype.kind != "c" for a in arrays.values())
 
 
 def is_result(arrays: Mapping[str, Array]) -> bool:

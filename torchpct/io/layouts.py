@@ -85,7 +85,7 @@ def native_axes(key: str, rank: int, gains: bool, native: bool) -> tuple[str, ..
     """The axes that need no flag: those of gains, and of the channel in torchpct's own files."""
     if gains and rank in (2, 3):
         return ("sample", "user", "tx")[-rank:]
-    if native and gains and key == "gains" and rank == 4:
+    if gains and rank == 4 and (key == "interference" or (native and key == "gains")):
         return ("sample", "band", "user", "tx")
     if native and key in ("channel", "true_channel") and rank in (5, 6):
         return ("sample", *["band"] * (rank - 5), "user", "tx", "rx_ant", "tx_ant")

@@ -10,12 +10,25 @@ from torch import Tensor
 
 from torchpct.errors import InputError
 from torchpct.io.keys import SETTINGS
-from torchpct.io.settings import BEAMFORMING
+from torchpct.io.settings import OWN_SETTINGS
 from torchpct.io.versions import CHANNEL_FORMAT
 from torchpct.io.writing import Arrays, check_capacity, check_output, write_arrays
-from torchpct.network import Network
+from torchpct.network import Network, units
+from torchpct.network.description import per_sample
 
-_DEFAULTS = {"streams": 1, "csi_error": 0}
+_DEFAULTS = {"streams": 1, "csi_error": 0, "snr_gap_db": 0, "uplink": False}
+# What a reader of format 1 understands, by whether it differs between samples.
+_FIRST_SHARED = {
+    *SETTINGS,
+    "min_rate",
+    "streams",
+    "max_antenna_power",
+    "sites",
+    "max_site_power",
+    "csi_error",
+    "groups",
+}
+_FIRST_PER_SAMPLE = {"channel", "true_channel", "gains", "serving"}
 
 
 def save_network(path: str | Path, network: Network, *, truth: Network | None = None) -> None:
@@ -35,11 +48,15 @@ def save_in_parts(path: Path, parts: Iterable[tuple[Network, Network | None]], s
     first = next(parts)
     chunk = _per_sample(*first)
     check_capacity(path, chunk, samples)
-    shared = {"format_version": np.asarray(CHANNEL_FORMAT)}
-    for name in (*SETTINGS, "min_rate", *BEAMFORMING):
+    shared = {}
+    for name in (*SETTINGS, *OWN_SETTINGS, "uplink", "loads", "cells"):
         value = getattr(first[0], name)
         if value is not None and name not in chunk and not (name in _DEFAULTS and value == _DEFAULTS[name]):
-            shared[name] = to_numpy(value)
+            shared[name] = _storable(value)
+    if "signal" in chunk:
+        del shared["serving"]
+    plain = shared.keys() <= _FIRST_SHARED and chunk.keys() <= _FIRST_PER_SAMPLE
+    shared["format_version"] = np.asarray(1 if plain else CHANNEL_FORMAT)
     write_arrays(path, itertools.chain([chunk], itertools.starmap(_per_sample, parts)), shared)
 
 
@@ -49,9 +66,21 @@ def to_numpy(values: Any) -> np.ndarray:
 
 
 def _per_sample(network: Network, truth: Network | None) -> Arrays:
-    arrays = {"channel": network.channel} if network.gains is None else {"gains": network.gains}
+    arrays = per_sample(network)
+    if network.power_control:
+        del arrays["channel"]
+    if network.signal is not None:
+        del arrays["gains"]
     if truth is not None:
         arrays["true_channel"] = truth.channel
-    if network.serving.ndim == 2:
-        arrays["serving"] = network.serving
-    return {name: to_numpy(values) for name, values in arrays.items()}
+    # MATLAB cannot tell a column [sample, 1] from a vector.
+    for name, size in units.level_sizes(network).items():
+        if name in arrays:
+            arrays[name] = arrays[name].expand(-1, size)
+    return {name: _storable(values) for name, values in arrays.items()}
+
+
+def _storable(values: Any) -> np.ndarray:
+    """Booleans become bytes, which every format has."""
+    array = to_numpy(values)
+    return array.astype(np.uint8) if array.dtype == bool else array

@@ -19,6 +19,7 @@ class FileOptions:
         layout: a name from `LAYOUTS`, in place of `axes`.
         subcarriers: whether a layout's subcarriers are "samples" or "bands".
         conjugate: the file is written for hᴴx, not Hx.
+        uplink: the users send, and the base stations are the axis rx.
         gains: the array holds real power gains, for power control.
         db: the gains are in dB.
         loss_db: the array holds path losses in dB, which are gains in dB without their minus sign.
@@ -26,6 +27,7 @@ class FileOptions:
         samples: a slice, or its text.
         users: a slice, a list of numbers from 0, or the text of either.
         sites: the number of equal sites that the antennas make, or the site of each antenna.
+        cluster_size: `clusters` as a number of sites, or 0 for all sites.
         noise_dbm, max_power_dbm: `noise_power` and `max_power` in dBm.
 
     The rest are the arguments of `Network`.
@@ -37,6 +39,7 @@ class FileOptions:
     layout: str | None = None
     subcarriers: str | None = None
     conjugate: bool = False
+    uplink: bool = False
     gains: bool = False
     db: bool = False
     loss_db: bool = False
@@ -53,6 +56,9 @@ class FileOptions:
     max_antenna_power: Any = None
     sites: Any = None
     max_site_power: Any = None
+    clusters: Any = None
+    cluster_size: int | None = None
+    snr_gap_db: float | None = None
     min_rate: Any = None
     csi_error: float | None = None
 
@@ -61,6 +67,7 @@ class FileOptions:
             ("axes", "layout"),
             ("noise_power", "noise_dbm"),
             ("max_power", "max_power_dbm"),
+            ("clusters", "cluster_size"),
         ):
             if getattr(self, first) is not None and getattr(self, second) is not None:
                 raise InputError(f"Give {flag(first)} or {flag(second)}, not both.")

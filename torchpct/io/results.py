@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import itertools
 import logging
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -21,6 +22,7 @@ from torchpct.solution import Solution, Status
 logger = logging.getLogger(__name__)
 
 _NUMBERS = ("beamformers", "powers", "rates", "utility", "iterations")
+_SINCE_2 = ("combiners",)  # a reader of format 1 would drop these
 _STATUS_TYPE = f"U{max(map(len, Status))}"
 
 
@@ -41,9 +43,7 @@ def load_solution(path: str | Path) -> Solution:
                 f"{path} has no {name}, so it is not a result. Give the --out of `torchpct solve`."
             )
     with reading(Path(path)):
-        values = {
-            name: torch.tensor(arrays[name].read()) for name in (*_NUMBERS, "combiners") if name in arrays
-        }
+        values = {name: torch.tensor(arrays[name].read()) for name in _NUMBERS + _SINCE_2 if name in arrays}
         status = tuple(Status(text.strip()) for text in arrays["status"].read().astype(str).ravel())
         seconds = float(arrays["solve_seconds"].read().item())
         if any(len(value) != len(status) for value in values.values()):
@@ -139,11 +139,15 @@ class ResultWriter:
 
 
 def _per_sample(solution: Solution) -> Arrays:
-    arrays = {name: to_numpy(getattr(solution, name)) for name in _NUMBERS}
-    if solution.combiners is not None:
-        arrays["combiners"] = to_numpy(solution.combiners)
+    held = {name: getattr(solution, name) for name in _NUMBERS + _SINCE_2}
+    arrays = {name: to_numpy(values) for name, values in held.items() if values is not None}
     return arrays | {"status": np.array([status.value for status in solution.status], _STATUS_TYPE)}
 
 
 def _write(path: Path, chunks: Iterable[Arrays], seconds: float) -> None:
-    write_arrays(path, chunks, {"solve_seconds": seconds, "format_version": RESULT_FORMAT})
+    chunks = iter(chunks)
+    first = next(chunks)
+    version = RESULT_FORMAT if first.keys() & _SINCE_2 else 1
+    write_arrays(
+        path, itertools.chain([first], chunks), {"solve_seconds": seconds, "format_version": version}
+    )

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchpct._support import checks
 from torchpct.errors import InputError
@@ -23,4 +24,6 @@ def site_labels(sites: Any, antennas: int) -> Any:
 def total_budget(sites: Any, max_site_power: Any) -> Any:
     """The sum of the sites' budgets in W: a `max_power` that takes nothing from them."""
     count = len(checks.indices("sites", sites).unique())
-    return checks.levels("max_site_power", max_site_power, count, "site").expand(count).sum()
+    budgets = checks.numbers("max_site_power", max_site_power)
+    budgets = checks.sample_levels("max_site_power", budgets, len(torch.atleast_2d(budgets)), count, "site")
+    return budgets.expand(*budgets.shape[:-1], count).sum(-1, keepdim=budgets.ndim == 2)

@@ -39,9 +39,7 @@ class Survey:
         """Take in a network whose samples have these numbers in their file."""
         with torch.no_grad():
             links = power(units.banded(network).to(torch.complex128)).mean((1, 4, 5)).cpu()
-            serving = network.serving.expand(len(network), -1).cpu()
-            budget = network.max_power.cpu().expand(links.shape[2])[serving]
-            snr = links.take_along_dim(serving[..., None], 2)[..., 0] * budget / network.noise_power.cpu()
+            snr = units.normalise(network).snr.cpu()
         if not links.isfinite().all():
             raise InputError(
                 "The channel's power overflows double precision. Check its units and number type."

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +16,18 @@ from torchpct._support import checks
 from torchpct.errors import ChannelWarning, InputError
 from torchpct.io import keys, limits, settings
 from torchpct.io.arrays import Array
-from torchpct.io.axes import SampleReader, parse_axes
+from torchpct.io.axes import SampleReader, mirrored, parse_axes
+from torchpct.io.coefficients import find_signal, signal_reader
 from torchpct.io.columns import gain_columns, labelled_axes, looks_like_losses, mentions
 from torchpct.io.layouts import LAYOUTS, layout_axes, native_axes
 from torchpct.io.options import FileOptions
 from torchpct.io.readers import open_arrays
 from torchpct.io.selection import choose_samples, choose_users
 from torchpct.io.slips import Survey, without_channel_warnings
+from torchpct.io.uplink import directed_axes, is_uplink
 from torchpct.io.versions import CHANNEL_FORMAT, check_version
 from torchpct.network import Network
+from torchpct.network.uplink import from_uplink_gains
 
 logger = logging.getLogger(__name__)
 
@@ -52,27 +56,35 @@ class ChannelSource:
         path: the file.
         key: the array that holds the channel.
         axes: the names of that array's axes.
-        shape: [sample, band, user, tx, rx_ant, tx_ant] of the chosen samples and users.
+        shape: [sample, band, user, tx, rx_ant, tx_ant] of the chosen samples and users, with rx for tx in
+            an uplink.
         numbers: those samples' positions in the file.
         users: those users' positions in the file.
-        power_control: whether the file holds gains.
+        power_control: whether the file holds gains or coefficients.
+        uplink: whether it is read as an uplink.
     """
 
     def __init__(self, path: Path, options: FileOptions) -> None:
         self.path, self._options = path, options
         arrays = open_arrays(path)
         # Another program's file may have a format_version of its own.
-        if {"channel", "gains"} & arrays.keys() or not (
+        if {"channel", "gains", "interference"} & arrays.keys() or not (
             options.axes or options.layout or options.gains or options.loss_db
         ):
             check_version(arrays, CHANNEL_FORMAT)
         self.key = options.key or keys.default_key(arrays, stack=options.layout is not None)
         self._array = array = gain_columns(keys.select(arrays, self.key, options.imag_key), options.columns)
-        self.power_control = options.gains or options.loss_db or bool(array.table) or self.key == "gains"
+        signal = find_signal(arrays, self.key, options)
+        self.power_control = bool(
+            options.gains or options.loss_db or array.table or signal or self.key == "gains"
+        )
+        self.uplink = is_uplink(arrays, self.key, options)
         # Gains in dB, times this, are the stored values. It is 0 for linear ones.
         self._db_sign = -1 if options.loss_db else int(options.db)
-        self._reader = SampleReader(array, self._name_axes(arrays), self.key)
-        self.axes = self._reader.names
+        names = directed_axes(self._name_axes(arrays), self.uplink, options)
+        self._reader = SampleReader(array, names, self.key, self.uplink)
+        self._signal = signal and signal_reader(signal, self._reader)
+        self.axes = mirrored(self._reader.names) if self.uplink else self._reader.names
         samples, bands, users, *others = self._reader.shape
         self.users = choose_users(options.users, users, path)
         limits.check_problem(
@@ -80,9 +92,11 @@ class ChannelSource:
         )
         self._check_kind()
         self.numbers = choose_samples(options.samples, samples, path)
-        self.shape = (len(self.numbers), bands, len(self.users), *others)
+        ends, antennas = len(self.users) if signal else others[0], others[1:][:: -1 if self.uplink else 1]
+        self.shape = (len(self.numbers), bands, len(self.users), ends, *antennas)
+        kind: settings.Kind = "coefficients" if signal else "uplink" if self.uplink else "downlink"
         self._settings = settings.gather(
-            arrays, self.key, self._reader, options, self.power_control, self.users
+            arrays, self.key, self._reader, options, self.power_control, self.users, kind
         )
         if isinstance(serving := self._settings.get("serving"), np.ndarray):
             # Only the whole of it shows that it counts from 1.
@@ -110,11 +124,16 @@ class ChannelSource:
             )
         values = self._read(numbers)
         arguments = dict(self._settings)
-        if np.ndim(arguments.get("serving", 0)) == 2:
-            arguments["serving"] = arguments["serving"][numbers]
+        arguments |= {name: arguments[name][numbers] for name in settings.by_sample(arguments)}
         with without_channel_warnings():
+            if self._signal:
+                signal = self._read(numbers, self._signal)[..., 0, 0, 0]
+                return Network.from_coefficients(signal, values[..., self.users, 0, 0], **arguments)
             if self.power_control:
-                return Network.from_gains(values[..., 0, 0], **arguments)
+                build = from_uplink_gains if self.uplink else Network.from_gains
+                return build(values[..., 0, 0], **{"serving": None} | arguments)
+            if self.uplink:
+                return Network.from_uplink(values.swapaxes(-1, -2), **arguments)
             return Network(values, **arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -132,6 +151,7 @@ class ChannelSource:
             self.axes,
             self._conjugate,
             self.power_control,
+            self.uplink,
             self._db_sign,
             self._options.columns,
             self.users.tolist(),
@@ -154,18 +174,22 @@ class ChannelSource:
         """The true channels, if the file holds them beside an estimate."""
         if not self._has_truth:
             return None
-        source = ChannelSource(self.path, replace(self._options, key="true_channel", csi_error=0.0))
-        if isinstance(self._settings.get("serving"), str):
-            # The association is chosen on the estimate, which is all that the network knows.
-            serving = np.zeros((self._reader.shape[0], self.shape[2]), int)
-            serving[self.numbers] = np.concatenate([self[rows].serving for rows in self.chunks()])
-            source = ChannelSource(self.path, replace(source._options, serving=serving))
-        return source
+        changes: dict[str, Any] = {"key": "true_channel", "csi_error": 0.0}
+        # The association and the clusters are chosen on the estimate, which is all that the network knows.
+        for name in ("serving", "clusters"):
+            if isinstance(self._settings.get(name), str | Integral):
+                chosen = np.concatenate([getattr(self[rows], name) for rows in self.chunks()])
+                changes[name] = np.zeros((self._reader.shape[0], *chosen.shape[1:]), chosen.dtype)
+                changes[name][self.numbers] = chosen
+        if "clusters" in changes:
+            changes["cluster_size"] = None
+        return ChannelSource(self.path, replace(self._options, **changes))
 
     @property
     def _conjugate(self) -> bool:
         layout = self._options.layout
-        return self._options.conjugate or (layout is not None and LAYOUTS[layout].conjugate)
+        # What a layout writes for hᴴx in the downlink is the uplink's own channel.
+        return self._options.conjugate or bool(layout and LAYOUTS[layout].conjugate and not self.uplink)
 
     def _name_axes(self, arrays: Mapping[str, Array]) -> tuple[str, ...]:
         options, array = self._options, self._array
@@ -194,8 +218,8 @@ class ChannelSource:
                 f"{where} is read as gains, which have no antennas or sites. Check --axes, or drop --gains."
             )
 
-    def _read(self, numbers: np.ndarray) -> np.ndarray:
-        values = self._reader.read(numbers, self.users)
+    def _read(self, numbers: np.ndarray, reader: SampleReader | None = None) -> np.ndarray:
+        values = (reader or self._reader).read(numbers, self.users)
         if values.dtype.kind in "biu":
             values = values.astype(float)
         if self._db_sign < 0 and values.max() < 0:
@@ -204,7 +228,9 @@ class ChannelSource:
             with np.errstate(over="ignore"):
                 values = 10 ** (self._db_sign * values.astype(float) / 10)
         self._refuse(~np.isfinite(values), numbers, "NaN or infinity", "Remove or replace those values")
-        if self.power_control:
+        if self._signal:
+            self._refuse(values < 0, numbers, "a negative coefficient", "Give linear powers, not dB")
+        elif self.power_control:
             self._refuse(values < 0, numbers, "a negative gain", "Add --db if the gains are in dB")
         values = values.conj() if self._conjugate else values
         return values[:, 0] if self.shape[1] == 1 else values
@@ -212,8 +238,9 @@ class ChannelSource:
     def _refuse(self, bad: np.ndarray, numbers: np.ndarray, what: str, remedy: str) -> None:
         if bad.any():
             sample, _, user, tx, _, _ = np.unravel_index(bad.argmax(), bad.shape)
+            key = "signal" if self._signal and bad.shape[3] < self._reader.shape[3] else self.key
             raise InputError(
-                f"{self.key} in {self.path} holds {what}, first at sample {numbers[sample]}, "
+                f"{key} in {self.path} holds {what}, first at sample {numbers[sample]}, "
                 f"user {self.users[user]}, tx {tx}. {remedy}."
             )
 
@@ -229,6 +256,8 @@ class ChannelSource:
         survey.warn()
 
     def _doubt(self) -> str | None:
+        if self._signal:
+            return None
         if self.power_control and self._db_sign >= 0 and looks_like_losses(self._array.corner(_PROBED)):
             return (
                 f"{self.key} in {self.path} looks like path losses in dB, but is read as gains. Give "

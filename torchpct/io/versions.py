@@ -6,7 +6,8 @@ from torchpct.errors import InputError
 from torchpct.io.arrays import Array
 from torchpct.io.keys import scalar
 
-CHANNEL_FORMAT = RESULT_FORMAT = 1
+# The newest. A file that needs nothing beyond format 1 is written as that, so every release reads it.
+CHANNEL_FORMAT = RESULT_FORMAT = 2
 
 
 def check_version(arrays: Mapping[str, Array], newest: int) -> None:

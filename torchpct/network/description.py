@@ -3,7 +3,7 @@
 from torch import Tensor
 
 # The number of axes with which each attribute may have a sample axis, and 0 if it always has one.
-_SAMPLED = {
+SAMPLED = {
     "channel": 0,
     "gains": 0,
     "signal": 0,
@@ -49,5 +49,5 @@ class Description:
 
 def per_sample(network: Description) -> dict[str, Tensor]:
     """The attributes whose first axis is the sample."""
-    held = {name: getattr(network, name) for name in _SAMPLED}
-    return {name: v for name, v in held.items() if v is not None and _SAMPLED[name] in (0, v.ndim)}
+    held = {name: getattr(network, name) for name in SAMPLED}
+    return {name: v for name, v in held.items() if v is not None and SAMPLED[name] in (0, v.ndim)}

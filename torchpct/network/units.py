@@ -106,6 +106,16 @@ def power_units(network: Description) -> Tensor:
     return _by_sample(network, network.max_power, network.channel.shape[-4 if network.uplink else -3])
 
 
+def level_sizes(network: Description) -> dict[str, int]:
+    """How many values the noise and each kind of budget can have in one sample."""
+    return {
+        "noise_power": _noise(network).shape[1],
+        "max_power": power_units(network).shape[1] if network.loads is None else network.loads.shape[-2],
+        "max_antenna_power": network.channel.shape[-1],
+        "max_site_power": 0 if network.sites is None else len(network.sites.unique()),
+    }
+
+
 def _noise(network: Description) -> Tensor:
     """[S or 1, K], or for the uplink [S or 1, R], in W."""
     return _by_sample(network, network.noise_power, network.channel.shape[-3 if network.uplink else -4])

@@ -23,9 +23,9 @@ class Drop(NamedTuple):
 
 def draw_drop(scenario: Parameters, rngs: Sequence[np.random.Generator]) -> Drop:
     """One drop for each generator. The order of the draws is part of what a seed means."""
-    place = _on_square if scenario.layout == "square" else _in_hexagons
+    place = _on_square if scenario.geometry == "square" else _in_hexagons
     offsets, shadowing, homes = place(scenario, rngs)
-    unit = scenario.side_m if scenario.layout == "square" else scenario.spacing_m
+    unit = scenario.side_m if scenario.geometry == "square" else scenario.spacing_m
     ground = np.maximum(abs(offsets) * unit, scenario.min_distance_m)
     ratio = np.hypot(ground, scenario.height_m) / scenario.reference_distance_m
     gains = (1 + ratio if scenario.path_loss == "bounded" else ratio) ** -scenario.path_loss_exponent

@@ -9,7 +9,7 @@ from torchpct.errors import InputError
 from torchpct.scenarios import hexagons
 
 _CHOICES = {
-    "layout": ("hexagons", "square"),
+    "geometry": ("hexagons", "square"),
     "sectors": (1, 3),
     "path_loss": ("bounded", "power-law"),
     "wrap": ("user", "cell", "none"),
@@ -52,7 +52,7 @@ class Parameters:
     )
     noise_dbm_per_hz: float = _parameter(-143.0, "noise density")
     bandwidth_hz: float = _parameter(20e6, "width of each band")
-    layout: Literal["hexagons", "square"] = _parameter(
+    geometry: Literal["hexagons", "square"] = _parameter(
         "hexagons", "a site at each hexagon's centre, or sites and users uniform over a square"
     )
     side_m: float = _parameter(1000.0, "side of the square")
@@ -85,7 +85,7 @@ class Parameters:
         for name in ("tx_correlation", "rx_correlation"):
             self._check_range(name, 0, 1)
         self._check_range(
-            "min_distance_m", 0, (self.side_m if self.layout == "square" else self.spacing_m) / 2
+            "min_distance_m", 0, (self.side_m if self.geometry == "square" else self.spacing_m) / 2
         )
         self._check_range("path_loss_exponent", 0, 20)
         self._check_range("shadowing_db", 0, 100)
@@ -133,9 +133,9 @@ class Parameters:
             )
 
     def _check_together(self) -> None:
-        square, correlated = self.layout == "square", self.tx_correlation or self.rx_correlation
+        square, correlated = self.geometry == "square", self.tx_correlation or self.rx_correlation
         faults = {
-            f"cells is {self.cells}. Choose from {tuple(hexagons.RINGS)}, or take the layout 'square'.": (
+            f"cells is {self.cells}. Choose from {tuple(hexagons.RINGS)}, or take the geometry 'square'.": (
                 not square and self.cells not in hexagons.RINGS
             ),
             f"total_users is {self.total_users}, which leaves users_per_cell unused. Change total_users, or "

@@ -34,7 +34,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "wrap": "cell",
     },
     "cell-free": {
-        "layout": "square",
+        "geometry": "square",
         "cell_free": True,
         "cells": 100,
         "total_users": 40,
@@ -103,6 +103,7 @@ class Scenario(Parameters):
 
     def _network(self, channel: np.ndarray, serving: Any) -> "Network":
         from torchpct.network import Network
+        from torchpct.network.uplink import from_uplink_gains
 
         budget = _watts(self.max_power_dbm)
         settings: dict[str, Any] = {
@@ -112,13 +113,8 @@ class Scenario(Parameters):
         }
         bands = 0 if self.bands == 1 else slice(None)
         if self.power_control:
-            gains = abs(channel[..., 0, 0]) ** 2
-            if not self.uplink:
-                return Network.from_gains(gains[:, bands], serving, **settings)
-            stations = np.atleast_2d(serving)[:, None, None]
-            heard = np.take_along_axis(gains, stations, 3).swapaxes(2, 3)[:, bands]
-            signal, interference = heard.diagonal(0, -2, -1).copy(), heard * (1 - np.eye(self.users))
-            return Network.from_coefficients(signal, interference, cells=serving, **settings)
+            build = from_uplink_gains if self.uplink else Network.from_gains
+            return build(abs(channel[:, bands, ..., 0, 0]) ** 2, serving, **settings)
 
         if self._joint:
             channel = channel.swapaxes(3, 4).reshape(*channel.shape[:3], 1, self.rx_antennas, -1)

@@ -1,0 +1,49 @@
+"""Files that hold the `signal` and `interference` of `Network.from_coefficients`.
+
+`interference` takes the place of gains [user, tx], with a transmitter for each user.
+"""
+
+from collections.abc import Mapping
+
+from torchpct.errors import InputError
+from torchpct.io.arrays import Array
+from torchpct.io.axes import SampleReader
+from torchpct.io.keys import beside, describe
+from torchpct.io.options import FileOptions, flag
+
+
+def find_signal(arrays: Mapping[str, Array], key: str, options: FileOptions) -> Array | None:
+    """The signal that goes with the array `key`, if the two are to be read as coefficients."""
+    if key.replace("/", ".").split(".")[-1] != "interference" or options.gains or options.loss_db:
+        return None
+    signal = beside(arrays, key, "signal")
+    if signal is None or arrays[key].dtype.kind == "c":
+        return None
+    for name in ("uplink", "serving", "layout", "db"):
+        if getattr(options, name) not in (None, False):
+            raise InputError(
+                f"{signal.path} holds linear coefficients, which describe each user's link in full. "
+                f"Leave out {flag(name)}."
+            )
+    return signal
+
+
+def signal_reader(signal: Array, interference: SampleReader) -> SampleReader:
+    """A reader of the signal, whose axes are those of the interference less tx."""
+    names = tuple(name for name in interference.names if name != "tx")
+    *shape, senders = interference.shape[:4]
+    if senders != shape[-1]:
+        raise InputError(
+            f"interference in {signal.path} is read as {shape[-1]} users that hear {senders}, but must be "
+            "square: [sample, (band,) user, user]. For another order, give --axes with tx for the sender."
+        )
+    if signal.dtype.kind in "biuf" and (len(signal.shape) == len(names) or signal.matlab):
+        try:
+            if list((reader := SampleReader(signal, names, "signal")).shape[:3]) == shape:
+                return reader
+        except InputError:
+            pass
+    raise InputError(
+        f"signal in {signal.path} is {describe(signal)}, but must be real, with the axes {','.join(names)} "
+        "of interference and their lengths."
+    )

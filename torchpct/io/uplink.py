@@ -1,0 +1,43 @@
+"""Files that hold an uplink. One is read as the reciprocal downlink, and then transposed."""
+
+from collections.abc import Mapping
+
+from torchpct.errors import InputError
+from torchpct.io.arrays import Array
+from torchpct.io.axes import mirrored
+from torchpct.io.keys import is_own, scalar
+from torchpct.io.options import FileOptions
+
+# These simulate either direction, and their arrays do not say which.
+_EITHER_WAY = {
+    "sionna": "sample,rx,rx_ant,user,tx_ant,sample,sample",
+    "quadriga": "rx_ant,tx_ant,sample,sample,rx,user",
+}
+
+
+def is_uplink(arrays: Mapping[str, Array], key: str, options: FileOptions) -> bool:
+    """Whether the options or the file say so."""
+    stored = is_own(arrays, key) and "uplink" in arrays and scalar(arrays["uplink"]) != 0
+    if options.uplink and is_own(arrays, key) and not stored and options.axes is None:
+        raise InputError(
+            f"{arrays['format_version'].path} has no key uplink, so it holds a downlink. To read it as an "
+            "uplink, add --axes with rx for the base stations and rx_ant for their antennas, as in "
+            "--axes sample,user,rx,tx_ant,rx_ant."
+        )
+    if options.uplink and options.layout in _EITHER_WAY:
+        raise InputError(
+            f"--layout {options.layout} is for downlinks. Name an uplink's axes in its place, with rx for "
+            f"the base stations, as in --axes {_EITHER_WAY[options.layout]}."
+        )
+    return options.uplink or stored
+
+
+def directed_axes(names: tuple[str, ...], uplink: bool, options: FileOptions) -> tuple[str, ...]:
+    """The names of an array's axes, where a layout or the native format gave them for the downlink."""
+    if options.axes is None and uplink:
+        return mirrored(names) if options.layout else tuple("rx" if name == "tx" else name for name in names)
+    if uplink and "tx" in names:
+        raise InputError("An uplink has no axis tx. Call its base stations rx, and their antennas rx_ant.")
+    if not uplink and "rx" in names:
+        raise InputError("The axis rx is an uplink's base stations. Add --uplink, or call the axis user.")
+    return names
