@@ -7,8 +7,10 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def test_joint_transmission_beats_separate_cells():
-    apart, joint = runpy.run_path(str(EXAMPLES / "cell_free.py"))["main"](samples=2, users_per_cell=1)
-    assert joint > 1.1 * apart
+    apart, clustered, joint = runpy.run_path(str(EXAMPLES / "cell_free.py"))["main"](
+        samples=2, users_per_cell=1
+    )
+    assert joint > clustered > 1.1 * apart
 
 
 def test_learned_phases_raise_the_cell_edge_rate():

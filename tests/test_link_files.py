@@ -48,7 +48,7 @@ def test_a_saved_network_comes_back_whole_and_in_parts(name, suffix):
     assert np.array_equal(found.cells, network.cells)
 
 
-def test_the_version_rises_only_where_an_older_reader_would_go_wrong(capsys):
+def test_the_version_rises_only_where_an_older_reader_would_go_wrong():
     plain = Network(fading(2, 3, 1, 1, 6), sites=SITES, max_site_power=0.5, min_rate=0.1)
     newer = [
         plain.replace(**{name: value})
@@ -167,7 +167,7 @@ def test_keys_without_a_version_are_not_dropped_in_silence():
 
 
 def test_compare_takes_an_uplink_preset(capsys):
-    status, printed, _ = run(
+    status, *_ = run(
         capsys,
         "compare --preset cell-free --cells 4 --total-users 3 --uplink --cluster-size 2 --snr-gap-db 3",
         "--count 1 --draws 2 --iterations 2",

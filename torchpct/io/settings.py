@@ -130,12 +130,12 @@ def _restore_columns(stored: dict[str, Any], reader: SampleReader, kind: Kind) -
     listeners, senders = (stations, users) if kind == "uplink" else (users, stations)
     sizes = {
         "noise_power": listeners,
-        "max_power": np.shape(stored["loads"])[-2] if np.ndim(stored.get("loads")) > 1 else senders,
+        "max_power": np.shape(stored["loads"])[-2] if np.ndim(stored.get("loads", 0)) > 1 else senders,
         "max_antenna_power": reader.shape[4] if kind == "uplink" else antennas,
         "max_site_power": len(np.unique(stored.get("sites", 0))),
     }
     for name, size in sizes.items():
-        if np.shape(stored.get(name)) == (samples,) != (size,):
+        if np.shape(stored.get(name, 0)) == (samples,) != (size,):
             stored[name] = stored[name][:, None]
 
 

@@ -131,7 +131,7 @@ class ChannelSource:
                 return Network.from_coefficients(signal, values[..., self.users, 0, 0], **arguments)
             if self.power_control:
                 build = from_uplink_gains if self.uplink else Network.from_gains
-                return build(values[..., 0, 0], **{"serving": None} | arguments)
+                return build(values[..., 0, 0], arguments.pop("serving", None), **arguments)
             if self.uplink:
                 return Network.from_uplink(values.swapaxes(-1, -2), **arguments)
             return Network(values, **arguments)
