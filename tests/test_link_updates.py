@@ -13,7 +13,7 @@ from torchpct.updates.interface import BACKENDS
 from torchpct.utilities import parse_utility
 
 HYBRID = "sum + 2*slqp(count=2)"
-CASES = [(name, kind) for name in SETTINGS if not name.startswith("clusters") for kind in (0, 1)]
+CASES = [(name, kind) for name in SETTINGS for kind in (0, 1)]
 
 
 def algorithm(network, kind):
