@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= .venv-lowest
+# DeepMIMO needs an older NumPy, so the simulators have an environment of their own.
+SIMULATORS ?= .venv-simulators
 
-.PHONY: setup demo test test-lowest lint
+.PHONY: setup demo test test-lowest test-simulators lint
 
 setup: .venv/installed
 
@@ -27,6 +29,15 @@ $(LOWEST)/installed: pyproject.toml .ci/lowest.py
 
 test-lowest: $(LOWEST)/installed
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest --quiet --numprocesses 2
+
+$(SIMULATORS)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(SIMULATORS)
+	$(SIMULATORS)/bin/pip install --quiet --constraint constraints.txt torch
+	$(SIMULATORS)/bin/pip install --quiet --editable '.[simulators]' hypothesis pytest
+	touch $@
+
+test-simulators: $(SIMULATORS)/installed
+	OMP_NUM_THREADS=1 $(SIMULATORS)/bin/pytest --quiet tests/simulators
 
 lint: setup
 	$(BIN)/ruff check .

@@ -52,6 +52,14 @@ def write_hdf5(path, values):
         file.create_dataset("run/H", data=values, fletcher32=True)
 
 
+def cell_of(rows):
+    """A MATLAB cell array, from its rows."""
+    cell = np.empty((len(rows), len(rows[0])), object)
+    for row, column in np.ndindex(cell.shape):
+        cell[row, column] = rows[row][column]
+    return cell
+
+
 def in_cell(values):
     cell = np.empty((1, 2), object)
     cell[0] = [np.eye(2), None]

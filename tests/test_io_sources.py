@@ -1,8 +1,6 @@
 """Layouts, adapters, settings and slip warnings."""
 
 import copy
-import runpy
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -92,33 +90,6 @@ def test_bjornson_cell_free(tmp_path):
     network = from_bjornson(book, max_power=2, sites=[0, 0, 1, 1, 2, 2], max_site_power=0.2)
     assert np.array_equal(network.channel[2, 1, 0, 0], book[:, 2, 1].conj())
     assert torch.equal(load(tmp_path, book, layout="bjornson-cell-free").channel, network.channel)
-
-
-def test_the_sionna_example_and_the_real_package(tmp_path, monkeypatch):
-    phy = pytest.importorskip("sionna.phy")
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "sionna_uma.py"))
-    response = example["draw_response"](1, users_per_sector=1, subcarriers=2)
-    network = from_sionna(response, noise_power=1e-12, max_power=40)
-    solution = solve(network, SLqP(percentile=10), "rzf")
-
-    # Sionna itself carries each user's beam to every receiver.
-    sent = torch.zeros(21, 21, 8, 1, 2, dtype=response.dtype)
-    for subcarrier, user in np.ndindex(2, 21):
-        sent[user, network.serving[subcarrier, user], :, 0, subcarrier] = solution.beamformers[
-            subcarrier, user
-        ]
-    received = phy.channel.ApplyOFDMChannel()(sent, response.expand(21, *[-1] * 6))
-    beams = received[..., 0, :].permute(3, 1, 2, 0).to(torch.complex128) / 1e-6
-    others = beams * (1 - torch.eye(21))[:, None]
-    total, interference = (torch.eye(2) + part @ part.mH for part in (beams, others))
-    assert torch.allclose(solution.rates, (total.det() / interference.det()).real.log2(), atol=1e-3)
-
-    normalised = response / response.abs().square().mean((2, 4, 5, 6), keepdim=True).sqrt()
-    with pytest.warns(ChannelWarning, match="normalised"):
-        from_sionna(normalised, **UNITS)
-    monkeypatch.setattr(sys, "argv", ["example", "--drops", "1", "--out", str(tmp_path / "cdf.png")])
-    example["main"]()
-    assert (tmp_path / "cdf.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_cell_axis_numbers_users_cell_by_cell(tmp_path):

@@ -1,16 +1,21 @@
 """Networks from the arrays that channel simulators return. Tensors keep their device and gradients."""
 
 import math
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpct._support import checks
-from torchpct.errors import InputError
+from torchpct.errors import ChannelWarning, InputError
+from torchpct.io.arrays import Array
 from torchpct.io.axes import merged_shape, sorting
-from torchpct.io.layouts import LAYOUTS, layout_axes
+from torchpct.io.claims import Claim, layout_axes
+from torchpct.io.layouts import LAYOUTS, TIMES, Order
 from torchpct.io.sites import site_labels, total_budget
 from torchpct.io.slips import Survey, without_channel_warnings
 from torchpct.network import Network
@@ -53,17 +58,22 @@ def from_deepmimo(
 ) -> Network:
     """A network from DeepMIMO's [user, rx_ant, tx_ant, subcarrier], or a list of one for each base station.
 
+    Version 4 adds a last axis for several times, which become samples after the subcarriers.
+
     Args:
         total_subcarriers: the size of the OFDM grid, however few subcarriers were selected. DeepMIMO
             divides the power by it, and this undoes that.
         users: which of the grid's positions to serve, [user], or [drop, user] for several drops.
             Drops come before subcarriers in the samples. The default is every position.
     """
-    stations = channels if isinstance(channels, list | tuple) else [channels]
-    stations = [checks.numbers("channels", station) for station in stations]
-    if not stations or any(station.ndim != 4 for station in stations):
+    if not isinstance(channels, list | tuple):
+        whole = checks.numbers("channels", channels)
+        stacked = whole.ndim > 4 and _check(whole, "deepmimo", 0, subcarriers).axes[0] == "tx"
+        channels = list(whole) if stacked else [whole]
+    stations = [checks.numbers("channels", station) for station in channels]
+    if {station.ndim for station in stations} not in ({4}, {5}):
         raise InputError(
-            "Each DeepMIMO array must be [user, rx_ant, tx_ant, subcarrier], in the frequency domain."
+            "Each DeepMIMO array must be [user, rx_ant, tx_ant, subcarrier(, time)], in the frequency domain."
         )
     positions = len(stations[0])
     chosen = checks.indices("users", range(positions) if users is None else users, positions, "positions")
@@ -93,6 +103,11 @@ def from_quadriga(
     if not table or any(len(row) != len(table[0]) or not row for row in table):
         raise InputError("links needs one row for each user, with one array for each transmitter.")
     flat = [link.reshape(*link.shape, *[1] * (4 - link.ndim)) for row in table for link in row]
+    if len({link.shape[2] for link in flat}) > 1:
+        raise InputError(
+            "links holds path coefficients, not frequency responses: the links differ in their number. "
+            f"{LAYOUTS['quadriga'].from_paths}."
+        )
     channel = _arrange(_stack(flat, (0, 1)).unflatten(0, (len(table), -1)), "quadriga", 2, subcarriers)
     return _network(channel, serving, noise_power, max_power, options)
 
@@ -138,8 +153,24 @@ def _arrange(values: Tensor, layout: str, stacked: int, subcarriers: str) -> Ten
     """To [sample, (band,) user, tx, rx_ant, tx_ant]."""
     if subcarriers not in ("samples", "bands"):
         raise InputError(f"subcarriers is {subcarriers!r}. Choose 'samples' or 'bands'.")
-    axes = layout_axes(layout, tuple(values.shape), stacked, subcarriers=subcarriers)
-    return values.permute(sorting(axes)).reshape(merged_shape(axes, values.shape)).squeeze(1)
+    claim = _check(values, layout, stacked, subcarriers)
+    for doubt in claim.doubts:
+        warnings.warn(doubt, ChannelWarning, stacklevel=3)
+    return values.permute(sorting(claim.axes)).reshape(merged_shape(claim.axes, values.shape)).squeeze(1)
+
+
+def _check(values: Tensor, layout: str, stacked: int, subcarriers: str) -> Claim:
+    def remedy(order: Order) -> str:
+        return "[channels]" if order.version == TIMES else "list(channels)"
+
+    array = Array(
+        Path(),
+        tuple(values.shape),
+        np.dtype(complex),
+        lambda box: values[box].to(torch.complex128).numpy(force=True),
+        stacked=stacked,
+    )
+    return layout_axes(layout, array, "The array", {}, subcarriers, remedy=remedy)
 
 
 def _network(

@@ -127,7 +127,7 @@ def _chosen(array: Array, names: tuple[str, ...], chosen: str | Sequence[str]) -
     everything = range(array.shape[1])
     for pattern in (str(part).strip() for part in (chosen.split(",") if isinstance(chosen, str) else chosen)):
         if span := re.fullmatch(r"(-?\d+)?:(-?\d+)?", pattern):
-            found = list(everything[slice(*(end and int(end) for end in span.groups()))])
+            found = list(everything[slice(*(int(end) if end else None for end in span.groups()))])
         else:
             found = [
                 at for at, name in enumerate(names) if name == pattern or fnmatch.fnmatchcase(name, pattern)

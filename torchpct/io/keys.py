@@ -12,6 +12,11 @@ from torchpct.io.arrays import Array, Box, join_parts, not_numbers
 
 SETTINGS = ("serving", "noise_power", "max_power", "bandwidth_hz")
 _SUBSCRIPT = re.compile(r"(?<=[{(])[\d,*:]+(?=[})])")
+_NUMBERED = {
+    "user": r"\w*users?|h?ues?|ut|rx",
+    "tx": r"h?bs|tx|\w*stations?|sectors?",
+    "sample": r"\w*(sample|drop|reali[sz]ation|trial|run|scene|snapshot|seed)s?",
+}
 _PART_NAMES = (("real", "imag"), ("Real", "Imag"), ("REAL", "IMAG"), ("re", "im"), ("Re", "Im"), ("r", "i"))
 
 
@@ -59,6 +64,20 @@ def default_key(arrays: Mapping[str, Array], stack: bool) -> str:
 def beside(arrays: Mapping[str, Array], key: str, name: str) -> Array | None:
     """The array called `name` in the channel's own struct or group, or else at the top of the file."""
     return arrays.get(re.sub(r"[^./]*$", name, key, count=1), arrays.get(name))
+
+
+def sibling(arrays: Mapping[str, Array], key: str, name: str) -> bool:
+    """Whether the arrays that `key` matches have another called `name` beside them."""
+    other = re.sub(r"[^./{(\[]*(?=([{(\[][^./]*)?$)", name, key, count=1)
+    return bool(members(arrays, other))
+
+
+def stacked_names(key: str) -> list[str | None]:
+    """For each `*` of a key, the axis that the word before it names, as `user{*}` does."""
+    words = [re.findall(r"([a-z]*)[_{(\[/]?$", part.lower())[0] for part in re.split(r"\*|:", key)[:-1]]
+    return [
+        next((axis for axis, known in _NUMBERED.items() if re.fullmatch(known, word)), None) for word in words
+    ]
 
 
 def scalar(array: Array | None) -> float | None:
@@ -126,11 +145,15 @@ def describe(array: Array) -> str:
 
 
 def _listing(arrays: Mapping[str, Array]) -> str:
-    names = sorted(
-        candidates(arrays) or arrays, key=lambda name: (arrays[name].dtype.kind != "c", name.count("{"))
-    )
-    listed = ", ".join(f"'{name}' ({describe(arrays[name])})" for name in names[:8])
-    return listed + (f" and {len(names) - 8} more, which `torchpct inspect` lists" if len(names) > 8 else "")
+    entries = []
+    for pattern, names in families(candidates(arrays) or list(arrays)).items():
+        shown = {pattern: names[0]} if len(names) > 4 else {name: name for name in names}
+        for key, name in shown.items():
+            count = f"{len(names):,} arrays, the first " * (key != name)
+            rank = (arrays[name].dtype.kind != "c", name.count("{"))
+            entries.append((rank, f"'{key}' ({count}{describe(arrays[name])})"))
+    listed = ", ".join(text for _, text in sorted(entries, key=lambda entry: entry[0])[:8])
+    return listed + f" and {len(entries) - 8} more, which `torchpct inspect --all` lists" * (len(entries) > 8)
 
 
 def members(arrays: Mapping[str, Array], key: str) -> dict[tuple[int, ...], Array]:

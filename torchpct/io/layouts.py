@@ -2,7 +2,28 @@
 
 from dataclasses import dataclass
 
-from torchpct.errors import InputError
+
+@dataclass(frozen=True)
+class Order:
+    """One way in which a source orders its axes.
+
+    Attributes:
+        axes: their names. `subcarrier` is a sample or a band.
+        stacked: how many leading axes run over arrays that were saved one by one.
+        version: what writes it, if the source has others.
+        trimmed: whether MATLAB may have dropped its trailing axes of length 1.
+    """
+
+    axes: str
+    stacked: int = 0
+    version: str = ""
+    trimmed: bool = True
+
+    def named(self, subcarriers: str | None) -> tuple[str, ...]:
+        """The axes as `--axes` takes them."""
+        return tuple(
+            self.axes.replace("subcarrier", "band" if subcarriers == "bands" else "sample").split(",")
+        )
 
 
 @dataclass(frozen=True)
@@ -10,83 +31,84 @@ class Layout:
     """How a source arranges its channels."""
 
     source: str
-    # Its axis orders, by how many leading axes a `*` in the key makes. `subcarrier` is a sample or a band.
-    orders: tuple[tuple[int, str], ...]
+    orders: tuple[Order, ...]
     note: str
     conjugate: bool = False
     noise_power: float | None = None
+    from_paths: str = ""  # how to get a frequency response, for a source that can give paths in its place
 
+    @property
+    def has_subcarriers(self) -> bool:
+        return "subcarrier" in self.orders[0].axes
+
+
+VERSION_1, VERSION_2, VERSION_NR, TIMES = "version 1", "version 2 or 3", "the 5G NR version", "several times"
 
 _BOOK_UNITS = "The books divide channels by the noise for powers in mW, so the noise power here is 0.001 W."
+_GRID = "user,rx_ant,tx_ant,subcarrier"
+# DeepMIMO for Python gives an array for each station. For MATLAB it gives one for each user of each station,
+# and of each scene if the scenario moves.
+_DEEPMIMO = (
+    Order(_GRID),
+    Order(f"tx,{_GRID}", 0, "stacked stations", trimmed=False),
+    Order(f"{_GRID},sample", 0, TIMES, trimmed=False),
+    Order(f"tx,{_GRID},sample", 0, TIMES, trimmed=False),
+    Order(f"tx,{_GRID}", 1, "an array for each station"),
+    Order(f"sample,{_GRID}", 1, "an array for each scene"),
+    Order(f"tx,{_GRID},sample", 1, TIMES, trimmed=False),
+    *(
+        Order(f"{cells},{link}", cells.count(",") + 1, version)
+        for cells in ("user", "tx,user", "user,tx", "sample,user", "sample,tx,user")
+        for link, version in (
+            ("rx_ant,tx_ant,subcarrier", VERSION_2),
+            ("tx_ant,subcarrier", VERSION_1),
+            ("sample,rx_ant,tx_ant,subcarrier", VERSION_NR),
+        )
+    ),
+)
 
 LAYOUTS = {
     "sionna": Layout(
         "Sionna",
         (
-            (0, "sample,user,rx_ant,tx,tx_ant,sample,subcarrier"),
-            (0, "user,rx_ant,tx,tx_ant,sample,subcarrier"),  # the ray tracer has no batch axis
+            Order("sample,user,rx_ant,tx,tx_ant,sample,subcarrier", 0, "a batch"),
+            Order("user,rx_ant,tx,tx_ant,sample,subcarrier", 0, "the ray tracer", trimmed=False),
         ),
         "Sionna's channels must be downlink frequency responses, made without normalize_channel.",
+        from_paths="Save the result of cir_to_ofdm_channel, or of the ray tracer's cfr",
     ),
     "deepmimo": Layout(
         "DeepMIMO",
-        (
-            (0, "user,rx_ant,tx_ant,subcarrier"),
-            (0, "tx,user,rx_ant,tx_ant,subcarrier"),
-            (1, "tx,user,rx_ant,tx_ant,subcarrier"),
-            (2, "tx,user,rx_ant,tx_ant,subcarrier"),
-        ),
+        _DEEPMIMO,
         "DeepMIMO divides the power by the number of subcarriers: give the budget of the whole band and "
         "the noise of one subcarrier.",
+        from_paths="Generate OFDM channels, in the frequency domain",
     ),
     "quadriga": Layout(
         "QuaDRiGa",
         (
-            (0, "rx_ant,tx_ant,subcarrier,sample,user,tx"),
-            (1, "user,rx_ant,tx_ant,subcarrier,sample"),
-            (2, "user,tx,rx_ant,tx_ant,subcarrier,sample"),
+            Order("rx_ant,tx_ant,subcarrier,sample,user,tx"),
+            Order("user,rx_ant,tx_ant,subcarrier,sample", 1),
+            Order("tx,rx_ant,tx_ant,subcarrier,sample", 1),
+            Order("user,tx,rx_ant,tx_ant,subcarrier,sample", 2),
+            Order("tx,user,rx_ant,tx_ant,subcarrier,sample", 2),
         ),
         "QuaDRiGa's channels must be frequency responses, from fr(), not the path coefficients.",
+        from_paths="Call fr(bandwidth, carriers) on each link (quadriga-lib: baseband_freq_response), and "
+        "save that",
     ),
     "bjornson": Layout(
         "Massive MIMO Networks",
-        ((0, "tx_ant,sample,user,cell,tx"),),
+        (Order("tx_ant,sample,user,cell,tx"),),
         _BOOK_UNITS,
         conjugate=True,
         noise_power=1e-3,
     ),
     "bjornson-cell-free": Layout(
         "Foundations of User-Centric Cell-Free Massive MIMO",
-        ((0, "tx_ant,sample,user"), (0, "tx_ant,sample,site,user")),
+        (Order("tx_ant,sample,user"), Order("tx_ant,sample,site,user", trimmed=False)),
         _BOOK_UNITS + " All access points form one transmitter: --max-site-power gives each a budget.",
         conjugate=True,
         noise_power=1e-3,
     ),
 }
-
-
-def layout_axes(
-    name: str, shape: tuple[int, ...], stacked: int = 0, matlab: bool = False, subcarriers: str | None = None
-) -> tuple[str, ...]:
-    """The first of a layout's axis orders that fits an array. MATLAB's may lack trailing axes."""
-    layout = LAYOUTS[name]
-    for leading, order in layout.orders:
-        axes = order.replace("subcarrier", "band" if subcarriers == "bands" else "sample").split(",")
-        if leading == stacked and (len(axes) == len(shape) or (matlab and len(axes) > len(shape))):
-            return tuple(axes)
-    orders = " or ".join(dict.fromkeys(f"[{order}]" for _, order in layout.orders))
-    raise InputError(
-        f"{layout.source} channels have the axes {orders}, but this array is {'×'.join(map(str, shape))}. "
-        "Choose another array with --key, or name the axes with --axes in place of --layout."
-    )
-
-
-def native_axes(key: str, rank: int, gains: bool, native: bool) -> tuple[str, ...] | None:
-    """The axes that need no flag: those of gains, and of the channel in torchpct's own files."""
-    if gains and rank in (2, 3):
-        return ("sample", "user", "tx")[-rank:]
-    if gains and rank == 4 and (key == "interference" or (native and key == "gains")):
-        return ("sample", "band", "user", "tx")
-    if native and key in ("channel", "true_channel") and rank in (5, 6):
-        return ("sample", *["band"] * (rank - 5), "user", "tx", "rx_ant", "tx_ant")
-    return None

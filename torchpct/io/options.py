@@ -75,7 +75,7 @@ class FileOptions:
             raise InputError(f"There is no layout {self.layout!r}. Choose from {', '.join(LAYOUTS)}.")
         if self.subcarriers not in (None, "samples", "bands"):
             raise InputError(f"--subcarriers is {self.subcarriers!r}. Choose samples or bands.")
-        if self.subcarriers and not (self.layout and "subcarrier" in LAYOUTS[self.layout].orders[0][1]):
+        if self.subcarriers and not (self.layout and LAYOUTS[self.layout].has_subcarriers):
             raise InputError(
                 "--subcarriers needs a --layout that has them. In --axes, call that axis sample or band."
             )

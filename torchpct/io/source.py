@@ -17,9 +17,11 @@ from torchpct.errors import ChannelWarning, InputError
 from torchpct.io import keys, limits, settings
 from torchpct.io.arrays import Array
 from torchpct.io.axes import SampleReader, mirrored, parse_axes
+from torchpct.io.claims import Claim, layout_axes
 from torchpct.io.coefficients import find_signal, signal_reader
 from torchpct.io.columns import gain_columns, labelled_axes, looks_like_losses, mentions
-from torchpct.io.layouts import LAYOUTS, layout_axes, native_axes
+from torchpct.io.layouts import LAYOUTS
+from torchpct.io.native import native_axes
 from torchpct.io.options import FileOptions
 from torchpct.io.readers import open_arrays
 from torchpct.io.selection import choose_samples, choose_users
@@ -81,7 +83,8 @@ class ChannelSource:
         self.uplink = is_uplink(arrays, self.key, options)
         # Gains in dB, times this, are the stored values. It is 0 for linear ones.
         self._db_sign = -1 if options.loss_db else int(options.db)
-        names = directed_axes(self._name_axes(arrays), self.uplink, options)
+        self._claim = self._name_axes(arrays)
+        names = directed_axes(self._claim.axes, self.uplink, options)
         self._reader = SampleReader(array, names, self.key, self.uplink)
         self._signal = signal and signal_reader(signal, self._reader)
         self.axes = mirrored(self._reader.names) if self.uplink else self._reader.names
@@ -191,16 +194,18 @@ class ChannelSource:
         # What a layout writes for hᴴx in the downlink is the uplink's own channel.
         return self._options.conjugate or bool(layout and LAYOUTS[layout].conjugate and not self.uplink)
 
-    def _name_axes(self, arrays: Mapping[str, Array]) -> tuple[str, ...]:
+    def _name_axes(self, arrays: Mapping[str, Array]) -> Claim:
         options, array = self._options, self._array
         if options.axes is not None:
-            return parse_axes(options.axes)
+            return Claim(parse_axes(options.axes))
         if options.layout is not None:
-            return layout_axes(options.layout, array.shape, array.stacked, array.matlab, options.subcarriers)
-        if axes := labelled_axes(array) or native_axes(
-            self.key, len(array.shape), self.power_control, keys.is_native(arrays)
-        ):
-            return axes
+            return layout_axes(options.layout, array, self.key, arrays, options.subcarriers, options.serving)
+        if axes := labelled_axes(array):
+            return Claim(axes)
+        # With --users, a list of transmitters may be for those users alone.
+        serving = options.serving if options.users is None else None
+        if claim := native_axes(array, self.key, arrays, self.power_control, serving):
+            return claim
         raise InputError(
             f"{self.key} in {self.path} is {keys.describe(array)}, and the file does not say which axis is "
             "which. "
@@ -249,9 +254,9 @@ class ChannelSource:
         for rows in self.chunks():
             part = slice(rows.start, rows.stop)
             survey.add(samples[part], self.numbers[part])
-        if self._options.layout:
-            logger.info(LAYOUTS[self._options.layout].note)
-        if doubt := self._doubt():
+        if self._claim.note:
+            logger.info(self._claim.note)
+        for doubt in filter(None, (*self._claim.doubts, self._doubt())):
             warnings.warn(doubt, ChannelWarning, stacklevel=3)
         survey.warn()
 

@@ -10,7 +10,9 @@ from torchpct.errors import InputError
 from torchpct.io import keys, limits
 from torchpct.io.arrays import Array
 from torchpct.io.axes import SampleReader
-from torchpct.io.layouts import LAYOUTS, layout_axes, native_axes
+from torchpct.io.claims import layout_axes
+from torchpct.io.layouts import LAYOUTS
+from torchpct.io.native import native_axes
 
 _ORDERS_SHOWN = 3
 _MOST_AXES = 5  # longer than 1; more have too many orders to be worth listing
@@ -56,9 +58,9 @@ def readings(arrays: Mapping[str, Array], key: str, negative: bool) -> Iterator[
             flags = flags + [text] * (needed[name] and keys.beside(arrays, key, name) is None)
         yield Reading(" ".join(chosen + flags), reader.shape, gains, native and not flags)
 
-    default = native_axes(key, len(array.shape), gains, keys.is_native(arrays))
+    default = native_axes(array, key, arrays, gains)
     if default and (native or array.table):
-        yield from read([], default)
+        yield from read([], default.axes)
         return
     for name, layout in LAYOUTS.items():
         if not real and (axes := _whole_layout(name, array)):
@@ -70,7 +72,7 @@ def readings(arrays: Mapping[str, Array], key: str, negative: bool) -> Iterator[
 def _whole_layout(name: str, array: Array) -> tuple[str, ...] | None:
     """A layout's axes, if the array has users and antennas in plausible numbers under them."""
     try:
-        axes = layout_axes(name, array.shape, array.stacked, array.matlab)
+        axes = layout_axes(name, array, "", {}).axes
     except InputError:
         return None
     sizes = dict(zip(axes, array.shape, strict=False))

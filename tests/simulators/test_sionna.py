@@ -1,0 +1,76 @@
+"""The adapter and the example, on Sionna's own output."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from sionna import phy
+from sionna.phy.channel import tr38901
+from sionna.sys import gen_hexgrid_topology
+
+from torchpct import ChannelWarning, InputError, SLqP, solve
+from torchpct.io import from_sionna
+
+pytestmark = pytest.mark.filterwarnings("error::torchpct.errors.ChannelWarning")
+EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "sionna_uma.py"))
+UNITS = {"noise_power": 1e-12, "max_power": 40}
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    phy.config.seed = 1
+
+
+def test_the_sionna_example_and_the_real_package(tmp_path, monkeypatch):
+    response = EXAMPLE["draw_response"](1, users_per_sector=1, subcarriers=2)
+    network = from_sionna(response, noise_power=1e-12, max_power=40)
+    solution = solve(network, SLqP(percentile=10), "rzf")
+
+    # Sionna itself carries each user's beam to every receiver.
+    sent = torch.zeros(21, 21, 8, 1, 2, dtype=response.dtype)
+    for subcarrier, user in np.ndindex(2, 21):
+        sent[user, network.serving[subcarrier, user], :, 0, subcarrier] = solution.beamformers[
+            subcarrier, user
+        ]
+    received = phy.channel.ApplyOFDMChannel()(sent, response.expand(21, *[-1] * 6))
+    beams = received[..., 0, :].permute(3, 1, 2, 0).to(torch.complex128) / 1e-6
+    others = beams * (1 - torch.eye(21))[:, None]
+    total, interference = (torch.eye(2) + part @ part.mH for part in (beams, others))
+    assert torch.allclose(solution.rates, (total.det() / interference.det()).real.log2(), atol=1e-3)
+
+    normalised = response / response.abs().square().mean((2, 4, 5, 6), keepdim=True).sqrt()
+    with pytest.warns(ChannelWarning, match="normalised"):
+        from_sionna(normalised, noise_power=1, max_power=1)
+    monkeypatch.setattr(sys, "argv", ["example", "--drops", "1", "--out", str(tmp_path / "cdf.png")])
+    EXAMPLE["main"]()
+    assert (tmp_path / "cdf.png").read_bytes().startswith(b"\x89PNG")
+
+
+def impulse_response(direction):
+    model = tr38901.UMi(
+        carrier_frequency=3.5e9,
+        o2i_model="low",
+        ut_array=tr38901.PanelArray(1, 1, "single", "V", "omni", 3.5e9),
+        bs_array=tr38901.PanelArray(1, 4, "dual", "cross", "38.901", 3.5e9),
+        direction=direction,
+    )
+    model.set_topology(*gen_hexgrid_topology(1, 1, 1, "umi"))
+    return model(num_time_samples=2, sampling_frequency=1e3)
+
+
+def test_paths_and_taps_are_not_taken_for_a_frequency_response():
+    paths, delays = impulse_response("downlink")
+    for wrong in (paths, phy.channel.cir_to_time_channel(20e6, paths, delays, -6, 60)):
+        with pytest.raises((InputError, ChannelWarning), match=r"path coefficients.*cir_to_ofdm_channel"):
+            from_sionna(wrong, **UNITS)
+    frequencies = phy.channel.subcarrier_frequencies(12, 1e6)
+    assert len(from_sionna(phy.channel.cir_to_ofdm_channel(frequencies, paths, delays), **UNITS)) == 24
+
+
+def test_an_uplink_is_not_taken_for_a_downlink():
+    response = phy.channel.cir_to_ofdm_channel(torch.zeros(1), *impulse_response("uplink"))
+    with pytest.raises(ChannelWarning, match="as an uplink"):
+        from_sionna(response, **UNITS)

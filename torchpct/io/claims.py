@@ -1,0 +1,193 @@
+"""A layout is a claim about a file. This checks it, and chooses among its versions by what the file shows."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from torchpct.errors import InputError
+from torchpct.io import keys
+from torchpct.io.arrays import Array
+from torchpct.io.layouts import LAYOUTS, TIMES, VERSION_1, VERSION_2, VERSION_NR, Order
+from torchpct.io.measures import PROBED, measure
+from torchpct.io.paths import check_not_paths
+
+# The parameters and fields that only one version of DeepMIMO for MATLAB saves, the newest first.
+_SIGNATURES = {
+    VERSION_NR: re.compile(r"\b(CDL_5G|travel_dir)\b"),
+    VERSION_2: re.compile(r"\b(num_ant_(BS|UE|MS)|LoS_status|path_params)\b"),
+    VERSION_1: re.compile(r"\bnum_ant_[xyz]\b"),
+}
+_ANTENNAS = ("rx_ant", "tx_ant")
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The axes that a file supports, what its user should know, and what remains in doubt."""
+
+    axes: tuple[str, ...]
+    note: str = ""
+    doubts: tuple[str, ...] = ()
+
+
+def layout_axes(
+    name: str,
+    array: Array,
+    key: str,
+    arrays: Mapping[str, Array],
+    subcarriers: str | None = None,
+    serving: Any = None,
+    remedy: Callable[[Order], str] | None = None,
+) -> Claim:
+    """The one order of a layout's axes that fits `array`, which is `key` among `arrays`.
+
+    Where the file cannot tell several apart, the error has the `remedy` for each: by default its `--axes`.
+    """
+    layout, where = LAYOUTS[name], f"{key} in {array.path}" if arrays else key
+    fitting = _fitting(name, array)
+    leading, doubts = _leading_axes(name, array, key, arrays, serving)
+    orders = [order for order in fitting if order.axes.startswith(leading)]
+    if not orders:
+        usual = [order for order in layout.orders if order.stacked == array.stacked] or layout.orders
+        known = " or ".join(dict.fromkeys(f"[{order.axes}]" for order in usual[:3]))
+        raise InputError(
+            f"{layout.source} channels have the axes {known}, but this array is {keys.describe(array)}. "
+            "Choose another array with --key, or name the axes with --axes in place of --layout."
+        )
+    orders = _distinct(orders, array, subcarriers)
+    reason = ""
+    for sieve, why in (
+        (partial(_by_version, key=key, arrays=arrays), "of the fields beside it"),
+        (_by_power, "its power varies where other readings have antennas"),
+        (_by_sizes, "other readings give unlikely sizes"),
+    ):
+        if len(orders) > 1 and 0 < len(kept := sieve(orders, array)) < len(orders):
+            orders, reason = kept, why
+    if len(orders) > 1:
+        remedy = remedy or (lambda order: f"--axes {','.join(order.named(subcarriers))}")
+        choices = ", or ".join(f"{remedy(order)} for {order.version}" for order in orders)
+        raise InputError(
+            f"{where} is {keys.describe(array)}, which fits {layout.source}'s axes in several ways, "
+            f"and its values do not say which. Give {choices}{', in place of --layout' * bool(arrays)}."
+        )
+    (order,) = orders
+    if layout.from_paths:
+        doubts += check_not_paths(layout, order, array, key, arrays, where) + _uplink(order, array, where)
+    chosen = f"{where} is read as [{order.axes}] ({order.version}), because {reason}. " * bool(reason)
+    return Claim(order.named(subcarriers), chosen + _note(name, order, array, subcarriers), doubts)
+
+
+def _fitting(name: str, array: Array) -> list[Order]:
+    rank = len(array.shape)
+    # QuaDRiGa's library for Python leaves out a lone snapshot, as MATLAB does.
+    trimmed = array.matlab or (name == "quadriga" and array.stacked > 0 and rank > array.stacked + 1)
+    orders = []
+    for order in LAYOUTS[name].orders:
+        missing = order.axes.count(",") + 1 - rank
+        if order.stacked == array.stacked and (not missing or (missing > 0 and trimmed and order.trimmed)):
+            orders.append(order)
+    # A trailing 1 shows that none were dropped, and DeepMIMO itself leaves out a single time.
+    if rank > array.stacked + 2 and array.shape[-1] == 1:
+        whole = [order for order in orders if order.axes.count(",") + 1 == rank and order.version != TIMES]
+        orders = whole or orders
+    # A slot has 14 symbols, or 12.
+    slots = array.stacked < rank and not (array.shape[array.stacked] % 14 and array.shape[array.stacked] % 12)
+    return [order for order in orders if order.version != VERSION_NR or slots] or orders
+
+
+def _leading_axes(
+    name: str, array: Array, key: str, arrays: Mapping[str, Array], serving: Any
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """How an order may start, by the names of the stacked axes and their places in a cell, and any doubt."""
+    first, second, *_ = [*keys.stacked_names(key), None, None]
+    if array.stacked == 2 and first != "sample":
+        stations_first = first == "tx" or second == "user" or name == "deepmimo"
+        return ("tx,user" if stations_first and first != "user" and second != "tx" else "user,tx",), ()
+    if array.stacked != 1 or first:
+        return (",".join(filter(None, (first, second))) * (0 < array.stacked < 3),), ()
+    if name != "quadriga":
+        return ("tx", "user") if array.matlab or len(array.shape) < 5 else ("tx",), ()
+    places = [member.places[-1] for member in keys.members(arrays, key).values() if member.places]
+    if len(set(places)) < 2 or len({place[0] for place in places}) > 1:
+        return ("user",), ()
+    if re.search(r"[{(]\d+,", key):
+        return ("tx",), ()
+    # The cell is {user, tx}, so a row of it is one user. But a loop over users makes a row too.
+    if serving is None and (stored := keys.beside(arrays, key, "serving")) is not None:
+        serving = stored.read()
+    if np.size(serving) > 1:
+        return ("user",), ()
+    axis, other = ("user", "tx") if serving is None else ("tx", "user")
+    read = {"user": "users of one station", "tx": "stations of one user"}
+    return (axis,), (
+        f"{key} in {array.path} is a 1×{len(places)} cell, and is read as {read[axis]}. If they are "
+        f"{read[other]}, give --axes {other},rx_ant,tx_ant,sample,sample in place of --layout.",
+    )
+
+
+def _distinct(orders: list[Order], array: Array, subcarriers: str | None) -> list[Order]:
+    """The first of each set of orders that differ only in their axes of length 1."""
+    distinct: dict[tuple[str, ...], Order] = {}
+    for order in orders:
+        long = zip(order.named(subcarriers), array.shape, strict=False)
+        distinct.setdefault(tuple(axis for axis, length in long if length > 1), order)
+    return list(distinct.values())
+
+
+def _by_version(orders: list[Order], array: Array, key: str, arrays: Mapping[str, Array]) -> list[Order]:
+    for version, signature in _SIGNATURES.items():
+        if any(map(signature.search, arrays)):
+            return [order for order in orders if order.version == version]
+    # Version 1 gives each user a location and nothing more. So may a later file that was cut down, but its
+    # first axis is then the user's few antennas.
+    if keys.sibling(arrays, key, "loc") and array.shape[array.stacked] > 4:
+        return [order for order in orders if order.version == VERSION_1]
+    return orders
+
+
+def _by_power(orders: list[Order], array: Array) -> list[Order]:
+    """Antennas of one array share their path loss."""
+    varying = [axis.varies and axis.spread_db > 5 for axis in measure(array.corner(PROBED).astype(complex))]
+    return [
+        order
+        for order in orders
+        if not any(
+            varies and axis in _ANTENNAS for axis, varies in zip(order.named(None), varying, strict=False)
+        )
+    ]
+
+
+def _by_sizes(orders: list[Order], array: Array) -> list[Order]:
+    """The one order that gives a usual network, if the others leave a transmitter few antennas."""
+
+    def sizes(order: Order) -> list[int]:
+        lengths = dict(zip(order.named(None), array.shape, strict=False))
+        return [lengths.get(axis, 1) for axis in (*_ANTENNAS, "tx", "user")]
+
+    kept = [order for order in orders if max(sizes(order)[0], 2) <= sizes(order)[1]]
+    return kept if len(kept) == 1 and sizes(kept[0])[2] <= sizes(kept[0])[3] else orders
+
+
+def _uplink(order: Order, array: Array, where: str) -> tuple[str, ...]:
+    lengths = dict(zip(order.named(None), array.shape, strict=False))
+    receive, antennas = (lengths.get(axis, 1) for axis in _ANTENNAS)
+    doubt = (
+        f"{where} gives each user {receive} antennas and each transmitter {antennas}, as an uplink or "
+        "another order of axes would. Check that it is a downlink in this layout."
+    )
+    return (doubt,) * (receive >= 8 and receive > antennas)
+
+
+def _note(name: str, order: Order, array: Array, subcarriers: str | None) -> str:
+    if order.version == VERSION_NR:
+        return "This version does not divide the power: give the budget and the noise of the same bandwidth."
+    bands = dict(zip(order.axes.split(","), array.shape, strict=False)).get("subcarrier", 1)
+    if name == "deepmimo" and subcarriers == "bands" and bands > 1:
+        return (
+            f"DeepMIMO divides the power by the number of subcarriers, and these {bands} share one budget: "
+            f"give {bands} times the station's power as the budget, and the noise of one subcarrier."
+        )
+    return LAYOUTS[name].note

@@ -1,0 +1,126 @@
+"""What the values along an axis say about it.
+
+Users and transmitters differ in path loss, and antennas and subcarriers do not. Neighbouring antennas and
+subcarriers are often correlated, and users and independent samples are not.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+PROBED = 2**17  # entries that are enough to measure
+# The variance of ln|h|² under Rayleigh fading, and the variance of one entry's estimate of it. A line of
+# sight or correlation gives less, so any excess is path loss or shadowing.
+_FADING, _FADING_ERROR = math.pi**2 / 6, 11.9
+_DB = 10 / math.log(10)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The measures of one axis.
+
+    Attributes:
+        excess: the variance of ln(power) along it, less the most that fading gives.
+        error: the standard error of `excess`, or infinity where nothing can be measured.
+        steady: the squared correlation of neighbours' phases, or 0 if chance could give it.
+        turning: the further correlation if each line along the axis may turn at its own rate, as a steering
+            vector or a delay does.
+        pairs: the number of independent neighbours behind those two.
+    """
+
+    excess: float = 0.0
+    error: float = math.inf
+    steady: float = 0.0
+    turning: float = 0.0
+    pairs: float = 0.0
+
+    @property
+    def varies(self) -> bool:
+        """Whether the power along it surely differs by more than fading."""
+        return self.excess > max(4 * self.error, 0.4)
+
+    @property
+    def spread_db(self) -> float:
+        """The standard deviation of the path loss along it."""
+        return _DB * math.sqrt(max(self.excess, 0))
+
+
+def measure(values: np.ndarray) -> list[Axis]:
+    """The measures of each axis of complex amplitudes or real power gains. Zeros count as missing."""
+    levels = log_power(values)
+    long = [axis for axis, length in enumerate(values.shape) if length > 1]
+    # Fading that is correlated along an axis averages out more slowly, and makes every estimate noisier.
+    coherence = {axis: _coherence(values, levels, axis) for axis in long}
+    apart = {axis: _independent(values.shape[axis], sum(coherence[axis][:2])) for axis in long}
+    axes = [Axis()] * values.ndim
+    for axis in long:
+        others = [other for other in long if other != axis]
+        redundancy = math.prod(values.shape[other] / apart[other] for other in others)
+        pools = {(), *((other,) for other in others), tuple(others)}
+        estimates = [_excess(levels, axis, pool, apart) for pool in sorted(pools)]
+        excess, error = max(estimates, key=lambda estimate: estimate[0] / estimate[1])
+        if excess < 3 * error:
+            excess, error = min(estimates, key=lambda estimate: estimate[1])
+        steady, turning, pairs = coherence[axis]
+        pairs /= redundancy
+        chance = 4 / math.sqrt(max(pairs, 1))
+        steady *= steady > max(0.03, chance**2 / 2)
+        turning *= turning > max(0.03, chance / math.sqrt(values.shape[axis]))
+        axes[axis] = Axis(excess, error, steady if np.iscomplexobj(values) else 0, turning, pairs)
+    return axes
+
+
+def log_power(values: np.ndarray) -> np.ndarray:
+    """ln|h|² of complex values and ln g of real ones, with NaN for those that have none."""
+    with np.errstate(all="ignore"):
+        levels = 2 * np.log(abs(values.astype(complex))) if np.iscomplexobj(values) else np.log(values * 1.0)
+    return np.where(np.isfinite(levels), levels, np.nan).astype(float)
+
+
+def mean_of_known(values: np.ndarray, axes: tuple[int, ...] | None = None) -> np.ndarray:
+    """The mean of what is not NaN, with the axes kept."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, axes, keepdims=True) / (~np.isnan(values)).sum(axes, keepdims=True)
+
+
+def _excess(
+    levels: np.ndarray, axis: int, pool: tuple[int, ...], apart: dict[int, float]
+) -> tuple[float, float]:
+    """The excess variance along `axis` and its error, after fading is averaged out over the axes `pool`."""
+    means = mean_of_known(levels, pool)
+    freedom = float(np.maximum((~np.isnan(means)).sum(axis) - 1, 0).sum())
+    if not freedom:
+        return 0.0, math.inf
+    variance = float(np.nansum((means - mean_of_known(means, (axis,))) ** 2)) / freedom
+    pooled = math.prod(apart[other] for other in pool)
+    freedom *= math.prod(apart[other] / levels.shape[other] for other in apart if other not in (*pool, axis))
+    floor = _FADING / pooled
+    error = math.sqrt((2 * floor**2 + (_FADING_ERROR - 2 * _FADING**2) / pooled**3) / freedom)
+    # A few strong paths are correlated in ways that neighbours do not show.
+    return variance - floor, math.hypot(error, 0.06)
+
+
+def _coherence(values: np.ndarray, levels: np.ndarray, axis: int) -> tuple[float, float, float]:
+    """`steady`, `turning` and `pairs`, before chance is allowed for."""
+    if not np.iscomplexobj(values):
+        return 0.0, 0.0, 0.0
+    phasors = np.moveaxis(
+        np.where(np.isnan(levels), 0, np.exp(1j * np.nan_to_num(np.angle(values)))), axis, -1
+    )
+    steps = phasors[..., 1:] * phasors[..., :-1].conj()
+    counts = (steps != 0).sum(-1)
+    pairs = float(counts.sum())
+    if pairs < 2:
+        return 0.0, 0.0, pairs
+    steady = max(0.0, (abs(steps.sum()) ** 2 - pairs) / (pairs * (pairs - 1)))
+    within = float((counts * (counts - 1)).sum())
+    by_line = float((abs(steps.sum(-1)) ** 2 - counts).sum()) / within if within else 0.0
+    return steady, max(0.0, by_line - steady), pairs
+
+
+def _independent(length: int, coherence: float) -> float:
+    """How many independent entries a line is worth, if its correlation falls geometrically."""
+    lags = np.arange(1, length)
+    # Phases alone are less correlated than the values.
+    return length / (1 + 2 * float(((1 - lags / length) * min(1.0, coherence) ** (0.7 * lags)).sum()))

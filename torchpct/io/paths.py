@@ -1,0 +1,85 @@
+"""Telling path coefficients from a frequency response. Simulators give both, with the same number of axes."""
+
+import math
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from torchpct.errors import InputError
+from torchpct.io import keys
+from torchpct.io.arrays import Array
+from torchpct.io.layouts import Layout, Order
+from torchpct.io.measures import Axis, log_power, mean_of_known, measure
+
+_COEFFICIENTS = re.compile(r"(?i)(\w*coeffs?|coefficients|a|cir|\w*_cir|\w*taps|h_time)")
+_LINES, _MOST_ENTRIES = 2048, 2**20  # that are read along the axis in question
+_DELAYS = ("delay", "delays", "tau")
+
+
+def check_not_paths(
+    layout: Layout, order: Order, array: Array, key: str, arrays: Mapping[str, Array], where: str
+) -> tuple[str, ...]:
+    """Refuse what surely has paths where `order` has subcarriers, and return a doubt if it seems to."""
+    names = order.axes.split(",")[: len(array.shape)]
+    # Sionna's paths come before the time, which is where its frequency response has symbols.
+    last = order.axes.split(",").index("subcarrier")
+    places = [axis for axis in range(last - (layout.source == "Sionna"), last + 1) if axis < len(names)]
+    places = [axis for axis in places if array.shape[axis] > 1]
+    named = _COEFFICIENTS.fullmatch(re.sub(r"[{(\[].*?[})\]]", "", key).replace("/", ".").split(".")[-1])
+    # DeepMIMO gives each user times of arrival only in the time domain.
+    delays = any(keys.sibling(arrays, key, name) for name in ("ToA", *(_DELAYS if named else ())))
+    sure = "delays are saved beside them" if delays and places else ""
+    likely = ""
+    for axis in places:
+        if axis in array.uneven:
+            sure = "the links differ in their number"
+        elif array.dtype.kind == "c" and array.size and not sure:
+            values = array.corner(min(_LINES * array.shape[axis], _MOST_ENTRIES), whole=[axis])
+            levels = log_power(values)
+            antennas = tuple(at for at, name in enumerate(names) if name.endswith("_ant"))
+            links = [at for at, name in enumerate(names) if name in ("user", "tx")]
+            sure = _padded(levels, axis, antennas)
+            likely = likely or _plane_waves(levels, axis, antennas) or _decaying(levels, axis, links)
+            likely = likely or _unequal(measure(values)[axis])
+    finding = f"path coefficients, not a frequency response: {sure or likely}. {layout.from_paths}."
+    if sure:
+        raise InputError(f"{where} holds {finding}")
+    return (f"{where} seems to hold {finding}",) * bool(likely)
+
+
+def _padded(levels: np.ndarray, axis: int, antennas: tuple[int, ...]) -> str:
+    """Links with fewer paths end in zeros. Guard subcarriers would be the same on every link."""
+    present = np.moveaxis((~np.isnan(levels)).any(antennas, keepdims=True), axis, -1)
+    present = present[present.any(-1)]
+    ordered = present[:, 0].all() and not present[:, -1].all()
+    return "links end in different numbers of zeros" * bool(ordered and len(set(present.sum(-1))) > 1)
+
+
+def _plane_waves(levels: np.ndarray, axis: int, antennas: tuple[int, ...]) -> str:
+    """One ray is equally strong at every antenna. If that were the whole channel, it would be flat too."""
+    if math.prod(levels.shape[at] for at in antennas) < 4:
+        return ""
+    means = mean_of_known(levels, antennas)
+    across, along = (
+        mean_of_known(abs(part)).item() for part in (levels - means, means - mean_of_known(means, (axis,)))
+    )
+    return "each is one plane wave, of its own strength" * (across < 1e-3 and along > 0.2)
+
+
+def _unequal(axis: Axis) -> str:
+    """Two equal paths give the deepest fades of a frequency response, which count as a spread of 5.6 dB."""
+    return "their powers differ by more than fading" * (axis.varies and axis.spread_db > 8)
+
+
+def _decaying(levels: np.ndarray, axis: int, links: list[int]) -> str:
+    """Over many links, subcarriers are equally strong, and late paths are weak."""
+    others = tuple(at for at in range(levels.ndim) if at != axis and at not in links)
+    profiles = np.moveaxis(mean_of_known(levels, others), axis, -1).reshape(-1, levels.shape[axis])
+    early, late = (mean_of_known(part, (1,)) for part in np.array_split(profiles, 2, axis=1))
+    falls = (early - late)[~np.isnan(early - late)]
+    if len(falls) < 4 or falls.mean() < max(
+        0.7, (3 + 20 / len(falls)) * falls.std(ddof=1) / len(falls) ** 0.5
+    ):
+        return ""
+    return f"the later ones are {falls.mean() * 10 / math.log(10):.0f} dB weaker"
