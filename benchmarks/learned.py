@@ -20,7 +20,7 @@ import torch
 
 import torchpct
 from torchpct.experiments.statistics import Estimate
-from torchpct.learned import checkpoints
+from torchpct.learned import designs
 from torchpct.scenarios import Scenario
 
 SETTINGS = {
@@ -79,8 +79,7 @@ def trained(folder: Path, start: str) -> Path:
 
 def ablation(folder: Path) -> dict[str, Solver]:
     def untrained(name: str, **design: object) -> Path:
-        network = checkpoints.build(**design)
-        checkpoints.save(folder / name, checkpoints.Trained(network, shipped.coverage))
+        torchpct.nn.save(designs.build(**design), folder / name)
         return folder / name
 
     def then_classic(start: Solver) -> Solver:
@@ -91,8 +90,7 @@ def ablation(folder: Path) -> dict[str, Solver]:
 
         return solver
 
-    shipped = checkpoints.load("learned")
-    plain = method(checkpoint=untrained("duality.pt", **shipped.network.design))
+    plain = method(checkpoint=untrained("duality.pt", **designs.design_of(torchpct.nn.load("learned"))))
     return {
         "classic MQFT, 3 V-updates": method("mqft", iterations=3, tolerance=0),
         "untrained": method(checkpoint=untrained("unrolled.pt", kind="unrolled-mqft", layers=3)),

@@ -1,3 +1,8 @@
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
 import torch
 from hypothesis import settings
 
@@ -6,3 +11,12 @@ settings.load_profile("seeded")
 
 # The problems are small, and test workers share the cores.
 torch.set_num_threads(1)
+
+
+@pytest.fixture
+def users_folder(tmp_path, monkeypatch):
+    """An empty working directory but for mine.py, which holds a user's models."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(Path(__file__).with_name("own_models.py"), "mine.py")
+    yield tmp_path
+    sys.modules.pop("mine", None)

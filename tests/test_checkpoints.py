@@ -8,7 +8,7 @@ import pytest
 import torch
 from small_networks import beamforming
 
-from torchpct import InputError, solve
+from torchpct import InputError, nn, solve
 from torchpct.learned import checkpoints
 
 FIXTURE = Path(__file__).parent / "fixtures" / "checkpoint_v1.pt"
@@ -23,12 +23,12 @@ def test_format_1_still_gives_its_answer():
 
 
 def test_saving_keeps_everything_and_a_rewritten_file_is_read_again(tmp_path):
-    path, trained = tmp_path / "copy.pt", checkpoints.load(FIXTURE)
-    checkpoints.save(path, trained)
+    path, trained = tmp_path / "copy.pt", nn.load(FIXTURE)
+    nn.save(trained, path)
     original, copy = (solve(beamforming(), "min", checkpoint=each).utility for each in (FIXTURE, path))
     assert torch.equal(original, copy)
-    assert checkpoints.load(path).coverage == trained.coverage
-    checkpoints.save(path, trained._replace(network=checkpoints.build("duality", 5)))
+    assert nn.load(path).coverage == trained.coverage
+    nn.save(nn.Duality(5), path)
     assert solve(beamforming(), "min", checkpoint=path).iterations == 5
 
 
@@ -51,14 +51,14 @@ def test_inference_does_not_import_lightning():
 
 def test_loading_leaves_the_random_state_alone():
     before = torch.get_rng_state()
-    checkpoints.load(FIXTURE)
+    nn.load(FIXTURE)
     assert torch.equal(before, torch.get_rng_state())
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda entry: entry.update(format_version=2), "format 2.*upgrade"),
+        (lambda entry: entry.update(format_version=3), "format 3.*upgrade"),
         (lambda entry: entry.clear(), "holds no torchpct network"),
         (lambda entry: entry["design"].update(width=10**9), "do not fit"),
         (lambda entry: entry["weights"].popitem(), "do not fit"),
@@ -71,19 +71,19 @@ def test_wrong_contents_are_refused(tmp_path, change, message):
     change(contents["torchpct"])
     torch.save(contents, tmp_path / "changed.pt")
     with pytest.raises(InputError, match=message):
-        checkpoints.load(tmp_path / "changed.pt")
+        nn.load(tmp_path / "changed.pt")
 
 
 def test_missing_truncated_and_corrupted_files_are_refused(tmp_path):
     path, intact = tmp_path / "broken.pt", FIXTURE.read_bytes()
     with pytest.raises(InputError, match="no checkpoint file"):
-        checkpoints.load(path)
-    weight = intact.index(checkpoints.load(FIXTURE).network.start.start.detach().numpy().tobytes())
+        nn.load(path)
+    weight = intact.index(nn.load(FIXTURE).start.start.detach().numpy().tobytes())
     flipped = intact[:weight] + bytes([intact[weight] ^ 1]) + intact[weight + 1 :]
     for contents in (b"", b"text", intact[: len(intact) // 2], flipped):
         path.write_bytes(contents)
         with pytest.raises(InputError, match="damaged"):
-            checkpoints.load(path)
+            nn.load(path)
 
 
 def test_a_pickled_call_is_not_run(tmp_path):
@@ -93,5 +93,5 @@ def test_a_pickled_call_is_not_run(tmp_path):
 
     torch.save({"torchpct": Touch()}, tmp_path / "pickled.pt")
     with pytest.raises(InputError, match="not a checkpoint"):
-        checkpoints.load(tmp_path / "pickled.pt")
+        nn.load(tmp_path / "pickled.pt")
     assert not (tmp_path / "touched").exists()

@@ -54,7 +54,9 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], anchor
 
 
-@pytest.mark.parametrize("name", ["torchpct", "torchpct.utilities", "torchpct.scenarios", "torchpct.io"])
+@pytest.mark.parametrize(
+    "name", ["torchpct", "torchpct.nn", "torchpct.utilities", "torchpct.scenarios", "torchpct.io"]
+)
 def test_the_public_names_are_those_listed(name):
     section = text("docs/api.md").split(f"## `{name}`\n")[1].split("\n## ")[0]
     listed = re.findall(r"\w+", " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE)))

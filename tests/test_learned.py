@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from small_networks import beamforming, power_control, rayleigh
 
 from torchpct import ChannelWarning, InputError, ModelWarning, Network, SLqP, solve
-from torchpct.learned import checkpoints
+from torchpct.learned import designs
 from torchpct.learned.coverage import Coverage
 from torchpct.learned.links import BeamLinks
 from torchpct.learned.methods import learned_start
-from torchpct.learned.model import values
+from torchpct.learned.model import Problem, values
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
 from torchpct.solvers import step
@@ -52,7 +52,7 @@ def test_links_match_the_textbook_formulas(receive):
 def test_an_untrained_unrolled_network_is_the_classic_algorithm(algorithm, start):
     network, utility = beamforming(samples=3), SLqP(count=2)
     system = units.normalise(network)
-    trace = checkpoints.build(f"unrolled-{algorithm}", 3, start=start)(system, utility, Settings())
+    trace = designs.build(f"unrolled-{algorithm}", 3, start=start).trace(Problem(system, utility))
     classic = solve(network, utility, algorithm, iterations=3, tolerance=0)
     torch.testing.assert_close(values(system, utility, trace.rates).T, classic.history, atol=0, rtol=1e-5)
 
@@ -60,10 +60,12 @@ def test_an_untrained_unrolled_network_is_the_classic_algorithm(algorithm, start
 @pytest.mark.parametrize("backend", ["native", "cvxpylayers"])
 def test_gradients_to_the_start_and_steps_match_finite_differences(backend):
     system, utility = units.normalise(beamforming(seed=1)), SLqP(count=4)
-    network = checkpoints.build("unrolled-wmse", 2).double()
+    network = designs.build("unrolled-wmse", 2).double()
 
     def value(backend="native"):
-        return utility(network(system, utility, Settings(backend, accuracy=1e-9)).rates[-1]).sum()
+        return utility(
+            network.trace(Problem(system, utility, Settings(backend, accuracy=1e-9))).rates[-1]
+        ).sum()
 
     value(backend).backward()
     last = network.steps[1]

@@ -12,7 +12,7 @@ import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchpct import solve
+from torchpct import nn, solve
 from torchpct.cli.main import main
 from torchpct.io import load_solution, save_network
 from torchpct.learned import checkpoints
@@ -48,7 +48,7 @@ def scalars(folder):
 
 
 def weights(path):
-    return torch.nn.utils.parameters_to_vector(checkpoints.load(path).network.parameters())
+    return torch.nn.utils.parameters_to_vector(nn.load(path).parameters())
 
 
 def test_the_smoke_config_beats_its_untrained_self_and_logs_references():
@@ -79,7 +79,7 @@ def test_scoring_names_the_utility_and_data_that_it_assumed(capsys):
 def test_training_through_cvxpylayers_moves_the_step_parameters():
     small = ("--trainer.max_steps=2", "--data.evaluation_samples=1", "--data.batch_size=1", "--out=net.pt")
     fit(*small, config=ROOT / "configs" / "cvxpylayers.yaml")
-    assert checkpoints.load("net.pt").network.steps[1].extrapolation != 0
+    assert nn.load("net.pt").steps[1].extrapolation != 0
 
 
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
@@ -87,11 +87,13 @@ def test_every_config_builds_and_draws_a_batch_that_its_network_runs(config):
     save_network("channels.npz", TINY.draw(1000))
     stated = yaml.safe_load(config.read_text())
     data, model = (
-        ChannelData(**stated["data"] | {"evaluation_samples": 1}),
+        ChannelData(**stated["data"] | {"evaluation_samples": 1, "batch_size": 1}),
         module.PercentileModule(**stated["model"]),
     )
     data.setup("fit")
-    assert data.batch(0, 0).network.power_control == model.network.power_control
+    value, gain = model.evaluate(data.batch(0, 0))
+    assert value > 0
+    assert gain > -1e-6
 
 
 @pytest.mark.parametrize("utility", ["pf", "sum + 10*slqp(25%)", "geomean(per_cell(slqp(50%)))"])
@@ -165,7 +167,7 @@ def test_a_config_saved_on_windows_is_the_same_config(encoding):
     Path("windows.yaml").write_text(f"# 43 dBm ± 1\n{CONFIG.read_text()}", encoding, newline="\r\n")
     assert inline_configs(["--config=windows.yaml"])[1].isascii()  # so it passes in any locale
     fit("--trainer.max_steps=1", "--out=net.pt", config="windows.yaml")
-    assert checkpoints.load("net.pt").network.design == {"kind": "duality", "layers": 3, "width": 8}
+    assert checkpoints.read("net.pt").design == {"kind": "duality", "layers": 3, "width": 8}
 
 
 @pytest.mark.parametrize(

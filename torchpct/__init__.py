@@ -9,6 +9,7 @@ from torchpct._support import lazy
 from torchpct._support.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from torchpct import nn as nn
     from torchpct.errors import ChannelWarning, InputError, ModelWarning
     from torchpct.methods.solving import solve
     from torchpct.network import Network
@@ -32,6 +33,7 @@ _HOMES = {
     "errors": ("ChannelWarning", "InputError", "ModelWarning"),
     "io": (),
     "methods.solving": ("solve",),
+    "nn": (),
     "network": ("Network",),
     "scenarios": (),
     "solution": ("Solution", "Status"),

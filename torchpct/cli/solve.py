@@ -21,7 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     flags.add_utility_flags(parser)
     add = flags.add_solver_flags(parser).add_argument
-    add("--method", default="auto", metavar="NAME", help=f"{', '.join(METHODS)} (default: auto)")
+    known = f"{', '.join(METHODS)}, or a model of your own, such as mine.Mine (default: auto)"
+    add("--method", default="auto", metavar="NAME", help=known)
     add("--checkpoint", metavar="PATH", help="a trained network to run: a file, or a shipped model's name")
     add(
         "--chunk-size",
@@ -43,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
     options = {"method": args.method, "checkpoint": args.checkpoint, **flags.solver_options(args)}
     writer = None
     if args.out is not None:
-        weights = args.checkpoint and _weights(args.checkpoint)
+        weights = _weights(args.method, args.checkpoint)
         question = (source.fingerprint, str(utility), options | {"threads": None}, weights)
         writer = ResultWriter(args.out, len(source), repr(question), inputs=(args.file, args.checkpoint))
     source.check()
@@ -69,9 +70,9 @@ def run(args: argparse.Namespace) -> int:
     return int(summary.failed)
 
 
-def _weights(checkpoint: str) -> str:
+def _weights(method: str, checkpoint: str | None) -> str:
     from torchpct.io.arrays import reading
-    from torchpct.learned.checkpoints import fingerprint
+    from torchpct.methods.choosing import fingerprint
 
-    with reading(Path(checkpoint)):
-        return fingerprint(checkpoint)
+    with reading(Path(checkpoint or method)):
+        return fingerprint(method, checkpoint)

@@ -1,104 +1,153 @@
-"""Trained networks on disk.
+"""Trained models on disk.
 
-A checkpoint is a PyTorch file whose entry "torchpct" holds only tensors and plain values: no class
-is named in it, so it loads with `weights_only=True` wherever the classes live. Lightning's own
-checkpoints carry the same entry beside their optimiser state.
+A checkpoint is a PyTorch file whose entry "torchpct" holds only tensors and plain values, so it loads
+with `weights_only=True` wherever the classes live. Lightning's own checkpoints carry the same entry
+beside their optimiser state. Format 2 adds users' models, and any model as a start.
 """
 
 import hashlib
+import os
 import zipfile
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor, nn
 
-from torchpct._support import checks
 from torchpct._support.atomic import atomic_path
 from torchpct.errors import InputError
+from torchpct.learned import designs
 from torchpct.learned.coverage import Coverage
-from torchpct.learned.duality import DualityNetwork
-from torchpct.learned.model import Model
-from torchpct.learned.unrolled import ScalarStart, UnrolledNetwork
+from torchpct.learned.model import Layered
+from torchpct.learned.unrolled import Unrolled
+from torchpct.solvers.models import Model, name_of
 
-FORMAT = 1
+FORMAT = 2
 KEY = "torchpct"
-KINDS = ("duality", "power", "unrolled-mqft", "unrolled-wmse")
 SHIPPED = ("learned", "learned-power", "unrolled-mqft", "unrolled-wmse")
-_STARTS = ("matched-filter", "scalars", "duality")
-_MOST_LAYERS, _MOST_WIDTH, _MOST_BYTES = 1000, 1024, 2**30
+_MOST_BYTES = 2**32
 
 
-class Trained(NamedTuple):
-    """A network, and what it was trained on."""
+class Saved(NamedTuple):
+    """A checkpoint's contents, and the `source` to name in messages."""
 
-    network: Model
+    design: designs.Design
     coverage: Coverage
+    weights: dict[str, Any]
+    source: str
+
+    @property
+    def class_path(self) -> str | None:
+        """The user's class that it was saved from, alone or as a start. It is text, never to be imported."""
+        part = designs.users_part(self.design)
+        return None if part is None else part["class_path"]
+
+    def restore(self, given: Sequence[Any] = ()) -> Model:
+        """The model. A user's class in it must be among those `given`."""
+        try:
+            with designs.aside():
+                model = designs.rebuild(self.design, given)
+        except designs.UnnamedError as error:
+            raise designs.UnnamedError(self._missing(error.args[0], given)) from None
+        except (KeyError, TypeError, AttributeError, ValueError) as error:
+            if self.class_path and isinstance(error, InputError):
+                raise
+            raise _damaged(self.source, "its parts do not fit together") from error
+        return self.fill(model, built=True)
+
+    def fill(self, model: Model, built: bool = False) -> Model:
+        """Put the weights into a model, in the precision that they were saved in."""
+        weights = model.state_dict(keep_vars=True) if isinstance(model, nn.Module) else {}
+        if misfit := _misfit(self.weights, weights):
+            if built and not self.class_path:
+                raise _damaged(self.source, "its parts do not fit together")
+            raise InputError(
+                f"The weights in {self.source} do not fit {name_of(model)}: {misfit}. "
+                "Use the class and the init_args that they were saved from."
+            )
+        if isinstance(model, nn.Module):
+            if not all(_finite(self.weights.get(name)) for name, _ in model.named_parameters()):
+                raise _damaged(self.source, "its weights are not finite")
+            with torch.inference_mode(False):
+                for name, value in weights.items():
+                    if isinstance(value, Tensor) and value.dtype != self.weights[name].dtype:
+                        value.data = torch.zeros_like(value.data, dtype=self.weights[name].dtype)
+                model.load_state_dict(self.weights)
+        if isinstance(model, Layered):
+            model.coverage = self.coverage
+        return model
+
+    def _missing(self, path: str | None, given: Sequence[Any]) -> str:
+        if path is None:
+            return (
+                f"{self.source} does not hold the arguments of its {self.class_path}. Give an instance to "
+                "torchpct.nn.load, or save it with torchpct.nn.save(model, path, init_args={...})."
+            )
+        if path != self.class_path:
+            return (
+                f"{self.source} also needs {path!r:.80}, and no name in a checkpoint is imported. Give a "
+                "config whose model.network names it, or an instance to torchpct.nn.load."
+            )
+        other = f", not {name_of(given[0])}" if len(given) == 1 else ""
+        return (
+            f"{self.source} was saved from {path!r:.80}{other}, and no name in a checkpoint is imported. "
+            "Name that class: as the method (--method), in model.network, or to torchpct.nn.load."
+        )
 
 
-def build(kind: str, layers: int, width: int = 32, start: str = "scalars", start_layers: int = 16) -> Model:
-    """An untrained network. `start` and `start_layers` are for the unrolled kinds."""
-    if kind not in KINDS:
-        raise InputError(f"There is no kind of network {kind!r}: choose from {', '.join(KINDS)}.")
-    if start not in _STARTS:
-        raise InputError(f"There is no start {start!r}: choose from {', '.join(_STARTS)}.")
-    for name, size, most in (
-        ("layers", layers, _MOST_LAYERS),
-        ("start_layers", start_layers, _MOST_LAYERS),
-        ("width", width, _MOST_WIDTH),
-    ):
-        if checks.whole(name, size, 1) > most:
-            raise InputError(f"{name} must be at most {most}, not {size}.")
-    if not kind.startswith("unrolled-"):
-        return DualityNetwork(layers, width, power_control=kind == "power")
-    algorithm = kind.removeprefix("unrolled-")
-    if start == "duality":
-        return UnrolledNetwork(algorithm, layers, DualityNetwork(start_layers, width))
-    return UnrolledNetwork(algorithm, layers, ScalarStart() if start == "scalars" else None)
-
-
-def describe(trained: Trained) -> dict[str, Any]:
+def describe(model: Model, init_args: dict[str, Any] | None = None) -> dict[str, Any]:
     """The entry that goes under `KEY`."""
-    weights = {name: value.detach().cpu().clone() for name, value in trained.network.state_dict().items()}
-    return {
-        "format_version": FORMAT,
-        "design": trained.network.design,
-        "coverage": asdict(trained.coverage),
-        "weights": weights,
-    }
+    design, weights = designs.design_of(model, init_args), {}
+    if not designs.is_plain(design):
+        raise InputError("init_args must be plain values: numbers, text, None, and lists and dicts of them.")
+    for name, value in (model.state_dict() if isinstance(model, nn.Module) else {}).items():
+        if not isinstance(value, Tensor) and not designs.is_plain(value):
+            raise InputError(f"{name} of {name_of(model)} cannot be saved: make it a tensor or plain values.")
+        weights[name] = value.detach().cpu().clone() if isinstance(value, Tensor) else value
+    coverage = model.coverage if isinstance(model, Layered) else Coverage()
+    return {"format_version": FORMAT, "design": design, "coverage": asdict(coverage), "weights": weights}
 
 
-def restore(entry: Any, path: str | Path) -> Trained:
-    """The inverse of `describe`."""
+def parse(entry: Any, source: str | Path) -> Saved:
+    """The inverse of `describe`, short of building the model."""
     if not isinstance(entry, dict) or not isinstance(version := entry.get("format_version"), int):
-        raise InputError(f"{path} holds no torchpct network. Give a checkpoint that `torchpct fit` wrote.")
+        raise InputError(
+            f"{source} holds no torchpct network. Give a checkpoint from `torchpct fit` or torchpct.nn.save."
+        )
     if version > FORMAT:
         raise InputError(
-            f"{path} has format {version}, and this release reads up to {FORMAT}: upgrade torchpct."
+            f"{source} has format {version}, and this release reads up to {FORMAT}: upgrade torchpct."
         )
     try:
-        # Building draws initial weights, which must not disturb the caller's random numbers.
-        with torch.random.fork_rng(devices=[]):
-            network = build(**entry["design"])
-        network.load_state_dict(entry["weights"])
-        coverage = Coverage(**entry["coverage"])
-    except (KeyError, TypeError, RuntimeError, AttributeError, ValueError) as error:
-        raise _damaged(path, "its parts do not fit together") from error
-    if not all(weight.isfinite().all() for weight in network.parameters()):
-        raise _damaged(path, "its weights are not finite")
-    return Trained(network, coverage)
+        saved = Saved(
+            dict(entry["design"]), Coverage(**entry["coverage"]), dict(entry["weights"]), str(source)
+        )
+        if (part := designs.users_part(saved.design)) and not (
+            isinstance(part["class_path"], str) and isinstance(part["init_args"], dict | None)
+        ):
+            raise TypeError("not a class and its arguments")
+    except (KeyError, TypeError, AttributeError, ValueError, RecursionError) as error:
+        raise _damaged(source, "its parts do not fit together") from error
+    return saved
 
 
-def save(path: str | Path, trained: Trained) -> None:
-    """Write the network alone, without the state of its training."""
+def write(path: str | Path, entry: dict[str, Any]) -> None:
+    """Write a model alone, without the state of its training."""
     # Through a file object, the archive does not record the temporary name.
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        torch.save({KEY: describe(trained)}, file)
+        torch.save({KEY: entry}, file)
 
 
-def load(checkpoint: str | Path) -> Trained:
-    """Read a file from `save` or from Lightning, or the shipped model of that name."""
+def read(checkpoint: str | Path) -> Saved:
+    """Read a file from `write` or from Lightning, or the shipped model of that name."""
     path = locate(checkpoint)
+    return parse(contents(path).get(KEY), path)
+
+
+def contents(path: Path) -> dict[str, Any]:
+    """All that a checkpoint file holds."""
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
@@ -106,16 +155,34 @@ def load(checkpoint: str | Path) -> Trained:
             # PyTorch does not verify the checksums.
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile("wrong checksum")
-        contents = torch.load(path, map_location="cpu", weights_only=True)
+        found = torch.load(path, map_location="cpu", weights_only=True)
     except PermissionError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
     except Exception as error:  # a damaged archive or pickle can raise almost anything
         raise _damaged(path, "it is not an intact PyTorch file of tensors and plain values") from error
-    return restore(contents.get(KEY) if isinstance(contents, dict) else None, path)
+    return found if isinstance(found, dict) else {}
+
+
+def load_into(saved: Saved, model: Model) -> Model:
+    """Give a model the saved weights. If it was the start of saved V-updates, return those around it."""
+    if saved.class_path is None or saved.design["kind"] == "model" or isinstance(model, Unrolled):
+        return saved.fill(model)
+
+    def around(design: designs.Design) -> Model:
+        if design["kind"] == "model":
+            return model
+        design = design | {"start": around(design["start"])}
+        return designs.build(**design)
+
+    return saved.fill(around(saved.design))
 
 
 def locate(checkpoint: str | Path) -> Path:
     """The file that a path or the name of a shipped model stands for."""
+    if not isinstance(checkpoint, str | os.PathLike):
+        raise InputError(
+            f"A checkpoint is a path or a shipped model's name, not a {type(checkpoint).__name__}."
+        )
     path = Path(checkpoint).expanduser()
     if checkpoint in SHIPPED and not path.is_file():
         path = shipped_path(str(checkpoint))
@@ -138,6 +205,27 @@ def shipped_path(name: str) -> Path:
     package = Path(__file__).parents[1]
     folder = package / "checkpoints"
     return (folder if folder.is_dir() else package.parent / "checkpoints") / f"{name}.pt"
+
+
+def _misfit(saved: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """The first difference between two sets of weights, other than their values."""
+    for name in {**wanted, **saved}:
+        if name not in saved or name not in wanted:
+            return f"only the {'file' if name in saved else 'model'} has {name}"
+        if isinstance(ours := wanted[name], Tensor):
+            if not isinstance(theirs := saved[name], Tensor) or _kind(theirs) != _kind(ours):
+                return f"{name} holds another kind of value"
+            if not nn.parameter.is_lazy(ours) and theirs.shape != ours.shape:
+                return f"{name} has shape {list(theirs.shape)} there, and {list(ours.shape)} in the model"
+    return None
+
+
+def _kind(values: Tensor) -> tuple[bool, bool]:
+    return values.is_complex(), values.is_floating_point()
+
+
+def _finite(value: Tensor | None) -> bool:
+    return value is None or bool(value.isfinite().all())
 
 
 def _damaged(path: str | Path, reason: str) -> InputError:

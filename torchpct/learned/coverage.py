@@ -13,7 +13,7 @@ _SIZES = ("users", "transmit antennas", "receive antennas")
 
 @dataclass
 class Coverage:
-    """The problems that a network was trained on.
+    """The problems that `fit` trained a network on. An empty one makes no claim.
 
     Attributes:
         ranges: the least and greatest of each of `_SIZES`, of "SNR" (a batch's median, at full power
@@ -43,7 +43,7 @@ class Coverage:
     def gaps(self, system: System, utility: Utility) -> list[str]:
         """Each way in which this problem lies outside the training, as what the network was trained for."""
         if not self.ranges:
-            return ["nothing yet"]
+            return []
         measures, gaps = _measure(system, utility), []
         if "percentile" in measures and "percentile" in self.ranges:
             if measures["percentile"] > (top := math.ceil(self.ranges["percentile"][1])):

@@ -1,7 +1,5 @@
 """The duality network: layers of `layer.py`, for beamforming or power control."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -10,20 +8,21 @@ from torchpct.errors import InputError
 from torchpct.learned import layer
 from torchpct.learned.controller import Controller, Corrections
 from torchpct.learned.links import BeamLinks, Links, PowerLinks
-from torchpct.learned.model import Model, Trace, values
+from torchpct.learned.model import Layered, Problem, Trace, values
 from torchpct.network.system import System
+from torchpct.solution import Status
+from torchpct.solvers.method import Feature
 from torchpct.solvers.starts import matched_filter
-from torchpct.updates.interface import Settings
 from torchpct.utilities import SLqP, Utility
 
 # Samples go through in blocks of about this many channel entries, whose temporaries stay in the CPU's cache.
 _BLOCK_ENTRIES = 2**20
-# Gradients through many nearly converged layers explode, so training cuts them there.
+# Gradients through many nearly converged layers explode, so `truncate` cuts them there.
 _FIRST_CUT, _CUT_EVERY = 14, 7
 
 
-class DualityNetwork(Model):
-    """Duality layers, which keep the best layer's answer for each sample.
+class Duality(Layered):
+    """A model of duality layers, with no convex solve. Each sample keeps its best layer's answer.
 
     They work in the precision of their weights, which is single unless converted.
     The layers steer by SLqP's optimality conditions. Any other utility enters only through training
@@ -32,30 +31,46 @@ class DualityNetwork(Model):
     Args:
         layers: how many run by default. They share their weights, so any number can run.
         width: of the controller, a multiple of 4.
-        power_control: whether it is for power control, not beamforming.
+        power_control: True or False refuses the other kind of network, as trained weights should.
+        truncate: cut the gradient every 7 layers from the 14th, as `torchpct fit` does. Training of
+            deep stacks is then steadier, but the gradient is no longer the derivative.
     """
 
-    def __init__(self, layers: int, width: int, power_control: bool = False) -> None:
+    def __init__(
+        self, layers: int = 32, width: int = 32, *, power_control: bool | None = None, truncate: bool = False
+    ) -> None:
         super().__init__()
         self.layers, self.width = checks.whole("layers", layers, 1), checks.whole("width", width, 4)
         if width % 4:
             raise InputError(f"width must be a multiple of 4, not {width}.")
-        self.power_control = power_control
+        self.power_control, self.truncate = power_control, truncate
         self.controller = Controller(width)
         self.start = nn.Parameter(torch.zeros(4))
 
     @property
-    def design(self) -> dict[str, Any]:
-        kind = "power" if self.power_control else "duality"
-        return {"kind": kind, "layers": self.layers, "width": self.width}
+    def handles(self) -> frozenset[Feature]:
+        return frozenset({Feature.BEAMS, Feature.POWERS})
+
+    def check(self, system: System) -> None:
+        super().check(system)
+        if self.power_control not in (None, system.gains is not None):
+            made, given = ("power control", "beamforming")[:: 1 if self.power_control else -1]
+            raise InputError(
+                f"This network is for {made}, and these channels are for {given}: use a network for {given}."
+            )
+        if self.start.dtype not in (torch.float32, torch.float64):
+            raise InputError(f"Duality layers cannot work in {self.start.dtype}: convert them with .float().")
+
+    def extra_repr(self) -> str:
+        return f"layers={self.layers}, width={self.width}"
 
     def step_parameters(self) -> dict[str, float]:
         means = self.controller.act_bias.detach().mean(0)
         return dict(zip(Corrections._fields, means.tolist(), strict=True))
 
-    def forward(
-        self, system: System, utility: Utility, settings: Settings, iterations: int | None = None
-    ) -> Trace:
+    def trace(self, problem: Problem, iterations: int | None = None) -> Trace:
+        system, utility = problem.system, problem.utility
+        self.check(system)
         depth, began = self.layers if iterations is None else iterations, clock.now()
         size = len(system)
         if system.device.type == "cpu":
@@ -65,16 +80,16 @@ class DualityNetwork(Model):
             blocks = [self._run(system[at : at + size], utility, depth) for at in range(0, len(system), size)]
         beams, achieved, seconds = zip(*blocks, strict=True)
         times = [began + sum(step) for step in zip(*seconds, strict=True)]
-        stalled = torch.zeros(len(system), dtype=torch.bool, device=system.device)
+        status = torch.full((len(system),), Status.DONE._code, device=system.device)
         return Trace(
-            system.fit_budgets(_rescue(system, torch.cat(beams))), torch.cat(achieved, 1), times, stalled
+            system.fit_budgets(_rescue(system, torch.cat(beams))), torch.cat(achieved, 1), times, status
         )
 
     def _run(self, system: System, utility: Utility, depth: int) -> tuple[Tensor, Tensor, list[float]]:
         """The best beams, each step's rates, and the seconds up to each step."""
         began, users = clock.now(), system.serving.shape[1]
         count = utility._plain_count(users) or SLqP(percentile=25).count_for(users)
-        links = (PowerLinks if self.power_control else BeamLinks)(system, self.start.dtype)
+        links = (BeamLinks if system.gains is None else PowerLinks)(system, self.start.dtype)
         problem, now = self._begin(links, count)
         past = layer.Past.still(now)
 
@@ -82,7 +97,7 @@ class DualityNetwork(Model):
         steps = [(response.directions, now.powers, layer.user_rates(response, now.powers))]
         seconds = [clock.now() - began]
         for index in range(depth):
-            if self.training and index >= _FIRST_CUT and index % _CUT_EVERY == 0:
+            if self.truncate and index >= _FIRST_CUT and index % _CUT_EVERY == 0:
                 now, past = layer.Variables(*map(Tensor.detach, now)), past.detach()
             if index:
                 response = problem.links.respond(now.receivers, now.uplink, now.prices, now.forecast)
@@ -107,7 +122,9 @@ class DualityNetwork(Model):
         uplink = (weakness * (1 + uplink_slope)).softmax(1).clamp(min=1e-14)
         powers = (weakness * (0.5 + power_slope)).softmax(1).clamp(min=1e-14)
         loads = links.total(powers)
-        powers = powers / (loads.amax(1, keepdim=True) if self.power_control else links.spread(loads))
+        powers = powers / (
+            loads.amax(1, keepdim=True) if isinstance(links, PowerLinks) else links.spread(loads)
+        )
         prices = layer.shares((links.total(uplink) + 1e-14) ** (1 + price_slope))
         return problem, layer.Variables(powers, uplink, prices, receivers, powers)
 

@@ -1,21 +1,22 @@
-"""Trained networks as methods of `solve`."""
+"""Models as methods of `solve`: the shipped ones, and any other."""
 
 import warnings
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpct._support import clock, derivatives
-from torchpct.errors import InputError, ModelWarning
+from torchpct.errors import ModelWarning
 from torchpct.learned import checkpoints
-from torchpct.learned.duality import DualityNetwork
-from torchpct.learned.model import Model, check_fits, misfit, values
+from torchpct.learned.model import Layered, Problem, is_layered, trace, values
+from torchpct.network import Network
 from torchpct.network.system import System
-from torchpct.solution import Status
-from torchpct.solvers.method import Feature, method
+from torchpct.solvers.method import EVERY_PROBLEM, Feature, Method, features, method
+from torchpct.solvers.models import Model, evaluating, name_of
 from torchpct.solvers.run import Options, Run
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
@@ -24,25 +25,29 @@ from torchpct.utilities import Utility
 @method(Feature.BEAMS, Feature.POWERS, Feature.CHECKPOINT, trained=True)
 def learned(system: System, utility: Utility, options: Options) -> Run:
     """Duality layers, with no convex solve."""
-    return _run(system, utility, options, "learned")
+    return _run_shipped("learned", system, utility, options)
 
 
 @method(Feature.BEAMS, Feature.CHECKPOINT, trained=True)
 def unrolled_mqft(system: System, utility: Utility, options: Options) -> Run:
     """A learned start, then a few MQFT steps."""
-    return _run(system, utility, options, "unrolled-mqft")
+    return _run_shipped("unrolled-mqft", system, utility, options)
 
 
 @method(Feature.BEAMS, Feature.CHECKPOINT, trained=True)
 def unrolled_wmse(system: System, utility: Utility, options: Options) -> Run:
     """A learned start, then a few SGqP-WMSE steps."""
-    return _run(system, utility, options, "unrolled-wmse")
+    return _run_shipped("unrolled-wmse", system, utility, options)
 
 
-@method(Feature.BEAMS, Feature.POWERS, Feature.CHECKPOINT, trained=True)
-def run_checkpoint(system: System, utility: Utility, options: Options) -> Run:
-    """Whatever kind of network `options.checkpoint` holds."""
-    return _run(system, utility, options, None)
+def as_method(model: Model, network: Network, stated: Utility, label: str | None = None) -> Method:
+    """A model as a method for this one problem, which it sees as the user stated it."""
+
+    def run(system: System, utility: Utility, options: Options) -> Run:
+        with evaluating(model):
+            return _run(model, label or name_of(model), system, utility, options, (network, stated))
+
+    return Method(run, model.handles & EVERY_PROBLEM if is_layered(model) else EVERY_PROBLEM, trained=True)
 
 
 def learned_start(system: System, utility: Utility) -> Tensor | None:
@@ -50,54 +55,74 @@ def learned_start(system: System, utility: Utility) -> Tensor | None:
 
     They are found in double precision, since rounding in single depends on the size of the batch.
     """
-    if misfit(system) is not None:
+    if not learned.handles.issuperset(features(system, Options())):
         return None
-    network = _load(_shipped("learned", system), system.device, torch.float64).network
-    return network(system, utility, Settings()).beams
+    model = frozen(_shipped("learned", system), system.device, torch.float64)
+    return trace(model, Problem(system, utility)).beams
 
 
-def _infer(network: Model, system: System, utility: Utility, options: Options) -> Run:
-    """Run a network. The history is the best utility so far."""
-    trace = network(system, utility, Settings(options.backend, threads=options.threads), options.iterations)
-    history = values(system, utility, trace.rates.detach())
-    history = torch.where(history.isnan(), -torch.inf, history).cummax(0).values
-    run = Run.fixed(trace.beams, list(history), trace.clock)
-    return replace(run, status=torch.where(trace.stalled, Status.STALLED._code, run.status))
+def frozen(
+    checkpoint: str | Path,
+    device: torch.device,
+    dtype: torch.dtype | None = None,
+    given: tuple[Any, ...] = (),
+) -> Model:
+    """A checkpoint's model, for inference and shared by all callers. `given` are the user's classes."""
+    with clock.paused():
+        path = checkpoints.locate(checkpoint)
+        status = path.stat()
+        return _frozen(path, (path.resolve(), status.st_ino, status.st_mtime_ns), device, dtype, given)
 
 
-def _run(system: System, utility: Utility, options: Options, method: str | None) -> Run:
-    source = _shipped(method or "learned", system) if options.checkpoint is None else options.checkpoint
-    network, coverage = _load(source, system.device)
-    holds = "learned" if isinstance(network, DualityNetwork) else network.design["kind"]
-    if method not in (None, holds):
-        raise InputError(f"{source} holds a network for the method {holds}, not {method}: use that method.")
-    check_fits(network, system)
-    if gaps := coverage.gaps(system, utility):
+def freeze(model: Model, device: torch.device, dtype: torch.dtype | None = None) -> Model:
+    """Make a model that nobody else holds ready for inference."""
+    if isinstance(model, nn.Module):
+        with torch.inference_mode(False):
+            for weight in model.parameters():
+                weight.requires_grad = False
+            model.eval().to(device, dtype)
+    return model
+
+
+@lru_cache(maxsize=16)
+def _frozen(
+    path: Path,
+    version: tuple[Any, ...],
+    device: torch.device,
+    dtype: torch.dtype | None,
+    given: tuple[Any, ...],
+) -> Model:
+    with derivatives.untransformed():
+        return freeze(checkpoints.read(path).restore(given), device, dtype)
+
+
+def _run_shipped(name: str, system: System, utility: Utility, options: Options) -> Run:
+    path = _shipped(name, system)
+    return _run(frozen(path, system.device), path.name, system, utility, options)
+
+
+def _shipped(name: str, system: System) -> Path:
+    return checkpoints.shipped_path(name if system.gains is None else f"{name}-power")
+
+
+def _run(
+    model: Model,
+    label: str,
+    system: System,
+    utility: Utility,
+    options: Options,
+    stated: tuple[Network, Utility] | None = None,
+) -> Run:
+    """The history is the best utility so far."""
+    problem = Problem(system, utility, Settings(options.backend, threads=options.threads), stated)
+    passed = trace(model, problem, options.iterations)
+    if isinstance(model, Layered) and (gaps := model.coverage.gaps(system, utility)):
         warnings.warn(
-            f"{Path(source).name} was trained for {'; and for '.join(gaps)}. Its answer keeps the budgets "
+            f"{label} was trained for {'; and for '.join(gaps)}. Its answer keeps the budgets "
             "but may be far from the best: use auto, or fine-tune it with `torchpct fit`.",
             ModelWarning,
             stacklevel=4,
         )
-    return _infer(network, system, utility, options)
-
-
-def _shipped(method: str, system: System) -> Path:
-    return checkpoints.shipped_path(method if system.gains is None else f"{method}-power")
-
-
-def _load(
-    checkpoint: str | Path, device: torch.device, dtype: torch.dtype = torch.float32
-) -> checkpoints.Trained:
-    with clock.paused():
-        path = checkpoints.locate(checkpoint).resolve()
-        return _frozen(path, path.stat().st_mtime_ns, device, dtype)
-
-
-@lru_cache(maxsize=16)
-def _frozen(path: Path, modified: int, device: torch.device, dtype: torch.dtype) -> checkpoints.Trained:
-    # Weights made under inference mode could never again take part in a backward pass.
-    with torch.inference_mode(False), derivatives.untransformed():
-        trained = checkpoints.load(path)
-        trained.network.requires_grad_(False).eval().to(device, dtype)
-    return trained
+    history = values(system, utility, passed.rates.detach())
+    history = torch.where(history.isnan(), -torch.inf, history).cummax(0).values
+    return replace(Run.fixed(passed.beams, list(history), passed.clock), status=passed.status)

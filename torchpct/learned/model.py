@@ -1,84 +1,110 @@
-"""What every trainable network offers."""
+"""What the package's own models offer beyond a user's: a look at each layer, and what they refuse."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
+from torchpct._support import clock
 from torchpct.errors import InputError
-from torchpct.network import rates
+from torchpct.learned.coverage import Coverage
+from torchpct.network import Network, rates, units
 from torchpct.network.system import System
+from torchpct.solvers import models
+from torchpct.solvers.method import Feature, features
+from torchpct.solvers.run import Options
 from torchpct.updates.interface import Settings
-from torchpct.utilities import Utility
+from torchpct.utilities import Utility, parse_utility
+
+
+class Problem(NamedTuple):
+    """A posed problem, how to solve its V-updates, and for a user's model the problem as it was `stated`."""
+
+    system: System
+    utility: Utility
+    settings: Settings = Settings()
+    stated: tuple[Network, Utility] | None = None
 
 
 class Trace(NamedTuple):
-    """A pass through a network.
+    """A pass through a model.
 
     Attributes:
-        beams: [S, 1, K, 1, M], those of each sample's best layer.
-        rates: [step, S, K] in bit/s/Hz, at the start and after each layer, differentiable.
+        beams: [S, F, G, D, M], those of each sample's best layer.
+        rates: [step, S, G] in bit/s/Hz, at the start and after each layer, differentiable.
         clock: `clock.now()` at each step.
-        stalled: [S], whether the last V-update was a plain one that failed and left the beams as they were.
+        status: [S], each a `Status._code`.
     """
 
     beams: Tensor
     rates: Tensor
     clock: list[float]
-    stalled: Tensor
+    status: Tensor
 
 
-class Model(nn.Module, ABC):
-    """A network that maps a system to beams."""
+class Layered(nn.Module, ABC):
+    """A model whose layers `solve` follows for its history, and `fit` for its loss."""
 
-    power_control: bool
+    def __init__(self) -> None:
+        super().__init__()
+        self.coverage = Coverage()
+
+    def forward(self, network: Network, utility: Utility | str) -> Tensor:
+        """Beamformers [sample, (band,) user, tx_ant(, stream)] in √W, within the budgets."""
+        utility = parse_utility(utility)
+        problem = Problem(*models.pose(network, utility, type(self).__name__), stated=(network, utility))
+        return units.to_beamformers(network, self.trace(problem).beams)
 
     @property
     @abstractmethod
-    def design(self) -> dict[str, Any]:
-        """Plain values from which `checkpoints.build` makes the same architecture."""
+    def handles(self) -> frozenset[Feature]:
+        """What it can be asked."""
 
     @abstractmethod
-    def forward(
-        self, system: System, utility: Utility, settings: Settings, iterations: int | None = None
-    ) -> Trace:
-        """Run `iterations` layers, or by default as many as the network was built with."""
+    def trace(self, problem: Problem, iterations: int | None = None) -> Trace:
+        """Run `iterations` layers, or by default as many as the model was built with."""
 
-    @abstractmethod
     def step_parameters(self) -> dict[str, float]:
         """The scalars that are worth watching in training, by name."""
+        scalars = ((name, value) for name, value in self.named_parameters() if not value.ndim)
+        return {name: value.item() for name, value in scalars if not value.is_complex()}
+
+    def misfit(self, system: System) -> Feature | None:
+        """The first feature of a system that the model does not handle."""
+        return next((feature for feature in features(system, Options()) if feature not in self.handles), None)
+
+    def check(self, system: System) -> None:
+        """Refuse a system that the model cannot run."""
+        if feature := self.misfit(system):
+            raise InputError(
+                f"{type(self).__name__} cannot handle {feature.value}: use auto, or Unrolled mqft steps "
+                "from the matched filter or a start of your own."
+            )
+
+
+def is_layered(model: models.Model | None) -> TypeGuard[Layered]:
+    """Whether `trace` gives the model's answer. A subclass's `forward`, or a hook, may give another."""
+    return (
+        isinstance(model, Layered)
+        and type(model).forward is Layered.forward
+        and not (model._forward_hooks or model._forward_pre_hooks)
+    )
+
+
+def trace(model: models.Model, problem: Problem, iterations: int | None = None) -> Trace:
+    """Run any model. A user's is one step, whose answer is checked."""
+    if is_layered(model):
+        return model.trace(problem, iterations)
+    assert problem.stated is not None
+    return single_step(problem.system, models.call(model, *problem.stated, problem.system))
+
+
+def single_step(system: System, beams: Tensor) -> Trace:
+    """The trace of a model that has no layers to show."""
+    return Trace(beams, rates.user_rates(system, beams)[None], [clock.now()], models.verdict(system, beams))
 
 
 def values(system: System, utility: Utility, achieved: Tensor) -> Tensor:
-    """The utility [step, S] of rates [step, S, K]."""
+    """The utility [step, S] of rates [step, S, G]."""
     return torch.stack([rates.value(system, utility, step) for step in achieved])
-
-
-def misfit(system: System) -> str | None:
-    """The first feature of a system that no network handles."""
-    features = {
-        "several bands": system.beam_shape[1] > 1,
-        "several streams": system.streams > 1,
-        "budgets per antenna or site": system.budgets.shape[2] > 1,
-        "the uplink": system.stations is not None,
-        "clusters": system.clusters is not None,
-        "an SNR gap": system.gap != 1,
-        "self-interference": system.self_interference is not None,
-        "budgets that users share": system.shared_budgets is not None,
-        "rate floors": system.floors is not None,
-        "channel estimation error": system.error is not None,
-        "multicast": system.groups is not None,
-    }
-    return next((feature for feature, present in features.items() if present), None)
-
-
-def check_fits(network: Model, system: System) -> None:
-    """Refuse a system that the network cannot run."""
-    if feature := misfit(system):
-        raise InputError(f"A trained network cannot handle {feature}: use auto, without a checkpoint.")
-    if network.power_control != (system.gains is not None):
-        made, given = ("power control", "beamforming")[:: 1 if network.power_control else -1]
-        raise InputError(
-            f"This network is for {made}, and these channels are for {given}: use a network for {given}."
-        )

@@ -1,23 +1,24 @@
 """The unrolled network: a trainable start, then the solvers' own step with trainable parameters."""
 
-from typing import Any
+from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchpct._support import checks, clock
 from torchpct.errors import InputError
-from torchpct.learned.duality import DualityNetwork
 from torchpct.learned.links import BeamLinks, unit
-from torchpct.learned.model import Model, Trace
+from torchpct.learned.model import Layered, Problem, Trace, is_layered, single_step, trace
 from torchpct.network.system import System
+from torchpct.solution import Status
+from torchpct.solvers import classic, models
+from torchpct.solvers.method import EVERY_PROBLEM, Feature
 from torchpct.solvers.starts import matched_filter
 from torchpct.solvers.step import State, Step
 from torchpct.updates.interface import Settings
-from torchpct.utilities import Utility
 
 
-class ScalarStart(nn.Module):
+class ScalarStart(Layered):
     """The matched filter, moved by three scalars that are 0 before training.
 
     `nulling` turns each beam towards regularised zero-forcing, whose loading is exp(`loading`).
@@ -28,8 +29,18 @@ class ScalarStart(nn.Module):
         super().__init__()
         self.nulling, self.loading, self.inversion = (nn.Parameter(torch.zeros(())) for _ in range(3))
 
-    def forward(self, system: System) -> Tensor:
-        """Beams [S, 1, K, 1, M]."""
+    @property
+    def handles(self) -> frozenset[Feature]:
+        return frozenset({Feature.BEAMS})
+
+    def check(self, system: System) -> None:
+        if feature := self.misfit(system):
+            raise InputError(
+                f"The start scalars cannot handle {feature.value}: use the start matched-filter."
+            )
+
+    def trace(self, problem: Problem, iterations: int | None = None) -> Trace:
+        self.check(system := problem.system)
         plain, links = matched_filter(system)[:, 0, :, 0], BeamLinks(system, torch.float64)
         receivers = links.matched_receivers(plain)
         strengths = links.strengths(receivers) + 1e-20
@@ -39,44 +50,59 @@ class ScalarStart(nn.Module):
         shares = (-self.inversion * strengths.log()).exp()
         shares = shares / links.spread(links.total(shares))
         beams = unit(unit(plain, 2).lerp(nulled, self.nulling.to(plain)), 2)
-        return (beams * shares.sqrt()[..., None])[:, None, :, None]
+        return single_step(system, (beams * shares.sqrt()[..., None])[:, None, :, None])
 
 
-class UnrolledNetwork(Model):
-    """`layers` exact V-updates. From the matched filter or untrained scalars, it is the classic algorithm.
+class Unrolled(Layered):
+    """A model of `layers` exact V-updates with trainable steps. Untrained, they are the classic algorithm's.
 
     Args:
-        algorithm: "mqft" or "wmse".
+        algorithm: "mqft" or "wmse", or for power control also "qft" or "lft".
         layers: the number of V-updates.
-        start: what comes before them. None is the matched filter.
+        start: the model that comes before them, and is trained with them. None is the matched filter,
+            which for power control is full power.
+        backend: what solves the V-updates, "native" or "cvxpylayers".
     """
 
-    power_control = False
-
-    def __init__(self, algorithm: str, layers: int, start: ScalarStart | DualityNetwork | None) -> None:
+    def __init__(
+        self,
+        algorithm: str = "mqft",
+        layers: int = 3,
+        start: models.Model | None = None,
+        *,
+        backend: str = "native",
+    ) -> None:
         super().__init__()
-        self.algorithm, self.start = algorithm, start
+        if start is not None:
+            models.check_model(start, "start")
+        self.algorithm, self.start, self.backend = algorithm, start, Settings(backend).backend
         self.steps = nn.ModuleList(Step(algorithm, True) for _ in range(checks.whole("layers", layers, 1)))
 
     @property
-    def design(self) -> dict[str, Any]:
-        design = {"kind": f"unrolled-{self.algorithm}", "layers": len(self.steps)}
-        if isinstance(self.start, DualityNetwork):
-            return design | {"start": "duality", "start_layers": self.start.layers, "width": self.start.width}
-        return design | {"start": "matched-filter" if self.start is None else "scalars"}
+    def handles(self) -> frozenset[Feature]:
+        start = self.start.handles if isinstance(self.start, Layered) else EVERY_PROBLEM
+        return start & getattr(classic, self.algorithm).handles
 
-    def step_parameters(self) -> dict[str, float]:
-        return {name: value.item() for name, value in self.named_parameters() if not value.ndim}
+    def check(self, system: System) -> None:
+        if is_layered(self.start):
+            self.start.check(system)
+        super().check(system)
 
-    def forward(
-        self, system: System, utility: Utility, settings: Settings, iterations: int | None = None
-    ) -> Trace:
+    def extra_repr(self) -> str:
+        return f"{self.algorithm!r}, backend={self.backend!r}"
+
+    def trace(self, problem: Problem, iterations: int | None = None) -> Trace:
         if iterations is not None and iterations > len(self.steps):
             raise InputError(
                 f"This network has {len(self.steps)} V-updates, not {iterations}: "
                 "ask for fewer iterations, or use auto to go on to convergence."
             )
-        state = self._begin(system, utility, settings)
+        system, utility, settings, _ = problem
+        self.check(system)
+        # The reference back end runs if either the model or its caller asks for it.
+        settings = settings if self.backend == "native" else replace(settings, backend=self.backend)
+        beams = matched_filter(system) if self.start is None else trace(self.start, problem).beams
+        state = State.at(system, utility, models.made_feasible(system, utility, beams, settings))
         achieved, times = [state.rates(system)], [clock.now()]
         stalled = ~state.solved
         for step in list(self.steps)[:iterations]:
@@ -86,11 +112,6 @@ class UnrolledNetwork(Model):
             stalled = ~state.solved & (state.streak == 0) & ~overshoots
             achieved.append(state.rates(system))
             times.append(clock.now())
-        return Trace(state.beams, torch.stack(achieved), times, stalled)
-
-    def _begin(self, system: System, utility: Utility, settings: Settings) -> State:
-        if isinstance(self.start, DualityNetwork):
-            beams = self.start(system, utility, settings).beams
-        else:
-            beams = matched_filter(system) if self.start is None else self.start(system)
-        return State.at(system, utility, beams)
+        status = models.verdict(system, state.beams)
+        status = status.masked_fill(stalled & (status == Status.DONE._code), Status.STALLED._code)
+        return Trace(state.beams, torch.stack(achieved), times, status)

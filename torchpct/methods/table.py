@@ -40,5 +40,8 @@ METHODS = {
 def find(name: str) -> "Method":
     """The method of this name."""
     if name not in METHODS:
-        raise InputError(f"There is no method {name!r}: choose from {', '.join(METHODS)}.")
+        raise InputError(
+            f"There is no method {name!r}: choose from {', '.join(METHODS)}, "
+            "or name a model of your own as module.Name."
+        )
     return resolve_name(METHODS[name])

@@ -1,17 +1,19 @@
 """Users' models: any callable (network, utility) -> beamformers. What they return is checked, not trusted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from torchpct.errors import InputError
-from torchpct.network import Network, units
+from torchpct.network import Network, rates, units
 from torchpct.network.system import System
-from torchpct.solvers.method import EVERY_PROBLEM, Method
-from torchpct.solvers.one_shot import one_shot
-from torchpct.solvers.run import Options, Run
-from torchpct.utilities import Utility
+from torchpct.solution import Solution, Status
+from torchpct.solvers.floors import ascend_above_floors
+from torchpct.updates.interface import Settings
+from torchpct.utilities import Utility, parse_utility
 
 Model = Callable[[Network, Utility], Any]
 
@@ -22,6 +24,17 @@ _ROUNDING = 1e-5
 def name_of(model: Model) -> str:
     """A function's name, or else its class's."""
     return getattr(model, "__name__", type(model).__name__)
+
+
+def check_model(model: Any, role: str) -> Model:
+    """Refuse what cannot be called as a model. `role` is the argument's name."""
+    if isinstance(model, type):
+        raise InputError(f"{role} is the class {model.__name__}: give an instance, as {model.__name__}().")
+    if not callable(model):
+        raise InputError(
+            f"{role} must be a model, a callable (network, utility) -> beamformers, not {model!r:.60}."
+        )
+    return model
 
 
 def feasible_beams(network: Network, system: System, beamformers: Any, source: str) -> Tensor:
@@ -50,13 +63,51 @@ def feasible_beams(network: Network, system: System, beamformers: Any, source: s
 
 def call(model: Model, network: Network, utility: Utility, system: System) -> Tensor:
     """The normalised beams of a model's answer."""
-    return feasible_beams(network, system, model(network, utility), f"The model {name_of(model)}")
+    source = f"The model {name_of(model)}"
+    try:
+        beamformers = model(network, utility)
+    except InputError as error:
+        raise InputError(f"{source} failed: {error}") from error
+    if isinstance(beamformers, Solution):
+        raise InputError(f"{source} gave a Solution: return its beamformers.")
+    return feasible_beams(network, system, beamformers, source)
 
 
-def as_method(model: Model, network: Network, utility: Utility) -> Method:
-    """A model as a method for this one problem, which it sees as the user stated it."""
+def verdict(system: System, beams: Tensor) -> Tensor:
+    """The status [S] of beams within the budgets that no solver vouches for."""
+    status = torch.full((len(system),), Status.DONE._code, device=system.device)
+    if system.floors is None:
+        return status
+    met = (rates.user_rates(system, beams.detach()) >= system.floors * (1 - _ROUNDING)).all(-1)
+    return status.where(met, Status.FLOORS_UNMET._code)
 
-    def run(system: System, posed: Utility, options: Options) -> Run:
-        return one_shot(system, posed, call(model, network, utility, system))
 
-    return Method(run, EVERY_PROBLEM, trained=True)
+def made_feasible(system: System, utility: Utility, beams: Tensor, settings: Settings) -> Tensor:
+    """Beams that a V-update can start from: these, or where they are infeasible, what `solve` finds first."""
+    rows = (verdict(system, beams) != Status.DONE._code).nonzero()[:, 0]
+    if not len(rows):
+        return beams
+    found = ascend_above_floors(system[rows], utility, beams[rows], "mqft", settings, 0, 0.0)
+    return beams.index_copy(0, rows, found.beams)
+
+
+def pose(network: Network, utility: Utility | str, subject: str) -> tuple[System, Utility]:
+    """`units.pose`, for what a user passed to a layer."""
+    if not isinstance(network, Network):
+        raise InputError(
+            f"{subject} needs a Network, not a {type(network).__name__}: wrap it in torchpct.Network."
+        )
+    return units.pose(network, parse_utility(utility))
+
+
+@contextmanager
+def evaluating(model: Model) -> Iterator[None]:
+    """Switch dropout and batch statistics off for the block, and leave each module's mode as it was."""
+    training = [part for part in model.modules() if part.training] if isinstance(model, nn.Module) else []
+    for part in training:
+        part.training = False
+    try:
+        yield
+    finally:
+        for part in training:
+            part.training = True

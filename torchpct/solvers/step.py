@@ -74,9 +74,7 @@ class Step(nn.Module):
 
     def __init__(self, algorithm: str, trainable: bool = False) -> None:
         super().__init__()
-        if algorithm not in SURROGATES:
-            raise InputError(f"There is no algorithm {algorithm!r}: choose from {', '.join(SURROGATES)}.")
-        self.algorithm = algorithm
+        self.algorithm = check_algorithm(algorithm)
         self.extrapolation = nn.Parameter(torch.zeros(()), requires_grad=trainable)
         self.receiver_step = nn.Parameter(torch.zeros(()), requires_grad=trainable)
 
@@ -97,18 +95,43 @@ class Step(nn.Module):
         if _in_use(self.receiver_step):
             move = self.receiver_step * (state.filters - state.previous_filters)
             receivers = receivers._replace(filters=receivers.filters + move)
+        return advance(self.algorithm, system, utility, state, anchor, receivers, settings)
 
-        surrogate = replace(SURROGATES[self.algorithm](system, anchor, receivers), hint=state.hint)
-        update = maximise(system, utility, surrogate, settings)
 
-        new = State.at(system, utility, update.beams)
-        accepted = new.utility >= state.utility
-        if system.floors is not None:
-            accepted &= (new.rates(system) >= system.floors).all(-1)
-        moved = new._replace(previous=state.beams, previous_filters=state.filters, streak=state.streak + 1)
-        kept = state._replace(previous=state.beams, previous_filters=state.filters, streak=new.streak)
-        chosen = moved.where(accepted, kept._replace(hint=new.hint))
-        return chosen._replace(solved=update.solved, hint=new.hint if update.hint is None else update.hint)
+def advance(
+    algorithm: str,
+    system: System,
+    utility: Utility,
+    state: State,
+    anchor: Tensor,
+    receivers: rates.Receivers,
+    settings: Settings,
+    safeguard: bool = True,
+) -> State:
+    """One V-update, of the surrogate with these `receivers`, which belong to the beams `anchor` or lie near.
+
+    The iterate stays where the step would break a floor or, under the `safeguard`, lower the utility.
+    """
+    surrogate = replace(SURROGATES[algorithm](system, anchor, receivers), hint=state.hint)
+    update = maximise(system, utility, surrogate, settings)
+
+    new = State.at(system, utility, update.beams)
+    accepted = new.utility >= state.utility
+    if not safeguard:
+        accepted |= update.solved
+    if system.floors is not None:
+        accepted &= (new.rates(system) >= system.floors).all(-1)
+    moved = new._replace(previous=state.beams, previous_filters=state.filters, streak=state.streak + 1)
+    kept = state._replace(previous=state.beams, previous_filters=state.filters, streak=new.streak)
+    chosen = moved.where(accepted, kept._replace(hint=new.hint))
+    return chosen._replace(solved=update.solved, hint=new.hint if update.hint is None else update.hint)
+
+
+def check_algorithm(algorithm: str) -> str:
+    """The name of one of the paper's algorithms."""
+    if not isinstance(algorithm, str) or algorithm not in SURROGATES:
+        raise InputError(f"There is no algorithm {algorithm!r}: choose from {', '.join(SURROGATES)}.")
+    return algorithm
 
 
 def _in_use(parameter: Tensor) -> bool:

@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -94,7 +95,7 @@ class _CommandLine(LightningCLI):
             check_output(options.out, (options.model.checkpoint, options.ckpt_path), (".pt",))
         if options.ckpt_path is not None:
             path = checkpoints.locate(options.ckpt_path)
-            checkpoints.load(path)
+            checkpoints.read(path)
             if "optimizer_states" not in torch.load(path, "cpu", weights_only=True):
                 raise InputError(
                     f"{options.ckpt_path} holds only weights, so there is no run to resume. "
@@ -138,7 +139,7 @@ class _CommandLine(LightningCLI):
             print(f"{skipped} of {self.trainer.global_step} steps were skipped for a non-finite gradient.")
         if self.options.out is not None:
             with writing(self.options.out):
-                checkpoints.save(self.options.out, checkpoints.load(best))
+                checkpoints.write(self.options.out, checkpoints.contents(Path(best))[checkpoints.KEY])
             print(f"Wrote {self.options.out}")
 
     def after_validate(self) -> None:

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 
 from torchpct._support import checks
 from torchpct.errors import InputError
-from torchpct.learned import checkpoints
+from torchpct.learned import checkpoints, designs
 from torchpct.learned.coverage import Coverage
-from torchpct.learned.duality import DualityNetwork
-from torchpct.learned.model import Model, check_fits, values
-from torchpct.learned.unrolled import UnrolledNetwork
+from torchpct.learned.duality import Duality
+from torchpct.learned.model import Layered, Problem, values
+from torchpct.learned.unrolled import Unrolled
 from torchpct.methods.solving import solve
 from torchpct.network import rates, units
 from torchpct.network.system import System
@@ -61,6 +61,10 @@ class PercentileModule(LightningModule):
         self.network, self.coverage = _assemble(
             {name: value for name, value in stated.items() if value is not None}, checkpoint
         )
+        self.network.coverage = self.coverage
+        for part in self.network.modules():
+            if isinstance(part, Duality):
+                part.truncate = True
         self.checkpoint, self.settings, self.skipped_steps = checkpoint, Settings(backend), 0
         self._rate = _rate("learning_rate", learning_rate)
         self._start_rate = (
@@ -72,7 +76,7 @@ class PercentileModule(LightningModule):
     def check(self, task: Task) -> System:
         """The task's system, if the network can run it and the utility can score it."""
         system = units.normalise(task.network)
-        check_fits(self.network, system)
+        self.network.check(system)
         rates.value(system, task.utility, torch.ones_like(system.serving, dtype=torch.float64))
         return system
 
@@ -80,7 +84,9 @@ class PercentileModule(LightningModule):
     def evaluate(self, task: Task) -> tuple[Tensor, float]:
         """The mean utility, and its relative gain on the matched filter."""
         system = self.check(task)
-        value = rates.score(system, task.utility, self.network(system, task.utility, self.settings).beams)
+        value = rates.score(
+            system, task.utility, self.network.trace(Problem(system, task.utility, self.settings)).beams
+        )
         plain = rates.user_rates(system, matched_filter(system))
         gain = (value - rates.value(system, task.utility, plain)).mean()
         return value.mean(), (gain / _scale(system, task.utility, plain).mean()).item()
@@ -88,7 +94,7 @@ class PercentileModule(LightningModule):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Adam, and Muon for the controller's hidden matrices, which it trains several times faster."""
         matrices = [part.weight for part in self.network.modules() if isinstance(part, nn.Linear)]
-        unrolled = isinstance(self.network, UnrolledNetwork)
+        unrolled = isinstance(self.network, Unrolled)
         groups = [
             {"params": [weight], "lr": self._start_rate if name.startswith("start.") else self._rate}
             for name, weight in self.network.named_parameters()
@@ -105,7 +111,7 @@ class PercentileModule(LightningModule):
         system = self.check(task)
         self.coverage.add(system, task.utility)
         depth = self._depths[self.global_step % len(self._depths)] if self._depths else None
-        achieved = self.network(system, task.utility, self.settings, depth).rates
+        achieved = self.network.trace(Problem(system, task.utility, self.settings), depth).rates
         # Every parameter takes part, even one that this batch does not use, or DDP would wait for it.
         anchor = sum(weight.sum() for weight in self.network.parameters()) * 0
         self.manual_backward(loss(system, task.utility, achieved) + anchor)
@@ -138,11 +144,11 @@ class PercentileModule(LightningModule):
         self._log_gain("test")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[checkpoints.KEY] = checkpoints.describe(checkpoints.Trained(self.network, self.coverage))
+        checkpoint[checkpoints.KEY] = checkpoints.describe(self.network)
         checkpoint["skipped_steps"] = self.skipped_steps
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if (design := checkpoint[checkpoints.KEY]["design"]) != self.network.design:
+        if (design := checkpoint[checkpoints.KEY]["design"]) != designs.design_of(self.network):
             raise InputError(f"The run to resume has the design {design}: use the config.yaml beside it.")
         self.skipped_steps = checkpoint["skipped_steps"]
 
@@ -197,24 +203,24 @@ def _rate(name: str, value: float) -> float:
     return checks.levels(name, value, 1, "run", "linear terms", allow_zero=True).item()
 
 
-def _assemble(stated: dict[str, Any], checkpoint: str | None) -> tuple[Model, Coverage]:
+def _assemble(stated: dict[str, Any], checkpoint: str | None) -> tuple[Layered, Coverage]:
     """The network that the config describes, with the checkpoint's design wherever the config is silent."""
     unrolled = stated.get("kind", "").startswith("unrolled")
     defaults: dict[str, Any] = {"kind": "duality", "layers": 3 if unrolled else 16}
     if checkpoint is None:
-        return checkpoints.build(**defaults | stated), Coverage()
-    saved, coverage = checkpoints.load(checkpoint)
-    design, weights = saved.design, saved.state_dict()
-    if unrolled and isinstance(saved, DualityNetwork) and not saved.power_control:
+        return designs.build(**defaults | stated), Coverage()
+    design, coverage, weights, _ = saved = checkpoints.read(checkpoint)
+    saved.restore()
+    if unrolled and design["kind"] == "duality":
         design = {**defaults, "kind": stated["kind"], "start": "duality"}
-        design |= {"start_layers": saved.layers, "width": saved.width}
+        design |= {"start_layers": saved.design["layers"], "width": saved.design["width"]}
         weights = {f"start.{name}": value for name, value in weights.items()}
     for name in ("kind", "width", "start"):
         if name in stated and stated[name] != design.get(name):
             raise InputError(
                 f"model.{name} is {stated[name]}, but {checkpoint} has {design.get(name)}: set it to null."
             )
-    network = checkpoints.build(**design | stated)
+    network = designs.build(**design | stated)
     # Only the number of V-updates can differ: those that are new begin untrained.
     network.load_state_dict(weights, strict=False)
     return network, coverage

@@ -14,6 +14,9 @@ from torchpct.errors import InputError
 from torchpct.network.rates import Receivers, arrivals, combine, interference
 from torchpct.network.system import System, power, root
 
+# Below this SNR, dividing a receiver by its signal would only magnify rounding.
+_FAINT = 1e-9
+
 
 @dataclass(frozen=True)
 class Quadratic:
@@ -127,8 +130,14 @@ def wmse(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
 
 
 def lft(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
-    """log(x(A/Γ + B)) − xB + 1 with x = 1 / B, for the signal A and the interference and noise B."""
-    weights = 1 / interference(system, power(beams[..., 0, 0]))
+    """log(x(A/Γ + B)) − xB + 1 with x = 1 / B, for the signal A and the interference and noise B.
+
+    The receiver is χ = √A / B, so it gives x wherever there is a signal.
+    """
+    powers = power(beams[..., 0, 0])
+    signal, heard = system.signal * powers, power(receivers.filters[..., 0])
+    known = (signal > _FAINT) & (heard > 0)
+    weights = root(heard / signal.where(known, 1)).where(known, 1 / interference(system, powers))
     return _fractional(system, weights, weights * system.signal / system.gap, False, beams, receivers)
 
 

@@ -1,0 +1,222 @@
+"""A model's design: the plain values from which it is built again.
+
+The package's own models have a `kind` and sizes. A user's has the kind "model", a `class_path` and
+`init_args`. That path is only ever compared with the classes that the user names, and never imported.
+"""
+
+import copy
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchpct._support import checks, names
+from torchpct.errors import InputError
+from torchpct.learned.duality import Duality
+from torchpct.learned.model import Layered
+from torchpct.learned.unrolled import ScalarStart, Unrolled
+from torchpct.solvers.models import Model, check_model
+from torchpct.updates.surrogates import SURROGATES
+
+Design = dict[str, Any]
+
+_POWER_CONTROL = {"duality": False, "power": True, "duality-or-power": None}
+KINDS = ("duality", "power", *(f"unrolled-{algorithm}" for algorithm in SURROGATES))
+_STARTS = ("matched-filter", "scalars", "duality")
+_MOST_LAYERS, _MOST_WIDTH = 1000, 1024
+_ARGUMENTS = "_torchpct_init_args"  # the attribute in which a model built here remembers them
+
+
+class UnnamedError(InputError):
+    """A design needs a class, or arguments, that only the user can give."""
+
+
+def build(kind: str, layers: int, width: int = 32, start: Any = "scalars", start_layers: int = 16) -> Layered:
+    """One of the package's models, untrained. The unrolled kinds take a `start`: a name or a model."""
+    if kind not in (*KINDS, *_POWER_CONTROL):
+        raise InputError(f"There is no kind of network {kind!r}: choose from {', '.join(KINDS)}.")
+    if not callable(start) and start not in _STARTS:
+        raise InputError(f"There is no start {start!r}: choose from {', '.join(_STARTS)}.")
+    for name, size, most in (
+        ("layers", layers, _MOST_LAYERS),
+        ("start_layers", start_layers, _MOST_LAYERS),
+        ("width", width, _MOST_WIDTH),
+    ):
+        if checks.whole(name, size, 1) > most:
+            raise InputError(f"{name} must be at most {most}, not {size}.")
+    if kind in _POWER_CONTROL:
+        return Duality(layers, width, power_control=_POWER_CONTROL[kind])
+    if start == "duality":
+        start = Duality(start_layers, width, power_control=False)
+    elif isinstance(start, str):
+        start = ScalarStart() if start == "scalars" else None
+    return Unrolled(kind.removeprefix("unrolled-"), layers, start)
+
+
+def construct(spec: Any, find: Callable[[str], Any] = names.imported) -> Any:
+    """The object of a dotted name or of {class_path, init_args}, whose arguments may be such mappings too."""
+    spec = {"class_path": spec} if isinstance(spec, str) else spec
+    if not _is_spec(spec) or set(spec) - {"class_path", "init_args"}:
+        raise InputError(f"Write a model as {{class_path: mine.Mine, init_args: {{...}}}}, not {spec!r:.80}.")
+    name, arguments = spec["class_path"], spec.get("init_args") or {}
+    if not isinstance(arguments, dict):
+        raise InputError(f"The init_args of {name} are {arguments!r:.60}: write them as {{width: 64}}.")
+    maker = find(name)
+    if not isinstance(maker, type):
+        if arguments:
+            raise InputError(f"{name} is not a class, so it takes no init_args: leave them out.")
+        # Its weights may be replaced or trained, and the user's module should keep its own.
+        return copy.deepcopy(maker) if isinstance(maker, nn.Module) else maker
+    built = _map_specs(arguments, lambda inner: construct(inner, find))
+    try:
+        made = maker(**built)
+    except InputError:
+        raise
+    except Exception as error:  # a user's class can raise anything
+        raise InputError(
+            f"Cannot build {name} from the init_args {arguments!r:.200}: {names.described(error)}. "
+            "Give them in a config's model.network, or through a checkpoint that holds them."
+        ) from error
+    if hasattr(made, "__dict__"):
+        vars(made)[_ARGUMENTS] = copy.deepcopy(arguments)
+    return made
+
+
+def class_paths(spec: Any) -> list[str]:
+    """Every name in a config's model, from the outermost."""
+    if isinstance(spec, str):
+        return [spec]
+    found: list[str] = []
+    _map_specs(
+        spec, lambda inner: found.extend([inner["class_path"], *class_paths(inner.get("init_args") or {})])
+    )
+    return found
+
+
+def design_of(model: Model, init_args: dict[str, Any] | None = None) -> Design:
+    """The design of any model. `init_args` are those of the user's model in it."""
+    if type(model) is Duality:
+        kind = next(kind for kind, flag in _POWER_CONTROL.items() if flag == model.power_control)
+        return {"kind": kind, "layers": model.layers, "width": model.width}
+    if type(model) is not Unrolled:
+        arguments = _arguments(model) if init_args is None else init_args
+        return {"kind": "model", "class_path": names.dotted(model), "init_args": arguments}
+    design, start = {"kind": f"unrolled-{model.algorithm}", "layers": len(model.steps)}, model.start
+    if start is None or type(start) is ScalarStart:
+        return design | {"start": "matched-filter" if start is None else "scalars"}
+    inner = design_of(start, init_args)
+    if inner["kind"] == "duality":
+        return design | {"start": "duality", "start_layers": inner["layers"], "width": inner["width"]}
+    return design | {"start": inner}
+
+
+def users_part(design: Design) -> Design | None:
+    """The design of the user's model, if this is one or starts from one."""
+    if design["kind"] == "model":
+        return design
+    return users_part(design["start"]) if isinstance(design.get("start"), dict) else None
+
+
+def rebuild(design: Design, given: Sequence[Any] = ()) -> Model:
+    """An untrained model of this design. A user's class in it must be among those `given`."""
+    if design["kind"] != "model":
+        if isinstance(design.get("start"), dict):
+            design = design | {"start": rebuild(design["start"], given)}
+        return build(**design)
+
+    def find(path: str) -> Any:
+        for maker in (*given, Duality, Unrolled):
+            if same_class(path, names.dotted(maker)):
+                return maker
+        raise UnnamedError(path)
+
+    path, arguments = design["class_path"], design["init_args"]
+    if not isinstance(find(path), type):
+        arguments = {}
+    elif arguments is None:
+        raise UnnamedError(None)
+    return check_model(construct({"class_path": path, "init_args": arguments}, find), path)
+
+
+def same_class(first: str, second: str) -> bool:
+    """Only the last names count, since a script's classes are in __main__ and modules get renamed."""
+    return first.rpartition(".")[2] == second.rpartition(".")[2]
+
+
+def is_plain(value: Any) -> bool:
+    """Whether it is made of numbers, text, booleans and None alone."""
+    if type(value) in (list, tuple):
+        return all(map(is_plain, value))
+    if type(value) is dict:
+        return all(map(is_plain, value.items()))
+    return value is None or type(value) in (bool, int, float, complex, str)
+
+
+@contextmanager
+def aside() -> Iterator[None]:
+    """Build models the same way each time, apart from the caller's random numbers and mode."""
+    # Weights made under inference mode could never again take part in a backward pass.
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+        torch.default_generator.manual_seed(0)
+        yield
+
+
+def _is_spec(value: Any) -> bool:
+    return isinstance(value, dict) and "class_path" in value
+
+
+def _map_specs(value: Any, function: Callable[[dict[str, Any]], Any]) -> Any:
+    if _is_spec(value):
+        return function(value)
+    if isinstance(value, dict):
+        return {name: _map_specs(each, function) for name, each in value.items()}
+    return [_map_specs(each, function) for each in value] if isinstance(value, list) else value
+
+
+def _arguments(model: Model) -> dict[str, Any] | None:
+    """The arguments that a user's model was built with, or None if they cannot be told.
+
+    A guess, from attributes named like the arguments or from the defaults, counts only if it builds a twin.
+    """
+    attributes = getattr(model, "__dict__", {})
+    maker: Any = type(model)
+    if _ARGUMENTS in attributes:
+        return attributes[_ARGUMENTS]
+    if inspect.isroutine(model) or maker.__init__ is nn.Module.__init__:
+        return {}
+    if not (parameters := inspect.signature(maker).parameters):
+        return {}
+    named = {name: attributes[name] for name in parameters if is_plain(attributes.get(name, ...))}
+    for guess in (named, {}):
+        try:
+            with aside():
+                twin = maker(**guess)
+        except Exception:  # a wrong guess can raise anything
+            continue
+        if _outline(twin) == _outline(model):
+            return guess
+    return None
+
+
+def _outline(value: Any, depth: int = 0) -> Any:
+    """All that tells two models apart but their weights' values and their mode."""
+    if is_plain(value):
+        return value
+    if isinstance(value, torch.Tensor):
+        return value.tolist()
+    if isinstance(value, nn.Module):
+        weights = value.state_dict()
+        parts = {name: each for name, each in vars(value).items() if name not in vars(nn.Module())}
+        parts |= dict(value.named_children())
+        parts |= {name: each for name, each in value.named_buffers(recurse=False) if name not in weights}
+        shapes = {name: getattr(each, "shape", None) for name, each in weights.items()}
+        return type(value), shapes, _outline(parts, depth)
+    if isinstance(value, dict | list | tuple):
+        items = value.items() if isinstance(value, dict) else enumerate(value)
+        return {name: _outline(each, depth) for name, each in items}
+    if inspect.isroutine(value) or not getattr(value, "__dict__", None) or depth > 2:
+        return names.dotted(value) if callable(value) else repr(value)
+    return type(value), _outline(vars(value), depth + 1)
