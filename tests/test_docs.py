@@ -63,3 +63,7 @@ def test_the_public_names_are_those_listed(name):
     module = import_module(name)
     assert sorted(listed) == sorted(module.__all__)
     assert all(hasattr(module, public) for public in listed)
+
+
+def test_the_readme_says_which_systems_are_untested():
+    assert re.search(r"Windows and macOS[^.]*untested", " ".join(text("README.md").split()))

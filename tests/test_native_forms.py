@@ -89,7 +89,7 @@ def test_many_bands(algorithm):
 @pytest.mark.parametrize("algorithm", MANY_BANDS)
 @pytest.mark.parametrize("gain_db", [-60, 0, 60])
 @pytest.mark.parametrize("text", ["min", "slqp(50%)", "pf"])
-def test_many_bands_reach_their_dual_bound(text, gain_db, algorithm):
+def test_many_bands_ascend_at_any_gain(text, gain_db, algorithm):
     system, utility = units.normalise(MANY_BANDS[algorithm](bands=40, gain_db=gain_db)), parse_utility(text)
     surrogate = first_surrogate(system, algorithm)
     update = native.maximise(system, utility, surrogate, Settings())

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import references
 import torch
+from dual_bound import dual_bound
 from small_networks import crowded_cells, first_surrogate, objective, rayleigh
 
 from torchpct import Network, SLqP
@@ -77,18 +78,27 @@ def test_the_papers_network(algorithm):
         Scenario(users_per_cell=1, tx_antennas=16, rx_antennas=1, max_power_dbm=103),
         Scenario(uneven=True, shadowing_db=12, spacing_m=200, tx_correlation=0.95),
         Scenario(max_power_dbm=-17),
+        Scenario(users_per_cell=1, bands=40),
     ],
-    ids=["massive at high SINR", "slack budgets", "wide SINR range", "faint"],
+    ids=["massive at high SINR", "slack budgets", "wide SINR range", "faint", "many bands"],
 )
 def test_hard_networks_reach_their_dual_bound(scenario, algorithm):
     system = units.normalise(scenario.draw(2, seed=12))
-    surrogate, start = first_surrogate(system, algorithm), matched_filter(system)
+    surrogate = first_surrogate(system, algorithm)
     for count in (1, 3, scenario.users):
-        before, after = (
-            objective(system, SLqP(count=count), surrogate, beams)
-            for beams in (start, native(system, count, algorithm))
+        beams = native(system, count, algorithm)
+        bounds = [dual_bound(system, count, surrogate, beams, sample) for sample in range(2)]
+        assert objective(system, SLqP(count=count), surrogate, beams).tolist() == pytest.approx(
+            bounds, rel=1e-5
         )
-        assert (after > before).all()
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_the_dual_bound_holds_for_beams_that_are_not_optimal(algorithm):
+    system = units.normalise(Scenario(users_per_cell=2).draw(1))
+    surrogate, best = first_surrogate(system, algorithm), native(system, 3, algorithm)
+    bound = dual_bound(system, 3, surrogate, 0.99 * best + 0.01 * matched_filter(system), 0)
+    assert bound > objective(system, SLqP(count=3), surrogate, best).item()
 
 
 @pytest.mark.parametrize("algorithm", ["qft", "lft"])
