@@ -106,6 +106,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="the gap G of a practical code: rates are log2(1 + SINR/G)",
     )
+    add("--max-rate", type=float, metavar="R", help="ceiling on each stream's rate, in bit/s/Hz")
     add("--min-rate", type=_levels, metavar="R", help="floor on each user's rate, in bit/s/Hz")
     add(
         "--csi-error",

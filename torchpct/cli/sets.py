@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 DRAWS = 64
 SCENARIO_FLAGS = tuple(field.name for field in fields(Scenario))
 # The file flags that change a preset's networks too, after they are drawn.
-NETWORK_FLAGS = ("streams", "max_antenna_power", "min_rate", "csi_error", "snr_gap_db")
+NETWORK_FLAGS = ("streams", "max_antenna_power", "min_rate", "csi_error", "snr_gap_db", "max_rate")
 _COUNTERPARTS = {
     "noise_power": "noise_dbm_per_hz",
     "noise_dbm": "noise_dbm_per_hz",

@@ -108,6 +108,7 @@ def _describe_extensions(network: Network) -> str:
         "coefficients": network.signal is not None,
         "shared budgets": network.loads is not None,
         f"{network.snr_gap_db:g} dB SNR gap": network.snr_gap_db > 0,
+        f"at most {network.max_rate or 0:g} bit/s/Hz a stream": network.max_rate is not None,
         "rate floors": network.min_rate is not None,
         f"{100 * network.csi_error:g}% estimation error": network.csi_error > 0,
         "multicast groups": network.groups is not None,

@@ -59,6 +59,7 @@ class FileOptions:
     clusters: Any = None
     cluster_size: int | None = None
     snr_gap_db: float | None = None
+    max_rate: float | None = None
     min_rate: Any = None
     csi_error: float | None = None
 

@@ -19,7 +19,7 @@ from torchpct.network.description import SAMPLED
 
 BEAMFORMING = ("streams", "max_antenna_power", "sites", "max_site_power", "csi_error", "groups", "clusters")
 # Other programs' files may use these names for something else, so they count only beside format_version.
-OWN_SETTINGS = ("min_rate", "snr_gap_db", *BEAMFORMING)
+OWN_SETTINGS = ("min_rate", "snr_gap_db", "max_rate", *BEAMFORMING)
 
 Kind = Literal["downlink", "uplink", "coefficients"]
 

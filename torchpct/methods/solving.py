@@ -74,7 +74,7 @@ def solve(
         run = chosen.run(system, utility, options)
         receivers = rates.receivers(system, run.beams)
         achieved = rates.combine(system, receivers.sinr.log1p())
-        value = rates.value(system, utility, achieved)
+        value = rates.value(system, utility, achieved, run.beams)
 
     statuses = list(Status)
     codes = torch.where(value.isfinite(), run.status, Status.FAILED._code)

@@ -90,6 +90,20 @@ def _as_numbers(values: Any) -> Any:
     return values
 
 
+def ceiling(network: Description, max_rate: Any) -> float:
+    """`max_rate`, which must leave room above the floors."""
+    given = checks.levels("max_rate", max_rate, 1, "network", "bit/s/Hz")
+    if given.requires_grad:
+        raise InputError("max_rate cannot carry a gradient: detach it.")
+    most = given.item() * units.banded(network).shape[1] * network.streams
+    if network.min_rate is not None and (floor := network.min_rate.max().item()) >= most * (1 - 1e-5):
+        raise InputError(
+            f"min_rate is {floor:g}, and max_rate allows a user {most:g} bit/s/Hz over all its streams and "
+            "bands: put the floors below that."
+        )
+    return given.item()
+
+
 def coefficients(name: str, values: Any) -> Tensor:
     """Real numbers that are at least 0, in double precision."""
     values = checks.numbers(name, _as_numbers(values))

@@ -40,6 +40,7 @@ class Description:
     bandwidth_hz: float | None = None
     clusters: Tensor | None = None
     snr_gap_db: float = 0.0
+    max_rate: float | None = None
     uplink: bool = False
     signal: Tensor | None = None
     interference: Tensor | None = None

@@ -14,7 +14,7 @@ from torchpct.network.description import Description, per_sample
 from torchpct.network.rates import receivers, user_rates
 from torchpct.network.system import root
 
-_SHARED = ("noise_power", "max_power", "min_rate", "bandwidth_hz", "snr_gap_db")
+_SHARED = ("noise_power", "max_power", "min_rate", "bandwidth_hz", "snr_gap_db", "max_rate")
 _BEAMFORMING = ("streams", "max_antenna_power", "sites", "max_site_power", "csi_error", "groups", "clusters")
 
 
@@ -44,6 +44,7 @@ class Network(Description):
         clusters: booleans [(sample,) user, site], the sites that may serve each user, or a number N for
             its N sites of largest Frobenius norm. A multicast group has those of all its members.
         snr_gap_db: the gap Γ of a practical code, which makes a stream's rate log₂(1 + SINR/Γ).
+        max_rate: a ceiling on each stream's rate in each band, in bit/s/Hz.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Network(Description):
         clusters: Any = None,
         bandwidth_hz: float | None = None,
         snr_gap_db: float = 0.0,
+        max_rate: float | None = None,
     ) -> None:
         channel = checks.numbers("channel", channel)
         axis, end = ("rx", "station") if self.uplink else ("tx", "transmitter")
@@ -102,6 +104,8 @@ class Network(Description):
         if bandwidth_hz is not None:
             self.bandwidth_hz = float(checks.levels("bandwidth_hz", bandwidth_hz, 1, "network", "Hz"))
         self.snr_gap_db = float(checks.within("snr_gap_db", snr_gap_db, 0, 100))
+        if max_rate is not None:
+            self.max_rate = arguments.ceiling(self, max_rate)
         arguments.warn_of_silent_users(units.banded(self), self.serving, end)
 
     @classmethod
@@ -141,6 +145,7 @@ class Network(Description):
         min_rate: Any = None,
         bandwidth_hz: float | None = None,
         snr_gap_db: float = 0.0,
+        max_rate: float | None = None,
     ) -> "Network":
         """A power-control network, from linear power gains [sample, (band,) user, tx].
 
@@ -164,6 +169,7 @@ class Network(Description):
             min_rate=min_rate,
             bandwidth_hz=bandwidth_hz,
             snr_gap_db=snr_gap_db,
+            max_rate=max_rate,
         )
         network.gains = gains
         return network

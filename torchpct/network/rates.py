@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpct.errors import InputError
 from torchpct.network.system import System, power, root
 from torchpct.utilities import Utility
 from torchpct.utilities.expression import Batch
@@ -137,8 +138,10 @@ def _combiners(heard: Tensor, noise: Tensor, stations: Tensor, streams: int) -> 
 def combine(system: System, link_rates: Tensor) -> Tensor:
     """Turn link rates in nats, [S, F, L], into message rates in bit/s/Hz, [S, G].
 
-    Bands and streams add up, and a multicast group has the rate of its weakest member.
+    Bands and streams add up, each to the ceiling at most. A multicast group has its weakest member's rate.
     """
+    if system.ceiling is not None:
+        link_rates = link_rates.clamp(max=system.ceiling * math.log(2))
     rates = link_rates.unflatten(2, (-1, system.streams)).sum((1, 3)) / math.log(2)
     if system.groups is None:
         return rates
@@ -151,14 +154,19 @@ def user_rates(system: System, beams: Tensor) -> Tensor:
     return combine(system, receivers(system, beams).sinr.log1p())
 
 
-def value(system: System, utility: Utility, rates: Tensor) -> Tensor:
-    """The utility [S] of rates [S, G], with the system's offset added."""
+def value(system: System, utility: Utility, rates: Tensor, beams: Tensor | None = None) -> Tensor:
+    """The utility [S] of rates [S, G], with the system's offset added, less any cost of their `beams`."""
     rates = rates if system.offset is None else rates + system.offset
     if utility._holds_tensors:
         return utility(rates, system.cells)
-    return utility._value(Batch(rates, system.cells, system.parameters))
+    worth = utility._value(Batch(rates, system.cells, system.parameters))
+    if system.prices is None:
+        return worth
+    if beams is None:
+        raise InputError("This method only knows utilities of the rates. For least_power, use auto or mqft.")
+    return worth - system.cost(beams)
 
 
 def score(system: System, utility: Utility, beams: Tensor) -> Tensor:
     """The utility [S] of beams."""
-    return value(system, utility, user_rates(system, beams))
+    return value(system, utility, user_rates(system, beams), beams)

@@ -28,6 +28,7 @@ _PER_SAMPLE = (
     "self_interference",
     "shared_budgets",
     "parameters",
+    "prices",
 )
 
 
@@ -68,6 +69,8 @@ class System:
         shared_budgets: [S, P, K] for power control, Σ_k shared_budgets[s, p, k] p_k ≤ 1 over all bands.
             Each user's largest weight is 1, so they imply its own budget.
         parameters: [S, P], the numbers that the slots of a posed utility refer to.
+        ceiling: the most that a link's rate counts for, in bit/s/Hz.
+        prices: [S, B], what each transmitter's whole budget takes from the utility, for `least_power`.
     """
 
     coupling: Tensor
@@ -86,6 +89,8 @@ class System:
     self_interference: Tensor | None = None
     shared_budgets: Tensor | None = None
     parameters: Tensor | None = None
+    ceiling: float | None = None
+    prices: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.coupling)
@@ -197,6 +202,11 @@ class System:
         sent = power(beams).sum(3)
         total = sent.new_zeros(*sent.shape[:2], self.transmitters, sent.shape[3])
         return total.scatter_add(2, self.serving[:, None, :, None].expand_as(sent), sent)
+
+    def cost(self, beams: Tensor) -> Tensor:
+        """[S], the power of the beams at the `prices`."""
+        assert self.prices is not None
+        return (power(beams).sum((1, 3, 4)) * self.prices.gather(1, self.serving)).sum(1)
 
     def loads(self, beams: Tensor) -> Tensor:
         """[S, B, P], the share in use of each budget that a transmitter draws on."""

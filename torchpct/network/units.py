@@ -36,7 +36,7 @@ def normalise(network: Description) -> System:
     floors = None
     if network.min_rate is not None and network.min_rate.any():
         floors = network.min_rate.to(system.device).expand(system.serving.shape[1])
-    return replace(system, floors=floors, gap=_gap(network))
+    return replace(system, floors=floors, gap=_gap(network), ceiling=network.max_rate)
 
 
 def _gap(network: Description) -> float:
@@ -151,7 +151,22 @@ def pose(network: Description, utility: Utility) -> tuple[System, Utility]:
         system = replace(system, parameters=for_samples(system.parameters, len(system)).to(system.device))
         # This refuses weights of the wrong length, before a kernel reads past them.
         rates.value(system, utility, torch.ones_like(system.serving, dtype=torch.float64))
+    if utility._counts_power:
+        if system.floors is None:
+            raise InputError(
+                "least_power alone would send nothing: give rate floors with min_rate (--min-rate), or put "
+                "it after another utility with then (--then least_power)."
+            )
+        system = priced(network, system)
     return system, utility
+
+
+def priced(network: Description, system: System) -> System:
+    """The system in which beams cost their power in W."""
+    watts = power_units(network).expand(len(system), -1)
+    if network.gains is not None:  # each user has become a transmitter
+        watts = watts if network.signal is not None else watts.gather(1, message_serving(network))
+    return replace(system, prices=watts)
 
 
 def amplitudes(network: Description) -> Tensor:

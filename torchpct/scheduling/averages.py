@@ -1,13 +1,13 @@
 """A utility of long-term averages, as a utility of one slot's rates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
 from torchpct.utilities import Utility
-from torchpct.utilities.expression import Batch
+from torchpct.utilities.expression import Batch, Symbols
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.parameters import Conic
 
@@ -36,7 +36,9 @@ class Scaled(Utility):
 
     utility: Utility
     share: float
-    _depth = 0  # the limit is on what users write
+
+    def __post_init__(self) -> None:
+        """The limits are on what users write."""
 
     @property
     def _parts(self) -> tuple[Utility]:
@@ -49,6 +51,24 @@ class Scaled(Utility):
     @property
     def _scale_free(self) -> bool:
         return self.utility._scale_free
+
+    @property
+    def _counts_power(self) -> bool:
+        return self.utility._counts_power
+
+    @property
+    def _goal(self) -> Utility:
+        return replace(self, utility=self.utility._goal)
+
+    def _goal_after(self, loss: Tensor, batch: Batch) -> Tensor:
+        return self.utility._goal_after(loss, batch._replace(rates=self.share * batch.rates))
+
+    def _node(self, graph: Graph, symbols: Symbols) -> int:
+        rates = [graph.sum([rate], [self.share]) for rate in symbols.rates]
+        return self.utility._node(graph, symbols._replace(rates=rates))
+
+    def _convex(self, symbols: Symbols) -> Any:
+        return self.utility._convex(symbols._replace(rates=self.share * symbols.rates))
 
     def _evaluate(self, batch: Batch) -> Tensor:
         return self.utility._evaluate(batch._replace(rates=self.share * batch.rates))

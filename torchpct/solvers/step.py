@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchpct.errors import InputError
 from torchpct.network import rates
 from torchpct.network.system import System
+from torchpct.solvers.ceilings import trim
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings
 from torchpct.updates.surrogates import SURROGATES
@@ -43,7 +44,7 @@ class State(NamedTuple):
     def at(cls, system: System, utility: Utility, beams: Tensor) -> "State":
         """The state at `beams`, with no past."""
         filters, sinr = rates.receivers(system, beams)
-        value = rates.value(system, utility, rates.combine(system, sinr.log1p()))
+        value = rates.value(system, utility, rates.combine(system, sinr.log1p()), beams)
         streak = torch.zeros(len(beams), dtype=torch.long, device=beams.device)
         return cls(
             beams, filters, sinr, value, beams, filters, streak, streak == 0, sinr.new_empty(len(beams), 0)
@@ -115,7 +116,7 @@ def advance(
     surrogate = replace(SURROGATES[algorithm](system, anchor, receivers), hint=state.hint)
     update = maximise(system, utility, surrogate, settings)
 
-    new = State.at(system, utility, update.beams)
+    new = State.at(system, utility, trim(system, update.beams))
     accepted = new.utility >= state.utility
     if not safeguard:
         accepted |= update.solved

@@ -109,7 +109,7 @@ def mqft(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
         weights, direct = power(receivers.filters[..., 0]) / system.gap, system.signal / system.gap
         return _fractional(system, weights, root(weights * direct), True, beams, receivers)
     scale = 1 / math.sqrt(system.gap)
-    directions, noise, leak = _project(system, receivers.filters * scale)
+    directions, noise, leak = project(system, receivers.filters * scale)
     signal = torch.full_like(noise, scale)
     return Quadratic(directions, signal, -noise, leak, True, receivers.sinr.detach(), beams.detach())
 
@@ -124,7 +124,7 @@ def wmse(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
         raise InputError("wmse cannot handle budgets that users share. Use mqft, qft or lft.")
     sinr, plain = receivers.sinr, system.gap * receivers.sinr
     slope, length = (1 + plain) / (system.gap + plain), (system.gap + plain).sqrt()
-    directions, noise, leak = _project(system, receivers.filters / length[..., None])
+    directions, noise, leak = project(system, receivers.filters / length[..., None])
     constant = sinr.log1p() - slope * plain - noise
     return Quadratic(directions, slope * length, constant, leak, False, sinr.detach(), beams.detach())
 
@@ -144,7 +144,7 @@ def lft(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
 SURROGATES = {"mqft": mqft, "wmse": wmse, "qft": mqft, "lft": lft}
 
 
-def _project(system: System, filters: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+def project(system: System, filters: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """Hᴴu, ‖u‖² and the leak of the estimation error, for receivers u [S, F, L, N]."""
     error = system.error if system.self_interference is None else system.self_interference.diag_embed()
     if system.stations is None:

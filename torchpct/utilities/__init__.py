@@ -12,6 +12,7 @@ from torchpct.utilities.classic import (
 )
 from torchpct.utilities.custom import Custom
 from torchpct.utilities.groups import PerCell, PerGroup
+from torchpct.utilities.objectives import LeastPower
 from torchpct.utilities.parse import parse_utility
 from torchpct.utilities.percentile import SGqP, SLqP
 from torchpct.utilities.terms import Log, Rates
@@ -21,6 +22,7 @@ __all__ = [
     "Custom",
     "GeometricMean",
     "HarmonicMean",
+    "LeastPower",
     "Log",
     "Mean",
     "Minimum",

@@ -52,6 +52,10 @@ class Utility(Expression):
         """An increasing function of the utility that is simpler to maximise."""
         return self
 
+    def _goal_after(self, loss: Tensor, batch: Batch) -> Tensor:
+        """The value of `_goal` where the utility is `loss` below that of these rates."""
+        return self._evaluate(batch) - loss
+
     def _unbound(self) -> tuple["Utility", dict[str, Tensor]]:
         """The utility without what differs by sample, and that as fields of a `System`, which is sliced."""
         if not self._holds_tensors:
@@ -154,6 +158,11 @@ class _Combination(Utility):
     def _goal(self) -> Utility:
         return self._parts[0]._goal if len(self.addends) == 1 else self
 
+    def _goal_after(self, loss: Tensor, batch: Batch) -> Tensor:
+        if len(self.addends) > 1:
+            return super()._goal_after(loss, batch)
+        return self._parts[0]._goal_after(loss / self.addends[0][0], batch)
+
     def _evaluate(self, batch: Batch) -> Tensor:
         values = [weight * utility._evaluate(batch) for weight, utility in self.addends]
         return torch.stack(values).sum(0) + self.offset
@@ -198,6 +207,9 @@ class _Constant(_Combination):
     def _expression(self, rates: Any, cells: Sequence[int] | None, conic: Conic | None = None) -> Any:
         self._refuse()
 
+    def _goal_after(self, loss: Tensor, batch: Batch) -> Tensor:
+        self._refuse()
+
     def _refuse(self) -> NoReturn:
         raise InputError(f"the utility {self} is constant: give it a positive weight")
 
@@ -217,6 +229,12 @@ class _Multiple(Tensorial, Utility):
     @property
     def _goal(self) -> Utility:
         return self.of._goal
+
+    def _goal_after(self, loss: Tensor, batch: Batch) -> Tensor:
+        weight = self._slot.read(batch.parameters)[..., 0]
+        # A weight of 0 leaves nothing to keep.
+        loss = (loss / weight.where(weight > 0, 1)).where(weight > 0, self.of._evaluate(batch).abs())
+        return self.of._goal_after(loss, batch)
 
     def _evaluate(self, batch: Batch) -> Tensor:
         return self._product(self._slot.read(batch.parameters)[..., 0], self.of._evaluate(batch))

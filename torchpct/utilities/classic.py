@@ -208,6 +208,12 @@ class _PowerMean(_OfNonNegative):
     def _goal(self) -> Utility:
         return AlphaFair(self._alpha, self.of)
 
+    def _goal_after(self, loss: Tensor, batch: Batch) -> Tensor:
+        # The goal has the same value where every entry is the mean.
+        entries, now = self.of._evaluate(batch), self._evaluate(batch)
+        mean = (now - loss).maximum(1e-6 * now)[..., None].expand_as(entries.values)
+        return entries._replace(values=mean.log() if self._alpha == 1 else -1 / mean).sum()
+
 
 class GeometricMean(_PowerMean):
     """(Π x_k)^(1/n)."""

@@ -64,6 +64,11 @@ class Expression:
     def __post_init__(self) -> None:
         if self._depth > MAX_DEPTH:
             raise InputError(f"the utility is nested more than {MAX_DEPTH} deep: simplify it")
+        if any(part._counts_power for part in self._parts):
+            raise InputError(
+                "least_power stands alone, since watts and rates do not mix. To save power at little loss, "
+                "put it after a utility with then (--then least_power)"
+            )
 
     @property
     def _parts(self) -> tuple["Expression", ...]:
@@ -83,6 +88,11 @@ class Expression:
     def _holds_tensors(self) -> bool:
         """Whether there are weights still to be lifted into parameters."""
         return any(part._holds_tensors for part in self._parts)
+
+    @property
+    def _counts_power(self) -> bool:
+        """Whether the total power in W is to be taken from the value, which `rates.value` does."""
+        return False
 
     @property
     def _needs_positive(self) -> bool:

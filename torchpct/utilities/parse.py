@@ -21,6 +21,7 @@ from torchpct.utilities.classic import (
 )
 from torchpct.utilities.expression import MAX_DEPTH, Expression
 from torchpct.utilities.groups import PerCell, PerGroup
+from torchpct.utilities.objectives import LeastPower
 from torchpct.utilities.percentile import SGqP, SLqP
 from torchpct.utilities.terms import Log, Rates, check_utility
 
@@ -39,6 +40,7 @@ _NAMES: dict[str, type[Expression]] = {
     "log": Log,
     "per_cell": PerCell,
     "per_group": PerGroup,
+    "least_power": LeastPower,
 }
 # Case and underscores do not count, so the Python spelling of a utility is also its text.
 _SPELLINGS = {

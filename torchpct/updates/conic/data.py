@@ -27,11 +27,15 @@ def parameters(system: System, utility: Utility, surrogate: Surrogate) -> Values
     if isinstance(surrogate, Quadratic):
         values, terms = _quadratic(system, surrogate, unit[..., None])
     else:
-        values, terms = _fractional(surrogate, unit[..., None])
+        values, terms = _fractional(system, surrogate, unit[..., None])
         if system.shared_budgets is not None:
             values["shared"] = system.shared_budgets.repeat(1, 1, sinr.shape[1]) * values["powers"][:, None]
     terms["base"] = sinr.log1p()
     values |= {name: term.flatten(1) / (math.log(2) * unit) for name, term in terms.items()}
+    if system.ceiling is not None:
+        values["ceiling"] = system.ceiling / unit
+    if system.prices is not None:
+        values["prices"] = _prices(system, surrogate)
     if system.offset is not None:
         values["offset"] = system.offset / unit
     if system.parameters is not None:
@@ -44,13 +48,13 @@ def parameters(system: System, utility: Utility, surrogate: Surrogate) -> Values
 def to_beams(system: System, surrogate: Surrogate, solution: Tensor) -> Tensor:
     """Beams within the budgets, from the program's solution for each sample."""
     if isinstance(surrogate, Quadratic):
-        beams = torch.complex(*solution.chunk(2, -1))
+        beams = torch.complex(*solution.chunk(2, -1)) * _beam_scale(system, surrogate)[:, None, None]
     elif surrogate.logarithmic:
-        beams = solution.abs() * _power_scale(surrogate).flatten(1).sqrt() + 0j
+        beams = solution.abs() * _power_scale(system, surrogate).flatten(1).sqrt() + 0j
     else:
         # A power at its bound of 0 stays there, and the root would magnify the error in its derivative.
         powers = solution.where(solution > 1e-7, solution.detach())
-        beams = root(powers * _power_scale(surrogate).flatten(1)) + 0j
+        beams = root(powers * _power_scale(system, surrogate).flatten(1)) + 0j
     return system.fit_budgets(beams.reshape(system.beam_shape))
 
 
@@ -72,6 +76,25 @@ def _rate_unit(system: System, utility: Utility, sinr: Tensor) -> Tensor:
     return torch.where(largest > 0, typical.nan_to_num().maximum(1e-4 * largest), 1)
 
 
+def _beam_scale(system: System, surrogate: Quadratic) -> Tensor:
+    """[S], the unit of the beams. It is 1 unless power has a price, when they may be far below any budget."""
+    if system.prices is None:
+        return system.budgets.new_ones(len(system))
+    return system.loads(surrogate.anchor).detach()[:, :, 0].amax(1).clamp(1e-30, 1).sqrt()
+
+
+def _prices(system: System, surrogate: Surrogate) -> Tensor:
+    """The price of each beam's squared length or of each power, as a share of the cost now."""
+    assert system.prices is not None
+    if isinstance(surrogate, Quadratic):
+        now = system.cost(surrogate.anchor) / _beam_scale(system, surrogate) ** 2
+        prices = system.prices.gather(1, system.beam_serving).repeat(1, system.beam_shape[1])
+    else:
+        now = (system.prices * surrogate.powers.sum(1)).sum(1)
+        prices = (system.prices[:, None] * _power_scale(system, surrogate)).flatten(1)
+    return prices / now.detach().where(now > 0, 1)[:, None]
+
+
 def _link_scale(sinr: Tensor, slope: Tensor, unit: Tensor) -> Tensor:
     """The SINR, unless the link is nearly off: its surrogate can then rise much further, by about `slope`."""
     return sinr.maximum(1e-2 * slope.detach()).maximum(1e-6 * unit)
@@ -83,7 +106,8 @@ def _logarithm(step: Tensor) -> tuple[Values, Values]:
 
 
 def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Values, Values]:
-    sinr, signal, directions = surrogate.sinr, surrogate.signal, surrogate.directions
+    sinr, signal, length = surrogate.sinr, surrogate.signal, _beam_scale(system, surrogate)
+    directions = surrogate.directions * length[:, None, None, None, None]
     serving = system.beam_serving[:, system.own_beam]
     own = directions.take_along_dim(serving[:, None, :, None, None], 3)[:, :, :, 0]
     slope = signal * torch.linalg.vector_norm(own.detach(), dim=-1)
@@ -108,23 +132,28 @@ def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Valu
     for band, matrices in enumerate(blocks.unbind(1)):
         values |= {f"heard {band} {tx}": matrix for tx, matrix in enumerate(matrices.unbind(1))}
         if surrogate.leak is not None:
-            values[f"leak {band}"] = surrogate.leak[:, band] / scale[:, band, :, None]
-    if system.budgets.shape[2] > 1:
-        values |= {f"budgets {tx}": rows for tx, rows in enumerate(system.budgets.unbind(1))}
+            values[f"leak {band}"] = (
+                surrogate.leak[:, band] * (length[:, None] ** 2 / scale[:, band])[..., None]
+            )
+    if system.budgets.shape[2] > 1 or system.prices is not None:
+        budgets = system.budgets * length[:, None, None, None] ** 2
+        values |= {f"budgets {tx}": rows for tx, rows in enumerate(budgets.unbind(1))}
     return values, terms
 
 
-def _power_scale(surrogate: Fractional) -> Tensor:
+def _power_scale(system: System, surrogate: Fractional) -> Tensor:
     """The unit of each power: between the power now and the budget, since the optimum may be near either."""
     powers = surrogate.powers
     if not surrogate.logarithmic:
         # LFT can switch a silent link back on in one update, to a power that somebody hears.
         powers = powers.maximum(1 / surrogate.signal.maximum(surrogate.cross.amax(2)).detach())
-    return powers.nan_to_num(1).clamp(1e-12, 1).sqrt()
+    # Where power has a price, the most that anybody sends takes the budget's place.
+    most = 1 if system.prices is None else surrogate.powers.amax((1, 2), keepdim=True).clamp(min=1e-30)
+    return most * (powers / most).nan_to_num(1).clamp(1e-12, 1).sqrt()
 
 
-def _fractional(surrogate: Fractional, unit: Tensor) -> tuple[Values, Values]:
-    sinr, signal, powers = surrogate.sinr, surrogate.signal, _power_scale(surrogate)
+def _fractional(system: System, surrogate: Fractional, unit: Tensor) -> tuple[Values, Values]:
+    sinr, signal, powers = surrogate.sinr, surrogate.signal, _power_scale(system, surrogate)
     cross = surrogate.cross * powers[:, :, None]
     if surrogate.logarithmic:
         constant, own = -surrogate.noise - sinr, 2 * signal * powers.sqrt()

@@ -95,7 +95,11 @@ def build(structure: Structure) -> Program:
     solution, link_rates = (_power_control if structure.serving is None else _beamforming)(model, structure)
     users, messages = len(structure.messages), list(structure.messages)
     streams = len(structure.own_beam) // users
-    rates = np.tile(np.repeat(np.eye(users), streams, axis=1), structure.bands) @ (model["base"] + link_rates)
+    link_rates = model["base"] + link_rates
+    if "ceiling" in model.shapes:
+        uncapped, link_rates = link_rates, cp.Variable(link_rates.size)
+        model.constraints += [link_rates <= uncapped, link_rates <= model["ceiling"]]
+    rates = np.tile(np.repeat(np.eye(users), streams, axis=1), structure.bands) @ link_rates
     if messages != list(range(users)):
         members, rates = rates, cp.Variable(max(messages) + 1)
         model.constraints.append(rates[messages] <= members)
@@ -104,8 +108,19 @@ def build(structure: Structure) -> Program:
     if "offset" in model.shapes:
         rates = rates + model["offset"]
     conic = Conic(model["parameters"] if "parameters" in model.shapes else None, model.constraints)
-    objective = cp.Maximize(structure.utility._expression(rates, structure.cells, conic))
-    return Program(cp.Problem(objective, model.constraints), model.parameters, solution)
+    objective = structure.utility._expression(rates, structure.cells, conic)
+    if "prices" in model.shapes:
+        objective = objective - model["prices"] @ _powers(model, structure, solution)
+    return Program(cp.Problem(cp.Maximize(objective), model.constraints), model.parameters, solution)
+
+
+def _powers(model: _Model, structure: Structure, solution: cp.Variable) -> cp.Variable:
+    """The power of each beam."""
+    if structure.serving is None and not structure.logarithmic:
+        return solution
+    powers = cp.Variable(solution.shape[0])
+    model.bound_squares(solution if solution.ndim > 1 else _column(solution), powers)
+    return powers
 
 
 def _logarithm(model: _Model, change: Any) -> Any:

@@ -24,9 +24,8 @@ from torchpct.utilities import Utility
 def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
     """Solve on the CPU, and return the answer on the system's device."""
     batch = Batch(system, utility, surrogate, settings)
-    point = _Solve.apply(
-        batch, batch.parameters, *_parameters(surrogate).values(), *_budgets(system).values()
-    )
+    tensors = _parameters(surrogate) | _budgets(system) | _prices(system)
+    point = _Solve.apply(batch, batch.parameters, *tensors.values())
     if isinstance(surrogate, Fractional):
         point = (point if surrogate.logarithmic else _amplitudes(surrogate, point)) + 0j
     hint = torch.from_numpy(batch.hint).to(system.device) if settings.warm else None
@@ -55,6 +54,17 @@ def _budgets(system: System) -> dict[str, Tensor]:
     return {name: getattr(system, name)} if getattr(system, name).requires_grad else {}
 
 
+def _prices(system: System) -> dict[str, Tensor]:
+    return {"prices": system.prices} if system.prices is not None and system.prices.requires_grad else {}
+
+
+def _cost(system: System, surrogate: Surrogate, point: Tensor) -> Tensor:
+    """The price of the whole batch's power."""
+    if isinstance(surrogate, Quadratic):
+        return system.cost(point.view(system.beam_shape)).sum()
+    return (system.prices * (point ** (2 if surrogate.logarithmic else 1)).sum(1)).sum()
+
+
 def _leaves(tensors: dict[str, Tensor]) -> dict[str, Any]:
     return {name: value.detach().requires_grad_() for name, value in tensors.items()}
 
@@ -73,11 +83,11 @@ def _rows(system: System, surrogate: Surrogate, point: Tensor) -> Tensor:
 
 
 class _Solve(torch.autograd.Function):
-    """The optimal point as a function of θ, the parameters of the surrogate and the budgets.
+    """The optimal point as a function of θ, the parameters of the surrogate, the budgets and the prices.
 
     With adjoints a of the point V and b of the multipliers η, a loss has the gradient
-    ∂/∂θ (b · q(V) + a · ∇_V η · q(V)). It is 0 for a sample that was not solved. `backends.maximise` refuses
-    every other kind of derivative, and frees the batch after the backward pass.
+    ∂/∂θ (b · q(V) + a · ∇_V (η · q(V) − cost)). It is 0 for a sample that was not solved.
+    `backends.maximise` refuses every other kind of derivative, and frees the batch after the backward pass.
     """
 
     @staticmethod
@@ -99,6 +109,10 @@ class _Solve(torch.autograd.Function):
             gradients, leaves = [given], [*parameters.values(), *budgets.values()]
             if leaves:
                 gradients += torch.autograd.grad((values, slope), leaves, (rows, moved))
+            if prices := _leaves(_prices(system)):
+                cost = _cost(replace(system, **prices), batch.surrogate, point)
+                (slope,) = torch.autograd.grad(-cost, point, create_graph=True)
+                gradients += torch.autograd.grad(slope, prices["prices"], moved)
         for values in gradients if not solved.all() else ():
             values[torch.from_numpy(~solved)] = 0
         return None, *gradients

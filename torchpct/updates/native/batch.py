@@ -110,6 +110,7 @@ class Batch:
         """What makes a model with a work space of its own."""
         system, surrogate, (_, bands, users, _, _) = self.system, self.surrogate, self.system.beam_shape
         data = {"signal": array(surrogate.signal), "anchor": anchor, "point": self.point}
+        data["prices"] = np.zeros(system.budgets.shape[:2]) if system.prices is None else array(system.prices)
         if not isinstance(surrogate, Quadratic):
             data |= {
                 "cross": array(surrogate.cross),
@@ -194,6 +195,8 @@ def _programs(system: System, utility: Utility, surrogate: Surrogate) -> list[tu
         parameters=0 if system.parameters is None else system.parameters.shape[1],
         floored=() if system.floors is None else tuple(system.floors.nonzero()[:, 0].tolist()),
     )
+    if system.ceiling is not None:
+        shape = replace(shape, ceiling=system.ceiling)
     if system.shared_budgets is not None:
         members = array(system.shared_budgets.amax(0))
         shape = replace(shape, shared=tuple(tuple(np.flatnonzero(row).tolist()) for row in members))

@@ -29,12 +29,13 @@ from torchpct.updates.native.whitening import zero
 class Beams(NamedTuple):
     """A batch of surrogates. `anchor` and the answer `point` are [S, F, J, M].
 
-    `leak` and `clusters`, [S, J, M], are empty for none.
+    `leak` and `clusters`, [S, J, M], are empty for none. `prices` is [S, B].
     """
 
     structure: Structure
     space: Space
     budgets: np.ndarray
+    prices: np.ndarray
     clusters: np.ndarray
     serving: np.ndarray
     directions: np.ndarray
@@ -62,30 +63,43 @@ class Beams(NamedTuple):
                 row = structure.first_budget + budget
                 slack[row], iterate[row] = 0.1, centre * (3 + beams / structure.budgets)
 
-    def evaluate(self, sample: int, iterate: np.ndarray, residual: np.ndarray, drift: np.ndarray) -> None:
+    def spent(self, sample: int) -> float:
+        cost = 0.0
+        for band in range(self.structure.bands):
+            for beam in range(self.serving.shape[1]):
+                price = self.prices[sample, self.serving[sample, beam]]
+                for antenna in range(self.anchor.shape[3] if price else 0):
+                    entry = self.anchor[sample, band, beam, antenna]
+                    cost += price * (entry.real**2 + entry.imag**2)
+        return cost
+
+    def evaluate(self, sample: int, iterate: np.ndarray, residual: np.ndarray, drift: np.ndarray) -> float:
         structure, space, unused = self.structure, self.space, residual[self.structure.first_budget :]
         for budget in range(structure.transmitters * structure.budgets):
             unused[budget] = 1.0
         for tx in range(structure.transmitters):
             space.scale[tx] = 1.0
+        saving = 0.0
         for band in range(structure.bands):
             weigh_links(self, band, iterate)
             for block in range(len(space.tx)):
                 if space.first[block] < space.first[block + 1]:
-                    weigh_antennas(self, band, block, iterate)
+                    price = self.prices[sample, space.tx[block]]
+                    weigh_antennas(self, band, block, iterate, price)
                     form(self, band, block)
+                    saving += price * over_antennas(self, block, space.change)
                     collect(self, band, block, 1.0, drift)
                     spend(self, block, space.heard[band, block], -1.0, unused)
-        _link_values(self, sample, residual, structure.first_antenna)
+        return saving / 2 - _link_values(self, sample, residual, structure.first_antenna)
 
-    def fit(self, sample: int, residual: np.ndarray, values: np.ndarray) -> None:
+    def fit(self, sample: int, residual: np.ndarray, values: np.ndarray) -> float:
         structure = self.structure
         for tx in range(structure.transmitters):
             used = 1.0
             for budget in range(tx * structure.budgets, (tx + 1) * structure.budgets):
                 used = max(used, 1 - residual[structure.first_budget + budget])
             self.space.scale[tx] = 1 / np.sqrt(used)
-        _link_values(self, sample, values, len(structure.own_beam))
+        return _link_values(self, sample, values, len(structure.own_beam))
 
     def keep(self, sample: int) -> None:
         space = self.space
@@ -110,7 +124,7 @@ class Beams(NamedTuple):
             weigh_links(self, band, step)
             for block in range(len(space.tx)):
                 first, last = space.first[block], space.first[block + 1]
-                weigh_antennas(self, band, block, step)
+                weigh_antennas(self, band, block, step, 0.0)
                 respond(self, band, block, along_slopes(self, band, block), 0, 0)
                 for column in range(0, last_column(self, block), WIDTH):
                     power = fill(0.0)
@@ -148,7 +162,7 @@ class Beams(NamedTuple):
         for band in range(self.structure.bands):
             weigh_links(self, band, vector)
             for block in range(len(space.tx)):
-                weigh_antennas(self, band, block, vector)
+                weigh_antennas(self, band, block, vector, 0.0)
                 given = along_slopes(self, band, block)
                 _add_gradients(self, block, gradient[sample, band], given)
                 respond(self, band, block, given, 0, self.structure.first_antenna)
@@ -231,15 +245,16 @@ def _unload(model: Beams, block: int, echoes: np.ndarray, scale: float, beams: n
 
 
 @inline
-def _link_values(model: Beams, sample: int, values: np.ndarray, stride: int) -> None:
-    """q, with each transmitter's beams multiplied by its `scale`, and the bands `stride` apart."""
-    structure, space = model.structure, model.space
+def _link_values(model: Beams, sample: int, values: np.ndarray, stride: int) -> float:
+    """q and the cost, with each transmitter's beams times its `scale`, and the bands `stride` apart."""
+    structure, space, cost = model.structure, model.space, 0.0
     for band in range(structure.bands):
         zero(space.change)
         for block in range(len(space.tx)):
             if space.first[block] < space.first[block + 1]:
                 square, heard = space.scale[space.tx[block]] ** 2, space.heard[band, block]
                 sent = over_antennas(model, block, heard)
+                cost += model.prices[sample, space.tx[block]] * square * sent
                 for column in range(0, structure.first_antenna, WIDTH):
                     power = load(heard, column)
                     if structure.leaks:
@@ -248,3 +263,4 @@ def _link_values(model: Beams, sample: int, values: np.ndarray, stride: int) -> 
         for link in range(len(structure.own_beam)):
             wanted = space.scale[model.serving[sample, structure.own_beam[link]]] * space.wanted[band, link]
             values[band * stride + link] = model.constant[sample, band, link] + wanted - space.change[link]
+    return cost

@@ -28,13 +28,13 @@ def weigh_links(model: Arrays, band: int, multipliers: np.ndarray) -> None:
 
 
 @inline
-def weigh_antennas(model: Arrays, band: int, block: int, multipliers: np.ndarray) -> None:
-    """Turn the budgets' multipliers and the leaks into the `weights` of a block's antennas."""
+def weigh_antennas(model: Arrays, band: int, block: int, multipliers: np.ndarray, price: float) -> None:
+    """Turn the budgets' multipliers, the leaks and a price into the `weights` of a block's antennas."""
     structure, space = model.structure, model.space
     weights, budget, share, leaked = space.weights, space.budget[block], space.share[block], fill(0.0)
     for column in range(0, space.leak.shape[2], WIDTH):
         leaked = fma(load(weights, column), load(space.leak, band, block, column), leaked)
-    common = fill(total(leaked) + get(multipliers, structure.first_budget + get(budget, 0, 0)))
+    common = fill(price + total(leaked) + get(multipliers, structure.first_budget + get(budget, 0, 0)))
     for column in range(structure.first_antenna, last_column(model, block), WIDTH):
         store(common, weights, column)
     for entry in range(1, len(budget)):

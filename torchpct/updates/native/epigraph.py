@@ -10,7 +10,7 @@ from torchpct.updates.native.ldl import Matrix
 from torchpct.updates.native.lowering import Kind
 from torchpct.updates.native.program import Program
 from torchpct.updates.native.simd import aligned, padded
-from torchpct.updates.native.tape import Trace, backward, forward
+from torchpct.updates.native.tape import Trace, backward, forward, weigh_floors
 
 LN2 = math.log(2)
 _LINEAR, _SQUARE, _LOG = int(Kind.LINEAR), int(Kind.SQUARE), int(Kind.LOG)
@@ -125,13 +125,14 @@ def utility(program: Program, trace: Trace, offset: np.ndarray, logarithmic: boo
     for link in range(len(offset)):
         value = trace.value[link]
         rate = (np.log1p(max(value, -1.0)) if logarithmic else value) / LN2
+        rate = program.ceiling if rate > program.ceiling else rate
         trace.value[link], trace.size[link] = rate + offset[link], abs(rate)
     return forward(program.tape, trace)
 
 
 @kernel
-def start(program: Program, work: Work, sinr: np.ndarray, offset: np.ndarray) -> float:
-    """Start at the rates of `sinr`, and return the size of the utility there.
+def start(program: Program, work: Work, sinr: np.ndarray, offset: np.ndarray, cost: float) -> float:
+    """Start at the rates of `sinr`, and return the size of the utility there, plus the `cost`.
 
     Every row gets an equal share of that size as its multiplier times slack, with a slack on the
     row's own scale, so that links 60 dB apart start equally near the central path.
@@ -143,12 +144,13 @@ def start(program: Program, work: Work, sinr: np.ndarray, offset: np.ndarray) ->
         trace.value[link] = sinr[link]
     utility(program, trace, offset, True)
     backward(program.tape, trace)
-    size = trace.size[program.tape.root]
+    size = trace.size[program.tape.root] + cost
     if size == 0:  # the users that count have no channel
         for link in range(links):
             size += 1e-3 * trace.worth[link] * trace.size[link] / links
         size = size if size > 0 else 1.0
     centre = size / links
+    weigh_floors(program.tape, trace, size)
 
     for index in range(len(program.bounds)):
         variable, slot, cap = program.bounds[index, 0], program.bounds[index, 1], program.bounds[index, 2]

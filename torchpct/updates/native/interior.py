@@ -19,7 +19,7 @@ import numpy as np
 from torchpct.updates.native.epigraph import LN2, Work, add_parameter_gradient, add_rows, load, start, utility
 from torchpct.updates.native.jit import entry, inline, kernel, paste
 from torchpct.updates.native.ldl import clear, factorise, solve
-from torchpct.updates.native.model import advance, begin, curvature, evaluate, fit, keep, pull, push
+from torchpct.updates.native.model import advance, begin, curvature, evaluate, fit, keep, pull, push, spent
 from torchpct.updates.native.program import Program
 
 _MOST_STEPS, _MOST_WARM_STEPS = 100, 30
@@ -44,9 +44,9 @@ class Job(NamedTuple):
         sinr, offset: [S, links], for the whole batch: at the anchor, and in bit/s/Hz.
         parameters: [S, n], for the whole batch, from `program.parameters`.
         iterate, slack: [n, unknowns], at the answer.
-        size: [n], of the utility there, as in `Trace`.
+        size: [n], of the utility there, as in `Trace`, plus the cost.
         gap: [n], between the answer and the dual bound, relative to that.
-        value: [n], the objective of the answer.
+        value: [n], the objective of the answer: its utility less its cost.
         steps: [n], the Newton steps taken so far.
         stop: [1], a flag that another thread sets to end every solve at its next step.
     """
@@ -112,13 +112,13 @@ def _attempt(
     if warm:
         for row in program.rows:
             work.step[row], work.slack_step[row] = work.iterate[row], work.slack[row]
-        risen = 2 * abs(work.trace.value[program.tape.root] - job.value[index]) / size
+        risen = 2 * abs(work.trace.value[program.tape.root] - spent(model, sample) - job.value[index]) / size
         share = _mix(program, work, job, index, risen)
     best, job.gap[index], idle = -np.inf, np.inf, 0
     for count in range(_MOST_WARM_STEPS if warm else _MOST_STEPS):
         if job.stop[0]:
             break
-        _linearise(model, program, work, sample, offset)
+        bound = _linearise(model, program, work, sample, offset)
         if count == 0 and share < 1:
             # The beams' distance from the Lagrangian's peak shows a move that the utility hides.
             moved = 0.0
@@ -127,14 +127,14 @@ def _attempt(
             if moved > 1000 * share:
                 _mix(program, work, job, index, min(moved / 10, 1e4 * share))
                 continue
-        bound, complementarity = _dual_bound(program, work)
+        bound, complementarity = _dual_bound(program, work, bound)
         if not np.isfinite(bound + complementarity):
             break
 
-        fit(model, sample, work.residual, work.trace.value)
-        value = utility(program, work.trace, offset, program.logarithmic)
-        if value > best and work.trace.size[program.tape.root] > 0:
-            size = work.trace.size[program.tape.root]
+        cost = fit(model, sample, work.residual, work.trace.value)
+        value = utility(program, work.trace, offset, program.logarithmic) - cost
+        if value > best and work.trace.size[program.tape.root] + cost > 0:
+            size = work.trace.size[program.tape.root] + cost
         gap = max(bound - value, complementarity / 10) / size
         # Near the optimum the later iterate is the better one, since its multipliers give the gradient.
         if value > best or gap <= max(accuracy, min(job.gap[index], _ROUNDING)):
@@ -202,7 +202,7 @@ def factorise_answer(model: Any, program: Program, work: Work, job: Job, index: 
 @paste
 def _begin(model: Any, program: Program, work: Work, job: Job, sample: int) -> float:
     load(program, work, job.parameters[sample])
-    size = start(program, work, job.sinr[sample], job.offset[sample])
+    size = start(program, work, job.sinr[sample], job.offset[sample], spent(model, sample))
     begin(model, sample, program, size / len(program.rate), work.iterate, work.slack)
     return size
 
@@ -221,18 +221,20 @@ def _mix(program: Program, work: Work, job: Job, index: int, share: float) -> fl
 
 
 @paste
-def _linearise(model: Any, program: Program, work: Work, sample: int, offset: np.ndarray) -> None:
+def _linearise(model: Any, program: Program, work: Work, sample: int, offset: np.ndarray) -> float:
+    """Returns the cost's part of the dual bound."""
     clear(work.matrix)
     for node in range(len(work.residual)):
         work.residual[node], work.drift[node] = work.constant[node], 0.0
-    evaluate(model, sample, work.iterate, work.residual, work.drift)
+    part = evaluate(model, sample, work.iterate, work.residual, work.drift)
     add_rows(program, work, offset)
+    return part
 
 
 @inline
-def _dual_bound(program: Program, work: Work) -> tuple[float, float]:
+def _dual_bound(program: Program, work: Work, part: float) -> tuple[float, float]:
     """The Lagrangian's maximum over the beams, plus what its gradient in x could add; and Σ yw."""
-    bound, complementarity = work.constant[len(work.iterate)], 0.0
+    bound, complementarity = part + work.constant[len(work.iterate)], 0.0
     for row in program.rows:
         complementarity += work.iterate[row] * work.slack[row]
         bound += work.iterate[row] * (work.residual[row] + work.drift[row] / 2)

@@ -105,7 +105,7 @@ class Builder:
                 kind = Kind.LOG if node.operation == Operation.LOG else Kind.POWER
                 sums.append(_alone(self.below(Sum((Term(argument, 1.0, kind, node.parameter),)), index)))
         for index, _, asked in graph.floors:
-            self.row(sums[index].minus(ONE, asked))
+            self.row(sums[index].minus(ONE, asked), index)
         return sums
 
     def _own(self, expression: Sum, node: int, uses: int, cap: int) -> int:

@@ -21,17 +21,25 @@ def begin(
 
 
 @by_model
-def evaluate(model: Any, sample: int, iterate: np.ndarray, residual: np.ndarray, drift: np.ndarray) -> None:
-    """Put q and the rest of the model's part in `residual`.
+def spent(model: Any, sample: int) -> float:
+    """The *cost* of a sample's anchor: its power at the system's prices, which the objective loses."""
+    raise NotImplementedError
+
+
+@by_model
+def evaluate(model: Any, sample: int, iterate: np.ndarray, residual: np.ndarray, drift: np.ndarray) -> float:
+    """Put q and the rest of the model's part in `residual`, and return the cost's part of the dual bound.
 
     A model that keeps its beams outside the Newton matrix adds to `drift` the first-order change in
     each row on the way to the beams that maximise the Lagrangian.
     """
+    raise NotImplementedError
 
 
 @by_model
-def fit(model: Any, sample: int, residual: np.ndarray, values: np.ndarray) -> None:
-    """Put in `values` the q of the evaluated beams, scaled into the budgets."""
+def fit(model: Any, sample: int, residual: np.ndarray, values: np.ndarray) -> float:
+    """Put in `values` the q of the evaluated beams, scaled into the budgets, and return their cost."""
+    raise NotImplementedError
 
 
 @by_model

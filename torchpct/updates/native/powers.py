@@ -28,7 +28,7 @@ class Space(NamedTuple):
         by_cell: C with one column for each cell.
         level: the variables.
         floor: I.
-        price: what each power costs the links, in the Lagrangian.
+        price: what each power costs the links and the objective, in the Lagrangian.
     """
 
     rows: np.ndarray
@@ -51,7 +51,7 @@ class Powers(NamedTuple):
     """A batch of surrogates. The `anchor` and the answer `point`, [S, F, K], are `amplitudes` or powers.
 
     The next five fields are from the `Shape` and the `Program`: the bands' variables are `stride` apart.
-    `shared` is the system's shared budgets, or empty.
+    `shared` is the system's shared budgets, or empty. `prices` is [S, K].
     """
 
     amplitudes: bool
@@ -63,6 +63,7 @@ class Powers(NamedTuple):
     space: Space
     cells: np.ndarray
     shared: np.ndarray
+    prices: np.ndarray
     cross: np.ndarray
     signal: np.ndarray
     noise: np.ndarray
@@ -96,7 +97,10 @@ class Powers(NamedTuple):
                     slack[bound], iterate[bound] = level, centre / level
                 iterate[_first(self, band) + user] = level
 
-    def evaluate(self, sample: int, iterate: np.ndarray, residual: np.ndarray, drift: np.ndarray) -> None:
+    def spent(self, sample: int) -> float:
+        return _cost(self, sample, self.anchor[sample])
+
+    def evaluate(self, sample: int, iterate: np.ndarray, residual: np.ndarray, drift: np.ndarray) -> float:
         space, (bands, users, _) = self.space, self.space.rows.shape
         for band in range(bands):
             level, price, signal = space.level[band], space.price[band], self.signal[sample, band]
@@ -123,9 +127,11 @@ class Powers(NamedTuple):
                         column,
                     )
             for user in range(users):
+                price[user] += self.prices[sample, user]
                 gradient[user] -= price[user] * (2 * level[user] if self.amplitudes else 1.0)
+        return -_cost(self, sample, space.level)
 
-    def fit(self, sample: int, residual: np.ndarray, values: np.ndarray) -> None:
+    def fit(self, sample: int, residual: np.ndarray, values: np.ndarray) -> float:
         level, (bands, users, _) = self.space.level, self.space.rows.shape
         fullest = 0.0
         for budget in range(self.shared.shape[1]):
@@ -143,6 +149,7 @@ class Powers(NamedTuple):
                 level[band, user] /= np.sqrt(used) if self.amplitudes else used
         for band in range(bands):
             _link_values(self, sample, band, values)
+        return _cost(self, sample, level)
 
     def keep(self, sample: int) -> None:
         bands, users, _ = self.space.rows.shape
@@ -200,6 +207,17 @@ class Powers(NamedTuple):
 def _first(model: Powers, band: int) -> int:
     """The position of a band's first variable."""
     return model.first_power + band * model.stride
+
+
+@inline
+def _cost(model: Powers, sample: int, levels: np.ndarray) -> float:
+    """The cost of some values of the variables, [F, K]."""
+    cost = 0.0
+    for band in range(len(levels)):
+        for user in range(model.prices.shape[1]):
+            level = levels[band, user]
+            cost += model.prices[sample, user] * (level**2 if model.amplitudes else level)
+    return cost
 
 
 @inline

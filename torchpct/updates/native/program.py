@@ -2,8 +2,10 @@
 
 Each link has a variable z for its rate in bit/s/Hz, and the row q(V) − (2^z − 1) or q(V) − z ln 2.
 Every other node of the utility's graph adds variables and rows that bound its value from below.
+A ceiling is one more row on each z. The price of power is the model's part of the objective.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -31,6 +33,7 @@ class Shape:
     or amplitudes (QFT) are variables of the programme. `sources` counts the cells by which those are
     summed, and is 0 if they are not. `shared` lists the users of each budget, if they share budgets.
     `parameters` counts the system's, and `floored` lists the messages that have a floor.
+    `ceiling` is the system's, or infinite.
     """
 
     bands: int
@@ -43,6 +46,7 @@ class Shape:
     parameters: int
     floored: tuple[int, ...]
     shared: tuple[tuple[int, ...], ...] = ()
+    ceiling: float = math.inf
 
 
 class Program(NamedTuple):
@@ -68,6 +72,7 @@ class Program(NamedTuple):
     tape: Tape
     pattern: Pattern
     logarithmic: bool
+    ceiling: float
     rows: np.ndarray
     variables: np.ndarray
     constant: np.ndarray
@@ -103,6 +108,8 @@ def compile_program(utility: Utility, shape: Shape) -> Program:
     variables = range(layout.powers, layout.powers + (0 if shape.budgets else links))
     power_rows = [] if shape.budgets else _limit_powers(builder, shape, variables, columns)
     sums = builder.lower(graph, root)
+    if shape.ceiling < math.inf:
+        _limit_rates(builder, shape, sums[:links], columns)
 
     rates = [(row, expression.terms[0].variable) for row, expression in zip(rows[:links], sums, strict=False)]
     own = list(enumerate([*variables] * layout.rows_per_link, layout.links))
@@ -127,6 +134,7 @@ def compile_program(utility: Utility, shape: Shape) -> Program:
         Tape.record(graph, links, root),
         ordering.pattern,
         shape.logarithmic,
+        float(shape.ceiling),
         unsigned(at[row] for row in (*rows, *builder.rows)),
         unsigned(at[variable] for variable in (*variables, *builder.bounds)),
         constant,
@@ -154,17 +162,27 @@ def compile_program(utility: Utility, shape: Shape) -> Program:
 
 
 def parameters(system: System) -> Tensor:
-    """[S, n]: the system's parameters, and then the floors and the weights of shared budgets."""
+    """[S, n]: the system's parameters, the floors, the weights of shared budgets and the ceilings."""
     parts = [system.budgets.new_zeros(len(system), 0) if system.parameters is None else system.parameters]
+    # The graph's rates include the offset, and floors and ceilings are on the rates without it.
+    offset = system.budgets.new_zeros(system.serving.shape) if system.offset is None else system.offset
     if system.floors is not None:
-        # The graph's rates include the offset, and a floor is on the rate without it.
-        offset = torch.zeros_like(system.serving) if system.offset is None else system.offset
         pairs = torch.stack([system.floors * factor + offset for factor in (1, 1 + FLOOR_MARGIN)], 2)
         parts.append(pairs[:, system.floors > 0].flatten(1))
     if system.shared_budgets is not None:
         # Their gradient comes with that of the other budgets, from the rows' multipliers.
         parts.append(system.shared_budgets.detach()[:, system.shared_budgets.any(0)])
+    if system.ceiling is not None:
+        parts.append(system.ceiling + offset / (system.beam_shape[1] * system.streams))
     return torch.cat(parts, 1)
+
+
+def _limit_rates(builder: Builder, shape: Shape, rates: list[Sum], columns: Iterator[int]) -> None:
+    """A row that holds each link's rate below its message's ceiling."""
+    ceilings = [next(columns) for _ in range(max(shape.messages) + 1)]
+    for link, rate in enumerate(rates):
+        column = ceilings[shape.messages[link // shape.streams % len(shape.messages)]]
+        builder.row(Sum((Term(ONE, column=column),)).minus(rate.terms[0].variable), link)
 
 
 def _limit_powers(builder: Builder, shape: Shape, powers: range, columns: Iterator[int]) -> list[int]:

@@ -127,12 +127,27 @@ def _select(value: np.ndarray, children: np.ndarray, count: int, chosen: np.ndar
         chosen[place] = children[seen]
 
 
-@kernel
+@inline
 def backward(tape: Tape, trace: Trace) -> None:
     """Fill in `worth`, after `forward`."""
+    _spread(tape, trace, 0.0)
+
+
+@inline
+def weigh_floors(tape: Tape, trace: Trace, size: float) -> None:
+    """Fill in `worth` again, on the guess that 1% more on all floors would cost 1% of the `size`."""
+    if len(tape.floors):
+        _spread(tape, trace, size / len(tape.floors))
+
+
+@kernel
+def _spread(tape: Tape, trace: Trace, each: float) -> None:
     worth = trace.worth
     for node in range(len(worth)):
         worth[node] = 1.0 if node == tape.root else 0.0
+    for index in range(len(tape.floors)):
+        node = tape.floors[index, 0]
+        worth[node] += each / trace.size[node] if trace.size[node] > 0 else 0.0
     for node in range(len(worth) - 1, tape.links - 1, -1):
         for edge in range(tape.first[node], tape.first[node + 1]):
             child, slope = tape.child[edge], tape.weight[edge]

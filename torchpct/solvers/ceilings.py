@@ -1,0 +1,63 @@
+"""Take away the power that goes to rates above the ceiling.
+
+A V-update is indifferent to such power wherever it harms no rate that counts. For fixed receivers, the
+share s_j of its power that beam j keeps solves s = min(1, Γ(2^ceiling − 1)(noise + Cs) / signal), which is
+linear once it is known which beams are cut. Alternating that with new receivers is Newton's method, so it
+takes a few steps however strongly the links interfere. No beam grows, so no rate under the ceiling falls.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpct.network import rates
+from torchpct.network.system import System, power
+from torchpct.updates.surrogates import project
+
+_MOST_STEPS, _SETTLED = 30, 1e-9
+
+
+def trim(system: System, beams: Tensor) -> Tensor:
+    """The beams, each scaled down until its weakest link is no higher than the ceiling."""
+    if system.ceiling is None:
+        return beams
+    with torch.no_grad():
+        shares = torch.ones_like(beams[..., 0].real).flatten(2)
+        for _ in range(_MOST_STEPS):
+            before, shares = shares, _step(system, beams, shares)
+            if ((shares - before).abs() <= _SETTLED * before).all():
+                break
+    if (shares == 1).all():
+        return beams
+    # At its fixed point, one Newton step has the derivative of the answer.
+    return _scaled(beams, _step(system, beams, shares))
+
+
+def _scaled(beams: Tensor, shares: Tensor) -> Tensor:
+    return beams * shares.sqrt().view(*beams.shape[:4], 1)
+
+
+def _step(system: System, beams: Tensor, shares: Tensor) -> Tensor:
+    """The shares [S, F, J] that are right for the receivers of these."""
+    assert system.ceiling is not None
+    with torch.no_grad():
+        filters = rates.receivers(system, _scaled(beams, shares)).filters
+    directions, noise, leak = project(system, filters)
+    flat, serving, own = beams.flatten(2, 3), system.beam_serving, system.own_beam
+    heard = power(rates.arrivals(directions.conj()[..., None, :], flat, serving)[..., 0]).mT  # [S, F, L, J]
+    signal, cross = heard[:, :, torch.arange(len(own)), own], heard * system.interferes
+    if leak is not None:
+        cross = cross + leak.take_along_dim(serving[:, None, None], 3) * power(flat).sum(-1)[:, :, None]
+    target = system.gap * math.expm1(min(system.ceiling, 200) * math.log(2))
+    scale = target / signal.where(signal > 0, 1)
+
+    # Each beam follows the one of its links that needs the most.
+    needs = (scale * (noise + (cross @ shares[..., None])[..., 0])).detach().where(signal > 0, torch.inf)
+    decodes = torch.nn.functional.one_hot(own).bool()
+    need, link = needs[..., None].where(decodes, -1).max(2)
+    cut = need < 1
+    rows = (scale[..., None] * cross).take_along_dim(link[..., None], 2).where(cut[..., None], 0)
+    matrix = torch.eye(flat.shape[2], dtype=rows.dtype, device=rows.device) - rows
+    found = torch.linalg.solve_ex(matrix, (scale * noise).gather(2, link).where(cut, 1)).result
+    return found.where(cut & (found > 0) & (found < 1), 1)

@@ -1,0 +1,101 @@
+"""Objectives beyond a utility of the rates: the least power, and a second utility that keeps the first."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpct.errors import InputError
+from torchpct.utilities.base import Utility
+from torchpct.utilities.expression import Batch, Symbols
+from torchpct.utilities.graph import Graph
+from torchpct.utilities.parameters import Conic, Slot, Store, for_samples
+
+# As shares of the kept utility. A V-update needs an interior, so even a slack of 0 gives up the first. It is
+# asked to keep the second more than it must, so that its tolerance cannot miss the level.
+_LEAST_SLACK, _MARGIN = 1e-7, 5e-8
+
+
+@dataclass(frozen=True)
+class LeastPower(Utility):
+    """Minus the total power in W, over all users, bands and streams.
+
+    It needs something to hold the rates up: a network's `min_rate`, or a first utility that it follows as
+    `then`. To the back ends it is a utility of 0, and a price on power.
+    """
+
+    @property
+    def _counts_power(self) -> bool:
+        return True
+
+    def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
+        raise InputError("least_power is not a function of the rates: it is -solution.powers.sum(-1)")
+
+    def _evaluate(self, batch: Batch) -> Tensor:
+        return batch.rates.new_zeros(batch.rates.shape[:-1])
+
+    def _node(self, graph: Graph, symbols: Symbols) -> int:
+        return graph.sum([])
+
+    def _convex(self, symbols: Symbols) -> Any:
+        import cvxpy as cp
+
+        return cp.Constant(0)
+
+    def __str__(self) -> str:
+        return "least_power"
+
+
+@dataclass(frozen=True)
+class Keeping(Utility):
+    """`of` where `kept` is at its level or above, and −∞ elsewhere, which is still concave.
+
+    `levels` are three parameters: that level, the value of `kept._goal` there, and the slightly higher one
+    that a V-update is asked for.
+    """
+
+    of: Utility
+    kept: Utility
+    levels: Slot
+
+    def __post_init__(self) -> None:
+        """The limits are on what users write."""
+
+    @classmethod
+    def at(cls, of: Utility, kept: Utility, batch: Batch, slack: float) -> tuple["Keeping", Tensor]:
+        """Keep 1 − `slack` of what the posed utility `kept` has in `batch`. It comes with its parameters."""
+        store = Store([] if batch.parameters is None else [batch.parameters])
+        of = of._lifted(store) if of._holds_tensors else of
+        now, slack = kept._evaluate(batch), max(slack, _LEAST_SLACK)
+        goals = (kept._goal_after(share * now.abs(), batch) for share in (slack, slack - _MARGIN))
+        levels = store.add(torch.stack([now - slack * now.abs(), *goals], -1))
+        return cls(of, kept, levels), for_samples(store.joined(), len(now)).to(now.device)
+
+    @property
+    def _parts(self) -> tuple[Utility, Utility]:
+        return self.of, self.kept
+
+    @property
+    def _counts_power(self) -> bool:
+        return self.of._counts_power
+
+    def _evaluate(self, batch: Batch) -> Tensor:
+        level = self.levels.read(batch.parameters)[..., 0]
+        return self.of._evaluate(batch).where(self.kept._evaluate(batch) >= level, -math.inf)
+
+    def _objective(self, graph: Graph, rates: Sequence[int], cells: Sequence[int] | None) -> int:
+        node = self.kept._goal._node(graph, Symbols(rates, cells, range(len(rates)), Conic()))
+        graph.floors.append((node, self.levels.start + 1, self.levels.start + 2))
+        return self.of._objective(graph, rates, cells)
+
+    def _expression(self, rates: Any, cells: Sequence[int] | None, conic: Conic | None = None) -> Any:
+        assert conic is not None
+        goal = self.kept._goal._convex(Symbols(rates, cells, range(rates.size), conic))
+        conic.constraints.append(goal >= conic.parameters[self.levels.start + 2])
+        return self.of._expression(rates, cells, conic)
+
+    def __str__(self) -> str:
+        return f"{self.kept}, then {self.of}"
