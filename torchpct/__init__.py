@@ -10,7 +10,7 @@ from torchpct._support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchpct import nn as nn
-    from torchpct.errors import ChannelWarning, InputError, ModelWarning
+    from torchpct.errors import ChannelWarning, GradientWarning, InputError, ModelWarning
     from torchpct.methods.solving import solve
     from torchpct.network import Network
     from torchpct.scheduling.scheduler import Scheduler
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ChannelWarning",
+    "GradientWarning",
     "InputError",
     "ModelWarning",
     "Network",
@@ -30,7 +31,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "errors": ("ChannelWarning", "InputError", "ModelWarning"),
+    "errors": ("ChannelWarning", "GradientWarning", "InputError", "ModelWarning"),
     "io": (),
     "methods.solving": ("solve",),
     "nn": (),

@@ -11,3 +11,7 @@ class ChannelWarning(UserWarning):
 
 class ModelWarning(UserWarning):
     """A trained model used outside what it was trained for."""
+
+
+class GradientWarning(UserWarning):
+    """A sample whose implicit gradient does not exist, or is only an estimate."""

@@ -61,6 +61,8 @@ class Solution:
         solve_seconds: wall time, without imports and compilation.
         combiners: for an uplink, the MMSE combiners u, [sample, (band,) user, rx_ant(, stream)] in 1/√W. A
             stream's estimate is uᴴy, once the earlier streams of its user have been taken out of y.
+        differentiable: [sample] under an implicit gradient, whether the sample converged to an answer that
+            settles every rate.
     """
 
     beamformers: Tensor
@@ -73,3 +75,4 @@ class Solution:
     seconds: Tensor
     solve_seconds: float
     combiners: Tensor | None = None
+    differentiable: Tensor | None = None

@@ -23,7 +23,7 @@ TOLERANCE = 1e-6
 _STRONG_DB, _STAGES_DB = 45, (30, 40, 50)  # median SNRs
 
 
-@method(*EVERY_PROBLEM, Feature.START, Feature.STARTS, robust=True)
+@method(*EVERY_PROBLEM, Feature.START, Feature.STARTS, Feature.IMPLICIT, robust=True)
 def auto(system: System, utility: Utility, options: Options) -> Run:
     """Climb from each start in turn, and keep the best answer for each sample."""
     settings = Settings(options.backend, threads=options.threads)

@@ -8,6 +8,7 @@ import torch
 from torchpct._support import checks, clock
 from torchpct.errors import InputError
 from torchpct.methods.choosing import choose
+from torchpct.methods.converging import implicitly
 from torchpct.network import Network, rates, units
 from torchpct.network.system import power
 from torchpct.solution import Solution, Status
@@ -31,6 +32,7 @@ def solve(
     checkpoint: str | Path | None = None,
     start: Any = None,
     threads: int | None = None,
+    gradient: str = "unrolled",
 ) -> Solution:
     """Maximise the utility of the user rates, for each sample on its own.
 
@@ -48,6 +50,8 @@ def solve(
         checkpoint: a trained network, run in place of `auto` or of a method's shipped weights.
         start: beamformers to iterate from, shaped like `Solution.beamformers`.
         threads: how many to use. The default is `torch.get_num_threads()`.
+        gradient: "unrolled" differentiates every iteration that ran. "implicit" climbs on to full precision
+            and differentiates that answer, in memory that does not grow with the iterations.
     """
     if not isinstance(network, Network):
         raise InputError(
@@ -56,6 +60,8 @@ def solve(
     utility = parse_utility(utility)
     if tolerance is not None:
         tolerance = float(checks.levels("tolerance", tolerance, 1, "run", "linear terms", allow_zero=True))
+    if gradient not in ("unrolled", "implicit"):
+        raise InputError(f"There is no gradient {gradient!r}: choose unrolled or implicit.")
     began = clock.now()
     with limited(None if threads is None else checks.whole("threads", threads, 1)):
         stated, (system, utility) = utility, units.pose(network, utility)
@@ -68,9 +74,12 @@ def solve(
             checkpoint=checkpoint,
             start=None if start is None else system.fit_budgets(units.to_beams(network, start)),
             threads=threads,
+            gradient=gradient,
         )
         with clock.paused():
             chosen = choose(method, network, stated, system, options)
+        if gradient == "implicit":
+            chosen = implicitly(chosen)
         run = chosen.run(system, utility, options)
         receivers = rates.receivers(system, run.beams)
         achieved = rates.combine(system, receivers.sinr.log1p())
@@ -89,4 +98,5 @@ def solve(
         seconds=torch.tensor(run.clock, dtype=torch.float64) - began,
         solve_seconds=clock.now() - began,
         combiners=units.to_combiners(network, receivers),
+        differentiable=run.differentiable,
     )

@@ -16,25 +16,25 @@ TOLERANCE = 1e-5
 _POWER_CONTROL = (Feature.POWERS, Feature.GAP, Feature.SELF_INTERFERENCE, Feature.SHARED_BUDGETS)
 
 
-@method(*EVERY_PROBLEM, Feature.START, robust=True)
+@method(*EVERY_PROBLEM, Feature.START, Feature.IMPLICIT, robust=True)
 def mqft(system: System, utility: Utility, options: Options) -> Run:
     """Algorithm 1, from the matched filter."""
     return _run("mqft", system, utility, options)
 
 
-@method(*EVERY_PROBLEM - {Feature.SHARED_BUDGETS}, Feature.START, robust=True)
+@method(*EVERY_PROBLEM - {Feature.SHARED_BUDGETS}, Feature.START, Feature.IMPLICIT, robust=True)
 def wmse(system: System, utility: Utility, options: Options) -> Run:
     """Algorithm 2, SGqP-WMSE, from the matched filter."""
     return _run("wmse", system, utility, options)
 
 
-@method(*_POWER_CONTROL, Feature.BANDS, Feature.FLOORS, Feature.START)
+@method(*_POWER_CONTROL, Feature.BANDS, Feature.FLOORS, Feature.START, Feature.IMPLICIT)
 def qft(system: System, utility: Utility, options: Options) -> Run:
     """The quadratic fractional transform, from uniformly random powers."""
     return _run("qft", system, utility, options)
 
 
-@method(*_POWER_CONTROL, Feature.BANDS, Feature.FLOORS, Feature.START)
+@method(*_POWER_CONTROL, Feature.BANDS, Feature.FLOORS, Feature.START, Feature.IMPLICIT)
 def lft(system: System, utility: Utility, options: Options) -> Run:
     """The logarithmic fractional transform, from uniformly random powers."""
     return _run("lft", system, utility, options)

@@ -30,9 +30,10 @@ class Feature(Enum):
     START = "a given start"
     STARTS = "several starts"
     CHECKPOINT = "a checkpoint"
+    IMPLICIT = "an implicit gradient"
 
 
-EVERY_PROBLEM = frozenset(Feature) - {Feature.START, Feature.STARTS, Feature.CHECKPOINT}
+EVERY_PROBLEM = frozenset(Feature) - {Feature.START, Feature.STARTS, Feature.CHECKPOINT, Feature.IMPLICIT}
 Function = Callable[[System, Utility, Options], Run]
 
 
@@ -90,5 +91,6 @@ def features(system: System, options: Options) -> list[Feature]:
         Feature.START: options.start is not None,
         Feature.STARTS: options.starts > 1,
         Feature.CHECKPOINT: options.checkpoint is not None,
+        Feature.IMPLICIT: options.gradient == "implicit",
     }
     return [feature for feature, present in asked.items() if present]

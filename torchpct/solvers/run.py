@@ -21,6 +21,7 @@ class Options:
     checkpoint: str | Path | None = None
     start: Tensor | None = None
     threads: int | None = None
+    gradient: str = "unrolled"
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Run:
         clock: `clock.now()` at each entry of `history`.
         iterations: [S].
         status: [S], each a `Status._code`.
+        differentiable: [S] under an implicit gradient, whether every rate has one.
     """
 
     beams: Tensor
@@ -40,6 +42,7 @@ class Run:
     clock: list[float]
     iterations: Tensor
     status: Tensor
+    differentiable: Tensor | None = None
 
     @classmethod
     def fixed(cls, beams: Tensor, history: list[Tensor], clock: list[float]) -> "Run":

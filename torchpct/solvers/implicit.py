@@ -1,0 +1,157 @@
+"""The derivative of a converged answer, from the one MQFT iteration that leaves it in place.
+
+An iteration maps receivers χ to beams V(χ, θ), and those to receivers χ′(χ, θ), for the problem's data θ.
+At a peak χ′ = χ, so a loss with the gradient g in the beams has the gradient gᵀ∂V/∂θ + yᵀ∂χ′/∂θ, where
+
+    (I − ∂χ′/∂χ)ᵀ y = (∂V/∂χ)ᵀ g.
+
+GMRES solves that with one backward pass through the V-update for each step. The matrix is singular, since a
+beam's phase and the mix of a user's streams are free, but a loss that ignores them has a solution.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpct._support import derivatives
+from torchpct.errors import GradientWarning
+from torchpct.network import rates
+from torchpct.network.system import System, power
+from torchpct.solvers.krylov import gmres
+from torchpct.updates import surrogates
+from torchpct.updates.backends import maximise
+from torchpct.updates.interface import Settings
+from torchpct.utilities import Utility
+
+_AIM, _ENOUGH, _MOST_STEPS = 1e-8, 1e-3, 400  # of GMRES
+_SILENT = 1e-8  # a link's share of the sum rate
+_SLIGHT = 1e-3  # a relative change that matters to a gradient
+
+
+class Attached(NamedTuple):
+    """The beams that were given, now with their derivative, and [S] whether every rate has one."""
+
+    beams: Tensor
+    differentiable: Tensor
+
+
+def attach(
+    system: System, utility: Utility, beams: Tensor, settings: Settings, converged: Tensor
+) -> Attached:
+    """Give beams that were found without gradients the derivative of the peak that they are on.
+
+    `converged` [S] marks the samples that a solver vouches for. Any other counts too if an iteration leaves
+    it in place. The rest get a warning, and the gradient that they would have if they were on a peak.
+    """
+    subject = "An implicit gradient"
+    found, settled = derivatives.first_order(
+        subject, _attach, system, utility, beams.detach(), settings, converged
+    )
+    if derivatives.tracked(system):
+        _warn(
+            ~settled,
+            "did not converge, so the implicit gradient is only an estimate there. Allow more iterations, "
+            "or leave out of the loss the samples that are not Solution.differentiable.",
+        )
+    return found
+
+
+def _attach(
+    system: System, utility: Utility, beams: Tensor, settings: Settings, converged: Tensor
+) -> tuple[Attached, Tensor]:
+    with torch.no_grad():
+        heard = rates.receivers(system, beams)
+        links = heard.sinr.log1p()
+        achieved = rates.combine(system, links)
+        spare = _spare(system, utility, achieved)
+        # Each receiver is measured against its own size. A silent link stays silent, so it is left out.
+        live = (links > _SILENT * links.sum((1, 2), keepdim=True))[..., None]
+        size = power(heard.filters).sum(-1, keepdim=True).sqrt().where(live, 1)
+    change = torch.zeros_like(heard.filters).requires_grad_(derivatives.tracked(system))
+    moved = heard._replace(filters=heard.filters + live * size * change)
+    update = maximise(system, utility, surrogates.mqft(system, beams, moved), settings)
+    after = rates.receivers(system, update.beams)
+
+    # An iteration covers about 1 / SINR of the way to the peak, at worst.
+    drift = ((rates.combine(system, after.sinr.log1p()) - achieved).abs() * ~spare).amax(1)
+    still = drift * (10 + heard.sinr.amax((1, 2))) <= _SLIGHT * achieved.mean(1)
+    settled = update.solved & (converged | still)
+    peak = _Peak(beams, change, spare)
+    attached = _FixedPoint.apply(peak, update.beams, live * after.filters / size)
+    return Attached(attached, settled & ~spare.any(1)), settled
+
+
+def _spare(system: System, utility: Utility, achieved: Tensor) -> Tensor:
+    """[S, G], the rates that could fall at no cost. The peak is then a plateau, and leaves them open."""
+    value, lowered = rates.value(system, utility, achieved), achieved * (1 - _SLIGHT)
+    each = torch.eye(achieved.shape[1], dtype=torch.bool, device=achieved.device)
+    free = torch.stack(
+        [rates.value(system, utility, lowered.where(one, achieved)) >= value for one in each], 1
+    )
+    free &= achieved > 1e-6 * achieved.amax(1, keepdim=True)
+    return free if system.floors is None else free & (lowered >= system.floors)
+
+
+@dataclass(frozen=True)
+class _Peak:
+    """The answer, the leaf that moves its receivers, and its `_spare` rates."""
+
+    beams: Tensor
+    change: Tensor
+    spare: Tensor
+
+    def check(self, gradient: Tensor) -> None:
+        """Speak up if a loss with this gradient in the beams depends on what the problem leaves open."""
+        moments = gradient.conj() @ self.beams.mT  # [S, F, G, D, D]
+        scale = (power(gradient).sum((3, 4)) * power(self.beams).sum((3, 4))).sqrt().sum((1, 2))
+        growth = moments.diagonal(dim1=3, dim2=4).real.sum((1, 3)).abs()
+        _warn(
+            (growth * self.spare).sum(1) > _SLIGHT * growth.sum(1) + 1e-9 * scale,
+            "has many best answers, and the loss depends on a rate that differs among them, so it has no "
+            "derivative there. Add a little of the sum rate to the utility, which settles every rate.",
+        )
+        _warn(
+            (moments - moments.mH).abs().sum((1, 2, 3, 4)) > _SLIGHT * scale,
+            "gives the loss a dependence on the phases of the beamformers, which the problem leaves free, "
+            "so it has no derivative there. Build the loss from rates, powers or covariances.",
+        )
+
+
+class _FixedPoint(torch.autograd.Function):
+    """The answer, as a function of the beams and receivers of one iteration from it."""
+
+    @staticmethod
+    def forward(ctx: Any, peak: _Peak, beams: Tensor, receivers: Tensor) -> Tensor:
+        ctx.peak = peak
+        ctx.save_for_backward(beams, receivers)
+        return peak.beams.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor]:
+        (beams, receivers), change = ctx.saved_tensors, ctx.peak.change
+        ctx.peak.check(gradient)
+
+        def shaped(rows: Tensor) -> Tensor:
+            return torch.view_as_complex(rows.reshape(*change.shape, 2))
+
+        def pull(output: Tensor, upstream: Tensor) -> Tensor:
+            (found,) = torch.autograd.grad(output, change, upstream, retain_graph=True)
+            return torch.view_as_real(found.resolve_conj()).flatten(1)
+
+        right = pull(beams, gradient)
+        adjoint, left = gmres(lambda rows: rows - pull(receivers, shaped(rows)), right, _AIM, _MOST_STEPS)
+        _warn(
+            left > _ENOUGH,
+            "is on a peak too flat for an implicit gradient, so the one given is only an estimate. "
+            'Use gradient="unrolled".',
+        )
+        return None, gradient, shaped(adjoint)
+
+
+def _warn(samples: Tensor, text: str) -> None:
+    if rows := samples.nonzero()[:, 0].tolist():
+        others = f" (like {len(rows) - 1} more of the {len(samples)})" if len(rows) > 1 else ""
+        warnings.warn(f"Sample {rows[0]}{others} {text}", GradientWarning, stacklevel=2)
