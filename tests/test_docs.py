@@ -33,7 +33,10 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
     "page",
     [
         "README.md",
-        *(f"docs/{name}.md" for name in ("api", "extensions", "long-term", "simulator", "utilities")),
+        *(
+            f"docs/{name}.md"
+            for name in ("api", "extensions", "long-term", "methods", "simulator", "utilities")
+        ),
     ],
 )
 def test_python_examples(page, tmp_path, monkeypatch):

@@ -54,7 +54,7 @@ def test_the_gradient_is_that_of_the_converged_answer(utility, name):
         (beamforming(min_rate=[0, 1.2, 0, 1.2]), "channel", "sum", {"method": "wmse"}),
         (beamforming(), "channel", EDGE, {"backend": "cvxpylayers"}),
         (power_control(samples=2), "gains", "sum", {}),  # with silent links
-        (power_control(bands=2), "gains", EDGE, {"method": "lft"}),
+        (power_control(seed=1, bands=2), "gains", EDGE, {"method": "lft"}),
         (SETTINGS["antenna budgets"](), "max_antenna_power", EDGE, {}),
         (SETTINGS["uplink"](), "channel", EDGE, {}),
     ],
