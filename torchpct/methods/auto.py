@@ -12,7 +12,7 @@ from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.floors import FloorShare, ascend_above_floors
-from torchpct.solvers.method import EVERY_PROBLEM, Feature, method
+from torchpct.solvers.method import CLIMBING, EVERY_PROBLEM, Feature, method
 from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter, nudged, random_start
 from torchpct.updates.interface import Settings
@@ -23,7 +23,7 @@ TOLERANCE = 1e-6
 _STRONG_DB, _STAGES_DB = 45, (30, 40, 50)  # median SNRs
 
 
-@method(*EVERY_PROBLEM, Feature.START, Feature.STARTS, Feature.IMPLICIT, robust=True)
+@method(*EVERY_PROBLEM, *CLIMBING, Feature.STARTS, robust=True)
 def auto(system: System, utility: Utility, options: Options) -> Run:
     """Climb from each start in turn, and keep the best answer for each sample."""
     settings = Settings(options.backend, threads=options.threads)

@@ -9,6 +9,7 @@ from torchpct._support import checks, clock
 from torchpct.errors import InputError
 from torchpct.methods.choosing import choose
 from torchpct.methods.converging import implicitly
+from torchpct.methods.following import check_second, followed
 from torchpct.network import Network, rates, units
 from torchpct.network.system import power
 from torchpct.solution import Solution, Status
@@ -33,6 +34,8 @@ def solve(
     start: Any = None,
     threads: int | None = None,
     gradient: str = "unrolled",
+    then: Utility | str | None = None,
+    slack: float | None = None,
 ) -> Solution:
     """Maximise the utility of the user rates, for each sample on its own.
 
@@ -52,12 +55,15 @@ def solve(
         threads: how many to use. The default is `torch.get_num_threads()`.
         gradient: "unrolled" differentiates every iteration that ran. "implicit" climbs on to full precision
             and differentiates that answer, in memory that does not grow with the iterations.
+        then: a second objective, such as "sum" or "least_power", to maximise from the first one's answer.
+        slack: the share of each sample's first utility that it may cost, 0.001 by default.
     """
     if not isinstance(network, Network):
         raise InputError(
             f"solve needs a Network, not a {type(network).__name__}: wrap it in torchpct.Network."
         )
     utility = parse_utility(utility)
+    then, slack = check_second(utility, then, slack)
     if tolerance is not None:
         tolerance = float(checks.levels("tolerance", tolerance, 1, "run", "linear terms", allow_zero=True))
     if gradient not in ("unrolled", "implicit"):
@@ -75,11 +81,15 @@ def solve(
             start=None if start is None else system.fit_budgets(units.to_beams(network, start)),
             threads=threads,
             gradient=gradient,
+            then=then,
+            slack=slack,
         )
         with clock.paused():
             chosen = choose(method, network, stated, system, options)
         if gradient == "implicit":
             chosen = implicitly(chosen)
+        if then is not None:
+            chosen = followed(chosen, network)
         run = chosen.run(system, utility, options)
         receivers = rates.receivers(system, run.beams)
         achieved = rates.combine(system, receivers.sinr.log1p())

@@ -49,7 +49,8 @@ def _step(system: System, beams: Tensor, shares: Tensor) -> Tensor:
     signal, cross = heard[:, :, torch.arange(len(own)), own], heard * system.interferes
     if leak is not None:
         cross = cross + leak.take_along_dim(serving[:, None, None], 3) * power(flat).sum(-1)[:, :, None]
-    target = system.gap * math.expm1(min(system.ceiling, 200) * math.log(2))
+    # A hair above the ceiling, so that rounding cannot leave a rate below it.
+    target = (1 + _SETTLED) * system.gap * math.expm1(min(system.ceiling, 200) * math.log(2))
     scale = target / signal.where(signal > 0, 1)
 
     # Each beam follows the one of its links that needs the most.

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchpct.network.system import System
 from torchpct.solvers.floors import ascend_above_floors
-from torchpct.solvers.method import EVERY_PROBLEM, Feature, method
+from torchpct.solvers.method import CLIMBING, EVERY_PROBLEM, Feature, method
 from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter, random_start
 from torchpct.updates.interface import Settings
@@ -16,25 +16,25 @@ TOLERANCE = 1e-5
 _POWER_CONTROL = (Feature.POWERS, Feature.GAP, Feature.SELF_INTERFERENCE, Feature.SHARED_BUDGETS)
 
 
-@method(*EVERY_PROBLEM, Feature.START, Feature.IMPLICIT, robust=True)
+@method(*EVERY_PROBLEM, *CLIMBING, robust=True)
 def mqft(system: System, utility: Utility, options: Options) -> Run:
     """Algorithm 1, from the matched filter."""
     return _run("mqft", system, utility, options)
 
 
-@method(*EVERY_PROBLEM - {Feature.SHARED_BUDGETS}, Feature.START, Feature.IMPLICIT, robust=True)
+@method(*EVERY_PROBLEM - {Feature.SHARED_BUDGETS}, *CLIMBING, robust=True)
 def wmse(system: System, utility: Utility, options: Options) -> Run:
     """Algorithm 2, SGqP-WMSE, from the matched filter."""
     return _run("wmse", system, utility, options)
 
 
-@method(*_POWER_CONTROL, Feature.BANDS, Feature.FLOORS, Feature.START, Feature.IMPLICIT)
+@method(*_POWER_CONTROL, Feature.BANDS, Feature.FLOORS, *CLIMBING)
 def qft(system: System, utility: Utility, options: Options) -> Run:
     """The quadratic fractional transform, from uniformly random powers."""
     return _run("qft", system, utility, options)
 
 
-@method(*_POWER_CONTROL, Feature.BANDS, Feature.FLOORS, Feature.START, Feature.IMPLICIT)
+@method(*_POWER_CONTROL, Feature.BANDS, Feature.FLOORS, *CLIMBING)
 def lft(system: System, utility: Utility, options: Options) -> Run:
     """The logarithmic fractional transform, from uniformly random powers."""
     return _run("lft", system, utility, options)

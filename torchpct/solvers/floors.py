@@ -16,6 +16,7 @@ from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 from torchpct.utilities.expression import Batch, Symbols
 from torchpct.utilities.graph import Graph
+from torchpct.utilities.objectives import Keeping
 
 # The search for beams that meet the floors ends a little above them, to leave the V-update an interior.
 _TARGET, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE = 1.001, 500, 1e-7
@@ -64,10 +65,13 @@ def ascend_above_floors(
     """
     if system.floors is None:
         return ascend(system, utility, start, algorithm, settings, iterations, tolerance, accelerated)
-    share, free = FloorShare(tuple(system.floors.tolist())), replace(system, floors=None, offset=None)
-    search = ascend(
-        free, share, start, "mqft", settings, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE, True, _TARGET
+    share, free = (
+        FloorShare(tuple(system.floors.tolist())),
+        replace(system, floors=None, offset=None, prices=None),
     )
+    # Beams that keep a first utility have met the floors, and the search would lose that utility.
+    target = 0.0 if isinstance(utility, Keeping) else _TARGET
+    search = ascend(free, share, start, "mqft", settings, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE, True, target)
     beams = search.beams
     if search.iterations.any():
         message = "The search for beams that meet the floors has no derivative in min_rate: detach it."

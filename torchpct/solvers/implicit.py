@@ -86,6 +86,8 @@ def _attach(
 
 def _spare(system: System, utility: Utility, achieved: Tensor) -> Tensor:
     """[S, G], the rates that could fall at no cost. The peak is then a plateau, and leaves them open."""
+    if system.prices is not None:  # every rate costs power
+        return torch.zeros_like(achieved, dtype=torch.bool)
     value, lowered = rates.value(system, utility, achieved), achieved * (1 - _SLIGHT)
     each = torch.eye(achieved.shape[1], dtype=torch.bool, device=achieved.device)
     free = torch.stack(

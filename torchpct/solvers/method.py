@@ -31,9 +31,12 @@ class Feature(Enum):
     STARTS = "several starts"
     CHECKPOINT = "a checkpoint"
     IMPLICIT = "an implicit gradient"
+    THEN = "a second objective"
 
 
-EVERY_PROBLEM = frozenset(Feature) - {Feature.START, Feature.STARTS, Feature.CHECKPOINT, Feature.IMPLICIT}
+# What any method can be asked that iterates V-updates until it converges.
+CLIMBING = frozenset({Feature.START, Feature.IMPLICIT, Feature.THEN})
+EVERY_PROBLEM = frozenset(Feature) - CLIMBING - {Feature.STARTS, Feature.CHECKPOINT}
 Function = Callable[[System, Utility, Options], Run]
 
 
@@ -92,5 +95,6 @@ def features(system: System, options: Options) -> list[Feature]:
         Feature.STARTS: options.starts > 1,
         Feature.CHECKPOINT: options.checkpoint is not None,
         Feature.IMPLICIT: options.gradient == "implicit",
+        Feature.THEN: options.then is not None,
     }
     return [feature for feature, present in asked.items() if present]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpct.solution import Status
+from torchpct.utilities import Utility
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class Options:
     start: Tensor | None = None
     threads: int | None = None
     gradient: str = "unrolled"
+    then: Utility | None = None
+    slack: float = 0.0
 
 
 @dataclass(frozen=True)
