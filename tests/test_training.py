@@ -91,7 +91,7 @@ def test_every_config_builds_and_draws_a_batch_that_its_network_runs(config):
         module.PercentileModule(**stated["model"]),
     )
     data.setup("fit")
-    value, gain = model.evaluate(data.batch(0, 0))
+    value, gain, _ = model.evaluate(data.batch(0, 0))
     assert value > 0
     assert gain > -1e-6
 

@@ -1,56 +1,93 @@
 """What happens around the steps: reference lines in the logs, and the writing of predictions."""
 
+import warnings
 from pathlib import Path
 
+import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard import SummaryWriter
 
 from torchpct.io.results import ResultWriter
-from torchpct.learned.checkpoints import fingerprint, locate
 from torchpct.methods.solving import solve
+from torchpct.network import units
 from torchpct.solution import Solution
 from torchpct.training.data import ChannelData, Task
-from torchpct.training.module import PercentileModule
+from torchpct.training.module import curves_of
+from torchpct.training.objective import Score, score
+
+_EXPECTED = (
+    "LightningCLI's args parameter",
+    r".*LeafSpec",
+    r".*resuming from a checkpoint that ended before the epoch ended",
+    r".*The dirpath has changed",
+    r".*callbacks used to create the checkpoint need to be provided",
+    r".*when logging on epoch level in distributed setting",
+    r".*module\(s\) in eval mode at the start of training",
+    r".*but have no logger configured",
+)
+
+
+def ignore_expected_warnings() -> None:
+    """Filter Lightning's warnings about what is deliberate here."""
+    for message in _EXPECTED:
+        warnings.filterwarnings("ignore", message)
+
+
+class Quiet(Callback):
+    """A spawned process begins with no warning filters."""
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        ignore_expected_warnings()
+
+
+@torch.no_grad()
+def score_method(method: str, task: Task, backend: str) -> Score:
+    """A baseline's score on a set."""
+    solution = solve(task.network, task.utility, method, backend=backend)
+    status = torch.tensor([each._code for each in solution.status])
+    beams = units.to_beams(task.network, solution.beamformers)
+    return score(*units.pose(task.network, task.utility), beams, status)
 
 
 class ReferenceLines(Callback):
-    """Scores methods on the validation sets, as TensorBoard runs that lie flat across the training curves."""
+    """Baselines' validation scores, as TensorBoard runs that lie flat across the training curves."""
 
-    def __init__(self, data: ChannelData, methods: list[str], backend: str) -> None:
-        self._data, self._methods, self._backend = data, methods, backend
+    def __init__(self, scores: dict[str, dict[str, Score]], sets: int) -> None:
+        self._scores, self._sets = scores, sets
 
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not (trainer.is_global_zero and isinstance(trainer.logger, TensorBoardLogger)):
-            return
-        for method in self._methods:
-            scores = {
-                task.name: solve(task.network, task.utility, method, backend=self._backend).utility.mean()
-                for task in self._data.fixed
-            }
-            with SummaryWriter(Path(trainer.logger.log_dir, method)) as writer:
-                for name, score in scores.items():
-                    for step in (0, trainer.max_steps - 1):
-                        writer.add_scalar(f"val/{name}", score, step)
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for logger in trainer.loggers if trainer.is_global_zero else ():
+            for method, scores in self._scores.items() if isinstance(logger, TensorBoardLogger) else ():
+                curves = curves_of(scores)
+                if len(scores) < self._sets:  # a mean over other sets would not compare
+                    del curves["val/gain"], curves["overview/gain"]
+                with SummaryWriter(Path(logger.log_dir, method)) as writer:
+                    for tag, value in curves.items():
+                        for step in (trainer.global_step, trainer.max_steps):
+                            writer.add_scalar(tag, value, step)
 
 
 class PredictionWriter(Callback):
     """Each process keeps its chunks on disk, and the first joins them in order once all are there.
 
-    Chunks that an interrupted run finished are not solved again.
+    Chunks that an interrupted run finished are not solved again. The metric `FAILED` says whether any
+    sample of any process failed.
 
-    Attributes:
-        failed: whether any sample of any process failed.
+    Args:
+        model: text that changes with whatever gives the answers.
+        inputs: files that the output must not replace.
     """
 
-    def __init__(self, data: ChannelData, out: str, module: PercentileModule) -> None:
-        self._data, self._out, self.failed = data, out, False
-        self._checkpoint, self._backend = locate(str(module.checkpoint)), module.settings.backend
+    FAILED = "failed"
+
+    def __init__(self, data: ChannelData, out: str, model: str, inputs: tuple[Path, ...]) -> None:
+        self._data, self._out, self._model, self._inputs, self._failed = data, out, model, inputs, False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        channels, weights = self._data.channels, fingerprint(self._checkpoint)
-        question = repr((channels.fingerprint, str(self._data.predict_utility), weights, self._backend))
-        self._writer = ResultWriter(self._out, len(channels), question, (channels.path, self._checkpoint))
+        channels = self._data.channels
+        question = repr((channels.fingerprint, str(self._data.predict_utility), self._model))
+        self._writer = ResultWriter(self._out, len(channels), question, (channels.path, *self._inputs))
         share = list(channels.chunks())[trainer.global_rank :: trainer.world_size]
         self._data.pending = [rows for rows in share if not self._note(self._writer.get(rows))]
 
@@ -69,11 +106,12 @@ class PredictionWriter(Callback):
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # This also waits for every process.
-        self.failed = trainer.strategy.reduce_boolean_decision(self.failed, all=False)
+        failed = trainer.strategy.reduce_boolean_decision(self._failed, all=False)
+        trainer.callback_metrics[self.FAILED] = torch.tensor(failed)  # which a spawned process hands back
         if trainer.is_global_zero:
             self._writer.finish()
 
     def _note(self, solution: Solution | None) -> bool:
         """Record any failure, and say whether there is a solution."""
-        self.failed |= solution is not None and any(status.failed for status in solution.status)
+        self._failed |= solution is not None and any(status.failed for status in solution.status)
         return solution is not None

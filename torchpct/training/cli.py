@@ -1,58 +1,43 @@
 """`torchpct fit|validate|test|predict`: a Lightning CLI."""
 
 import logging
+import os
+import signal
+import sys
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
-import torch
 from jsonargparse import ArgumentError
+from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.callbacks import ModelCheckpoint, RichProgressBar, TQDMProgressBar
+from lightning.pytorch.callbacks import Checkpoint, RichProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from torchpct._support import checks
+from torchpct._support import names
 from torchpct.errors import InputError, ModelWarning
-from torchpct.io.writing import check_output, writing
-from torchpct.learned import checkpoints
-from torchpct.methods import table
-from torchpct.training import config
-from torchpct.training.callbacks import PredictionWriter, ReferenceLines
-from torchpct.training.data import ChannelData
-from torchpct.training.module import PercentileModule
-
-# Training is one stream of fresh batches, so it is counted in steps and not in epochs.
-_TRAINER = {
-    "accelerator": "cpu",
-    "max_steps": 1000,
-    "max_epochs": -1,
-    "val_check_interval": 100,
-    "check_val_every_n_epoch": None,
-    "num_sanity_val_steps": 0,
-    "log_every_n_steps": 10,
-    "use_distributed_sampler": False,
-    "enable_model_summary": False,
-    "logger": {
-        "class_path": "lightning.pytorch.loggers.TensorBoardLogger",
-        "init_args": {"save_dir": "runs", "name": "fit", "default_hp_metric": False},
-    },
-}
-_NOTICEABLE = 1e-4  # the least loss of val/gain that is worth a warning
-# Lightning's warnings about what is deliberate here.
-_EXPECTED = (
-    "LightningCLI's args parameter",
-    r".*LeafSpec",
-    r".*resuming from a checkpoint that ended before the epoch ended",
-    r".*The dirpath has changed",
-    r".*when logging on epoch level in distributed setting",
-)
+from torchpct.io.writing import check_output
+from torchpct.learned import checkpoints, designs
+from torchpct.methods import choosing
+from torchpct.solvers.models import name_of
+from torchpct.training import callbacks, config, options
+from torchpct.training.assembly import classes_in
+from torchpct.training.data import ChannelData, Task
+from torchpct.training.keeper import Keeper
+from torchpct.training.module import PercentileModule, curves_of
+from torchpct.training.objective import Score
 
 
 class _CommandLine(LightningCLI):
     status = 0
+
+    def __init__(self, scratch: str, *arguments: Any, **keywords: Any) -> None:
+        self._scratch = scratch
+        super().__init__(*arguments, **keywords)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--format_version", type=int, default=config.FORMAT, help="Of the config.")
@@ -65,111 +50,177 @@ class _CommandLine(LightningCLI):
             "--baselines",
             type=list[str],
             default=["matched-filter"],
-            help="Methods that fit draws as reference lines on the validation curves.",
+            help="Methods that fit draws as reference lines, and that validate and test print.",
         )
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         super().parse_arguments(parser, args)
         stage = self.config.subcommand
-        self.options = options = self.config[stage]
-        config.check_version(options.format_version, "the command")
+        self.stated = self.config[stage]
+        config.check_version(self.stated.format_version, "the command")
         if stage == "fit":
             self._prepare_fit()
-            return
-        # Scoring and prediction take the whole design from the checkpoint, and leave no logs behind.
-        if options.ckpt_path is not None:
-            options.model.checkpoint = str(options.ckpt_path)
-            options.model.kind = options.model.layers = options.model.width = options.model.start = None
-            options.ckpt_path = None
-        options.trainer.logger, options.trainer.enable_checkpointing = False, False
-        self.save_config_callback = None
-        if stage == "predict":
-            options.return_predictions = False
-            if options.model.checkpoint is None or options.out is None:
-                raise InputError("predict needs a network and an output: give --ckpt_path and --out.")
+        else:
+            self._prepare_scoring(stage)
 
     def _prepare_fit(self) -> None:
-        options = self.options
-        checks.whole("trainer.max_steps", options.trainer.max_steps, 1)
-        if options.out is not None:
-            check_output(options.out, (options.model.checkpoint, options.ckpt_path), (".pt",))
-        if options.ckpt_path is not None:
-            path = checkpoints.locate(options.ckpt_path)
+        stated = self.stated
+        if stated.out is not None:
+            check_output(stated.out, (stated.model.checkpoint, stated.ckpt_path), (".pt",))
+        if stated.ckpt_path is not None:
+            path = checkpoints.locate(stated.ckpt_path)
             checkpoints.read(path)
-            if "optimizer_states" not in torch.load(path, "cpu", weights_only=True):
+            if "optimizer_states" not in checkpoints.contents(path):
                 raise InputError(
-                    f"{options.ckpt_path} holds only weights, so there is no run to resume. "
+                    f"{stated.ckpt_path} holds only weights, so there is no run to resume. "
                     "To fine-tune them, give it as --model.checkpoint."
                 )
-            options.ckpt_path = options.model.checkpoint = str(path)
-        if not options.trainer.logger:
+            stated.ckpt_path = stated.model.checkpoint = str(path)
+            folder = options.job_folder(stated.trainer.default_root_dir)
+            if "SLURM_RESTART_COUNT" in os.environ and any(folder.glob("hpc_ckpt_*.ckpt")):
+                stated.ckpt_path = None  # a requeued job has got further
+        if not stated.trainer.logger:
             # With no run folder, Lightning would write config.yaml into the working directory.
             self.save_config_callback = None
-        self._best = ModelCheckpoint(filename="best", monitor="val/gain", mode="max")
-        latest = ModelCheckpoint(filename="last", save_on_train_epoch_end=False)
-        self.trainer_defaults = self.trainer_defaults | {"callbacks": [self._best, latest]}
+        elif stated.trainer.default_root_dir is not None:
+            for logger in options.listed(stated.trainer.logger):
+                if logger is not True and logger.get("init_args.save_dir") == options.LOG_FOLDER:
+                    logger.init_args.save_dir = str(stated.trainer.default_root_dir)
+
+    def _prepare_scoring(self, stage: str) -> None:
+        """Scoring and prediction take the whole design from the checkpoint, and leave no logs behind."""
+        stated, model = self.stated, self.stated.model
+        self._classes = classes_in(model.network) + classes_in(model.start)
+        if stated.ckpt_path is not None:
+            model.checkpoint, stated.ckpt_path = str(stated.ckpt_path), None
+            own = designs.users_part(checkpoints.read(model.checkpoint).design)
+            # The config's init_args count only where the checkpoint has none.
+            if own is None or own["init_args"] is not None:
+                model.kind = model.layers = model.width = model.start = None
+                model.network = self._classes if own and self._classes else None
+        stated.trainer.logger, self.save_config_callback = False, None
+        if stage == "predict":
+            stated.return_predictions = False
+            if (model.checkpoint is None and model.network is None) or stated.out is None:
+                raise InputError("predict needs a network and an output: give --ckpt_path and --out.")
+
+    def instantiate_trainer(self, **changes: Any) -> Trainer:
+        stage = str(self.subcommand)
+        stated = dict(self.config_init[stage].trainer.items())
+        changes |= options.adapt(stage, stated)
+        self._given = list(options.listed(stated["callbacks"]))
+        if stage == "fit":
+            changes |= options.adapt_fit(stated, self.model, self.datamodule)
+        else:
+            # Under Slurm, Lightning would score any hpc_ckpt in its root folder in place of our weights.
+            changes |= {"default_root_dir": self._scratch, "enable_checkpointing": False}
+            changes["callbacks"] = [each for each in self._given if not isinstance(each, Checkpoint)]
+        try:
+            trainer = super().instantiate_trainer(**changes)
+        except (ValueError, TypeError) as error:
+            raise MisconfigurationException(error) from error
+        options.check(trainer)
+        self._callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        self._callbacks.append(callbacks.Quiet())
+        return trainer
 
     def before_fit(self) -> None:
         # What does not fit is refused before there is a run folder.
-        for task in self.datamodule.examples():
-            self.model.check(task)
-        for name in self.options.baselines:
-            table.find(name)
-        self._first_gain = fmean(self.model.evaluate(task)[1] for task in self.datamodule.fixed)
-        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        model, data, trainer, stated = self.model, self.datamodule, self.trainer, self.stated.trainer
+        for task in data.examples():
+            model.check(task)
+        model.check_trainable()
+        for task in data.fixed:
+            model.check(task)
+        sets = options.within_limit(data.fixed, trainer.limit_val_batches)
+        logged = curves_of({task.name: Score(0, 0, 1) for task in data.fixed})
+        options.check_callbacks(
+            self._given, {"step", "epoch", "train/utility", "train/gradient_norm", *logged}
+        )
+        if trainer.is_global_zero:
+            self._callbacks.insert(0, callbacks.ReferenceLines(self._score_baselines(sets), len(sets)))
         # The Rich bar would count epochs out of -2.
-        callbacks[:] = [TQDMProgressBar() if type(each) is RichProgressBar else each for each in callbacks]
-        callbacks.insert(
-            0, ReferenceLines(self.datamodule, self.options.baselines, self.options.model.backend)
+        self._callbacks[:] = [
+            TQDMProgressBar() if type(each) is RichProgressBar else each for each in self._callbacks
+        ]
+        keeps = stated.enable_checkpointing is not False and not stated.fast_dev_run
+        self._callbacks.append(
+            Keeper(data, self.stated.out, str(stated.default_root_dir or ".") if keeps else None)
         )
 
-    def after_fit(self) -> None:
-        if not (self.trainer.is_global_zero and (best := self._best.best_model_path)):
-            return
-        gain = float(self._best.best_model_score or 0)
-        print(f"Best checkpoint: {best}, with val/gain {gain:.4f}, from {self._first_gain:.4f} at the start")
-        if gain < self._first_gain - _NOTICEABLE:
-            warnings.warn(
-                "Training made the network worse on the validation sets. Keep the weights that it began "
-                "from, or lower model.learning_rate.",
-                ModelWarning,
-                stacklevel=1,
-            )
-        if skipped := self.model.skipped_steps:
-            print(f"{skipped} of {self.trainer.global_step} steps were skipped for a non-finite gradient.")
-        if self.options.out is not None:
-            with writing(self.options.out):
-                checkpoints.write(self.options.out, checkpoints.contents(Path(best))[checkpoints.KEY])
-            print(f"Wrote {self.options.out}")
+    def before_validate(self) -> None:
+        self._warn_if_untrained()
+        self.datamodule.setup(self.subcommand)
+        limit = (
+            self.trainer.limit_test_batches if self.subcommand == "test" else self.trainer.limit_val_batches
+        )
+        self._sets = options.within_limit(self.datamodule.fixed, limit)
+        for task in self._sets:
+            self.model.check(Task(task.name, task.network[:1], task.utility))
+        self._baselines = self._score_baselines(self._sets) if self.trainer.is_global_zero else {}
 
     def after_validate(self) -> None:
         # A checkpoint does not carry its config, so say what was scored.
-        for task in self.datamodule.fixed if self.trainer.is_global_zero else ():
+        prefix, metrics = "test" if self.subcommand == "test" else "val", self.trainer.callback_metrics
+        label = Path(self.model.checkpoint).name if self.model.checkpoint else name_of(self.model.network)
+        for task in self._sets if self.trainer.is_global_zero else ():
             print(f"{task.name} is {task.utility} on {len(task.network):,} samples of {task.origin}")
+            tag = f"{prefix}/{task.name}"
+            rows = [(label, Score(float(metrics[tag]), 0, float(metrics.get(f"{tag}_infeasible", 0))))]
+            rows += [(name, each[task.name]) for name, each in self._baselines.items() if task.name in each]
+            for name, row in rows:
+                missed = f"  {row.infeasible:.1%} infeasible" if row.infeasible else ""
+                print(f"  {name:<{max(len(name) for name, _ in rows)}}  {row.utility:.6g}{missed}")
+        self.status = int(any(f"{prefix}/{task.name}_infeasible" in metrics for task in self._sets))
 
-    after_test = after_validate
+    before_test, after_test = before_validate, after_validate
 
     def before_predict(self) -> None:
-        self._writer = PredictionWriter(self.datamodule, self.options.out, self.model)
-        self.trainer.callbacks.append(self._writer)  # type: ignore[attr-defined]
+        self._warn_if_untrained()
+        self.datamodule.setup("predict")
+        model = self.model
+        inputs = () if model.checkpoint is None else (checkpoints.locate(model.checkpoint),)
+        marks = [*map(checkpoints.fingerprint, inputs), *map(names.fingerprint, self._classes)]
+        mark = repr((marks, designs.design_of(model.network), model.settings.backend, self.trainer.precision))
+        self._callbacks.append(callbacks.PredictionWriter(self.datamodule, self.stated.out, mark, inputs))
 
     def after_predict(self) -> None:
         if self.trainer.is_global_zero:
-            failures = ", in which some samples failed" * self._writer.failed
-            print(f"Wrote {self.options.out} for the utility {self.datamodule.predict_utility}{failures}")
-            self.status = int(self._writer.failed)
+            self.status = int(self.trainer.callback_metrics[callbacks.PredictionWriter.FAILED])
+            failures = ", in which some samples failed" * self.status
+            print(f"Wrote {self.stated.out} for the utility {self.datamodule.predict_utility}{failures}")
+
+    def _warn_if_untrained(self) -> None:
+        if self.model.checkpoint is None and any(weight.requires_grad for weight in self.model.parameters()):
+            message = "runs with the weights that it is built with. For trained ones, give --ckpt_path."
+            warnings.warn(f"{name_of(self.model.network)} {message}", ModelWarning, stacklevel=1)
+
+    def _score_baselines(self, tasks: list[Task]) -> dict[str, dict[str, Score]]:
+        """Each baseline's score on each set that it can run."""
+        scores: dict[str, dict[str, Score]] = {}
+        for name in self.stated.baselines:
+            choosing.resolve(name)
+            for task in tasks:
+                try:
+                    found = callbacks.score_method(name, task, self.stated.model.backend)
+                except InputError as error:
+                    warnings.warn(f"{task.name} has no score for the baseline {name}. {error}", stacklevel=1)
+                else:
+                    scores.setdefault(name, {})[task.name] = found
+        return scores
 
 
 def main(argv: list[str]) -> int:
     """Run the subcommand that `argv` begins with, and return the exit status."""
     parser = {"exit_on_error": False}
     try:
-        with _quiet():
+        with _quiet(), _working_directory_first(), tempfile.TemporaryDirectory() as scratch:
             return _CommandLine(
+                scratch,
                 PercentileModule,
                 ChannelData,
                 args=config.inline_configs(argv),
-                trainer_defaults=_TRAINER,
+                trainer_defaults=options.DEFAULTS,
                 seed_everything_default=0,
                 auto_configure_optimizers=False,
                 save_config_kwargs={"overwrite": True},
@@ -179,6 +230,8 @@ def main(argv: list[str]) -> int:
                     **dict.fromkeys(LightningCLI.subcommands(), parser),
                 },
             ).status
+    except SIGTERMException:
+        return 128 + signal.SIGTERM  # Lightning's own status is 0, as if the run had finished
     except SystemExit as error:
         # Lightning answers Ctrl-C with status 1, which here means that a result was written.
         if isinstance(error.__context__, KeyboardInterrupt):
@@ -190,13 +243,22 @@ def main(argv: list[str]) -> int:
 
 
 @contextmanager
+def _working_directory_first() -> Iterator[None]:
+    """Let Lightning, and the processes that it spawns, import the user's modules as we do."""
+    sys.path.insert(0, folder := os.getcwd())
+    try:
+        yield
+    finally:
+        sys.path.remove(folder)
+
+
+@contextmanager
 def _quiet() -> Iterator[None]:
     """Keep back Lightning's notes on hardware and hosted services."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
-        for message in _EXPECTED:
-            warnings.filterwarnings("ignore", message)
+        callbacks.ignore_expected_warnings()
         try:
             for logger in loggers:
                 logger.setLevel(logging.WARNING)

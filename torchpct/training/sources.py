@@ -1,21 +1,26 @@
 """Where batches of channels come from: the simulator, or a user's file."""
 
+import itertools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchpct._support import checks
+from torchpct._support import names
 from torchpct.errors import InputError
 from torchpct.io import open_channels
 from torchpct.network import Network
 from torchpct.scenarios import Scenario
 from torchpct.training.config import SAMPLES_HINT
 
+# Arguments of `Network` that a scenario does not set.
+_SETTINGS = ("streams", "max_antenna_power", "min_rate", "max_rate", "csi_error", "snr_gap_db", "groups")
+_MOST_CHECKED = 2000
+
 
 class Simulated:
-    """A preset and its changed parameters. A list is a choice, made again for each batch."""
+    """A preset, its changed parameters and settings of its networks. A list is a choice for each batch."""
 
     def __init__(self, preset: str = "paper", **parameters: Any) -> None:
         self._preset = preset
@@ -24,18 +29,36 @@ class Simulated:
         }
         if empty := [name for name, choices in self._choices.items() if not choices]:
             raise InputError(f"The list for {empty[0]} is empty. Give at least one value to choose from.")
-        # Bad values are found now, and not when their turn comes an hour into training.
-        first = {name: choices[0] for name, choices in self._choices.items()}
-        Scenario.preset(preset, **first)
-        for name, choices in self._choices.items():
-            for choice in choices[1:]:
-                Scenario.preset(preset, **first | {name: choice})
 
     def draw(self, samples: int, seed: tuple[int, ...]) -> Network:
         """Fresh samples of one of the scenarios."""
         rng = np.random.default_rng(seed)
         chosen = {name: choices[rng.integers(len(choices))] for name, choices in self._choices.items()}
-        return Scenario.preset(self._preset, **chosen).draw(samples, seed)
+        return self._draw(chosen, samples, seed)
+
+    def examples(self) -> list[Network]:
+        """A sample with each choice, so that a bad one is found now and not an hour into training."""
+        first = {name: choices[0] for name, choices in self._choices.items()}
+        changes = [
+            {name: choice}
+            for name, choices in self._choices.items()
+            for index, choice in enumerate(choices)
+            if choice not in choices[: index or 1]
+        ]
+        for pair in itertools.islice(itertools.combinations(changes, 2), _MOST_CHECKED):
+            chosen = first | pair[0] | pair[1]
+            self._scenario(chosen)
+            if any(name in _SETTINGS for change in pair for name in change):
+                self._draw(chosen, 1, (0,))
+        return [self._draw(first | change, 1, (0,)) for change in ({}, *changes)]
+
+    def _scenario(self, chosen: dict[str, Any]) -> Scenario:
+        return Scenario.preset(self._preset, **{n: v for n, v in chosen.items() if n not in _SETTINGS})
+
+    def _draw(self, chosen: dict[str, Any], samples: int, seed: tuple[int, ...]) -> Network:
+        network = self._scenario(chosen).draw(samples, seed)
+        settings = {name: chosen[name] for name in _SETTINGS if chosen.get(name) is not None}
+        return network.replace(**settings) if settings else network
 
 
 class Stored:
@@ -53,6 +76,10 @@ class Stored:
         chosen = np.random.default_rng(seed).choice(size, min(samples, size), replace=False)
         return self.channels[sorted(chosen.tolist())]
 
+    def examples(self) -> list[Network]:
+        """One sample, since all are of a kind."""
+        return [self.channels[:1]]
+
 
 Source = Simulated | Stored
 
@@ -62,9 +89,15 @@ def open_source(entry: Mapping[str, Any]) -> Source:
     return Stored(**entry) if "file" in entry else Simulated(**entry)
 
 
-def open_mix(entries: list[dict[str, Any]]) -> tuple[list[Source], np.ndarray]:
-    """The sources, and the chance of each by its `weight`."""
-    stated = [entry.get("weight", 1) for entry in entries]
-    weights = checks.levels("weight", stated, len(entries), "source", "linear terms").reshape(-1).numpy()
-    sources = [open_source({key: entry[key] for key in entry if key != "weight"}) for entry in entries]
-    return sources, weights / weights.sum()
+def imported(stated: Any, key: str, kinds: tuple[type, ...]) -> Any:
+    """The object of a config's {import: name}, which must be of the first of `kinds` or may stand for one."""
+    if not isinstance(stated, dict):
+        return stated
+    if set(stated) != {"import"}:
+        raise InputError(f"Name an object for {key} as {{import: mine.capped}}, not as {stated!r:.80}.")
+    if not isinstance(found := names.imported(stated["import"]), kinds):
+        raise InputError(
+            f"{stated['import']} is a {type(found).__name__}, and {key} needs a {kinds[0].__name__}: "
+            "name an instance of one."
+        )
+    return found

@@ -1,0 +1,119 @@
+"""From a config's `model` keys and a checkpoint to the model."""
+
+from typing import Any
+
+from torch import nn
+
+from torchpct._support import names
+from torchpct.errors import InputError
+from torchpct.learned import checkpoints, designs
+from torchpct.learned.model import Layered
+from torchpct.learned.unrolled import Unrolled
+from torchpct.solvers.models import Model, check_model, name_of
+
+
+def assemble(stated: dict[str, Any], checkpoint: str | None) -> Model:
+    """The model that the keys describe, with the checkpoint's design wherever they are silent."""
+    stated = {name: _nested(value) for name, value in stated.items() if value is not None}
+    saved = None if checkpoint is None else checkpoints.read(checkpoint)
+    if "network" in stated:
+        if others := sorted(set(stated) - {"network"}):
+            raise InputError(
+                f"model.network takes the place of model.{others[0]}: set one to null. To put V-updates "
+                "after your model, give it as model.start."
+            )
+        return _own(stated["network"], saved)
+    if classes_in(stated.get("start")):
+        return _after_own(stated, saved)
+    return _built_in(stated, saved)
+
+
+def classes_in(value: Any) -> list[str]:
+    """The dotted names in the value of `model.network` or `model.start`."""
+    if isinstance(value, list):
+        return value
+    return [name for name in designs.class_paths(_nested(value) or {}) if "." in str(name)]
+
+
+def _nested(value: Any) -> Any:
+    """Flags such as --model.network.init_args.width arrive as keys with dots in them."""
+    if not isinstance(value, dict):
+        return value
+    nested: dict[str, Any] = {}
+    for key, each in value.items():
+        head, _, rest = str(key).partition(".")
+        nested[head] = _nested((nested.get(head) or {}) | {rest: each}) if rest else _nested(each)
+    return nested
+
+
+def _own(spec: Any, saved: checkpoints.Saved | None) -> Model:
+    """A model by name. With a checkpoint, bare names only say which classes it may be built from."""
+    if saved is not None and (isinstance(spec, str | list) or set(spec) == {"class_path"}):
+        given = [names.imported(name) for name in classes_in(spec)]
+        if instances := [each for each in given if isinstance(each, nn.Module)]:
+            return checkpoints.load_into(
+                saved, designs.construct(classes_in(spec)[given.index(instances[0])])
+            )
+        model = saved.restore(given)
+        if not (isinstance(spec, list) or saved.class_path or type(model) in given):
+            raise InputError(
+                f"{saved.source} holds {name_of(model)}, not {classes_in(spec)[0]}: set model.network or "
+                "model.checkpoint to null."
+            )
+        return model
+    model = check_model(designs.construct(spec), "model.network")
+    if saved is None:
+        return model
+    if isinstance(model, Unrolled) and model.start is not None and "start" not in saved.design:
+        saved.fill(model.start)
+        return model
+    return checkpoints.load_into(saved, model)
+
+
+def _after_own(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
+    """V-updates after a user's model, which the checkpoint may hold with or without them."""
+    if "width" in stated:
+        raise InputError("model.width is for duality layers: give your model's in its init_args.")
+    held = saved.design if saved is not None and "start" in saved.design else {}
+    design = {"kind": "unrolled-mqft", "layers": 3} | held | stated
+    if not design["kind"].startswith("unrolled"):
+        raise InputError(f"model.kind is {design['kind']}, which takes no start: use unrolled-mqft.")
+    if saved is None or not held:
+        return designs.build(**design | {"start": _own(stated["start"], saved)})
+    _refuse_changes({"kind": design["kind"]}, held, saved.source)
+    whole: Any = _own(stated["start"], saved)
+    return _resized(whole, design | {"start": whole.start})
+
+
+def _built_in(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
+    unrolled = stated.get("kind", "").startswith("unrolled")
+    defaults: dict[str, Any] = {"kind": "duality", "layers": 3 if unrolled else 16}
+    if saved is None:
+        return designs.build(**defaults | stated)
+    model: Any = saved.restore()
+    if unrolled and "start" not in saved.design:
+        _refuse_changes(stated, saved.design | {"kind": stated["kind"], "start": "duality"}, saved.source)
+        around = designs.build(**defaults | stated | {"start": model})
+        around.coverage = model.coverage
+        return around
+    _refuse_changes(stated, saved.design, saved.source)
+    if stated.get("layers") in (None, saved.design.get("layers")):
+        return model
+    start = {"start": model.start} if isinstance(saved.design.get("start"), dict) else {}
+    return _resized(model, saved.design | stated | start)
+
+
+def _refuse_changes(stated: dict[str, Any], design: designs.Design, source: str) -> None:
+    for name in ("kind", "width", "start"):
+        if name in stated and stated[name] != design.get(name):
+            raise InputError(
+                f"model.{name} is {stated[name]}, but {source} has {design.get(name)}: set it to null."
+            )
+
+
+def _resized(model: Layered, design: designs.Design) -> Layered:
+    """The model with another number of layers. V-updates that are new begin untrained."""
+    resized = designs.build(**design)
+    resized.load_state_dict(model.state_dict(), strict=False)
+    resized.coverage = model.coverage
+    return resized

@@ -1,0 +1,63 @@
+"""What training maximises, and the scores that it reports."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpct.learned.model import values
+from torchpct.network import rates
+from torchpct.network.system import System
+from torchpct.solution import Status
+from torchpct.solvers.starts import matched_filter
+from torchpct.utilities import Utility
+
+_PENALTY = 10  # for a user with none of its floor, in units of the utility
+
+
+class Score(NamedTuple):
+    """Of one set.
+
+    Attributes:
+        utility: its mean.
+        gain: the relative gain on the matched filter, in which an infeasible sample counts as −1.
+        infeasible: the share of samples that miss a floor or a constraint.
+    """
+
+    utility: float
+    gain: float
+    infeasible: float
+
+
+def score(system: System, utility: Utility, beams: Tensor, status: Tensor) -> Score:
+    """The score of beams, with each sample's `Status._code`."""
+    value = rates.score(system, utility, beams)
+    plain = rates.user_rates(system, matched_filter(system))
+    scale = _scale(system, utility, plain)
+    missed = status == Status.FLOORS_UNMET._code
+    gains = torch.where(missed, -scale, value - rates.value(system, utility, plain))
+    return Score(value.mean().item(), (gains.mean() / scale.mean()).item(), missed.double().mean().item())
+
+
+def loss(system: System, utility: Utility, achieved: Tensor) -> Tensor:
+    """Minus the utility of rates [step, S, K], each relative to its own scale, with weight step³.
+
+    For SLqP its gradient is that of −log SLqP, so weak and strong networks count the same.
+    A shortfall from the rate floors is penalised, since a model may not meet them by construction.
+    """
+    scales = torch.stack([_scale(system, utility, step.detach()) for step in achieved])
+    worth = values(system, utility, achieved) / scales
+    if system.floors is not None:
+        shortfall = (system.floors - achieved).clamp(min=0) / system.floors.clamp(min=1e-12)
+        worth = worth - _PENALTY * shortfall.sum(-1)
+    weights = torch.arange(len(achieved)).to(scales) ** 3 if len(achieved) > 1 else scales.new_ones(1)
+    return -worth.mean(1) @ (weights / weights.sum())
+
+
+def _scale(system: System, utility: Utility, achieved: Tensor) -> Tensor:
+    """Σ_k r_k ∂U/∂r_k as [S]: U itself for a utility that grows in proportion.
+
+    That vanishes where a utility saturates, so it is at least a tenth of the rise from rates of 0.
+    """
+    here, above, silent = (rates.value(system, utility, factor * achieved) for factor in (1, 1.01, 0))
+    return torch.maximum(100 * (above - here), 0.1 * (here - silent).nan_to_num(0, 0, 0)).clamp(min=1e-12)

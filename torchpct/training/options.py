@@ -1,0 +1,168 @@
+"""Lightning's `Trainer` options, for an endless stream of batches and optimisers that we step ourselves.
+
+Each one works, or is refused in one line before anything is written.
+"""
+
+import os
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Trainer
+from lightning.pytorch import callbacks, strategies
+
+from torchpct._support import checks
+from torchpct.errors import InputError
+from torchpct.training.data import ChannelData, Task
+from torchpct.training.module import PercentileModule
+
+LOG_FOLDER = "runs"
+DEFAULTS = {
+    "accelerator": "cpu",
+    "max_steps": 1000,
+    "max_epochs": -1,
+    "val_check_interval": 100,
+    "check_val_every_n_epoch": None,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 10,
+    "use_distributed_sampler": False,
+    "enable_model_summary": False,
+    "logger": {
+        "class_path": "lightning.pytorch.loggers.TensorBoardLogger",
+        "init_args": {"save_dir": LOG_FOLDER, "name": "fit", "default_hp_metric": False},
+    },
+}
+_PRECISIONS = ("32-true", "32", "64-true", "64", "bf16-mixed", "bf16")
+_STRATEGIES = ("auto", "ddp", "ddp_spawn")
+_UNFIT_CALLBACKS = {
+    callbacks.GradientAccumulationScheduler: "set trainer.accumulate_grad_batches",
+    callbacks.StochasticWeightAveraging: "the learning rate already falls to 0, which averages the noise out",
+    callbacks.BatchSizeFinder: "set data.batch_size",
+    callbacks.LearningRateFinder: "set model.learning_rate",
+}
+
+
+def adapt(stage: str, stated: dict[str, Any]) -> dict[str, Any]:
+    """What to change in the `stated` options of any stage."""
+    if str(stated["precision"] or 32) not in _PRECISIONS:
+        raise _refusal("precision", stated, "SINRs span too many decades for it", "use 32, 64 or bf16-mixed")
+    if stated["barebones"]:
+        raise _refusal(
+            "barebones", stated, "scores go through Lightning's logging", "set trainer.logger false"
+        )
+    strategy = stated["strategy"]
+    if isinstance(strategy, str) and strategy.partition("_find_unused")[0] not in _STRATEGIES:
+        raise _refusal(
+            "strategy", stated, "each process needs the whole model and threads of its own", "use ddp"
+        )
+    for name in ("limit_predict_batches", "fast_dev_run") if stage == "predict" else ():
+        if stated[name] not in (None, False) and not _is_all(stated[name]):
+            raise _refusal(name, stated, "a result file is whole", "choose samples with data.predict.samples")
+    if (
+        stated.get(name := {"validate": "limit_val_batches", "test": "limit_test_batches"}.get(stage, ""))
+        == 0
+    ):
+        raise _refusal(name, stated, "nothing would be scored", "leave it out")
+    changes = {"accumulate_grad_batches": 1, "gradient_clip_val": None, "overfit_batches": 0.0}
+    # Lightning would pick Apple's GPU.
+    on_cpu = stated["accelerator"] == "auto" and not torch.cuda.is_available()
+    return changes | {"gradient_clip_algorithm": None} | ({"accelerator": "cpu"} if on_cpu else {})
+
+
+def adapt_fit(stated: dict[str, Any], module: PercentileModule, data: ChannelData) -> dict[str, Any]:
+    """What else to change for `fit`. The module and the data take over what Lightning would leave undone."""
+    module.parts = data.parts = checks.whole(
+        "trainer.accumulate_grad_batches", stated["accumulate_grad_batches"], 1
+    )
+    if (clip := stated["gradient_clip_val"]) is not None:
+        module.clip = float(checks.within("trainer.gradient_clip_val", clip, 0, 1e30))
+    if stated["gradient_clip_algorithm"] not in (None, "norm", "value"):
+        raise _refusal("gradient_clip_algorithm", stated, "there are two", "use norm or value")
+    module.clip_by_value = stated["gradient_clip_algorithm"] == "value"
+
+    endless = "batches come without end"
+    for name in ("overfit_batches", "limit_train_batches", "val_check_interval"):
+        if isinstance(stated[name], float) and 0 < stated[name] < 1:
+            raise _refusal(name, stated, f"{endless}, so they have no fraction", "give a number of steps")
+    data.cycle = checks.whole("trainer.overfit_batches", int(stated["overfit_batches"]), 0)
+    steps, epochs, epoch = stated["max_steps"], stated["max_epochs"], stated["limit_train_batches"]
+    epochs = None if epochs in (None, -1) else checks.whole("trainer.max_epochs", epochs, 1)
+    changes: dict[str, Any] = {}
+    if epoch is None or _is_all(epoch):
+        changes = {"max_epochs": -1, "min_epochs": None, "check_val_every_n_epoch": None}
+        for name, unset in changes.items():
+            if stated[name] not in (None, unset):
+                warnings.warn(
+                    f"trainer.{name} has no effect, since {endless}. Count in trainer.max_steps and "
+                    "trainer.val_check_interval, or give epochs a length with trainer.limit_train_batches.",
+                    stacklevel=1,
+                )
+    else:
+        epoch = checks.whole("trainer.limit_train_batches", epoch, 1)
+        if epochs is not None:  # the learning rate must know where the run ends
+            steps = epoch * epochs if steps == -1 else min(steps, epoch * epochs)
+        if stated["check_val_every_n_epoch"] is not None:
+            changes["val_check_interval"] = epoch
+    # The Keeper writes the checkpoints, so Lightning's are only those that the user asks for.
+    own = any(isinstance(each, callbacks.Checkpoint) for each in listed(stated["callbacks"]))
+    return changes | {
+        "max_steps": checks.whole("trainer.max_steps", steps, 1),
+        "enable_checkpointing": own and stated["enable_checkpointing"] is not False,
+        "default_root_dir": job_folder(stated["default_root_dir"]),
+    }
+
+
+def job_folder(root: str | None) -> Path:
+    """Lightning resumes any hpc_ckpt in its root folder under Slurm, so each job has a folder of its own."""
+    job = os.environ.get("SLURM_JOB_ID", "job")
+    return Path(root or ".", f"slurm_{job}" if "SLURM_NTASKS" in os.environ else "")
+
+
+def check(trainer: Trainer) -> None:
+    """Refuse what the options turned out to mean on this machine."""
+    if (device := trainer.strategy.root_device.type) not in ("cpu", "cuda"):
+        raise InputError(
+            f"The accelerator {device} has no complex128, which rates need: use --trainer.accelerator cpu."
+        )
+    if not isinstance(trainer.strategy, strategies.SingleDeviceStrategy | strategies.DDPStrategy):
+        raise InputError(
+            f"{type(trainer.strategy).__name__} would split the model: use --trainer.strategy ddp."
+        )
+    if trainer._accelerator_connector._layer_sync is not None and device == "cpu":
+        raise InputError("trainer.sync_batchnorm needs GPUs: leave it out.")
+
+
+def check_callbacks(given: list[Any], logged: Collection[str]) -> None:
+    """Refuse a user's callback that could only fail later. `logged` are the names of the metrics."""
+    for callback in given:
+        name = type(callback).__name__
+        for kind, remedy in _UNFIT_CALLBACKS.items():
+            if isinstance(callback, kind):
+                raise InputError(f"{name} needs Lightning to step the optimisers. Leave it out: {remedy}.")
+        watches = isinstance(callback, callbacks.EarlyStopping | callbacks.ModelCheckpoint)
+        # A callback of the user's own may log more.
+        stock = all(type(each).__module__.startswith("lightning.") for each in given)
+        if watches and stock and callback.monitor not in (None, *logged):
+            raise InputError(
+                f"{name} monitors {callback.monitor}, which is not logged: use val/gain, with mode: max."
+            )
+
+
+def within_limit(tasks: list[Task], limit: float) -> list[Task]:
+    """The sets that Lightning scores under a `limit_val_batches` or `limit_test_batches`."""
+    return tasks[: limit if isinstance(limit, int) else int(limit * len(tasks))]
+
+
+def listed(value: Any) -> list[Any]:
+    """An option that takes none, one or several."""
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def _is_all(limit: Any) -> bool:
+    return isinstance(limit, float) and limit == 1
+
+
+def _refusal(name: str, stated: dict[str, Any], reason: str, remedy: str) -> InputError:
+    return InputError(f"trainer.{name} cannot be {stated[name]}, since {reason}: {remedy}.")
