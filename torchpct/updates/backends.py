@@ -42,6 +42,9 @@ def _maximise(system: System, utility: Utility, surrogate: Surrogate, settings: 
             pass
         else:
             constants = (system.floors, system.offset)
+            if update.multipliers is not None:
+                marked = derivatives.undefined(update.multipliers, constants, _CONSTANTS)
+                update = update._replace(multipliers=marked)
             return update._replace(beams=derivatives.undefined(update.beams, constants, _CONSTANTS))
     with clock.paused():
         from torchpct.updates import conic

@@ -17,13 +17,14 @@ FLOOR_MARGIN = 1e-6
 class Settings:
     """`accuracy` is the relative duality gap, by default the back end's. `threads` defaults to PyTorch's.
 
-    If `warm`, an `Update` carries a hint for the next one.
+    If `warm`, an `Update` carries a hint for the next one, and if `dual`, its multipliers.
     """
 
     backend: str = "native"
     accuracy: float | None = None
     threads: int | None = None
     warm: bool = False
+    dual: bool = False
 
     def __post_init__(self) -> None:
         if self.backend not in BACKENDS:
@@ -34,8 +35,11 @@ class Update(NamedTuple):
     """Beams [S, F, G, D, M], always finite and within the budgets, and whether each sample was `solved`.
 
     `hint` [S, ·] speeds up a nearby V-update with the same utility, as its surrogate's `hint`.
+    `multipliers` [S, F, L] are η, the rise of the optimum with each link's q, up to a factor for each
+    sample. They are differentiable as the beams are, and 0 for a sample that was not solved.
     """
 
     beams: Tensor
     solved: Tensor
     hint: Tensor | None = None
+    multipliers: Tensor | None = None

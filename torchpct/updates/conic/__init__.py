@@ -25,16 +25,24 @@ _ACCURACY = 1e-7
 def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
     """Solve each sample on its own. One that fails gets zero beams, and no gradient."""
     values = parameters(system, utility, surrogate)
-    solutions, solved = [], []
+    solutions, worths, solved = [], [], []
     for sample in range(len(system)):
         with clock.paused():
-            program = build(Structure.of(system, utility, surrogate, values, sample))
+            program = build(Structure.of(system, utility, surrogate, values, sample), settings.dual)
         own = [values[name][sample].cpu() for name in program.parameters]
-        solution = solve(program, own, settings.accuracy or _ACCURACY)
-        solved.append(solution is not None)
-        solutions.append(own[0].new_zeros(program.solution.shape) if solution is None else solution)
+        found = solve(program, own, settings.accuracy or _ACCURACY)
+        solved.append(found is not None)
+        found = found or (own[0].new_zeros(program.solution.shape), own[0].new_zeros(values["base"].shape[1]))
+        solutions.append(found[0])
+        worths += found[1:]
     beams = to_beams(system, surrogate, torch.stack(solutions).to(system.device))
-    return Update(beams, torch.tensor(solved, device=system.device))
+    update = Update(beams, torch.tensor(solved, device=system.device))
+    if not settings.dual:
+        return update
+    multipliers = torch.stack(worths).to(system.device).view_as(surrogate.sinr)
+    if surrogate.logarithmic:
+        multipliers = multipliers / (1 + surrogate.values(system, beams)).clamp(min=1e-12)
+    return update._replace(multipliers=multipliers)
 
 
 def plain_problem(

@@ -59,11 +59,15 @@ class Structure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A problem, the parameters that it uses by name, and the variable that `data.to_beams` reads."""
+    """A problem, the parameters that it uses by name, and the variable that `data.to_beams` reads.
+
+    `worths` are the dual variables of the links' rates, if it was built with them.
+    """
 
     problem: cp.Problem
     parameters: dict[str, cp.Parameter]
     solution: cp.Variable
+    worths: cp.Variable | None = None
 
 
 @dataclass
@@ -89,10 +93,15 @@ class _Model:
 
 
 @lru_cache(maxsize=32)
-def build(structure: Structure) -> Program:
+def build(structure: Structure, dual: bool = False) -> Program:
     """The program of a structure. Each association of users to transmitters has its own."""
     model = _Model(dict(structure.shapes))
     solution, link_rates = (_power_control if structure.serving is None else _beamforming)(model, structure)
+    worths = None
+    if dual:
+        bounds, link_rates = link_rates, cp.Variable(link_rates.size)
+        model.constraints.append(link_rates <= bounds)
+        worths = model.constraints[-1].dual_variables[0]
     users, messages = len(structure.messages), list(structure.messages)
     streams = len(structure.own_beam) // users
     link_rates = model["base"] + link_rates
@@ -111,7 +120,8 @@ def build(structure: Structure) -> Program:
     objective = structure.utility._expression(rates, structure.cells, conic)
     if "prices" in model.shapes:
         objective = objective - model["prices"] @ _powers(model, structure, solution)
-    return Program(cp.Problem(cp.Maximize(objective), model.constraints), model.parameters, solution)
+    problem = cp.Problem(cp.Maximize(objective), model.constraints)
+    return Program(problem, model.parameters, solution, worths)
 
 
 def _powers(model: _Model, structure: Structure, solution: cp.Variable) -> cp.Variable:

@@ -34,14 +34,14 @@ class _UnsolvedError(Exception):
     pass
 
 
-def solve(program: Program, values: list[Tensor], accuracy: float) -> Tensor | None:
-    """The solution for these values of the program's parameters, differentiable in them, or None."""
+def solve(program: Program, values: list[Tensor], accuracy: float) -> tuple[Tensor, ...] | None:
+    """The solution and any worths for these values of the parameters, differentiable in them, or None."""
     if not all(value.isfinite().all() for value in values):
         return None
     with clock.paused():
         layer = _layer(program)
     try:
-        return layer(*values, solver_args={"accuracy": accuracy})[0]
+        return layer(*values, solver_args={"accuracy": accuracy})
     except _UnsolvedError:
         return None
 
@@ -53,7 +53,8 @@ def _layer(program: Program) -> CvxpyLayer:
         # Advice to CVXPY's direct users, on the number of parameters and on power cones.
         warnings.simplefilter("ignore", UserWarning)
         parameters = list(program.parameters.values())
-        return CvxpyLayer(program.problem, parameters, [program.solution], solver=_Clarabel())
+        wanted = [program.solution] if program.worths is None else [program.solution, program.worths]
+        return CvxpyLayer(program.problem, parameters, wanted, solver=_Clarabel())
 
 
 class _Clarabel(SolverInterface):
@@ -102,7 +103,7 @@ class _Clarabel(SolverInterface):
         self, primal: np.ndarray, dual: np.ndarray, adjoint: Any
     ) -> tuple[None, np.ndarray, np.ndarray]:
         # diffcp takes small upstream gradients for zero.
-        size = np.abs(primal).max() or 1.0
+        size = max(np.abs(primal).max(), np.abs(dual).max()) or 1.0
         matrix, offsets, costs = adjoint(primal / size, dual / size, np.zeros_like(dual))
         entries = np.concatenate([-matrix.data, offsets[self._rows[self._starts[-2] :]]])
         return None, size * np.append(costs, 0), size * entries

@@ -25,11 +25,13 @@ def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: S
     """Solve on the CPU, and return the answer on the system's device."""
     batch = Batch(system, utility, surrogate, settings)
     tensors = _parameters(surrogate) | _budgets(system) | _prices(system)
-    point = _Solve.apply(batch, batch.parameters, *tensors.values())
+    point, multipliers = _Solve.apply(batch, batch.parameters, *tensors.values())
     if isinstance(surrogate, Fractional):
         point = (point if surrogate.logarithmic else _amplitudes(surrogate, point)) + 0j
     hint = torch.from_numpy(batch.hint).to(system.device) if settings.warm else None
-    return Update(point.reshape(system.beam_shape), torch.from_numpy(batch.solved).to(system.device), hint)
+    solved = torch.from_numpy(batch.solved).to(system.device)
+    multipliers = multipliers.where(solved[:, None], 0).view_as(surrogate.sinr) if settings.dual else None
+    return Update(point.reshape(system.beam_shape), solved, hint, multipliers)
 
 
 def _amplitudes(surrogate: Fractional, powers: Tensor) -> Tensor:
@@ -83,7 +85,7 @@ def _rows(system: System, surrogate: Surrogate, point: Tensor) -> Tensor:
 
 
 class _Solve(torch.autograd.Function):
-    """The optimal point as a function of θ, the parameters of the surrogate, the budgets and the prices.
+    """The optimal point and η as functions of θ, the parameters of the surrogate, the budgets and the prices.
 
     With adjoints a of the point V and b of the multipliers η, a loss has the gradient
     ∂/∂θ (b · q(V) + a · ∇_V (η · q(V) − cost)). It is 0 for a sample that was not solved.
@@ -91,19 +93,20 @@ class _Solve(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(context: Any, batch: Batch, given: Tensor, *parameters: Tensor) -> Tensor:
-        context.batch = batch
-        return torch.tensor(batch.solve(), device=batch.system.device)
+    def forward(context: Any, batch: Batch, given: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
+        context.batch, device = batch, batch.system.device
+        return torch.tensor(batch.solve(), device=device), torch.tensor(batch.multipliers, device=device)
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(context: Any, gradient: Tensor, in_multipliers: Tensor) -> tuple[Tensor | None, ...]:
         batch: Batch = context.batch
         system, solved = batch.system, batch.solved
         point = torch.tensor(batch.point, device=system.device, requires_grad=True)
         with torch.enable_grad():
             parameters, budgets = (_leaves(part) for part in (_parameters(batch.surrogate), _budgets(system)))
             values = _rows(replace(system, **budgets), replace(batch.surrogate, **parameters), point)
-            arrays = (batch.first_multipliers(values.shape[1]), *batch.adjoints(gradient, values.shape[1]))
+            adjoints = batch.adjoints(gradient, values.shape[1], in_multipliers)
+            arrays = (batch.first_multipliers(values.shape[1]), *adjoints)
             multipliers, moved, rows, given = (torch.from_numpy(part).to(system.device) for part in arrays)
             (slope,) = torch.autograd.grad(values, point, multipliers, create_graph=True)
             gradients, leaves = [given], [*parameters.values(), *budgets.values()]

@@ -59,9 +59,13 @@ class Batch:
         self._run(interior.maximise, anchor, self.accuracy)
         return self.point
 
-    def adjoints(self, gradient: Tensor, rows_wanted: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a gradient in the point: the adjoints of it, the first rows' multipliers and `parameters`."""
+    def adjoints(
+        self, gradient: Tensor, rows_wanted: int, in_multipliers: Tensor | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For gradients in the point and η: the adjoints of it, the first rows and `parameters`."""
         point, rows = array(gradient).copy(), np.zeros((len(self.system), rows_wanted))
+        if in_multipliers is not None:
+            rows[:, : in_multipliers.shape[1]] = array(in_multipliers)
         given = np.zeros(self.parameters.shape)
         self._run(interior.differentiate, self.point, point, rows, given)
         return point, rows, given

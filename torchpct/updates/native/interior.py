@@ -171,7 +171,7 @@ def differentiate(
     """Solve the adjoint system at each answer, which must be the model's anchor.
 
     The Newton matrix there is the Jacobian of the optimality conditions. `gradient`, a loss's in the
-    answer, becomes the answer's adjoint, and `rows` [S, n] that of the first n rows' multipliers.
+    answer, becomes the answer's adjoint, and `rows` [S, n] does the same for the first n rows' multipliers.
     `parameters` gains the loss's gradient in the job's.
     """
     for index in range(len(job.samples)):
@@ -180,6 +180,8 @@ def differentiate(
         sample = job.samples[index]
         factorise_answer(model, program, work, job, index)
         pull(model, sample, gradient, work.step)
+        for link in range(rows.shape[1]):
+            work.step[program.rows[link]] -= rows[sample, link]
         solve(work.matrix, work.step)
         push(model, sample, work.step, gradient)
         add_parameter_gradient(program, work, parameters[sample])
