@@ -107,3 +107,23 @@ def perron_sinr(signal, interference, noise, loads, budgets):
         for row, budget in zip(loads, budgets, strict=True)
     ]
     return 1 / max(abs(np.linalg.eigvals(matrix)).max() for matrix in matrices)
+
+
+def least_power(channel, serving, rates, budgets):
+    """The least total power that gives single-antenna users these rates, by one cone program.
+
+    `channel` is [user, tx, tx_ant] with unit noise. It is infinite if the transmitters' `budgets` fall short.
+    """
+    unit = np.abs(channel).max()
+    beams = cp.Variable((len(serving), channel.shape[-1]), complex=True)
+    constraints = [
+        cp.norm(cp.vec(beams[np.flatnonzero(np.equal(serving, tx))], order="F"))
+        <= unit * np.sqrt(budgets[tx])
+        for tx in set(serving)
+    ]
+    for user, row in enumerate(channel / unit):
+        heard = [row[tx] @ beams[other] for other, tx in enumerate(serving)]
+        wanted = heard.pop(user)
+        constraints.append(np.sqrt(2 ** rates[user] - 1) * cp.norm(cp.hstack([*heard, 1])) <= cp.real(wanted))
+    length = cp.Problem(cp.Minimize(cp.norm(cp.vec(beams, order="F"))), constraints).solve("CLARABEL")
+    return (length / unit) ** 2

@@ -124,7 +124,7 @@ def file_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_utility_flags(parser: argparse.ArgumentParser, required: bool = True) -> None:
-    """--percentile, --count and --utility, of which one is needed."""
+    """--percentile, --count and --utility, of which one is needed, and a second objective."""
     group = parser.add_argument_group("what to maximise")
     add = group.add_mutually_exclusive_group(required=required).add_argument
     add(
@@ -135,6 +135,13 @@ def add_utility_flags(parser: argparse.ArgumentParser, required: bool = True) ->
     )
     add("--count", type=positive_int, metavar="KQ", help="the sum of the KQ lowest rates; 1 is max-min")
     add("--utility", metavar="EXPR", help="any utility, as in 'sum + 10*slqp(25%%)'")
+    add = group.add_argument
+    add(
+        "--then",
+        metavar="EXPR",
+        help="a second objective for what the first leaves, as in sum or least_power",
+    )
+    add("--slack", type=float, metavar="X", help="the share of the first that it may cost (default: 0.001)")
 
 
 def utility_from(args: argparse.Namespace) -> "Utility":
@@ -166,8 +173,12 @@ def add_solver_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup
 
 
 def solver_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The keyword arguments of `solve` that `add_solver_flags` covers."""
-    return {name: getattr(args, name) for name in _SOLVER_FLAGS}
+    """The keyword arguments of `solve` that `add_solver_flags` covers, and any second objective."""
+    from torchpct.methods.following import check_second
+
+    options = {name: getattr(args, name) for name in _SOLVER_FLAGS}
+    then, slack = check_second(utility_from(args), args.then, args.slack)
+    return options if then is None else options | {"then": str(then), "slack": slack}
 
 
 def add_scenario_flags(parser: argparse.ArgumentParser, beside_file: bool = False) -> None:

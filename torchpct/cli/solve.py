@@ -48,7 +48,9 @@ def run(args: argparse.Namespace) -> int:
         question = (source.fingerprint, str(utility), options | {"threads": None}, weights)
         writer = ResultWriter(args.out, len(source), repr(question), inputs=(args.file, args.checkpoint))
     source.check()
-    summary = Summary(source, utility, args.checkpoint or args.method)
+    summary = Summary(
+        source, utility, args.checkpoint or args.method, options.get("then"), options.get("slack")
+    )
 
     with progress_bar() as progress:
         task = progress.add_task("Solving", total=len(source))

@@ -23,6 +23,7 @@ def read(args: argparse.Namespace) -> tuple[str, dict[Any, argparse.Namespace]]:
         *(SCENARIO_FLAGS if args.preset else (*NOISE, *BUDGET, "max_site_power", "cluster_size")),
         *NETWORK_FLAGS,
         *UTILITY,
+        "slack",
     ]
     if name not in known:
         close = difflib.get_close_matches(name, known, n=1)

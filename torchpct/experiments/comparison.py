@@ -11,19 +11,24 @@ import torch
 
 from torchpct.experiments.entries import Entry
 from torchpct.experiments.scores import Chunks, Scores, join
-from torchpct.network import Network, rates, units
+from torchpct.network import Network, units
 from torchpct.solution import Solution
-from torchpct.utilities import Utility
+from torchpct.utilities import Utility, parse_utility
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The scores of every entry by its label, and what they were measured on."""
+    """The scores of every entry by its label, and what they were measured on.
+
+    `then` is any second objective, and `followers` are the labels of the entries that maximised it.
+    """
 
     results: dict[str, Scores]
     utility: Utility
     bandwidth_hz: float | None
     csi_error: float
+    then: Utility | None = None
+    followers: tuple[str, ...] = ()
 
     @property
     def samples(self) -> int:
@@ -43,7 +48,8 @@ class Comparison:
 
     @property
     def title(self) -> str:
-        return f"{self.utility!s:.70} on {self.samples} sample{'s' * (self.samples > 1)}"
+        then = "" if self.then is None else f", then {self.then!s:.30},"
+        return f"{self.utility!s:.70}{then} on {self.samples} sample{'s' * (self.samples > 1)}"
 
     @property
     def rate_unit(self) -> tuple[float, str]:
@@ -66,6 +72,7 @@ def compare(
     not measured again, and the rest is added to it.
     """
     options, first = options or {}, 0
+    then = parse_utility(options["then"]) if "then" in options else None
     parts: dict[Entry, list[Scores]] = {entry: [] for entry in entries}
     settings = repr((str(utility), options))
     questions = {entry: settings + entry.fingerprint for entry in entries}
@@ -76,7 +83,7 @@ def compare(
         for entry in entries:
             scores = chunks.get(questions[entry], rows) if chunks else None
             if scores is None:
-                scores = _score(entry, entry.solve(network, utility, options, first), truth, utility)
+                scores = _score(entry, entry.solve(network, utility, options, first), truth, utility, then)
                 if chunks:
                     chunks.add(questions[entry], rows, scores)
             parts[entry].append(scores)
@@ -84,10 +91,13 @@ def compare(
                 advance(entry, len(network))
         first = rows.stop
     results = {entry.label: join(each) for entry, each in parts.items()}
-    return Comparison(results, utility, network.bandwidth_hz, network.csi_error)
+    followers = tuple(entry.label for entry in entries if then is not None and entry.follows)
+    return Comparison(results, utility, network.bandwidth_hz, network.csi_error, then, followers)
 
 
-def _score(entry: Entry, solution: Solution, truth: Network, utility: Utility) -> Scores:
+def _score(
+    entry: Entry, solution: Solution, truth: Network, utility: Utility, then: Utility | None
+) -> Scores:
     achieved = truth.rates(solution.beamformers)
     iterations, seconds = solution.iterations.double().cpu().numpy(), solution.solve_seconds / len(truth)
     elapsed = solution.seconds.numpy() / len(truth)
@@ -95,11 +105,12 @@ def _score(entry: Entry, solution: Solution, truth: Network, utility: Utility) -
         iterations, seconds = np.full(len(truth), entry.stored.iterations), entry.stored.seconds
         elapsed = np.array([seconds])
     return Scores(
-        rates.value(*units.pose(truth, utility), achieved).cpu().numpy(),
+        units.score(truth, utility, solution.beamformers).cpu().numpy(),
         achieved.cpu().numpy(),
         iterations,
         Counter(solution.status),
         solution.history.mean(0).cpu().numpy(),
         elapsed,
         seconds,
+        None if then is None else units.score(truth, then, solution.beamformers).cpu().numpy(),
     )

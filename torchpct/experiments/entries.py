@@ -14,6 +14,7 @@ from torchpct.methods import table
 from torchpct.methods.solving import solve
 from torchpct.network import Network
 from torchpct.solution import Solution
+from torchpct.solvers.method import Feature
 from torchpct.utilities import Utility
 
 NAIVE = " (naive)"
@@ -32,6 +33,12 @@ class Entry:
     @property
     def trained(self) -> bool:
         return self.checkpoint is not None or table.find(self.method).trained
+
+    @property
+    def follows(self) -> bool:
+        """Whether it goes on to a second objective. The others are only scored by it."""
+        named = self.method in table.METHODS and not (self.stored or self.trained)
+        return named and Feature.THEN in table.find(self.method).handles
 
     @property
     def fingerprint(self) -> str:
@@ -53,6 +60,8 @@ class Entry:
         unused = ["iterations", "tolerance"] if self.trained else []
         if self.trained or self.method != "auto":
             unused.append("starts")
+        if not self.follows:
+            unused += ["then", "slack"]
         options = {name: value for name, value in options.items() if name not in unused}
         if self.naive and network.csi_error:
             network = network.replace(csi_error=0.0)

@@ -33,6 +33,7 @@ class Scores:
         history: [step], the mean utility at the start and after each step, on the channel designed for.
         elapsed: [step], the seconds a sample at each of those.
         seconds: the whole solving time a sample.
+        second: [sample], the value of any second objective, on the true channel.
     """
 
     utility: np.ndarray
@@ -42,6 +43,7 @@ class Scores:
     history: np.ndarray
     elapsed: np.ndarray
     seconds: float
+    second: np.ndarray | None = None
 
     @property
     def failed(self) -> int:
@@ -52,6 +54,7 @@ class Scores:
 def join(parts: Sequence[Scores]) -> Scores:
     """The scores of consecutive chunks as one. A chunk that has stopped keeps its last value."""
     sizes = [len(part.utility) for part in parts]
+    second = [part.second for part in parts if part.second is not None]
     steps = max(len(part.history) for part in parts)
 
     def mean_curve(curves: Iterable[np.ndarray]) -> np.ndarray:
@@ -65,12 +68,14 @@ def join(parts: Sequence[Scores]) -> Scores:
         mean_curve(part.history for part in parts),
         mean_curve(part.elapsed for part in parts),
         float(np.average([part.seconds for part in parts], weights=sizes)),
+        np.concatenate(second) if second else None,
     )
 
 
 def save(path: Path, scores: Scores) -> None:
     """Write one chunk. docs/formats.md lists its keys."""
     arrays = {name: getattr(scores, name) for name in (*_ARRAYS, "seconds")}
+    arrays |= {} if scores.second is None else {"second": scores.second}
     statuses = np.array([status.value for status in scores.statuses.elements()])
     write_arrays(path, [], arrays | {"statuses": statuses, "format_version": FORMAT_VERSION})
 
@@ -84,6 +89,7 @@ def load(path: Path) -> Scores:
             **{name: arrays[name].read() for name in _ARRAYS},
             statuses=Counter(map(Status, arrays["statuses"].read())),
             seconds=float(arrays["seconds"].read()),
+            second=arrays["second"].read() if "second" in arrays else None,
         )
 
 

@@ -39,6 +39,8 @@ def summarise(comparison: Comparison) -> list[dict[str, Any]]:
             estimates["gain_over_naive"] = (
                 Estimate.of_difference(result.utility, twin.utility) if twin else missing
             )
+        if result.second is not None:
+            estimates["then"] = Estimate.of(result.second)
         row: dict[str, Any] = {"method": label}
         for name, estimate in estimates.items():
             row |= {name: estimate.mean, f"{name}_ci95": estimate.margin}
@@ -69,18 +71,25 @@ def terminal_table(comparison: Comparison, heading: str = "") -> Table:
     )
     table.add_column("method", overflow="fold")
     against = "% of best" if shares else "gap to best"
-    for column in ("utility", against, f"5th pct\n{unit}", f"mean\n{unit}", "steps", "ms a\nsample"):
+    second = ["then"] * (comparison.then is not None)
+    for column in ("utility", against, *second, f"5th pct\n{unit}", f"mean\n{unit}", "steps", "ms a\nsample"):
         table.add_column(column, justify="right", no_wrap=True)
 
     scale = max((abs(row["utility"]) for row in rows if math.isfinite(row["utility"])), default=1)
     rate_scale = factor * max(row["rate_mean"] for row in rows)
     notes = ["± is a 95% confidence interval of the mean."] if comparison.samples > 1 else []
+    if second and (others := [label for label in comparison.results if label not in comparison.followers]):
+        notes.append(f"Scored by {comparison.then} without maximising it: {', '.join(others)}.")
+    second_scale = max(
+        (abs(row[name]) for row in rows for name in second if math.isfinite(row[name])), default=1
+    )
     for row, result in zip(rows, comparison.results.values(), strict=True):
         share = Estimate(100 * row["share_of_best"], 100 * row["share_of_best_ci95"])
         table.add_row(
             row["method"],
             _estimate(row, "utility").text(scale),
             share.text(99) if shares else _estimate(row, "gap_to_best").text(scale),
+            *(Estimate(row[name], math.nan).text(second_scale) for name in second),
             Estimate(factor * row["rate_5th_percentile"], math.nan).text(rate_scale),
             Estimate(factor * row["rate_mean"], math.nan).text(rate_scale),
             f"{row['iterations']:.1f}".replace("nan", "-"),

@@ -160,7 +160,7 @@ def value(system: System, utility: Utility, rates: Tensor, beams: Tensor | None 
     if utility._holds_tensors:
         return utility(rates, system.cells)
     worth = utility._value(Batch(rates, system.cells, system.parameters))
-    if system.prices is None:
+    if not utility._counts_power:
         return worth
     if beams is None:
         raise InputError("This method only knows utilities of the rates. For least_power, use auto or mqft.")

@@ -161,6 +161,13 @@ def pose(network: Description, utility: Utility) -> tuple[System, Utility]:
     return system, utility
 
 
+def score(network: Description, utility: Utility, beamformers: Tensor) -> Tensor:
+    """The utility [S] of beamformers in √W, whether or not the network has floors."""
+    if utility._counts_power:
+        return -power(beamformers).flatten(1).sum(1)
+    return rates.score(*pose(network, utility), to_beams(network, beamformers))
+
+
 def priced(network: Description, system: System) -> System:
     """The system in which beams cost their power in W."""
     watts = power_units(network).expand(len(system), -1)

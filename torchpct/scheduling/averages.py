@@ -22,6 +22,10 @@ class Averaged(Utility):
     def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
         return self.utility(rates + self.offset, cells)
 
+    @property
+    def _counts_power(self) -> bool:
+        return self.utility._counts_power
+
     def _unbound(self) -> tuple[Utility, dict[str, Tensor]]:
         utility, fields = self.utility._unbound()
         return utility, fields | {"offset": self.offset}

@@ -14,6 +14,7 @@ from torchpct.io.readers import open_arrays
 from torchpct.io.versions import check_version
 from torchpct.io.writing import check_output, write_arrays
 from torchpct.methods import table
+from torchpct.methods.following import check_second
 from torchpct.methods.solving import solve
 from torchpct.network import Network, units
 from torchpct.scheduling.averages import Averaged, Scaled
@@ -21,7 +22,7 @@ from torchpct.solution import Solution
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
 
-FORMAT = 1
+FORMAT = 2
 FORGETTING = 0.3
 
 
@@ -38,6 +39,7 @@ class Scheduler:
         window: the number of slots in the mean. Until there are that many, it is over all of them.
         backend, iterations, tolerance, starts, threads: as for `solve`, in each slot.
         seed: slot n, counted from 0, is solved with `seed + n`.
+        then, slack: as for `solve`: a second objective of the new averages, in each slot.
     """
 
     def __init__(
@@ -53,6 +55,8 @@ class Scheduler:
         starts: int = 1,
         seed: int = 0,
         threads: int | None = None,
+        then: Utility | str | None = None,
+        slack: float | None = None,
     ) -> None:
         table.find(method)
         if forgetting is not None and window is not None:
@@ -62,6 +66,7 @@ class Scheduler:
             if not 0 < forgetting <= 1:
                 raise InputError(f"forgetting is the newest slot's weight, in (0, 1], not {forgetting:g}.")
         self._utility = parse_utility(utility)
+        self._then, self._slack = check_second(self._utility, then, slack)
         self._forgetting = forgetting
         self._window = None if window is None else checks.whole("window", window, 1)
         self._options: dict[str, Any] = {
@@ -114,6 +119,8 @@ class Scheduler:
             "seed": self._options["seed"] + self._slots,
             "threads": self._threads,
         }
+        if self._then is not None:
+            options |= {"then": Scaled(self._then, share), "slack": self._slack}
         solution = solve(network, Averaged(Scaled(self._utility, share), offset), **options)
 
         # A sample that broke down delivered nothing, and must not spoil its later slots.
@@ -125,9 +132,10 @@ class Scheduler:
     def save(self, path: str | Path) -> None:
         """Write the settings and averages to an `.npz` file, atomically."""
         averaging = {"forgetting": self._forgetting, "window": self._window}
+        second = {} if self._then is None else {"then": str(self._then), "slack": self._slack}
         arrays: dict[str, Any] = {
-            "format_version": FORMAT,
-            "settings": json.dumps({"utility": str(self._utility), **averaging, **self._options}),
+            "format_version": FORMAT if second else 1,
+            "settings": json.dumps({"utility": str(self._utility), **averaging, **self._options, **second}),
             "slots": self._slots,
         }
         if self._past is not None:
@@ -136,21 +144,28 @@ class Scheduler:
 
     @classmethod
     def load(
-        cls, path: str | Path, *, utility: Utility | str | None = None, threads: int | None = None
+        cls,
+        path: str | Path,
+        *,
+        utility: Utility | str | None = None,
+        then: Utility | str | None = None,
+        threads: int | None = None,
     ) -> "Scheduler":
-        """Resume from `save`. `utility` replaces the saved one: a `Custom` one must be given again."""
+        """Resume from `save`. `utility` and `then` replace the saved ones. A `Custom` must be given again."""
         arrays = open_arrays(path)
         check_version(arrays, FORMAT)
         if not {"format_version", "settings", "slots"} <= set(arrays):
             raise InputError(f"{path} is not a scheduler's state: give a file written by Scheduler.save.")
         with reading(Path(path)):
             settings = json.loads(arrays["settings"].read().item())
-            if utility is None and any(name in settings["utility"] for name in ("custom(", "tensor(")):
-                raise InputError(
-                    f"{path} cannot hold a Custom utility, or weights for each sample: pass it again, "
-                    "as load(path, utility=...)."
-                )
-            settings["utility"] = settings["utility"] if utility is None else utility
+            for key, given in (("utility", utility), ("then", then)):
+                if given is not None:
+                    settings[key] = given
+                elif any(name in settings.get(key, "") for name in ("custom(", "tensor(")):
+                    raise InputError(
+                        f"{path} cannot hold a Custom utility, or weights for each sample: pass it again, "
+                        f"as load(path, {key}=...)."
+                    )
             scheduler = cls(**settings, threads=threads)
             scheduler._slots = slots = checks.whole("slots", arrays["slots"].read().item(), 0)
             if slots:
