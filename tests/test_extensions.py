@@ -116,4 +116,4 @@ def test_the_robust_rate_counts_the_mean_power_of_the_error_as_noise():
 @pytest.mark.parametrize("option", ["streams", "antennas", "sites", "floors", "error", "multicast"])
 def test_a_method_that_cannot_handle_an_option_names_one_that_can(option):
     with pytest.raises(InputError, match=r"cannot handle .* use auto"):
-        solve(beamforming(**OPTIONS[option]), "min", "sqp" if option == "streams" else "zf")
+        solve(beamforming(**OPTIONS[option]), "min", "sqp" if option == "streams" else "zf-nulling")

@@ -25,25 +25,34 @@ def matched_filter(system: System, utility: Utility, options: Options) -> Run:
     return one_shot(system, utility, starts.matched_filter(system))
 
 
-@method(*_HANDLED, Feature.GAP)
+@method(*_HANDLED, Feature.GAP, Feature.BUDGETS)
 def zf(system: System, utility: Utility, options: Options) -> Run:
     """Zero forcing within each cell. With more streams than antennas it is the least-squares fit."""
     directions = _zero_force(system, _effective_rows(system), _served(system))
     return one_shot(system, utility, starts.equal_power(system, directions))
 
 
-@method(*_HANDLED, Feature.GAP, Feature.BUDGETS)
+@method(*_HANDLED, Feature.GAP, Feature.BUDGETS, Feature.CLUSTERS)
 def rzf(system: System, utility: Utility, options: Options) -> Run:
     """Regularised zero forcing: v_l ∝ (L_b σ²/P I + Σ_j g_jb g_jbᴴ)⁻¹ g_lb over the L_b streams of the cell.
 
     P is the budget of one band. The beams are scaled down together into any site or antenna budgets.
+    With clusters, each beam is designed on the antennas of its own.
     """
     served = _served(system)
     rows = _effective_rows(system) * served[..., None]
-    _, bands, _, _, antennas = system.beam_shape
-    loading = bands * served.sum(-1).clamp(min=1)[..., None, None] * torch.eye(antennas, device=system.device)
-    columns = torch.linalg.solve_ex(rows.mH @ rows + loading, rows.mH).result
-    return one_shot(system, utility, starts.equal_power(system, _own(system, columns.mT)))
+    loading = system.beam_shape[1] * served.sum(-1).clamp(min=1)[..., None, None]
+    if system.clusters is None:
+        directions = _own(system, _regularised_inverse(rows, loading).mT)
+    else:
+        parts = []
+        for user, cluster in enumerate(system.clusters.unbind(1)):
+            own = system.serving[:, user, None, None, None, None]
+            heard = rows.take_along_dim(own, 2) * cluster[:, None, None, None]
+            columns = _regularised_inverse(heard, loading.take_along_dim(own, 2))[:, :, 0]
+            parts.append(columns.mT.unflatten(2, (-1, system.streams))[:, :, user].clone())
+        directions = torch.stack(parts, 2)
+    return one_shot(system, utility, starts.equal_power(system, directions))
 
 
 @method(*_HANDLED, Feature.GAP)
@@ -101,6 +110,15 @@ def _effective_rows(system: System) -> Tensor:
     combiners = starts.left_vectors(direct, system.streams).mH
     combiners = combiners * (power((combiners @ direct).detach()).sum(-1, keepdim=True) > 1e-14)
     return torch.einsum("sfkdn,sfkbnm->sfbkdm", combiners, system.channel).flatten(3, 4)
+
+
+def _regularised_inverse(rows: Tensor, loading: Tensor) -> Tensor:
+    """(GᴴG + αI)⁻¹Gᴴ = Gᴴ(GGᴴ + αI)⁻¹ for the `rows` G, in the form with the smaller matrix."""
+    links, antennas = rows.shape[-2:]
+    loading = loading * torch.eye(min(links, antennas), device=rows.device)
+    if antennas <= links:
+        return torch.linalg.solve_ex(rows.mH @ rows + loading, rows.mH).result
+    return torch.linalg.solve_ex(rows @ rows.mH + loading, rows).result.mH
 
 
 def _zero_force(system: System, rows: Tensor, chosen: Tensor) -> Tensor:

@@ -1,4 +1,10 @@
-"""Weighted sum-rate maximisation by WMMSE (Shi, Razaviyayn, Luo and He, 2011), in closed form."""
+"""Weighted sum-rate maximisation by WMMSE (Shi, Razaviyayn, Luo and He, 2011).
+
+Its step is in closed form where it has one, and is otherwise a V-update.
+"""
+
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,11 +18,16 @@ from torchpct.solvers.method import Feature, method, without_gradient
 from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter
 from torchpct.updates import surrogates
-from torchpct.utilities import Utility
+from torchpct.updates.backends import maximise
+from torchpct.updates.interface import Settings
+from torchpct.utilities import Sum, Utility
 
 ITERATIONS = 500
 TOLERANCE = 1e-6
-_HANDLED = (Feature.BEAMS, Feature.POWERS, Feature.BANDS, Feature.STREAMS, Feature.START)
+_HANDLED = (
+    *(Feature.BEAMS, Feature.POWERS, Feature.UPLINK, Feature.BANDS, Feature.STREAMS, Feature.START),
+    *(Feature.BUDGETS, Feature.CLUSTERS, Feature.GAP, Feature.SELF_INTERFERENCE),
+)
 
 
 @method(*_HANDLED)
@@ -64,6 +75,9 @@ def maximise_weighted_rate(system: System, weights: Tensor, utility: Utility, op
     status = torch.full_like(running, Status.ITERATION_LIMIT._code)
 
     update = _update_beams if system.gains is None else _update_powers
+    # In these cases the beams of a transmitter share neither one multiplier nor one matrix.
+    if system.budgets.shape[2] > 1 or system.clusters is not None or (system.streams > 1 and system.gap > 1):
+        update = partial(_solve_for_beams, Settings(options.backend, threads=options.threads))
     for _ in range(ITERATIONS if options.iterations is None else options.iterations):
         beams[running] = new = part.fit_budgets(update(part, weights, beams[running], receivers))
         receivers = rates.receivers(part, new)
@@ -119,10 +133,27 @@ def _jointly(targets: Tensor, own: Tensor, beams: Tensor) -> Tensor:
 
 def _update_powers(system: System, weights: Tensor, beams: Tensor, receivers: rates.Receivers) -> Tensor:
     """`_update_beams` with one antenna at each end, in real arithmetic."""
-    gains, filters = system.coupling, receivers.filters.abs()[..., 0]
-    values = (weights[:, None] * filters.square() / (1 + receivers.sinr))[:, :, None] @ gains
-    targets = (weights[:, None] * filters * gains.diagonal(dim1=2, dim2=3).sqrt())[..., None]
+    filters, plain = receivers.filters.abs()[..., 0], system.gap * receivers.sinr
+    weighted = weights[:, None] * filters / (system.gap + plain)
+    values = (weighted * filters)[:, :, None] @ (system.cross + system.signal.diag_embed())
+    targets = (weighted * (1 + plain) * system.signal.sqrt())[..., None]
     return (targets * _loaded_inverse(values.mT, targets))[..., None] + 0j
+
+
+def _solve_for_beams(
+    settings: Settings, system: System, weights: Tensor, beams: Tensor, receivers: rates.Receivers
+) -> Tensor:
+    """The least weighted MSE within any budgets and clusters. The weights go into the surrogate."""
+    surrogate = surrogates.wmse(system, beams, receivers)
+    assert isinstance(surrogate, surrogates.Quadratic)
+    scale = weights.repeat_interleave(system.streams, 1)[:, None].sqrt()
+    weighted = replace(
+        surrogate,
+        directions=surrogate.directions * scale[..., None, None],
+        signal=surrogate.signal * scale,
+        constant=surrogate.constant * scale.square(),
+    )
+    return maximise(replace(system, parameters=None), Sum(), weighted, settings).beams
 
 
 def _loaded_inverse(values: Tensor, lengths: Tensor) -> Tensor:
