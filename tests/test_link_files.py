@@ -1,5 +1,6 @@
 """The uplink, clusters, coefficients and the gap in files and on the command line."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -97,6 +98,16 @@ def test_a_stored_downlink_is_turned_round_by_its_axes():
     save_network("n.npz", Scenario().draw(2))
     found = load_network("n.npz", uplink=True, axes="sample,user,rx,tx_ant,rx_ant")
     assert_same(found, Scenario(uplink=True).draw(2))
+
+
+@pytest.mark.parametrize("axes", ["sample,user,site,tx_ant", "sample,user,rx,tx_ant"])
+def test_an_uplink_with_the_downlinks_antenna_names_is_doubted(axes):
+    np.save("h.npy", fading(2, 4, 3, 2))
+    options = {"uplink": True, "serving": "strongest", "noise_power": 1, "max_power": 1}
+    with pytest.warns(ChannelWarning, match="sends from 2 antennas, and each .* listens with only 1"):
+        load_network("h.npy", axes=axes, **options)
+    with warnings.catch_warnings(action="error"):
+        load_network("h.npy", axes=axes.replace("tx_ant", "rx_ant"), **options)
 
 
 def test_the_cell_free_book_holds_the_uplink_channel():

@@ -107,7 +107,7 @@ LAYOUTS = {
     "bjornson-cell-free": Layout(
         "Foundations of User-Centric Cell-Free Massive MIMO",
         (Order("tx_ant,sample,user"), Order("tx_ant,sample,site,user", trimmed=False)),
-        _BOOK_UNITS + " All access points form one transmitter: --max-site-power gives each a budget.",
+        _BOOK_UNITS + " All access points act as one. In the downlink, --max-site-power gives each a budget.",
         conjugate=True,
         noise_power=1e-3,
     ),

@@ -26,7 +26,7 @@ from torchpct.io.options import FileOptions
 from torchpct.io.readers import open_arrays
 from torchpct.io.selection import choose_samples, choose_users
 from torchpct.io.slips import Survey, without_channel_warnings
-from torchpct.io.uplink import directed_axes, is_uplink
+from torchpct.io.uplink import directed_axes, doubt_antennas, is_uplink
 from torchpct.io.versions import CHANNEL_FORMAT, check_version
 from torchpct.network import Network
 from torchpct.network.uplink import from_uplink_gains
@@ -256,7 +256,9 @@ class ChannelSource:
             survey.add(samples[part], self.numbers[part])
         if self._claim.note:
             logger.info(self._claim.note)
-        for doubt in filter(None, (*self._claim.doubts, self._doubt())):
+        for doubt in filter(
+            None, (*self._claim.doubts, self._doubt(), doubt_antennas(self._reader, self._options))
+        ):
             warnings.warn(doubt, ChannelWarning, stacklevel=3)
         survey.warn()
 

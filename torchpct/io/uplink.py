@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from torchpct.errors import InputError
 from torchpct.io.arrays import Array
-from torchpct.io.axes import mirrored
+from torchpct.io.axes import SampleReader, mirrored
 from torchpct.io.keys import is_own, scalar
 from torchpct.io.options import FileOptions
 
@@ -41,3 +41,16 @@ def directed_axes(names: tuple[str, ...], uplink: bool, options: FileOptions) ->
     if not uplink and "rx" in names:
         raise InputError("The axis rx is an uplink's base stations. Add --uplink, or call the axis user.")
     return names
+
+
+def doubt_antennas(reader: SampleReader, options: FileOptions) -> str | None:
+    """Adding --uplink to a downlink's --axes would hand the stations' antennas to the users."""
+    # The reader has the names of the reciprocal downlink.
+    sending, listening = reader.length("rx_ant"), reader.length("tx_ant")
+    if not (options.uplink and options.axes) or sending <= listening:
+        return None
+    listener = "site" if "site" in reader.names else "base station"
+    return (
+        f"Each user sends from {sending} antennas, and each {listener} listens with only {listening}. In an "
+        f"uplink, tx_ant is a user's antennas and rx_ant a {listener}'s: check that --axes has them so."
+    )
