@@ -1,20 +1,33 @@
-"""3GPP TR 38.901 urban macro with Sionna, from topology to rate CDF. Needs `pip install ".[sionna]"`."""
+"""3GPP TR 38.901 urban macro with Sionna, from topology to throughput. Needs `pip install ".[sionna]"`.
+
+Sionna draws the channels and judges every design, with its own LMMSE equaliser, 5G NR link adaptation and
+block error tables. torchpct only chooses beamformers.
+"""
 
 import argparse
 from pathlib import Path
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
+from scipy.optimize import linear_sum_assignment
 from sionna.phy import config
 from sionna.phy.channel import cir_to_ofdm_channel
 from sionna.phy.channel.tr38901 import PanelArray, UMa
-from sionna.sys import gen_hexgrid_topology
+from sionna.phy.mimo import StreamManagement, lmmse_matrix
+from sionna.phy.ofdm import PostEqualizationSINR, ResourceGrid, RZFPrecodedChannel
+from sionna.sys import InnerLoopLinkAdaptation, gen_hexgrid_topology
 
 import torchpct
 from torchpct.io import from_sionna
 
-CARRIER_HZ = 3.5e9
-BANDWIDTH_HZ = 20e6
+CARRIER_HZ, BANDWIDTH_HZ = 3.5e9, 20e6
+SECTORS = 21
+MAX_POWER = 10**1.6  # W: 46 dBm
+NOISE_POWER = 10**-12.2  # W: 20 MHz at a noise figure of 9 dB
+GAP_DB = 2.0
+# A slot of 0.5 ms has 51 resource blocks of 12 subcarriers, and 12 of its 14 symbols carry data.
+SLOT_SECONDS, RESOURCE_ELEMENTS = 0.5e-3, 51 * 12 * 12
 
 
 def draw_response(drops: int, users_per_sector: int = 2, subcarriers: int = 1) -> torch.Tensor:
@@ -33,31 +46,102 @@ def draw_response(drops: int, users_per_sector: int = 2, subcarriers: int = 1) -
     return cir_to_ofdm_channel(frequencies, paths, delays, normalize=False)
 
 
-def main() -> None:
+def sort_users(drop: torch.Tensor) -> torch.Tensor:
+    """One drop with its users sector by sector: the strongest association that has Sionna's equal loads."""
+    gains = drop.abs().square().mean((1, 3, 4, 5)).log()
+    places = gains.T.repeat_interleave(len(drop) // SECTORS, 0)
+    return drop[linear_sum_assignment(places, maximize=True)[1]]
+
+
+class WhiteningLMMSE(PostEqualizationSINR):
+    """The SINR after an LMMSE equaliser that knows the interference covariance.
+
+    In Sionna 2.2, `LMMSEPostEqualizationSINR` counts the interference twice: once in the whitened noise,
+    and once by itself. This gives the SINR that symbols through `LMMSEEqualizer` have.
+    """
+
+    def call(self, effective: torch.Tensor) -> torch.Tensor:
+        desired, undesired = self.get_per_rx_channels(effective)
+        noise = torch.full(desired.shape[:-1], NOISE_POWER, dtype=torch.float64)
+        equaliser = lmmse_matrix(
+            desired, self.compute_interference_covariance_matrix(noise, undesired), "double"
+        )
+        return self.compute_sinr(desired, undesired, noise, equaliser)[:, 0, 0, :, 0]
+
+
+class Client:
+    """Sionna's view of a flat-fading `response` whose users are sorted, with one stream for each."""
+
+    def __init__(self, response: torch.Tensor) -> None:
+        self.response, self.load = response.to(torch.complex128), response.shape[1] // SECTORS
+        self.serving = np.arange(SECTORS).repeat(self.load)
+        self.grid = grid = ResourceGrid(1, 1, 30e3, num_tx=SECTORS, num_streams_per_tx=self.load)
+        self.streams = streams = StreamManagement(np.eye(SECTORS, dtype=int)[self.serving], self.load)
+        self.precoder = RZFPrecodedChannel(grid, streams, precision="double")
+        self.equaliser = WhiteningLMMSE(grid, streams, precision="double")
+        self.adaptation = InnerLoopLinkAdaptation(bler_target=0.1)
+
+    def precode(self, beamformers: torch.Tensor) -> torch.Tensor:
+        """Sionna's effective channel, for torchpct's beamformers [drop, user, tx_ant]."""
+        # Sionna wants [drop, sector, symbol, subcarrier, tx_ant, stream].
+        precoders = beamformers.unflatten(1, (SECTORS, self.load)).mT[:, :, None, None]
+        return self.precoder.compute_effective_channel(self.response, precoders)
+
+    def precode_rzf(self) -> torch.Tensor:
+        """The same for Sionna's RZF at equal powers, aimed at each user's strongest receive direction."""
+        own = self.response[..., 0, 0].transpose(2, 3)[:, np.arange(len(self.serving)), self.serving]
+        direction = torch.linalg.svd(own).U[..., 0]
+        aim = torch.einsum("dun,dunsmoc->dusmoc", direction.conj(), self.response)[:, :, None]
+        powers = torch.full((len(aim), SECTORS, self.load), MAX_POWER / self.load)
+        alpha = self.load * NOISE_POWER / MAX_POWER
+        return self.precoder(self.response, powers, aim, alpha)
+
+    def throughput(self, sinr: torch.Tensor) -> torch.Tensor:
+        """The mean Mbps of each user, with the modulation and code that Sionna chooses for its SINR."""
+        slot = {
+            "sinr_eff": sinr.float(),
+            "num_allocated_re": torch.full(sinr.shape, RESOURCE_ELEMENTS, dtype=torch.int32),
+            "mcs_table_index": 1,  # up to 64-QAM
+            "mcs_category": 1,  # the downlink
+        }
+        schemes = self.adaptation(**slot)
+        bits = [self.adaptation.phy_abstraction(schemes, **slot)[0] for _ in range(200)]
+        return torch.stack(bits).double().mean(0) / SLOT_SECONDS / 1e6
+
+
+def main() -> dict[str, torch.Tensor]:
+    """Print, plot and return each design's throughputs."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--drops", type=int, default=8)
+    parser.add_argument("--drops", type=int, default=16)
     parser.add_argument("--out", type=Path, default=Path("sionna_uma.png"))
     args = parser.parse_args()
 
     config.seed = 0
-    response = torch.cat([draw_response(1) for _ in range(args.drops)])
-    # 46 dBm for each sector, and -92 dBm of noise: 20 MHz at a noise figure of 9 dB.
-    network = from_sionna(response, "strongest", noise_power=10**-12.2, max_power=10**1.6)
+    client = Client(torch.stack([sort_users(draw_response(1)[0]) for _ in range(args.drops)]))
+    network = from_sionna(
+        client.response, client.serving, noise_power=NOISE_POWER, max_power=MAX_POWER, snr_gap_db=GAP_DB
+    )
+    sinrs = {"Sionna's RZF": client.equaliser(client.precode_rzf())}
+    for utility in ("slqp(10%)", "pf"):
+        solution = torchpct.solve(network, utility)
+        theirs = client.equaliser(client.precode(solution.beamformers))
+        ours = 10 ** (GAP_DB / 10) * (2**solution.rates - 1)
+        torch.testing.assert_close(theirs, ours, rtol=1e-6, atol=1e-9)
+        print(f"{utility}: Sionna's SINRs are ours to {(theirs / ours - 1).abs().max():.0e}")
+        sinrs[f"torchpct, {utility}"] = theirs
 
+    throughputs = {name: client.throughput(sinr).flatten() for name, sinr in sinrs.items()}
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
-    for method in ("matched-filter", "wmmse", "auto"):
-        solution = torchpct.solve(network, torchpct.SLqP(percentile=10), method)
-        mbps = solution.rates.flatten() * BANDWIDTH_HZ / 1e6
-        print(f"{method:15} 5th percentile {mbps.quantile(0.05):6.2f} Mbps, mean {mbps.mean():6.2f} Mbps")
-        axes.ecdf(mbps, label=method)
-    axes.set(
-        xlabel="User rate (Mbps)", ylabel="Share of users", title="Urban macro, 21 sectors", xlim=(0, 250)
-    )
+    for name, mbps in throughputs.items():
+        print(f"{name:20} 5th percentile {mbps.quantile(0.05):6.2f} Mbps, mean {mbps.mean():6.2f} Mbps")
+        axes.ecdf(mbps, label=name)
+    axes.set(xlabel="User throughput (Mbps)", ylabel="Share of users", title="Urban macro, 21 sectors")
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
+    axes.legend(loc="upper left")
     figure.savefig(args.out, dpi=150)
     print(f"Wrote {args.out}")
+    return throughputs
 
 
 if __name__ == "__main__":

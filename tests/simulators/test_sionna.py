@@ -24,7 +24,7 @@ def seeded():
     phy.config.seed = 1
 
 
-def test_the_sionna_example_and_the_real_package(tmp_path, monkeypatch):
+def test_sionna_carries_our_beams_at_our_rates():
     response = EXAMPLE["draw_response"](1, users_per_sector=1, subcarriers=2)
     network = from_sionna(response, noise_power=1e-12, max_power=40)
     solution = solve(network, SLqP(percentile=10), "rzf")
@@ -44,8 +44,33 @@ def test_the_sionna_example_and_the_real_package(tmp_path, monkeypatch):
     normalised = response / response.abs().square().mean((2, 4, 5, 6), keepdim=True).sqrt()
     with pytest.warns(ChannelWarning, match="normalised"):
         from_sionna(normalised, noise_power=1, max_power=1)
+
+
+def test_symbols_through_sionnas_receiver_have_our_sinrs():
+    client = EXAMPLE["Client"](EXAMPLE["sort_users"](EXAMPLE["draw_response"](1)[0])[None])
+    noise = torch.tensor(EXAMPLE["NOISE_POWER"], dtype=torch.float64)
+    network = from_sionna(client.response, client.serving, noise_power=noise, max_power=EXAMPLE["MAX_POWER"])
+    solution = solve(network, "slqp(10%)", "mqft", iterations=3)
+    ours, effective = 2**solution.rates - 1, client.precode(solution.beamformers)
+    torch.testing.assert_close(client.equaliser(effective), ours, rtol=1e-6, atol=0)
+
+    double, batch = {"precision": "double"}, effective.expand(1000, *[-1] * 6)
+    sent = phy.mapping.QAMSource(2, **double)([1000, 21, 2, 1, 1])
+    received = phy.channel.ApplyOFDMChannel(**double)(sent, batch, noise)
+    equaliser = phy.ofdm.LMMSEEqualizer(client.grid, client.streams, **double)
+    estimates, variances = equaliser(received, batch, 0 * noise, noise)
+    torch.testing.assert_close(1 / variances[0].flatten(), ours[0], rtol=1e-6, atol=0)
+    errors = (estimates.flatten(1) - sent.flatten(1)).abs().square().mean(0)
+    torch.testing.assert_close(1 / errors, ours[0], rtol=0.15, atol=0)
+
+    rzf = 2 ** solve(network, "sum", "rzf").rates - 1
+    torch.testing.assert_close(client.equaliser(client.precode_rzf()), rzf, rtol=1e-6, atol=0)
+
+
+def test_the_example_beats_rzf_at_the_edge(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["example", "--drops", "1", "--out", str(tmp_path / "cdf.png")])
-    EXAMPLE["main"]()
+    edge = {name: mbps.quantile(0.05) for name, mbps in EXAMPLE["main"]().items()}
+    assert edge["torchpct, slqp(10%)"] > 1.5 * edge["Sionna's RZF"]
     assert (tmp_path / "cdf.png").read_bytes().startswith(b"\x89PNG")
 
 
