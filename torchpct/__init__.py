@@ -12,13 +12,14 @@ if TYPE_CHECKING:
     from torchpct import nn as nn
     from torchpct.errors import ChannelWarning, GradientWarning, InputError, ModelWarning
     from torchpct.methods.solving import solve
-    from torchpct.network import Network
+    from torchpct.network import Constraints, Network
     from torchpct.scheduling.scheduler import Scheduler
     from torchpct.solution import Solution, Status
     from torchpct.utilities import SLqP
 
 __all__ = [
     "ChannelWarning",
+    "Constraints",
     "GradientWarning",
     "InputError",
     "ModelWarning",
@@ -35,7 +36,7 @@ _HOMES = {
     "io": (),
     "methods.solving": ("solve",),
     "nn": (),
-    "network": ("Network",),
+    "network": ("Constraints", "Network"),
     "scenarios": (),
     "solution": ("Solution", "Status"),
     "scheduling.scheduler": ("Scheduler",),

@@ -15,11 +15,12 @@ class Status(StrEnum):
     STALLED = "stalled"
     FLOORS_UNMET = "floors_unmet"
     FAILED = "failed"
+    INFEASIBLE = "infeasible"
 
     @property
     def failed(self) -> bool:
         """Whether the answer falls short of what was asked for."""
-        return self in (Status.STALLED, Status.FLOORS_UNMET, Status.FAILED)
+        return self in (Status.STALLED, Status.FLOORS_UNMET, Status.FAILED, Status.INFEASIBLE)
 
     @property
     def remedy(self) -> str:
@@ -41,6 +42,8 @@ _REMEDIES = {
     "floors, raise the budget or try more starts.",
     Status.FAILED: "The utility is not finite. Check the units of the channel and noise, and that no user "
     "with rate 0 enters a logarithm.",
+    Status.INFEASIBLE: "The constraints are not met. Zero beamformers mean that none within the budgets meet "
+    "them: loosen them or raise the budget. A model that breaks them needs a V-update after it.",
 }
 
 

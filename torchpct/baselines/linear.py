@@ -19,7 +19,7 @@ from torchpct.utilities import Utility
 _HANDLED = (Feature.BEAMS, Feature.BANDS, Feature.STREAMS)
 
 
-@method(*EVERY_PROBLEM - {Feature.FLOORS})
+@method(*EVERY_PROBLEM - {Feature.FLOORS, Feature.CONSTRAINTS})
 def matched_filter(system: System, utility: Utility, options: Options) -> Run:
     """v_k ∝ g_k,b(k), the paper's start."""
     return one_shot(system, utility, starts.matched_filter(system))

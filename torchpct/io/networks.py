@@ -66,6 +66,11 @@ def to_numpy(values: Any) -> np.ndarray:
 
 
 def _per_sample(network: Network, truth: Network | None) -> Arrays:
+    if network.constraints is not None:
+        raise InputError(
+            "A channel file cannot hold Constraints, which are code: save network.replace(constraints=None), "
+            "and give them again after loading."
+        )
     arrays = per_sample(network)
     if network.power_control:
         del arrays["channel"]

@@ -28,13 +28,13 @@ def learned(system: System, utility: Utility, options: Options) -> Run:
     return _run_shipped("learned", system, utility, options)
 
 
-@method(Feature.BEAMS, Feature.CHECKPOINT, trained=True)
+@method(Feature.BEAMS, Feature.CONSTRAINTS, Feature.CHECKPOINT, trained=True)
 def unrolled_mqft(system: System, utility: Utility, options: Options) -> Run:
     """A learned start, then a few MQFT steps."""
     return _run_shipped("unrolled-mqft", system, utility, options)
 
 
-@method(Feature.BEAMS, Feature.CHECKPOINT, trained=True)
+@method(Feature.BEAMS, Feature.CONSTRAINTS, Feature.CHECKPOINT, trained=True)
 def unrolled_wmse(system: System, utility: Utility, options: Options) -> Run:
     """A learned start, then a few SGqP-WMSE steps."""
     return _run_shipped("unrolled-wmse", system, utility, options)

@@ -54,7 +54,9 @@ class Layered(nn.Module, ABC):
         """Beamformers [sample, (band,) user, tx_ant(, stream)] in √W, within the budgets."""
         utility = parse_utility(utility)
         problem = Problem(*models.pose(network, utility, type(self).__name__), stated=(network, utility))
-        return units.to_beamformers(network, self.trace(problem).beams)
+        beams = self.trace(problem).beams
+        models.warn_if_infeasible(problem.system, beams)
+        return units.to_beamformers(network, beams)
 
     @property
     @abstractmethod

@@ -81,11 +81,11 @@ class Unrolled(Layered):
     @property
     def handles(self) -> frozenset[Feature]:
         start = self.start.handles if isinstance(self.start, Layered) else EVERY_PROBLEM
-        return start & getattr(classic, self.algorithm).handles
+        return (start | {Feature.CONSTRAINTS}) & getattr(classic, self.algorithm).handles
 
     def check(self, system: System) -> None:
         if is_layered(self.start):
-            self.start.check(system)
+            self.start.check(system.unconstrained())
         super().check(system)
 
     def extra_repr(self) -> str:
@@ -101,7 +101,10 @@ class Unrolled(Layered):
         self.check(system)
         # The reference back end runs if either the model or its caller asks for it.
         settings = settings if self.backend == "native" else replace(settings, backend=self.backend)
-        beams = matched_filter(system) if self.start is None else trace(self.start, problem).beams
+        # A start that cannot keep the constraints runs without them, and is then moved into them.
+        blind = is_layered(self.start) and Feature.CONSTRAINTS not in self.start.handles
+        opening = problem._replace(system=system.unconstrained()) if blind else problem
+        beams = matched_filter(system) if self.start is None else trace(self.start, opening).beams
         state = State.at(system, utility, models.made_feasible(system, utility, beams, settings))
         achieved, times = [state.rates(system)], [clock.now()]
         stalled = ~state.solved

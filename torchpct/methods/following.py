@@ -12,6 +12,7 @@ from torchpct.errors import InputError
 from torchpct.network import Network, rates, units
 from torchpct.network.system import System
 from torchpct.solution import Status
+from torchpct.solvers.feasible import meets
 from torchpct.solvers.method import Method
 from torchpct.solvers.run import Options, Run
 from torchpct.solvers.starts import matched_filter
@@ -55,6 +56,7 @@ def _run(method: Method, network: Network, system: System, utility: Utility, opt
         rates.value(*units.pose(network, then), torch.ones_like(system.serving, dtype=torch.float64))
     first = method.run(system, utility, plain)
     sound = first.history[-1].isfinite() & (first.status != Status.FLOORS_UNMET._code)
+    sound &= first.status != Status.INFEASIBLE._code
     if not len(rows := sound.nonzero()[:, 0]):
         return first
 
@@ -93,7 +95,7 @@ def _woken(system: System, keeping: Keeping, beams: Tensor) -> Tensor:
     for amplitude in _WAKING:
         tried = system.fit_budgets((amplitude * loud).where(silent, beams))
         achieved = rates.user_rates(system, tried.detach())
-        fits = waiting & rates.value(system, keeping, achieved).isfinite()
+        fits = waiting & rates.value(system, keeping, achieved).isfinite() & meets(system, tried)
         if system.floors is not None:
             fits &= (achieved >= system.floors).all(1)
         chosen, waiting = tried.where(fits[:, None, None, None, None], chosen), waiting & ~fits

@@ -13,6 +13,7 @@ from torchpct.methods.following import check_second, followed
 from torchpct.network import Network, rates, units
 from torchpct.network.system import power
 from torchpct.solution import Solution, Status
+from torchpct.solvers.feasible import meets
 from torchpct.solvers.models import Model
 from torchpct.solvers.run import Options
 from torchpct.solvers.threads import limited
@@ -97,6 +98,7 @@ def solve(
 
     statuses = list(Status)
     codes = torch.where(value.isfinite(), run.status, Status.FAILED._code)
+    codes = codes.where(meets(system, run.beams), Status.INFEASIBLE._code)
     return Solution(
         beamformers=units.to_beamformers(network, run.beams),
         powers=power(run.beams * units.amplitudes(network)).sum((1, 3, 4)),

@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from torchpct.network.constraints import Constraints
+
 # The number of axes with which each attribute may have a sample axis, and 0 if it always has one.
 SAMPLED = {
     "channel": 0,
@@ -46,6 +48,7 @@ class Description:
     interference: Tensor | None = None
     loads: Tensor | None = None
     cells: Tensor | None = None
+    constraints: Constraints | None = None
 
 
 def per_sample(network: Description) -> dict[str, Tensor]:

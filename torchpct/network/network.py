@@ -10,11 +10,12 @@ from torch import Tensor
 from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.network import arguments, units
+from torchpct.network.constraints import Constraints
 from torchpct.network.description import Description, per_sample
 from torchpct.network.rates import receivers, user_rates
 from torchpct.network.system import root
 
-_SHARED = ("noise_power", "max_power", "min_rate", "bandwidth_hz", "snr_gap_db", "max_rate")
+_SHARED = ("noise_power", "max_power", "min_rate", "bandwidth_hz", "snr_gap_db", "max_rate", "constraints")
 _BEAMFORMING = ("streams", "max_antenna_power", "sites", "max_site_power", "csi_error", "groups", "clusters")
 
 
@@ -45,6 +46,7 @@ class Network(Description):
             its N sites of largest Frobenius norm. A multicast group has those of all its members.
         snr_gap_db: the gap Γ of a practical code, which makes a stream's rate log₂(1 + SINR/Γ).
         max_rate: a ceiling on each stream's rate in each band, in bit/s/Hz.
+        constraints: any further convex `Constraints` on the beamformers.
     """
 
     def __init__(
@@ -65,6 +67,7 @@ class Network(Description):
         bandwidth_hz: float | None = None,
         snr_gap_db: float = 0.0,
         max_rate: float | None = None,
+        constraints: Constraints | None = None,
     ) -> None:
         channel = checks.numbers("channel", channel)
         axis, end = ("rx", "station") if self.uplink else ("tx", "transmitter")
@@ -106,6 +109,14 @@ class Network(Description):
         self.snr_gap_db = float(checks.within("snr_gap_db", snr_gap_db, 0, 100))
         if max_rate is not None:
             self.max_rate = arguments.ceiling(self, max_rate)
+        if constraints is not None:
+            if not isinstance(constraints, Constraints):
+                raise InputError(
+                    f"constraints is a {type(constraints).__name__}: give a function that returns them, "
+                    "wrapped as torchpct.Constraints(function)."
+                )
+            self.constraints = constraints
+            units.constrained(self, units.normalise(self))  # so that a fault shows where it was made
         arguments.warn_of_silent_users(units.banded(self), self.serving, end)
 
     @classmethod
@@ -146,6 +157,7 @@ class Network(Description):
         bandwidth_hz: float | None = None,
         snr_gap_db: float = 0.0,
         max_rate: float | None = None,
+        constraints: Constraints | None = None,
     ) -> "Network":
         """A power-control network, from linear power gains [sample, (band,) user, tx].
 
@@ -170,6 +182,7 @@ class Network(Description):
             bandwidth_hz=bandwidth_hz,
             snr_gap_db=snr_gap_db,
             max_rate=max_rate,
+            constraints=constraints,
         )
         network.gains = gains
         return network
@@ -234,6 +247,8 @@ class Network(Description):
             samples = torch.as_tensor(samples).reshape(-1)
         part = copy.copy(self)
         vars(part).update({name: values[samples] for name, values in per_sample(self).items()})
+        if self.constraints is not None:
+            part.constraints = self.constraints._select(samples)
         if not len(part):
             raise InputError(
                 f"The selection holds none of the {len(self)} samples: choose from 0:{len(self)}."
@@ -283,4 +298,6 @@ class Network(Description):
         """The network with its tensors on a device."""
         moved, device = copy.copy(self), torch.device(device)
         vars(moved).update({name: v.to(device) for name, v in vars(self).items() if isinstance(v, Tensor)})
+        if self.constraints is not None:
+            moved.constraints = self.constraints._changed(lambda values: values.to(device))
         return moved

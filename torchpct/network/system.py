@@ -15,6 +15,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchpct.network.cones import Cones
+
 _PER_SAMPLE = (
     "coupling",
     "serving",
@@ -29,6 +31,7 @@ _PER_SAMPLE = (
     "shared_budgets",
     "parameters",
     "prices",
+    "constraint_entries",
 )
 
 
@@ -71,6 +74,7 @@ class System:
         parameters: [S, P], the numbers that the slots of a posed utility refer to.
         ceiling: the most that a link's rate counts for, in bit/s/Hz.
         prices: [S, B], what each transmitter's whole budget takes from the utility, for `least_power`.
+        constraints, constraint_entries: a user's `Constraints`, as `cones.py` explains them.
     """
 
     coupling: Tensor
@@ -91,6 +95,8 @@ class System:
     parameters: Tensor | None = None
     ceiling: float | None = None
     prices: Tensor | None = None
+    constraints: Cones | None = None
+    constraint_entries: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.coupling)
@@ -188,6 +194,10 @@ class System:
         if self.gains is not None:
             return self.signal.detach().mean(1)
         return power(self.direct.detach()).mean((1, 3, 4))
+
+    def unconstrained(self) -> "System":
+        """This system without a user's `Constraints`."""
+        return replace(self, constraints=None, constraint_entries=None)
 
     def with_noise(self, factor: Tensor) -> "System":
         """This system with each sample's noise multiplied by its `factor` [S]."""

@@ -3,10 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchpct._support import checks
+from torchpct._support import checks, clock
 from torchpct.errors import InputError
 from torchpct.network import rates
 from torchpct.network.description import Description
@@ -158,7 +159,20 @@ def pose(network: Description, utility: Utility) -> tuple[System, Utility]:
                 "it after another utility with then (--then least_power)."
             )
         system = priced(network, system)
-    return system, utility
+    return constrained(network, system), utility
+
+
+def constrained(network: Description, system: System) -> System:
+    """The system with the network's `Constraints`, if it has any."""
+    if network.constraints is None:
+        return system
+    with clock.paused():
+        from torchpct.network.canonical import to_cones
+    # The axes of one sample of `_squeezed`.
+    layout = np.arange(np.prod(system.beam_shape[1:])).reshape(system.beam_shape[1:]).swapaxes(2, 3)
+    layout = layout.squeeze(tuple(axis for axis in (0, 3) if layout.shape[axis] == 1))
+    found = to_cones(network.constraints, layout, amplitudes(network).expand(system.beam_shape))
+    return system if found is None else replace(system, constraints=found[0], constraint_entries=found[1])
 
 
 def score(network: Description, utility: Utility, beamformers: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ class VUpdate(nn.Module):
         Args:
             network, utility: as for `solve`.
             beamformers: [sample, (band,) user, tx_ant(, stream)] in √W. Like the `start` of `solve`, they
-                are scaled down into the budgets, and moved to meet any rate floors.
+                are scaled down into the budgets, and moved to meet any constraints and rate floors.
             receivers: shaped like `network.receivers(beamformers)`, and used in their place.
         """
         system, utility = models.pose(network, utility, "VUpdate")
@@ -65,6 +65,7 @@ class VUpdate(nn.Module):
         if receivers is not None:
             heard = heard._replace(filters=units.to_filters(network, receivers))
         state = advance(self.algorithm, system, utility, state, anchor, heard, settings, self.safeguard)
+        models.warn_if_infeasible(system, state.beams)
         # An input that the answer does not depend on still gets its zero gradient, or DDP would wait for it.
         unused = 0 * (given.sum() + heard.filters.sum())
         return units.to_beamformers(network, state.beams + unused)

@@ -20,7 +20,7 @@ _MOST_STEPS, _SETTLED = 30, 1e-9
 
 def trim(system: System, beams: Tensor) -> Tensor:
     """The beams, each scaled down until its weakest link is no higher than the ceiling."""
-    if system.ceiling is None:
+    if system.ceiling is None or system.constraints is not None:  # less power may break a constraint
         return beams
     with torch.no_grad():
         shares = torch.ones_like(beams[..., 0].real).flatten(2)

@@ -28,7 +28,7 @@ def wmse(system: System, utility: Utility, options: Options) -> Run:
     return _run("wmse", system, utility, options)
 
 
-@method(*_POWER_CONTROL, Feature.BANDS, Feature.FLOORS, *CLIMBING)
+@method(*_POWER_CONTROL, Feature.BANDS, Feature.FLOORS, Feature.CONSTRAINTS, *CLIMBING)
 def qft(system: System, utility: Utility, options: Options) -> Run:
     """The quadratic fractional transform, from uniformly random powers."""
     return _run("qft", system, utility, options)

@@ -10,6 +10,7 @@ from torchpct._support import clock, derivatives
 from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solution import Status
+from torchpct.solvers.feasible import feasible_start
 from torchpct.solvers.loop import ascend
 from torchpct.solvers.run import Run
 from torchpct.updates.interface import Settings
@@ -58,6 +59,32 @@ def ascend_above_floors(
     tolerance: float,
     accelerated: bool = False,
 ) -> Run:
+    """`ascend`, from beams that meet the system's constraints and floors. Without the first, zero beams."""
+    rest = (algorithm, settings, iterations, tolerance, accelerated)
+    if system.constraints is None:
+        return _ascend_above_floors(system, utility, start, *rest)
+    beams, found, *_ = feasible_start(system, start)
+    silent = _ended(system, utility, beams, Status.INFEASIBLE)
+    if not len(rows := found.nonzero()[:, 0]):
+        return silent
+    return silent.continued(rows, _ascend_above_floors(system[rows], utility, beams[rows], *rest))
+
+
+def _ended(system: System, utility: Utility, beams: Tensor, status: Status) -> Run:
+    run = Run.fixed(beams, [rates.score(system, utility, beams).detach()], [clock.now()])
+    return replace(run, status=torch.full_like(run.status, status._code))
+
+
+def _ascend_above_floors(
+    system: System,
+    utility: Utility,
+    start: Tensor,
+    algorithm: str,
+    settings: Settings,
+    iterations: int,
+    tolerance: float,
+    accelerated: bool,
+) -> Run:
     """`ascend`, from beams that meet the system's floors if it has any.
 
     Those come from maximising `FloorShare` with MQFT, since WMSE crawls at high SINR. Its steps count
@@ -77,8 +104,7 @@ def ascend_above_floors(
         message = "The search for beams that meet the floors has no derivative in min_rate: detach it."
         beams = derivatives.undefined(beams, system.floors, message)
     met = (rates.user_rates(system, beams) >= system.floors).all(-1).nonzero()[:, 0]
-    closest = Run.fixed(beams, [rates.score(system, utility, beams).detach()], [clock.now()])
-    closest = replace(closest, status=torch.full_like(closest.status, Status.FLOORS_UNMET._code))
+    closest = _ended(system, utility, beams, Status.FLOORS_UNMET)
     if not len(met):
         return closest
     run = ascend(system[met], utility, beams[met], algorithm, settings, iterations, tolerance, accelerated)

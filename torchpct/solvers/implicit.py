@@ -79,7 +79,7 @@ def _attach(
     drift = ((rates.combine(system, after.sinr.log1p()) - achieved).abs() * ~spare).amax(1)
     still = drift * (10 + heard.sinr.amax((1, 2))) <= _SLIGHT * achieved.mean(1)
     settled = update.solved & (converged | still)
-    peak = _Peak(beams, change, spare)
+    peak = _Peak(beams, change, spare, system.constraints is None)
     attached = _FixedPoint.apply(peak, update.beams, live * after.filters / size)
     return Attached(attached, settled & ~spare.any(1)), settled
 
@@ -99,11 +99,12 @@ def _spare(system: System, utility: Utility, achieved: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _Peak:
-    """The answer, the leaf that moves its receivers, and its `_spare` rates."""
+    """The answer, the leaf that moves its receivers, its `_spare` rates, and whether phases are free."""
 
     beams: Tensor
     change: Tensor
     spare: Tensor
+    free_phases: bool
 
     def check(self, gradient: Tensor) -> None:
         """Speak up if a loss with this gradient in the beams depends on what the problem leaves open."""
@@ -116,7 +117,7 @@ class _Peak:
             "derivative there. Add a little of the sum rate to the utility, which settles every rate.",
         )
         _warn(
-            (moments - moments.mH).abs().sum((1, 2, 3, 4)) > _SLIGHT * scale,
+            ((moments - moments.mH).abs().sum((1, 2, 3, 4)) > _SLIGHT * scale) & self.free_phases,
             "gives the loss a dependence on the phases of the beamformers, which the problem leaves free, "
             "so it has no derivative there. Build the loss from rates, powers or covariances.",
         )

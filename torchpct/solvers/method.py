@@ -27,6 +27,7 @@ class Feature(Enum):
     GAP = "an SNR gap"
     SELF_INTERFERENCE = "self-interference"
     SHARED_BUDGETS = "budgets that users share"
+    CONSTRAINTS = "Constraints on the beamformers"
     START = "a given start"
     STARTS = "several starts"
     CHECKPOINT = "a checkpoint"
@@ -91,6 +92,7 @@ def features(system: System, options: Options) -> list[Feature]:
         Feature.GAP: system.gap != 1,
         Feature.SELF_INTERFERENCE: system.self_interference is not None and system.self_interference.any(),
         Feature.SHARED_BUDGETS: system.shared_budgets is not None,
+        Feature.CONSTRAINTS: system.constraints is not None,
         Feature.START: options.start is not None,
         Feature.STARTS: options.starts > 1,
         Feature.CHECKPOINT: options.checkpoint is not None,

@@ -1,5 +1,6 @@
 """Users' models: any callable (network, utility) -> beamformers. What they return is checked, not trusted."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpct.errors import InputError
+from torchpct.errors import ChannelWarning, InputError
 from torchpct.network import Network, rates, units
 from torchpct.network.system import System
 from torchpct.solution import Solution, Status
+from torchpct.solvers.feasible import meets
 from torchpct.solvers.floors import ascend_above_floors
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
@@ -84,11 +86,23 @@ def verdict(system: System, beams: Tensor) -> Tensor:
 
 def made_feasible(system: System, utility: Utility, beams: Tensor, settings: Settings) -> Tensor:
     """Beams that a V-update can start from: these, or where they are infeasible, what `solve` finds first."""
-    rows = (verdict(system, beams) != Status.DONE._code).nonzero()[:, 0]
-    if not len(rows):
+    doubtful = (verdict(system, beams) != Status.DONE._code) | (system.constraints is not None)
+    if not len(rows := doubtful.nonzero()[:, 0]):
         return beams
     found = ascend_above_floors(system[rows], utility, beams[rows], "mqft", settings, 0, 0.0)
     return beams.index_copy(0, rows, found.beams)
+
+
+def warn_if_infeasible(system: System, beams: Tensor) -> None:
+    """Speak up for a layer, which has no status to give, if it found no beams that meet the constraints."""
+    if system.constraints is None or not len(rows := beams.flatten(1).eq(0).all(1).nonzero()[:, 0]):
+        return
+    if samples := rows[~meets(system[rows], beams[rows])].tolist():
+        message = (
+            f"No beamformers within the budgets meet the constraints of sample {samples[0]} "
+            f"({len(samples)} of {len(system)} in all), so it gets zeros. Loosen them, or raise the budget."
+        )
+        warnings.warn(message, ChannelWarning, stacklevel=5)
 
 
 def pose(network: Network, utility: Utility | str, subject: str) -> tuple[System, Utility]:

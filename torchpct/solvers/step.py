@@ -120,6 +120,8 @@ def advance(
     accepted = new.utility >= state.utility
     if not safeguard:
         accepted |= update.solved
+    if system.constraints is not None:
+        accepted &= update.solved
     if system.floors is not None:
         accepted &= (new.rates(system) >= system.floors).all(-1)
     moved = new._replace(previous=state.beams, previous_filters=state.filters, streak=state.streak + 1)

@@ -5,6 +5,8 @@ A back end is a module with `maximise(system, utility, surrogate, settings) -> U
 Each loads on first use, since Numba and CVXPY take a second each to import.
 """
 
+from torch import Tensor
+
 from torchpct._support import clock, derivatives
 from torchpct.network.system import System
 from torchpct.updates.interface import Settings, Update
@@ -17,7 +19,7 @@ _CONSTANTS = "The native V-update has no derivative in min_rate or in past rates
 
 def is_native(system: System, utility: Utility, settings: Settings) -> bool:
     """Whether `maximise` runs the native back end, the only one that several threads may call at once."""
-    if settings.backend != "native":
+    if settings.backend != "native" or system.constraints is not None:
         return False
     graph, cells = Graph(), system.cells[0].tolist()
     try:
@@ -28,12 +30,19 @@ def is_native(system: System, utility: Utility, settings: Settings) -> bool:
 
 
 def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
-    """Run the chosen back end, or cvxpylayers for a utility that the native one cannot express."""
+    """Run the chosen back end, or cvxpylayers for `Constraints` or a utility that the native one lacks."""
     return derivatives.first_order("A V-update", _maximise, system, utility, surrogate, settings)
 
 
+def project(system: System, beams: Tensor) -> Update:
+    """The nearest beams that keep the budgets and `system.constraints`, or the same beams if they do."""
+    with clock.paused():
+        from torchpct.updates.conic import projection
+    return derivatives.first_order("A projection onto the constraints", projection.project, system, beams)
+
+
 def _maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
-    if settings.backend == "native":
+    if settings.backend == "native" and system.constraints is None:
         with clock.paused():
             from torchpct.updates import native
         try:

@@ -1,7 +1,8 @@
 """The V-update through cvxpylayers: the reference, and the route for utilities that have no graph.
 
 `data.py` scales a surrogate into real parameters, `program.py` states the cone program that takes them,
-and `solver.py` solves and differentiates it.
+and `solver.py` solves and differentiates it. `constraints.py` adds a user's `Constraints` to that program,
+and to the one in `projection.py` that finds a start.
 """
 
 from collections.abc import Callable

@@ -36,6 +36,8 @@ def parameters(system: System, utility: Utility, surrogate: Surrogate) -> Values
         values["ceiling"] = system.ceiling / unit
     if system.prices is not None:
         values["prices"] = _prices(system, surrogate)
+    if system.constraints is not None:
+        values["entries"] = _entries(system, surrogate)
     if system.offset is not None:
         values["offset"] = system.offset / unit
     if system.parameters is not None:
@@ -93,6 +95,18 @@ def _prices(system: System, surrogate: Surrogate) -> Tensor:
         now = (system.prices * surrogate.powers.sum(1)).sum(1)
         prices = (system.prices[:, None] * _power_scale(system, surrogate)).flatten(1)
     return prices / now.detach().where(now > 0, 1)[:, None]
+
+
+def _entries(system: System, surrogate: Surrogate) -> Tensor:
+    """Those of the constraints, for the program's unit of the beams or the amplitudes."""
+    assert system.constraints is not None
+    assert system.constraint_entries is not None
+    if isinstance(surrogate, Quadratic):
+        units = _beam_scale(system, surrogate).view(-1, 1, 1, 1, 1).expand(system.beam_shape)
+    else:
+        assert surrogate.logarithmic, "LFT's variables are powers, in which the constraints are not convex"
+        units = _power_scale(system, surrogate).sqrt()
+    return system.constraints.rescaled(system.constraint_entries, units)
 
 
 def _link_scale(sinr: Tensor, slope: Tensor, unit: Tensor) -> Tensor:

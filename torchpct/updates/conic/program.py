@@ -11,7 +11,9 @@ import cvxpy as cp
 import numpy as np
 from torch import Tensor
 
+from torchpct.network.cones import Cones
 from torchpct.network.system import System
+from torchpct.updates.conic.constraints import require
 from torchpct.updates.surrogates import Quadratic, Surrogate
 from torchpct.utilities import Utility
 from torchpct.utilities.parameters import Conic
@@ -32,6 +34,8 @@ class Structure(NamedTuple):
     messages: tuple[int, ...]
     floored: tuple[int, ...]
     clusters: bytes  # the antennas of each message, and empty for all
+    constraints: Cones | None
+    amplitudes: bool  # whether the beams are those of power control
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
 
     @classmethod
@@ -53,6 +57,8 @@ class Structure(NamedTuple):
             tuple(system.messages.tolist()),
             () if system.floors is None else tuple(system.floors.nonzero()[:, 0].tolist()),
             b"" if system.clusters is None else system.clusters[sample].cpu().numpy().tobytes(),
+            system.constraints,
+            system.gains is not None,
             tuple((name, tuple(value.shape[1:])) for name, value in values.items()),
         )
 
@@ -114,6 +120,12 @@ def build(structure: Structure, dual: bool = False) -> Program:
         model.constraints.append(rates[messages] <= members)
     if structure.floored:
         model.constraints.append(rates[list(structure.floored)] >= model["floors"])
+    if structure.constraints is not None:
+        if structure.serving is None:
+            parts = solution, np.zeros(solution.size)
+        else:
+            parts = solution[:, : solution.shape[1] // 2], solution[:, solution.shape[1] // 2 :]
+        model.constraints += require(structure.constraints, model["entries"], *parts, structure.amplitudes)
     if "offset" in model.shapes:
         rates = rates + model["offset"]
     conic = Conic(model["parameters"] if "parameters" in model.shapes else None, model.constraints)

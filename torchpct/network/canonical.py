@@ -1,0 +1,187 @@
+"""From a user's `Constraints` to `Cones`, by CVXPY's canonicalisation.
+
+The function runs afresh for each call, so that a change in what it closes over is never missed. The costly
+compilation, that of the V-update, is kept for each pattern of `Cones`.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchpct._support import derivatives
+from torchpct.errors import InputError
+from torchpct.network.cones import Cones
+from torchpct.network.constraints import Constraints
+
+
+class _Map(NamedTuple):
+    """A's entries are `weights` times the tensors' real and imaginary parts, flattened and followed by 1."""
+
+    cones: Cones
+    weights: sparse.coo_array
+
+
+def to_cones(constraints: Constraints, layout: np.ndarray, units: Tensor) -> tuple[Cones, Tensor] | None:
+    """The cones and their entries [S, ·], or None for an empty list of constraints.
+
+    `layout` is shaped like one sample's beamformers, and holds the place of each among the flat beams.
+    `units` [S, F, G, D, M] is each beam's unit in √W.
+    """
+    tensors = constraints._by_sample(len(units))
+    positive = {name for name, v in tensors.items() if not v.is_complex() and bool((v >= 0).all())}
+    found = _canonicalise(constraints.function, layout, tensors, positive)
+    if found is None:
+        return None
+    parts = [part for v in tensors.values() for part in ((v.real, v.imag) if v.is_complex() else (v,))]
+    flat = [part.reshape(len(units), -1).to(units.device) for part in parts]
+    numbers = torch.cat([*flat, units.new_ones(len(units), 1)], 1)
+    entry, source = (torch.tensor(index, device=units.device).long() for index in found.weights.coords)
+    terms = numbers[:, source] * torch.tensor(found.weights.data, device=units.device)
+    entries = terms.new_zeros(len(units), found.weights.shape[0]).index_add(1, entry, terms)
+    entries = found.cones.rescaled(entries, units)
+    return found.cones, entries * derivatives.constant("A scale", found.cones.balance, entries.detach())
+
+
+def _canonicalise(
+    function: Callable[..., Any], layout: np.ndarray, tensors: dict[str, Tensor], positive: set[str]
+) -> _Map | None:
+    flat, parameters, symbols = cp.Variable(2 * layout.size, name="beamformers"), [], {}
+    for name, values in tensors.items():
+        # Flat, so that the order of their entries is PyTorch's.
+        size, shape = math.prod(values.shape[1:]), tuple(values.shape[1:])
+        own = [cp.Parameter(size, name, nonneg=name in positive) for _ in range(1 + values.is_complex())]
+        symbols[name] = cp.reshape(own[0] + 1j * own[1] if values.is_complex() else own[0], shape, order="C")
+        parameters += own
+    real, imaginary = flat[layout.ravel()], flat[layout.ravel() + layout.size]
+    beamformers = cp.reshape(real + 1j * imaginary, layout.shape, order="C")
+    with warnings.catch_warnings():
+        # Advice to CVXPY's direct users, on its back ends and on power cones.
+        warnings.simplefilter("ignore", UserWarning)
+        stated = _call(function, beamformers, symbols)
+        if not stated:
+            return None
+        _check(stated, parameters)
+        try:
+            data = cp.Problem(cp.Minimize(cp.sum(flat)), stated).get_problem_data(cp.SCS)[0]
+        except Exception as error:
+            raise InputError(
+                f"CVXPY cannot turn the constraints into cones ({error}): write them with other functions, "
+                "on cp.real and cp.imag of the beamformers if need be."
+            ) from error
+    return _read(data[cp.settings.PARAM_PROB], data["dims"], flat, parameters)
+
+
+def _call(function: Callable[..., Any], beamformers: Any, symbols: dict[str, Any]) -> list[Any]:
+    try:
+        stated = function(beamformers, **symbols)
+    except Exception as error:
+        given = {"beamformers": beamformers, **symbols}
+        shapes = ", ".join(f"{name} {list(symbol.shape)}" for name, symbol in given.items())
+        raise InputError(
+            f"The constraints' function failed on one sample's {shapes} ({error}). Write it with CVXPY's "
+            "functions and NumPy's arrays, and pass each tensor by name: Constraints(function, g=tensor)."
+        ) from error
+    stated = list(stated) if isinstance(stated, list | tuple) else [stated]
+    for constraint in stated:
+        if not isinstance(constraint, cp.Constraint):
+            raise InputError(
+                f"The constraints' function gave {type(constraint).__name__}, but must return a list of "
+                "CVXPY constraints, such as [cp.norm(beamformers @ g) <= 0.3]."
+            )
+    return stated
+
+
+def _check(stated: list[Any], parameters: list[cp.Parameter]) -> None:
+    known = {parameter.id for parameter in parameters}
+    for index, constraint in enumerate(stated):
+        subject = f"Constraint {index}"
+        if any(v.attributes["boolean"] or v.attributes["integer"] for v in constraint.variables()):
+            raise InputError(f"{subject} is not convex, since it has an integer variable: relax it.")
+        if any(parameter.id not in known for parameter in constraint.parameters()):
+            raise InputError(
+                f"{subject} has a cp.Parameter of its own: pass its value by name instead, as "
+                "Constraints(function, g=tensor)."
+            )
+        if not constraint.is_dcp():
+            raise InputError(f"{subject} is not convex by CVXPY's rules: {_why_not_convex(constraint)}")
+        if not constraint.is_dcp(dpp=True):
+            names = " and ".join(dict.fromkeys(parameter.name() for parameter in constraint.parameters()))
+            raise InputError(
+                f"{subject} is convex, but not linear in {names} as cvxpylayers needs (CVXPY's DPP rules). "
+                "Form any product, quotient or power of tensors in PyTorch, and pass the result."
+            )
+
+
+def _why_not_convex(constraint: Any) -> str:
+    if (inner := _first_unknown(constraint)) is not None:
+        kinds = " and ".join(_curvature(argument) for argument in inner.args)
+        return (
+            f"they cannot tell the curvature of {type(inner).__name__} of {kinds}. Build it from functions "
+            "such as cp.norm and cp.sum_squares. For a quadratic form in a tensor, pass its Cholesky factor."
+        )
+    sides = [_curvature(argument) for argument in constraint.args]
+    if isinstance(constraint, cp.constraints.Inequality):
+        return (
+            f"it is {sides[0]} <= {sides[1]}, and only convex <= concave is. Bound a norm or a power from "
+            "above, or cp.real of an affine expression from either side."
+        )
+    return f"it has {' and '.join(sides)} sides, where only affine ones are convex. Relax it with <=."
+
+
+def _first_unknown(expression: Any) -> Any:
+    """The innermost part whose curvature the rules cannot tell, if any."""
+    for argument in expression.args:
+        if not argument.is_dcp():
+            return argument if (inner := _first_unknown(argument)) is None else inner
+    return None
+
+
+def _curvature(expression: Any) -> str:
+    return str(expression.curvature).lower()
+
+
+def _read(problem: Any, dims: Any, flat: cp.Variable, parameters: list[cp.Parameter]) -> _Map:
+    """CVXPY holds a linear map from [parameters, 1] to [A, b], column by column."""
+    if dims.p3d or dims.pnd:
+        raise InputError(
+            "The constraints need a power cone, which cvxpylayers cannot differentiate: "
+            "use CVXPY's functions such as cp.power and cp.geo_mean, without approx=False."
+        )
+    linear, width = sparse.coo_array(problem.A), problem.x.size + 1
+    if not np.isfinite(linear.data).all():
+        raise InputError("The constraints hold NaN or infinity: leave out a bound that does not apply.")
+    linear.eliminate_zeros()
+    column, row = np.divmod(linear.row.astype(np.int64), linear.shape[0] // width)
+    first = problem.var_id_to_col[flat.id]
+    column = np.where(column < first + flat.size, (column - first) % (first + flat.size), column)
+
+    starts = np.cumsum([0, *(parameter.size for parameter in parameters)])
+    source = np.full(linear.shape[1], starts[-1])
+    for parameter, start in zip(parameters, starts, strict=False):
+        if (at := problem.param_id_to_col.get(parameter.id)) is not None:
+            source[at : at + parameter.size] = start + np.arange(parameter.size)
+
+    # CVXPY writes pq ≥ ‖y‖² with the rows p + q and p − q. Taken apart, p and q can each have a scale.
+    heads = dims.zero + dims.nonneg + np.cumsum([0, *dims.soc])[:-1].astype(int)
+    support = sparse.csr_array((np.ones(len(row)), (row, column)), (linear.shape[0] // width + 1, width)) > 0
+    rotated = ((support[heads] != support[heads + 1]).sum(1) == 0) & (np.array(dims.soc) > 1)
+    upper, lower = np.isin(row, heads[rotated]), np.isin(row, heads[rotated] + 1)
+    pick = np.concatenate([np.arange(len(row)), np.flatnonzero(upper | lower)])
+    row = np.concatenate([row, (row + upper - lower)[upper | lower]])
+    data = np.concatenate([np.where(lower, -linear.data, linear.data), linear.data[upper | lower]])
+
+    places, entry = np.unique(np.stack([row, column[pick]]), axis=1, return_inverse=True)
+    weights = sparse.csr_array(
+        (data, (entry.ravel(), source[linear.col[pick]])), (places.shape[1], starts[-1] + 1)
+    )
+    weights.eliminate_zeros()
+    used = np.diff(weights.indptr) > 0
+    sizes = (dims.zero, dims.nonneg, tuple(dims.soc), tuple(rotated.tolist()), tuple(dims.psd), dims.exp)
+    return _Map(Cones(places[:, used].tobytes(), flat.size, width, *sizes), weights[used].tocoo())

@@ -1,0 +1,38 @@
+"""A user's `Constraints`: whether beams keep them, and a start that does."""
+
+import torch
+from torch import Tensor
+
+from torchpct._support import derivatives
+from torchpct.network.system import System, power
+from torchpct.updates.backends import project
+from torchpct.updates.interface import Update
+
+_SILENT = 1e-10  # the share of its power that a beam keeps
+# Multiples of a start. A bound on a sum of lengths spares a faint one, and a bound on signs a turned one.
+_VARIANTS = (1e-3, -1, 1j, -1j)
+
+
+def meets(system: System, beams: Tensor) -> Tensor:
+    """[S], whether beams within the budgets keep the system's constraints too, to within rounding."""
+    if system.constraints is None:
+        return torch.ones(len(system), dtype=torch.bool, device=system.device)
+    nearest = derivatives.constant("A test of feasibility", project, system, beams)
+    return nearest.solved & (nearest.beams == beams).flatten(1).all(1)
+
+
+def feasible_start(system: System, start: Tensor) -> Update:
+    """The nearest feasible beams. A sample that has none gets zeros, and is not `solved`.
+
+    No iteration moves a beam of 0. So where the nearest point silences one, other feasible points are
+    mixed in.
+    """
+    beams, solved, *_ = project(system, start)
+    for factor in _VARIANTS:
+        silenced = power(beams).sum(-1) < _SILENT * power(start).sum(-1)
+        if not len(rows := (solved & silenced.flatten(1).any(1)).nonzero()[:, 0]):
+            break
+        other = project(system[rows], factor * start[rows])
+        share = 0.1 * other.solved.double()[:, None, None, None, None]
+        beams = beams.index_copy(0, rows, beams[rows] + share * (other.beams - beams[rows]))
+    return Update(system.fit_budgets(beams), solved)
