@@ -35,7 +35,7 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
         "README.md",
         *(
             f"docs/{name}.md"
-            for name in ("api", "extensions", "long-term", "methods", "simulator", "utilities")
+            for name in ("api", "constraints", "extensions", "long-term", "methods", "simulator", "utilities")
         ),
     ],
 )

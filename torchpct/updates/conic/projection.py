@@ -37,7 +37,7 @@ def project(system: System, beams: Tensor) -> Update:
         if answer is None:
             found.append(0 * given)
             continue
-        nearest = torch.complex(*answer.to(system.device).chunk(2, -1)).reshape(shape)
+        nearest = torch.complex(*answer[0].to(system.device).chunk(2, -1)).reshape(shape)
         distance, length = (torch.linalg.vector_norm(part.detach()) for part in (nearest - given, given))
         found.append(given if distance <= _ROUNDING * length + _ZERO else nearest)
     return Update(torch.stack(found), torch.tensor(solved, device=system.device))
