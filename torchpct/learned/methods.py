@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchpct._support import clock, derivatives
 from torchpct.errors import ModelWarning
 from torchpct.learned import checkpoints
-from torchpct.learned.model import Layered, Problem, is_layered, trace, values
+from torchpct.learned.model import Layered, Problem, is_layered, trace
 from torchpct.network import Network
 from torchpct.network.system import System
 from torchpct.solvers.method import EVERY_PROBLEM, Feature, Method, features, method
@@ -123,6 +123,6 @@ def _run(
             ModelWarning,
             stacklevel=4,
         )
-    history = values(system, utility, passed.rates.detach())
+    history = passed.values(system, utility).detach()
     history = torch.where(history.isnan(), -torch.inf, history).cummax(0).values
     return replace(Run.fixed(passed.beams, list(history), passed.clock), status=passed.status)

@@ -1,6 +1,7 @@
 """What the package's own models offer beyond a user's: a look at each layer, and what they refuse."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple, TypeGuard
 
 import torch
@@ -35,12 +36,18 @@ class Trace(NamedTuple):
         rates: [step, S, G] in bit/s/Hz, at the start and after each layer, differentiable.
         clock: `clock.now()` at each step.
         status: [S], each a `Status._code`.
+        costs: [step, S] in W, differentiable, where the objective is `least_power`.
     """
 
     beams: Tensor
     rates: Tensor
     clock: list[float]
     status: Tensor
+    costs: Tensor | None = None
+
+    def values(self, system: System, utility: Utility) -> Tensor:
+        """The objective, [step, S]."""
+        return values(system, utility, self.rates) if self.costs is None else -self.costs
 
 
 class Layered(nn.Module, ABC):
@@ -104,7 +111,13 @@ def trace(model: models.Model, problem: Problem, iterations: int | None = None) 
 
 def single_step(system: System, beams: Tensor) -> Trace:
     """The trace of a model that has no layers to show."""
-    return Trace(beams, rates.user_rates(system, beams)[None], [clock.now()], models.verdict(system, beams))
+    achieved, status = rates.user_rates(system, beams)[None], models.verdict(system, beams)
+    return Trace(beams, achieved, [clock.now()], status, costs=costs(system, [beams]))
+
+
+def costs(system: System, path: Sequence[Tensor]) -> Tensor | None:
+    """`Trace.costs`, from the beams at each step."""
+    return None if system.prices is None else torch.stack([system.cost(beams) for beams in path])
 
 
 def values(system: System, utility: Utility, achieved: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import nn
 from torchpct._support import checks, clock
 from torchpct.errors import InputError
 from torchpct.learned.links import BeamLinks, unit
-from torchpct.learned.model import Layered, Problem, Trace, is_layered, single_step, trace
+from torchpct.learned.model import Layered, Problem, Trace, costs, is_layered, single_step, trace
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers import classic, models
@@ -106,7 +106,7 @@ class Unrolled(Layered):
         opening = problem._replace(system=system.unconstrained()) if blind else problem
         beams = matched_filter(system) if self.start is None else trace(self.start, opening).beams
         state = State.at(system, utility, models.made_feasible(system, utility, beams, settings))
-        achieved, times = [state.rates(system)], [clock.now()]
+        achieved, times, path = [state.rates(system)], [clock.now()], [state.beams]
         stalled = ~state.solved
         for step in list(self.steps)[:iterations]:
             # A step that overshoots can leave the V-update no feasible point. It is rejected, not stalled.
@@ -114,7 +114,8 @@ class Unrolled(Layered):
             state = step(system, utility, state, settings)
             stalled = ~state.solved & (state.streak == 0) & ~overshoots
             achieved.append(state.rates(system))
+            path.append(state.beams)
             times.append(clock.now())
         status = models.verdict(system, state.beams)
         status = status.masked_fill(stalled & (status == Status.DONE._code), Status.STALLED._code)
-        return Trace(state.beams, torch.stack(achieved), times, status)
+        return Trace(state.beams, torch.stack(achieved), times, status, costs=costs(system, path))

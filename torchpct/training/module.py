@@ -94,7 +94,8 @@ class PercentileModule(LightningModule):
             return
         system, utility = units.pose(task.network, task.utility)
         self.network.check(system)
-        rates.value(system, utility, torch.ones_like(system.serving, dtype=torch.float64))
+        if not utility._counts_power:
+            rates.value(system, utility, torch.ones_like(system.serving, dtype=torch.float64))
 
     @torch.no_grad()
     def evaluate(self, task: Task) -> Score:
@@ -191,16 +192,16 @@ class PercentileModule(LightningModule):
         if isinstance(self.network, Layered):
             self.network.coverage.add(system, utility)
         depth = self._depths[self.global_step % len(self._depths)] if self._depths else None
-        achieved = trace(self.network, problem, depth).rates
-        if not achieved.requires_grad and not self.global_step:
+        passed = trace(self.network, problem, depth)
+        if not passed.rates.requires_grad and not self.global_step:
             raise InputError(
                 f"No gradient reaches the parameters of {name_of(self.network)} from its beamformers: "
                 "compute them in PyTorch, without detach(), numpy() or no_grad()."
             )
         # Every parameter takes part, even one that this batch does not use, or DDP would wait for it.
         anchor = sum(weight.sum().real for weight in self.parameters()) * 0
-        self.manual_backward(share * loss(system, utility, achieved) + anchor)
-        return share * rates.value(system, utility, achieved[-1].detach()).mean()
+        self.manual_backward(share * loss(system, utility, passed.rates, passed.costs) + anchor)
+        return share * passed.values(system, utility)[-1].detach().mean()
 
     def _descend(self) -> Tensor:
         """Take an optimiser step, or skip and count it if the gradient is not finite."""

@@ -32,26 +32,40 @@ class Score(NamedTuple):
 def score(system: System, utility: Utility, beams: Tensor, status: Tensor) -> Score:
     """The score of beams, with each sample's `Status._code`."""
     value = rates.score(system, utility, beams)
-    plain = rates.user_rates(system, matched_filter(system))
-    scale = _scale(system, utility, plain)
+    start = matched_filter(system)
+    plain = rates.user_rates(system, start)
+    scale = system.cost(start) if utility._counts_power else _scale(system, utility, plain)
     missed = status == Status.FLOORS_UNMET._code
-    gains = torch.where(missed, -scale, value - rates.value(system, utility, plain))
+    gains = torch.where(missed, -scale, value - rates.value(system, utility, plain, start))
     return Score(value.mean().item(), (gains.mean() / scale.mean()).item(), missed.double().mean().item())
 
 
-def loss(system: System, utility: Utility, achieved: Tensor) -> Tensor:
+def loss(system: System, utility: Utility, achieved: Tensor, costs: Tensor | None = None) -> Tensor:
     """Minus the utility of rates [step, S, K], each relative to its own scale, with weight step³.
 
     For SLqP its gradient is that of −log SLqP, so weak and strong networks count the same.
     A shortfall from the rate floors is penalised, since a model may not meet them by construction.
+    `costs` [step, S] are the powers of `least_power`.
     """
+    worth = _worth(system, utility, achieved) if costs is None else _thrift(system, achieved, costs)
+    weights = torch.arange(len(achieved)).to(worth) ** 3 if len(achieved) > 1 else worth.new_ones(1)
+    return -worth.mean(1) @ (weights / weights.sum())
+
+
+def _worth(system: System, utility: Utility, achieved: Tensor) -> Tensor:
     scales = torch.stack([_scale(system, utility, step.detach()) for step in achieved])
     worth = values(system, utility, achieved) / scales
-    if system.floors is not None:
-        shortfall = (system.floors - achieved).clamp(min=0) / system.floors.clamp(min=1e-12)
-        worth = worth - _PENALTY * shortfall.sum(-1)
-    weights = torch.arange(len(achieved)).to(scales) ** 3 if len(achieved) > 1 else scales.new_ones(1)
-    return -worth.mean(1) @ (weights / weights.sum())
+    if system.floors is None:
+        return worth
+    shortfall = (system.floors - achieved).clamp(min=0) / system.floors.clamp(min=1e-12)
+    return worth - _PENALTY * shortfall.sum(-1)
+
+
+def _thrift(system: System, achieved: Tensor, costs: Tensor) -> Tensor:
+    """Minus the logarithm of the power. The shortfall is logarithmic too, or silence would pay."""
+    assert system.floors is not None
+    shortfall = (system.floors / achieved.clamp(min=1e-30)).clamp(min=1).log()
+    return -costs.clamp(min=1e-300).log() - _PENALTY * shortfall.sum(-1)
 
 
 def _scale(system: System, utility: Utility, achieved: Tensor) -> Tensor:
