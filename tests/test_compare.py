@@ -1,17 +1,23 @@
 import csv
+import shutil
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 from scipy import stats
+from scipy.spatial.distance import pdist
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 from torchpct import Network, SLqP, solve
 from torchpct.cli.main import main
-from torchpct.experiments import comparison
+from torchpct.experiments import comparison, figures, tables, tensorboard
 from torchpct.experiments.entries import default_methods, list_entries
+from torchpct.experiments.scores import Scores
 from torchpct.experiments.statistics import Estimate
 from torchpct.io import save_network
 from torchpct.scenarios import Scenario, draw_true_channel
@@ -88,6 +94,44 @@ def test_tensorboard_runs_overlay(compared):
         assert curve[-1].value == pytest.approx(rows[name]["utility"], rel=1e-5)
         content = run.PluginTagToContent("hparams")["_hparams_/session_start_info"]
         assert parse_session_start_info_plugin_data(content).hparams["method"].string_value == name
+
+
+def test_tensorboard_opens_on_curves_that_the_slowest_method_does_not_squeeze():
+    def scores(steps, seconds):
+        history, elapsed = 1 - 0.5 ** np.arange(steps + 1), seconds * np.arange(1, steps + 2)
+        return Scores(history[-1:], np.ones((1, 2)), np.ones(1), Counter(), history, elapsed, elapsed[-1])
+
+    results = {"quick": scores(3, 1e-4), "slow": scores(500, 1e-2)}
+    runs = tensorboard.comparison_runs(comparison.Comparison(results, UTILITY, None, 0.0))
+    for label, run in runs.items():
+        # TensorBoard opens its first two groups.
+        opened = {tag: curve for tag, curve in run.curves.items() if tag < "curves"}
+        assert {tag.partition("/")[0] for tag in opened} == {"cell_edge", "convergence"}
+        assert list(opened["convergence/utility_by_first_steps"]) == list(range(21))
+        assert list(run.curves["curves/utility_by_step"].values()) == list(results[label].history)
+    by_time = runs["quick"].curves["convergence/utility_by_100_log10_µs"]
+    assert (by_time[201], by_time[231], by_time[261]) == (0, 0.5, 0.875)
+    assert max(by_time) < 700
+
+
+def test_twenty_methods_have_colours_that_differ():
+    assert pdist([to_rgb(figures.style(index)["color"]) for index in range(20)]).min() > 0.15
+
+
+def test_no_label_becomes_a_formula(tmp_path):
+    labels = ["=1+1", "+1", "-1", "@SUM(A1)", " =1", "a;=1", "a=1"]
+    tables.write_csv(tmp_path / "table.csv", [{"method": label, "utility": -1.5} for label in labels])
+    with open(tmp_path / "table.csv", encoding="utf-8") as file:
+        found, numbers = zip(*list(csv.reader(file))[1:], strict=True)
+    assert found == ("'=1+1", "'+1", "'-1", "'@SUM(A1)", "' =1", "a;'=1", "a=1")
+    assert set(numbers) == {"-1.5"}
+
+
+@pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
+def test_a_checkpoints_name_stays_text(channels, tmp_path):
+    shutil.copy(Path(__file__).parent / "fixtures" / "checkpoint_v1.pt", tmp_path / "=1+1.pt")
+    _, rows = compare(tmp_path, channels, "--count", 2, "--methods", "", "--checkpoint", tmp_path / "=1+1.pt")
+    assert list(rows) == ["'=1+1"]
 
 
 def test_a_second_comparison_replaces_only_its_own_runs(channels, tmp_path):

@@ -127,7 +127,7 @@ def _points(args: argparse.Namespace) -> tuple[str | None, list[_Point]]:
         parameter, variants = sweep.read(args)
         points = [_Point(variant, parameter, value) for value, variant in variants.items()]
         fixed = [path for path in args.result if "{}" not in path]
-        if fixed and parameter not in (*sweep.UTILITY, *sweep.NOISE, "noise_dbm_per_hz", "min_rate", "slack"):
+        if fixed and parameter not in sweep.ONLY_RESCORED:
             path = Path(fixed[0])
             raise InputError(
                 f"{path} answers one value of {parameter} at most. Save a file for each, and put {{}} for "

@@ -11,6 +11,8 @@ from torchpct.io.options import flag
 
 # Each pair states one thing in two ways, so a sweep of one replaces the other.
 UTILITY, NOISE, BUDGET = ("percentile", "count"), ("noise_dbm", "noise_power"), ("max_power_dbm", "max_power")
+# The same beamformers are feasible, and mean the same, at every value of these.
+ONLY_RESCORED = (*UTILITY, *NOISE, "noise_dbm_per_hz", "min_rate", "max_rate", "snr_gap_db", "slack")
 
 
 def read(args: argparse.Namespace) -> tuple[str, dict[Any, argparse.Namespace]]:
