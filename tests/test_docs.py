@@ -35,7 +35,16 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
         "README.md",
         *(
             f"docs/{name}.md"
-            for name in ("api", "constraints", "extensions", "long-term", "methods", "simulator", "utilities")
+            for name in (
+                "api",
+                "constraints",
+                "extensions",
+                "long-term",
+                "methods",
+                "own-model",
+                "simulator",
+                "utilities",
+            )
         ),
     ],
 )
@@ -45,6 +54,13 @@ def test_python_examples(page, tmp_path, monkeypatch):
     assert blocks
     Path("page.py").write_text("\n".join(blocks), encoding="utf-8")
     run_path("page.py")
+
+
+@pytest.mark.parametrize("name", ["readme", "api", "extensions", "long-term", "simulator", "utilities"])
+def test_the_first_releases_examples_run_unchanged(name, tmp_path, monkeypatch):
+    """These are the Python blocks of its pages. Never edit them: they are programs that users have."""
+    monkeypatch.chdir(tmp_path)
+    run_path(str(ROOT / "tests" / "fixtures" / "docs_v1" / f"{name}.txt"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

@@ -1,5 +1,6 @@
 """Users' models as methods: by object and by name, on disk, and in the scheduler."""
 
+import csv
 import sys
 from pathlib import Path
 
@@ -9,10 +10,10 @@ import torch
 from own_models import Mine, Secretive, matched
 from small_networks import rayleigh
 
-from torchpct import InputError, ModelWarning, Network, nn, solve
+from torchpct import InputError, ModelWarning, Network, Scheduler, nn, solve
 from torchpct.cli.main import main
 from torchpct.io import load_solution, save_network
-from torchpct.methods.choosing import resolve, saved_from
+from torchpct.methods.choosing import owner
 
 UTILITY = "slqp(count=2)"
 NETWORK = Network(rayleigh(3, 4, 2, 2, 3), [1, 0, 1, 0], noise_power=0.3)
@@ -71,15 +72,12 @@ def test_a_bad_answer_is_refused_by_the_models_name(change, message, wrap):
 def test_a_saved_model_comes_back_by_class_name_or_instance(wrap):
     model = trained(wrap(Mine(width=6, sharpness=2.0)).double())
     nn.save(model, "mine.pt")
-    assert saved_from("mine.pt") == "own_models.Mine"
     expected = answer(model)
     for given in (Mine, "mine.Mine", Mine(6, 2.0), wrap(Mine(6, 2.0))):
         loaded = nn.load("mine.pt", given)
         assert torch.equal(loaded(NETWORK, UTILITY), model.eval()(NETWORK, UTILITY))
     assert torch.equal(answer("mine.Mine", checkpoint="mine.pt"), expected)
-    choice = resolve(checkpoint="mine.pt", among=["auto", "mine.Secretive", "mine.Mine"])
-    assert choice.class_path == "mine.Mine"
-    assert torch.equal(answer(choice.method), expected)
+    assert owner("mine.pt", ["auto", "mine.Secretive", "mine.Mine"]) == "mine.Mine"
 
 
 def test_arguments_that_cannot_be_told_are_never_guessed():
@@ -103,7 +101,6 @@ def test_arguments_that_cannot_be_told_are_never_guessed():
 )
 def test_the_packages_models_need_no_name(make):
     nn.save(model := trained(make()), "net.pt")
-    assert saved_from("net.pt") is None
     assert torch.equal(answer("auto", checkpoint="net.pt"), answer(model))
 
 
@@ -175,3 +172,46 @@ def test_the_command_line_runs_a_users_model(capsys):
     assert "The model greedy breaks a power budget" in capsys.readouterr().err
     assert main([*command, "--method", "mine.Mine", "--checkpoint", "mine.pt"]) == 0
     torch.testing.assert_close(load_solution("result.npz").beamformers, answer(model))
+
+
+def test_compare_runs_functions_and_each_checkpoint_of_a_class(capsys):
+    save_network("channels.npz", NETWORK)
+    models = {"alone": trained(Mine(width=6)), "start": trained(nn.Unrolled(layers=1, start=Mine()))}
+    for name, model in models.items():
+        nn.save(model, f"{name}.pt")
+    command = ["compare", "channels.npz", "--count", "2", "--checkpoint=alone.pt", "--checkpoint=start.pt"]
+    for methods, message in (("rzf", "Name that class"), ("mine.Mine,mine.greedy", "greedy breaks a power")):
+        assert main([*command, "--methods", methods]) == 2
+        assert message in capsys.readouterr().err
+    assert main([*command, "--methods", "mine.Mine,mine.matched"]) == 0
+    with open("runs/compare/table.csv", encoding="utf-8") as file:
+        found = {row["method"]: float(row["utility"]) for row in csv.DictReader(file)}
+    models["mine.matched"] = matched
+    expected = {name: solve(NETWORK, UTILITY, model).utility.mean().item() for name, model in models.items()}
+    assert found == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_scheduler_shows_a_model_the_utility_of_its_averages():
+    seen = []
+
+    def watching(network, utility):
+        beamformers = matched(network, utility)
+        seen.append(utility(network.rates(beamformers)))
+        return beamformers
+
+    scheduler = Scheduler(UTILITY, watching, forgetting=0.5)
+    for _ in range(2):
+        rates = scheduler.step(NETWORK).rates
+    torch.testing.assert_close(scheduler.averages, 0.75 * rates)
+    torch.testing.assert_close(seen[1], 0.75 * rates.sort().values[:, :2].sum(1))
+
+
+@pytest.mark.parametrize("method", ["mine.matched", nn.Unrolled(layers=1, start=Mine())])
+def test_a_saved_scheduler_needs_its_model_again(method):
+    scheduler = Scheduler(UTILITY, method)
+    scheduler.step(NETWORK)
+    scheduler.save("state.npz")
+    with pytest.raises(InputError, match=r"load\(path, method="):
+        Scheduler.load("state.npz")
+    resumed = Scheduler.load("state.npz", method=method)
+    assert torch.equal(resumed.step(NETWORK).utility, scheduler.step(NETWORK).utility)

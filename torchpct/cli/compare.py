@@ -72,7 +72,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     flags.add_utility_flags(parser, required=False)
     add = flags.add_solver_flags(parser).add_argument
-    add("--methods", metavar="A,B,...", help="any methods of solve (default: the usual ones that fit)")
+    add(
+        "--methods",
+        metavar="A,B,...",
+        help="any methods of solve, or models as mine.Mine (default: the usual ones that fit)",
+    )
     repeated: dict[str, Any] = {"action": "append", "default": [], "metavar": "PATH"}
     add("--checkpoint", help="a trained network to add; repeat for more", **repeated)
     add("--result", help="a file of beamformers to score, whoever wrote it; repeat for more", **repeated)

@@ -9,8 +9,7 @@ from typing import Any
 from torchpct.errors import InputError
 from torchpct.experiments.stored import StoredResult
 from torchpct.io.arrays import reading
-from torchpct.learned import checkpoints as stored_networks
-from torchpct.methods import table
+from torchpct.methods import choosing, table
 from torchpct.methods.solving import solve
 from torchpct.network import Network
 from torchpct.solution import Solution
@@ -32,7 +31,9 @@ class Entry:
 
     @property
     def trained(self) -> bool:
-        return self.checkpoint is not None or table.find(self.method).trained
+        return (
+            self.checkpoint is not None or choosing.is_dotted(self.method) or table.find(self.method).trained
+        )
 
     @property
     def follows(self) -> bool:
@@ -46,7 +47,7 @@ class Entry:
         if self.stored:
             return self.stored.fingerprint
         with reading(Path(self.checkpoint or "")):
-            weights = self.checkpoint and stored_networks.fingerprint(self.checkpoint)
+            weights = choosing.fingerprint(self.method, self.checkpoint) or None
         return repr((self.method, weights, self.naive))
 
     def solve(self, network: Network, utility: Utility, options: dict[str, Any], first: int = 0) -> Solution:
@@ -94,17 +95,25 @@ def default_methods(network: Network, utility: Utility) -> list[str]:
 def list_entries(
     methods: Sequence[str], checkpoints: Sequence[str] = (), estimated: bool = False
 ) -> list[Entry]:
-    """The rows for methods and checkpoints. On `estimated` channels, a robust method gets a naive twin."""
-    for name in methods:
-        table.find(name)
-    entries = [Entry(name, name) for name in dict.fromkeys(methods)]
+    """The rows for methods and checkpoints. On `estimated` channels, a robust method gets a naive twin.
+
+    A user's class among the methods runs the checkpoints that were saved from it, and then has no other row.
+    """
+    owners = {path: choosing.owner(path, methods) for path in checkpoints}
+    alone = [
+        name for name in dict.fromkeys(methods) if not (name in owners.values() and choosing.is_class(name))
+    ]
+    with warnings.catch_warnings(action="ignore"):
+        for name in alone:
+            choosing.resolve(name)
+    entries = [Entry(name, name) for name in alone]
     labels = file_labels(checkpoints, "checkpoint", entries)
-    entries += [Entry(label, checkpoint=path) for path, label in labels.items()]
+    entries += [Entry(label, owners[path] or "auto", path) for path, label in labels.items()]
     if not estimated:
         return entries
     twins = []
     for entry in entries:
-        if table.find(entry.method).robust and not entry.trained:
+        if not entry.trained and table.find(entry.method).robust:
             twins.append(entry)
         twins.append(replace(entry, label=entry.label + NAIVE, naive=True))
     return twins

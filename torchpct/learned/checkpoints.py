@@ -93,7 +93,7 @@ class Saved(NamedTuple):
         other = f", not {name_of(given[0])}" if len(given) == 1 else ""
         return (
             f"{self.source} was saved from {path!r:.80}{other}, and no name in a checkpoint is imported. "
-            "Name that class: as the method (--method), in model.network, or to torchpct.nn.load."
+            "Name that class: as a method (--method, --methods), in model.network, or to torchpct.nn.load."
         )
 
 

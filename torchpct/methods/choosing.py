@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -22,65 +21,39 @@ from torchpct.solvers.run import Options
 from torchpct.utilities import Utility
 
 
-class Choice(NamedTuple):
-    """A method and a checkpoint, resolved.
-
-    Attributes:
-        method: what `solve` runs with no checkpoint: a name in the table, or a model with its weights.
-        trained, robust: as for a `Method`.
-        class_path: the dotted name, as the user gave it, of the class that runs. None for the package's own.
-    """
-
-    method: str | Model
-    trained: bool = True
-    robust: bool = False
-    class_path: str | None = None
-
-
 def resolve(
-    method: str | Model = "auto",
-    checkpoint: str | Path | None = None,
-    *,
-    among: Sequence[str] = (),
-    device: torch.device | str = "cpu",
-) -> Choice:
-    """Resolve a name from the table, a dotted name or a model, and a checkpoint that holds its weights.
+    method: str | Model = "auto", checkpoint: str | Path | None = None, device: torch.device | str = "cpu"
+) -> str | Model:
+    """A name in the table, or else the model that a dotted name, a model or a checkpoint stands for.
 
-    Under "auto", a checkpoint runs whatever it holds. If it was saved from a user's class, that must be
-    one of the method names `among`, and the choice's `class_path` says which. Only `method` and the dotted
-    names in `among` are ever imported.
+    Under "auto", a checkpoint runs whatever it holds, unless that needs a user's class.
     """
     device = torch.device(device)
     if not isinstance(method, str):
         if checkpoint is not None:
             raise InputError("A model has its own weights: load a checkpoint into it with torchpct.nn.load.")
-        return Choice(check_model(method, "method"))
+        return check_model(method, "method")
     if is_dotted(method):
-        return Choice(_import(method, checkpoint, device), class_path=method)
+        return _import(method, checkpoint, device)
     found = table.find(method)
     if checkpoint is None:
-        return Choice(method, found.trained, found.robust)
+        return method
     if method != "auto" and Feature.CHECKPOINT not in found.handles:
         raise InputError(
             f"The method {method} cannot handle a checkpoint: use auto, which runs what it holds."
         )
-    if method == "auto" and any(map(is_dotted, among)) and (path := saved_from(checkpoint)):
-        # Of two classes with one name, that of the same module comes first.
-        for name in sorted(filter(is_dotted, among), key=path.__ne__):
-            if designs.same_class(path, names.dotted(names.imported(name))):
-                return resolve(name, checkpoint, device=device)
     model = frozen(checkpoint, device)
     kind = designs.design_of(model)["kind"]
     holds = kind if kind.startswith("unrolled") else "learned"
     if method not in ("auto", holds):
         remedy = "that method" if holds in table.METHODS else "auto"
         raise InputError(f"{checkpoint} holds a network for the method {holds}, not {method}: use {remedy}.")
-    return Choice(model)
+    return model
 
 
 def choose(name: str | Model, network: Network, utility: Utility, system: System, options: Options) -> Method:
     """The method for this problem, if it can handle it. `utility` is as the user stated it."""
-    resolved = resolve(name, options.checkpoint, device=system.device).method
+    resolved = resolve(name, options.checkpoint, system.device)
     if isinstance(resolved, str):
         method, subject = table.find(resolved), f"The method {name}"
     elif options.checkpoint is None:
@@ -102,9 +75,19 @@ def is_dotted(name: str) -> bool:
     return "." in name
 
 
-def saved_from(checkpoint: str | Path) -> str | None:
-    """The user's class that a checkpoint needs, if any, as text that must never be imported."""
-    return checkpoints.read(checkpoint).class_path
+def is_class(name: str) -> bool:
+    """Whether a dotted name is of a class, and not of a function or an object."""
+    return isinstance(names.imported(name), type)
+
+
+def owner(checkpoint: str | Path, methods: Sequence[str]) -> str | None:
+    """The one of these method names that a checkpoint was saved from. Only they are ever imported."""
+    own = [name for name in methods if is_dotted(name) and not _is_file_name(name)]
+    if not own or (path := checkpoints.read(checkpoint).class_path) is None:
+        return None
+    # Of two classes with one name, that of the same module comes first.
+    own.sort(key=path.__ne__)
+    return next((name for name in own if designs.same_class(path, names.dotted(names.imported(name)))), None)
 
 
 def fingerprint(method: str, checkpoint: str | Path | None = None) -> str:

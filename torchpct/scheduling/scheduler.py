@@ -13,12 +13,13 @@ from torchpct.io.arrays import reading
 from torchpct.io.readers import open_arrays
 from torchpct.io.versions import check_version
 from torchpct.io.writing import check_output, write_arrays
-from torchpct.methods import table
+from torchpct.methods import choosing
 from torchpct.methods.following import check_second
 from torchpct.methods.solving import solve
 from torchpct.network import Network, units
 from torchpct.scheduling.averages import Averaged, Scaled
 from torchpct.solution import Solution
+from torchpct.solvers.models import Model, name_of
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
 
@@ -34,7 +35,8 @@ class Scheduler:
 
     Args:
         utility: of the average rates, such as `SLqP(percentile=20)`, or its text.
-        method: as for `solve`. "wmmse-pf" is the baseline that weights each rate by 1 / r̄.
+        method: as for `solve`. "wmmse-pf" is the baseline that weights each rate by 1 / r̄. A model gets
+            the utility of the new averages, as a function of this slot's rates.
         forgetting: α in (0, 1]. Without it or a window, α is the paper's 0.3.
         window: the number of slots in the mean. Until there are that many, it is over all of them.
         backend, iterations, tolerance, starts, threads: as for `solve`, in each slot.
@@ -45,7 +47,7 @@ class Scheduler:
     def __init__(
         self,
         utility: Utility | str,
-        method: str = "auto",
+        method: str | Model = "auto",
         *,
         forgetting: float | None = None,
         window: int | None = None,
@@ -58,7 +60,7 @@ class Scheduler:
         then: Utility | str | None = None,
         slack: float | None = None,
     ) -> None:
-        table.find(method)
+        choosing.resolve(method)
         if forgetting is not None and window is not None:
             raise InputError("The average is exponential or windowed: give forgetting or window, not both.")
         if window is None:
@@ -132,10 +134,13 @@ class Scheduler:
     def save(self, path: str | Path) -> None:
         """Write the settings and averages to an `.npz` file, atomically."""
         averaging = {"forgetting": self._forgetting, "window": self._window}
+        options = dict(self._options)
+        if not isinstance(options["method"], str):
+            options["method"] = f"model({name_of(options['method'])})"
         second = {} if self._then is None else {"then": str(self._then), "slack": self._slack}
         arrays: dict[str, Any] = {
             "format_version": FORMAT if second else 1,
-            "settings": json.dumps({"utility": str(self._utility), **averaging, **self._options, **second}),
+            "settings": json.dumps({"utility": str(self._utility), **averaging, **options, **second}),
             "slots": self._slots,
         }
         if self._past is not None:
@@ -149,9 +154,13 @@ class Scheduler:
         *,
         utility: Utility | str | None = None,
         then: Utility | str | None = None,
+        method: str | Model | None = None,
         threads: int | None = None,
     ) -> "Scheduler":
-        """Resume from `save`. `utility` and `then` replace the saved ones. A `Custom` must be given again."""
+        """Resume from `save`. `utility`, `then` and `method` replace the saved ones.
+
+        A `Custom` utility and a model must be given again, since no name in a file is imported.
+        """
         arrays = open_arrays(path)
         check_version(arrays, FORMAT)
         if not {"format_version", "settings", "slots"} <= set(arrays):
@@ -166,6 +175,13 @@ class Scheduler:
                         f"{path} cannot hold a Custom utility, or weights for each sample: pass it again, "
                         f"as load(path, {key}=...)."
                     )
+            saved = str(settings.get("method", "auto"))
+            if method is None and (choosing.is_dotted(saved) or saved.startswith("model(")):
+                raise InputError(
+                    f"{path} was saved with {saved!r:.80}, and no name in a file is imported: pass the model "
+                    "again, as load(path, method=...)."
+                )
+            settings["method"] = saved if method is None else method
             scheduler = cls(**settings, threads=threads)
             scheduler._slots = slots = checks.whole("slots", arrays["slots"].read().item(), 0)
             if slots:

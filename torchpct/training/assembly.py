@@ -75,7 +75,7 @@ def _after_own(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model
     if "width" in stated:
         raise InputError("model.width is for duality layers: give your model's in its init_args.")
     held = saved.design if saved is not None and "start" in saved.design else {}
-    design = {"kind": "unrolled-mqft", "layers": 3} | held | stated
+    design: designs.Design = {"kind": "unrolled-mqft", "layers": 3, **held, **stated}
     if not design["kind"].startswith("unrolled"):
         raise InputError(f"model.kind is {design['kind']}, which takes no start: use unrolled-mqft.")
     if saved is None or not held:

@@ -62,7 +62,7 @@ class ReferenceLines(Callback):
                 curves = curves_of(scores)
                 if len(scores) < self._sets:  # a mean over other sets would not compare
                     del curves["val/gain"], curves["overview/gain"]
-                with SummaryWriter(Path(logger.log_dir, method)) as writer:
+                with SummaryWriter(Path(str(logger.log_dir), method)) as writer:
                     for tag, value in curves.items():
                         for step in (trainer.global_step, trainer.max_steps):
                             writer.add_scalar(tag, value, step)

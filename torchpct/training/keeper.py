@@ -139,7 +139,7 @@ class Keeper(Callback):
         if not trainer.is_global_zero:
             return
         if self._out is not None:
-            with writing(self._out):
+            with writing(Path(self._out)):
                 checkpoints.write(self._out, self._entry(module))
         self._report(trainer, module)
         if self._out is not None:
