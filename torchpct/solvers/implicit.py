@@ -20,6 +20,7 @@ from torchpct._support import derivatives
 from torchpct.errors import GradientWarning
 from torchpct.network import rates
 from torchpct.network.system import System, power
+from torchpct.solvers.ceilings import trim
 from torchpct.solvers.krylov import gmres
 from torchpct.updates import surrogates
 from torchpct.updates.backends import maximise
@@ -73,13 +74,14 @@ def _attach(
     change = torch.zeros_like(heard.filters).requires_grad_(derivatives.tracked(system))
     moved = heard._replace(filters=heard.filters + live * size * change)
     update = maximise(system, utility, surrogates.mqft(system, beams, moved), settings)
+    update = update._replace(beams=trim(system, update.beams))
     after = rates.receivers(system, update.beams)
 
     # An iteration covers about 1 / SINR of the way to the peak, at worst.
     drift = ((rates.combine(system, after.sinr.log1p()) - achieved).abs() * ~spare).amax(1)
     still = drift * (10 + heard.sinr.amax((1, 2))) <= _SLIGHT * achieved.mean(1)
     settled = update.solved & (converged | still)
-    peak = _Peak(beams, change, spare, system.constraints is None)
+    peak = _Peak(beams, change, spare, system.constraints is None, _saturated(system, utility, achieved))
     attached = _FixedPoint.apply(peak, update.beams, live * after.filters / size)
     return Attached(attached, settled & ~spare.any(1)), settled
 
@@ -97,14 +99,24 @@ def _spare(system: System, utility: Utility, achieved: Tensor) -> Tensor:
     return free if system.floors is None else free & (lowered >= system.floors)
 
 
+def _saturated(system: System, utility: Utility, achieved: Tensor) -> Tensor:
+    """[S], where the ceiling alone holds the utility, so that beams in many directions would do."""
+    _, bands, _, streams, antennas = system.beam_shape
+    if system.ceiling is None or system.prices is not None or antennas == 1:
+        return torch.zeros_like(achieved[:, 0], dtype=torch.bool)
+    most = torch.full_like(achieved, (1 - 1e-9) * system.ceiling * bands * streams)
+    return rates.value(system, utility, achieved) >= rates.value(system, utility, most)
+
+
 @dataclass(frozen=True)
 class _Peak:
-    """The answer, the leaf that moves its receivers, its `_spare` rates, and whether phases are free."""
+    """The answer, the leaf that moves its receivers, and what the problem leaves open."""
 
     beams: Tensor
     change: Tensor
     spare: Tensor
     free_phases: bool
+    saturated: Tensor
 
     def check(self, gradient: Tensor) -> None:
         """Speak up if a loss with this gradient in the beams depends on what the problem leaves open."""
@@ -115,6 +127,11 @@ class _Peak:
             (growth * self.spare).sum(1) > _SLIGHT * growth.sum(1) + 1e-9 * scale,
             "has many best answers, and the loss depends on a rate that differs among them, so it has no "
             "derivative there. Add a little of the sum rate to the utility, which settles every rate.",
+        )
+        _warn(
+            self.saturated & (scale > 0),
+            "reaches max_rate with many different beamformers, and the loss depends on which, so it has no "
+            'derivative there. Settle them with then="least_power".',
         )
         _warn(
             ((moments - moments.mH).abs().sum((1, 2, 3, 4)) > _SLIGHT * scale) & self.free_phases,
