@@ -22,7 +22,10 @@ from torchpct.experiments.tables import summarise
 
 _SUFFIX = ".compare"
 _METRICS = ("utility", "utility_ci95", "share_of_best", "rate_5th_percentile", "ms_per_sample")
-_SWEPT = ("utility", "share_of_best", "rate_5th_percentile", "rate_mean", "ms_per_sample")
+_SWEPT = {
+    **dict.fromkeys(("utility", "share_of_best", "then"), "sweep"),
+    **dict.fromkeys(("rate_5th_percentile", "rate_mean", "ms_per_sample"), "sweep_details"),
+}
 _FIRST_STEPS = 20
 
 
@@ -64,7 +67,8 @@ def sweep_runs(sweep: Sweep) -> dict[str, Run]:
     runs = {}
     for label, columns in sweep.curves().items():
         axis, steps = _whole_steps(sweep, columns[sweep.parameter].tolist())
-        curves = {f"sweep/{key}_by_{axis}": dict(zip(steps, columns[key], strict=True)) for key in _SWEPT}
+        tags = {key: f"{group}/{key}_by_{axis}" for key, group in _SWEPT.items() if key in columns}
+        curves = {tag: dict(zip(steps, columns[key], strict=True)) for key, tag in tags.items()}
         runs[label] = Run(curves)
     return runs
 
