@@ -41,6 +41,7 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
                 "extensions",
                 "long-term",
                 "methods",
+                "objectives",
                 "own-model",
                 "simulator",
                 "utilities",

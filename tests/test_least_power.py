@@ -1,9 +1,12 @@
 """`least_power` under rate floors, against its cone program and closed forms."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import references
 import torch
+import yaml
 from link_settings import SETTINGS, coefficients, levels
 from small_networks import beamforming, first_surrogate, rayleigh
 
@@ -13,6 +16,7 @@ from torchpct.cli.main import main
 from torchpct.io import save_network
 from torchpct.network import units
 from torchpct.network.description import per_sample
+from torchpct.scenarios import Scenario
 from torchpct.updates import conic, native
 from torchpct.updates.interface import BACKENDS, Settings
 from torchpct.utilities import LeastPower, parse_utility
@@ -145,6 +149,29 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     for command in ("solve", "compare"):
         assert main([command, "set.npz", "--utility", "least_power"]) == 0
         assert expected in capsys.readouterr().out
+
+
+def test_a_model_learns_to_save_power_above_the_floors(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(Path(__file__).parent)
+    sizes = {"cells": 1, "users_per_cell": 2, "tx_antennas": 8}
+    config = {
+        "model": {"network": {"class_path": "own_models.Mine"}, "learning_rate": 0.1},
+        "data": {
+            "batch_size": 16,
+            "evaluation_samples": 16,
+            "utility": "least_power",
+            "train": [{"preset": "dense", "min_rate": 0.01, "max_rate": 4, **sizes}],
+        },
+        "trainer": {"max_steps": 30, "val_check_interval": 10, "enable_progress_bar": False},
+        "baselines": [],
+    }
+    Path("config.yaml").write_text(yaml.safe_dump(config))
+    assert main(["fit", "--config", "config.yaml", "--out", "mine.pt"]) == 0
+    fresh = Scenario.preset("dense", **sizes).draw(8, seed=99).replace(min_rate=0.01)
+    found = solve(fresh, "least_power", "own_models.Mine", checkpoint="mine.pt")
+    assert found.status == (Status.DONE,) * 8
+    assert found.powers.sum(1).mean() < 0.2 * fresh.max_power
 
 
 def test_refusals():

@@ -10,7 +10,7 @@ import torch
 from link_settings import SETTINGS
 from small_networks import beamforming, power_control, rayleigh
 
-from torchpct import InputError, Network, Scheduler, Status, solve
+from torchpct import Constraints, InputError, Network, Scheduler, Status, solve
 from torchpct.cli.main import main
 from torchpct.io import load_solution, save_network
 from torchpct.scenarios import Scenario
@@ -74,6 +74,15 @@ def test_the_papers_network_has_capacity_to_spare():
     first, second = solve(network, EDGE), solve(network, EDGE, then="sum")
     assert (second.utility >= 0.999 * first.utility).all()
     assert second.rates.sum() > 2 * first.rates.sum()
+
+
+def test_constraints_hold_in_both_climbs():
+    cap = Constraints(lambda beamformers: [cp.norm(beamformers[:, 0]) <= 0.1])
+    network = Network(3 * rayleigh(1, 3, 1, 1, 3), constraints=cap)
+    first, second = (solve(network, "min", "mqft", then=then, iterations=4) for then in (None, "least_power"))
+    assert (second.utility / first.utility).item() >= 0.999
+    assert second.powers.sum() < first.powers.sum()
+    assert second.beamformers[..., 0].norm() <= 0.1 + 1e-6
 
 
 def test_no_slack_gives_up_nothing():

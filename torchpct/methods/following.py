@@ -55,7 +55,8 @@ def _run(method: Method, network: Network, system: System, utility: Utility, opt
     if not then._counts_power:  # so that a misfit is refused before the first climb
         rates.value(*units.pose(network, then), torch.ones_like(system.serving, dtype=torch.float64))
     first = method.run(system, utility, plain)
-    sound = first.history[-1].isfinite() & (first.status != Status.FLOORS_UNMET._code)
+    unmet = (first.status == Status.FLOORS_UNMET._code) | (first.status == Status.INFEASIBLE._code)
+    sound = first.history[-1].isfinite() & ~unmet
     sound &= first.status != Status.INFEASIBLE._code
     if not len(rows := sound.nonzero()[:, 0]):
         return first
@@ -67,7 +68,8 @@ def _run(method: Method, network: Network, system: System, utility: Utility, opt
     keeping, parameters = Keeping.at(then, utility, batch, options.slack)
     posed = replace(units.priced(network, system) if then._counts_power else system, parameters=parameters)
     posed, start = posed[rows], first.beams[rows]
-    start = start if then._counts_power else _woken(posed, keeping, start)
+    if not then._counts_power and system.constraints is None:
+        start = _woken(posed, keeping, start)
     part = method.run(posed, keeping, replace(plain, start=start, starts=1))
     second = first.continued(rows, part)
     if part.differentiable is not None:
@@ -79,7 +81,7 @@ def _run(method: Method, network: Network, system: System, utility: Utility, opt
         history=[*first.history, rates.score(system, utility, second.beams).detach()],
         clock=[*first.clock, second.clock[-1]],
         iterations=first.iterations + second.iterations,
-        status=first.status.maximum(second.status),
+        status=first.status.where(second.status == Status.CONVERGED._code, second.status),
     )
 
 
