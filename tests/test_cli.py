@@ -1,7 +1,6 @@
-"""The solve, inspect and generate commands."""
+"""The solve and generate commands."""
 
 import re
-import shlex
 import shutil
 import subprocess
 import sys
@@ -14,7 +13,6 @@ import torch
 from channel_files import UNIT_FLAGS, fading, run
 
 from torchpct import Network, SLqP, solve
-from torchpct.cli.main import main
 from torchpct.io import load_network, load_solution, save_network
 from torchpct.learned.checkpoints import shipped_path
 from torchpct.methods import solving, table
@@ -271,36 +269,3 @@ def test_generated_gains_and_estimates_solve_with_no_flags(capsys):
     truth = draw_true_channel(Scenario.preset("dense", tx_antennas=32).draw(20).replace(csi_error=0.1))
     expected = truth.rates(load_solution("r.npz").beamformers).amin(1).mean().item()
     assert float(re.search(r"True utility +(\S+)", printed)[1]) == pytest.approx(expected, rel=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("contents", "flags"),
-    [
-        ({"H": fading(200, 3, 16), "angles": np.arange(5.0)}, "--key H --axes sample,user,tx_ant"),
-        ({"H": fading(2, 6, 2, 3, 8, 1, 4)}, "--layout sionna --serving strongest"),
-        (
-            {"H_re": fading(8, 3).real, "H_im": fading(8, 3).imag},
-            "--key H_re --imag-key H_im --axes tx_ant,user",
-        ),
-        (
-            {"H": np.stack([fading(50, 3, 8).real, fading(50, 3, 8).imag], -1)},
-            "--axes sample,user,tx_ant,re_im",
-        ),
-        ({"G": -abs(fading(50, 3, 7, 7))}, "--gains --db --axes sample,user,cell,tx"),
-    ],
-)
-def test_inspect_offers_the_right_flags_first_and_all_of_them_run(capsys, contents, flags):
-    np.savez("my file.npz", **contents)
-    assert main(["inspect", "my file.npz"]) == 0
-    commands = re.findall(r"torchpct (solve .*)", capsys.readouterr().out)
-    assert flags in commands[0]
-    for command in commands:
-        assert main([*shlex.split(command.replace(" W", " 1")), "--method", "matched-filter"]) == 0
-
-
-def test_inspect_shows_shapes_and_decibels(capsys):
-    np.savez("h.npz", H=np.array([[1e-3j, 0, np.nan], [1e-2, 0.1, 1e-2]]), carrier=3.5e9)
-    printed = run(capsys, "inspect h.npz")[1]
-    assert re.search(r"H +complex 2×3 +power -60.0 to -20.0 dB, median -40.0 dB, 1 zero, 1 NaN", printed)
-    assert re.search(r"carrier +real scalar +3.5e\+09", printed)
-    assert run(capsys, "inspect net.npz")[1].endswith("torchpct solve net.npz --percentile 5\n")

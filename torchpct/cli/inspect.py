@@ -2,8 +2,9 @@
 
 import argparse
 import contextlib
-import math
 import shlex
+import textwrap
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,80 +16,95 @@ if TYPE_CHECKING:
     import numpy as np
 
     from torchpct.io.arrays import Array
+    from torchpct.io.inspection.contents import Item
 
-_LOOKED_AT = 2**22  # entries of each array
-_LISTED_ONE_BY_ONE = 6  # numbered arrays, past which they are shown as one
-_ARRAYS_WITH_FLAGS = 3
+_LINES, _WIDTH, _KEY_WIDTH = 24, 110, 36
+_ARRAYS_READ, _OTHER_COMMANDS = 4, 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, help=".npz, .npy, .mat, .h5, .pt or .csv")
     parser.add_argument("--key", metavar="NAME", help="show only this array, named as for solve")
+    parser.add_argument("--all", action="store_true", help="list every array, not only a screenful")
 
 
 def run(args: argparse.Namespace) -> int:
     from torchpct.io import keys
+    from torchpct.io.inspection.contents import list_items
     from torchpct.io.readers import open_arrays
-    from torchpct.io.suggestions import readings
 
     arrays = open_arrays(args.file)
-    shown = _gather(arrays) if args.key is None else {args.key: keys.select(arrays, args.key)}
-    rows, negative = [("Array", "Type and shape", "Values")], {}
-    for key, array in shown.items():
-        summary = ""
-        if array.numeric and array.size:
-            values = _first_part(array)
-            negative[key] = array.dtype.kind != "c" and bool((values < 0).any())
-            summary = _range(values) + (f", in the first {values.size:,}" if values.size < array.size else "")
-        rows.append((key, keys.describe(array), summary))
-    print_columns(rows, heading=True)
+    items = list_items(arrays, args.key)
+    command = f"  torchpct solve {shlex.quote(str(args.file))} --percentile 5"
     if keys.is_result(arrays):
-        print("\nThis is a result of torchpct solve.")
-        return 0
-
-    parts = {keys.imag_partner(key, arrays) for key in shown} | {"true_channel"} - {args.key}
-    likely = [key for key in keys.candidates(shown) if key not in parts]
-    likely.sort(key=lambda key: (key != "channel", shown[key].dtype.kind != "c", -shown[key].size))
-    found = [list(readings(arrays, key, negative[key])) for key in likely[: 10 * _ARRAYS_WITH_FLAGS]]
-    ways = [way for ways in [ways for ways in found if ways][:_ARRAYS_WITH_FLAGS] for way in ways]
-    if not ways:
-        print("\nNo usual layout fits. Name the channel with --key, and each of its axes with --axes.")
-        return 0
-    certain = ways[0].certain
-    print("\nThis is a torchpct channel file:" if certain else "\nThese could fit:")
-    for way in ways[:1] if certain else ways:
-        print(f"\n  # {describe_sizes(way.shape, way.gains)}")
-        print(f"  torchpct solve {shlex.quote(str(args.file))} --percentile 5 {way.flags}".rstrip())
-    if not certain:
-        print("\nShapes cannot tell which is right: check against the program that wrote the file.")
-        if not all(way.gains for way in ways):
-            print("With --axes, add --conjugate if that program receives h^H x, not Hx.")
+        advice = ["This is a result of torchpct solve."]
+    else:
+        own = _own_file(args.file, args.key, command) if "noise_power" in arrays else []
+        advice = own or _suggestions(arrays, items, command)
+    room = len(items) if args.all else max(_LINES - len(advice) - 2, 2)
+    shown = items if len(items) <= room else items[: room - 1]
+    rows = [_row(item, arrays, args.all) for item in shown]
+    print_columns([("Array", "Type and shape", "Values"), *rows], heading=True)
+    if len(shown) < len(items):
+        print(f"and {len(items) - len(shown):,} more, which --all lists")
+    print("", *advice, sep="\n")
     return 0
 
 
-def _gather(arrays: Mapping[str, "Array"]) -> dict[str, "Array"]:
-    """The arrays, with numbered ones of one shape also stacked, or only stacked if they are many."""
-    from torchpct.io import keys
+def _own_file(path: Path, key: str | None, command: str) -> list[str]:
+    """The command for a file that needs no flags, or nothing."""
+    from torchpct.io.source import open_channels
 
-    shown = {}
-    for pattern, names in keys.families(list(arrays)).items():
-        stack = None
-        if len(names) > 1 and len({arrays[name].shape for name in names}) == 1:
-            with contextlib.suppress(InputError):  # not numbers, or some are missing
-                stack = shown[pattern] = keys.select(arrays, pattern)
-        if stack is None or len(names) <= _LISTED_ONE_BY_ONE:
-            shown |= {name: arrays[name] for name in names}
-    return shown
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+        source = open_channels(path)
+        if key in (None, source.key):
+            sizes = describe_sizes(source.shape, source.power_control, source.uplink)
+            return [f"This is a torchpct channel file: {sizes}", command]
+    return []
 
 
-def _first_part(array: "Array") -> "np.ndarray":
-    lengths = list(array.shape)
-    while math.prod(lengths) > _LOOKED_AT:
-        lengths[lengths.index(max(lengths))] //= 2
-    return array.read(tuple(slice(0, length) for length in lengths))
+def _suggestions(arrays: Mapping[str, "Array"], items: list["Item"], command: str) -> list[str]:
+    from torchpct.io.inspection.suggestions import readings
+    from torchpct.io.inspection.verdict import choices, verdict
+
+    likely = [item for item in items if item.odds > items[0].odds / 300]
+    found = [(item, ways) for item in likely[:_ARRAYS_READ] if (ways := readings(arrays, item))]
+    if not found:
+        return ["Nothing here looks like a channel. If one is, name it with --key, and its axes with --axes."]
+    item, (best, *rivals) = found[0]
+    word, why = verdict([item for item, _ in found] + likely[_ARRAYS_READ:], found[0][1])
+    sizes = describe_sizes(best.shape, item.gains)
+    lines = [f"{word}{'. The best guess' * (word == 'Cannot tell')}: {sizes}", f"{command} {best.flags}"]
+    for line in why + choices(item, best):
+        lines += textwrap.wrap(line, _WIDTH, initial_indent="  - ", subsequent_indent="    ", max_lines=3)
+    others = [ways[0] for _, ways in found[1:]]
+    others = [way for way in rivals if way.probability > 0.003][
+        : min(3, _OTHER_COMMANDS - len(others))
+    ] + others
+    return lines + ["Other readings:"] * bool(others) + [f"{command} {way.flags}" for way in others]
 
 
-def _range(values: "np.ndarray") -> str:
+def _row(item: "Item", arrays: Mapping[str, "Array"], whole: bool) -> tuple[str, str, str]:
+    from torchpct.io.inspection.contents import shapes_of
+
+    summary = item.remark
+    if item.array.numeric and item.array.size and (item.units == "loss" or not summary):
+        try:
+            summary = ", ".join(filter(None, (_range(item.values, item.units == "linear"), summary)))
+            summary += " (first part)" * (item.values.size < item.array.size)
+        except InputError as error:
+            summary = str(error)
+    summary = summary or item.array.problem
+    key = item.key if item.key.isprintable() else repr(item.key)
+    key = key if whole or len(key) <= _KEY_WIDTH else "…" + key[1 - _KEY_WIDTH :]
+    return key, shapes_of(item, arrays), summary if whole else _cut(summary, 80)
+
+
+def _cut(text: str, width: int) -> str:
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def _range(values: "np.ndarray", gains: bool) -> str:
     """Complex values as the dB of their power, and real ones as they are and, if gains, in dB."""
     import numpy as np
 
@@ -99,7 +115,7 @@ def _range(values: "np.ndarray") -> str:
     facts = (
         [] if values.dtype.kind == "c" or not finite.size else [f"{finite.min():.4g} to {finite.max():.4g}"]
     )
-    if sizes.size and (values.dtype.kind == "c" or (values.dtype.kind == "f" and finite.min() >= 0)):
+    if sizes.size and (values.dtype.kind == "c" or gains):
         factor, name = (20, "power") if values.dtype.kind == "c" else (10, "as gains")
         low, middle, high = factor * np.log10(np.percentile(sizes, (0, 50, 100)))
         facts.append(f"{name} {low:.1f} to {high:.1f} dB, median {middle:.1f} dB")

@@ -14,7 +14,7 @@ from torchpct.errors import InputError
 
 _COMMANDS = {
     "solve": "optimise beamformers or powers for a channel file",
-    "inspect": "list a file's arrays, and the solve flags that could fit",
+    "inspect": "list a file's arrays, and the likeliest solve flags",
     "generate": "simulate a set of channels",
     "compare": "run several methods on one set: a table, plots and TensorBoard runs",
     "reproduce": "run the paper's experiments",

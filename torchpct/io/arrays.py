@@ -112,7 +112,7 @@ class Array:
             self,
             shape=self.shape + inner,
             dtype=dtype,
-            fetch=lambda box: convert(self.read(box[:rank]))[..., *box[rank:]],
+            fetch=lambda box: convert(self.read(box[:rank]))[(slice(None),) * rank + box[rank:]],
         )
 
 

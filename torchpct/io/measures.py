@@ -12,7 +12,7 @@ import numpy as np
 PROBED = 2**17  # entries that are enough to measure
 # The variance of ln|h|² under Rayleigh fading, and the variance of one entry's estimate of it. A line of
 # sight or correlation gives less, so any excess is path loss or shadowing.
-_FADING, _FADING_ERROR = math.pi**2 / 6, 11.9
+FADING, FADING_ERROR = math.pi**2 / 6, 11.9
 _DB = 10 / math.log(10)
 
 
@@ -95,8 +95,8 @@ def _excess(
     variance = float(np.nansum((means - mean_of_known(means, (axis,))) ** 2)) / freedom
     pooled = math.prod(apart[other] for other in pool)
     freedom *= math.prod(apart[other] / levels.shape[other] for other in apart if other not in (*pool, axis))
-    floor = _FADING / pooled
-    error = math.sqrt((2 * floor**2 + (_FADING_ERROR - 2 * _FADING**2) / pooled**3) / freedom)
+    floor = FADING / pooled
+    error = math.sqrt((2 * floor**2 + (FADING_ERROR - 2 * FADING**2) / pooled**3) / freedom)
     # A few strong paths are correlated in ways that neighbours do not show.
     return variance - floor, math.hypot(error, 0.06)
 

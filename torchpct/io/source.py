@@ -209,7 +209,7 @@ class ChannelSource:
         raise InputError(
             f"{self.key} in {self.path} is {keys.describe(array)}, and the file does not say which axis is "
             "which. "
-            f"Add --axes or --layout: `torchpct inspect {self.path}` shows those that fit."
+            f"Add --axes or --layout: `torchpct inspect {self.path}` shows the likeliest."
         )
 
     def _check_kind(self) -> None:
