@@ -67,7 +67,9 @@ ROWS = {
     "antennas": antennas(1024),
     "bands": bands(128),
     "sites": Case("`mqft`, 100 sites of 4 antennas, 40 users", {}, MQFT, preset="cell-free"),
-    "cells": Case("`auto`, 19 cells, 190 users, 64×2", {"cells": 19, "users_per_cell": 10, "tx_antennas": 64}, {}),
+    "cells": Case(
+        "`auto`, 19 cells, 190 users, 64×2", {"cells": 19, "users_per_cell": 10, "tx_antennas": 64}, {}
+    ),
     "sectors": Case("`auto`, 57 sectors, 570 users, 32×2", SECTORS, {}),
 }
 LAWS = {"more-antennas": (antennas, (1024, 2048, 4096, 8192)), "more-bands": (bands, (128, 400, 1200))}
@@ -105,7 +107,9 @@ def _solve(file: str, case: Case) -> Figures:
         solutions = [torchpct.solve(part, "slqp(10%)", threads=1, **case.options) for part in parts]
         times.append(time.process_time() - began)
         memory = _resident("VmHWM") - before if len(times) == 1 else memory  # noqa: F821
-    utility, steps = (sum(float(getattr(s, key).sum()) for s in solutions) for key in ("utility", "iterations"))
+    utility, steps = (
+        sum(float(getattr(s, key).sum()) for s in solutions) for key in ("utility", "iterations")
+    )
     return Figures(min(times) / case.samples, utility / case.samples, steps / case.samples, memory)
 
 
@@ -114,7 +118,9 @@ def _print(*cells: str) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join([*ROWS, *LAWS])}")
     parser.add_argument("--against", type=Path, help="a checkout of another version, which skips the laws")
     parser.add_argument("--seed", type=int, default=1)
@@ -128,7 +134,11 @@ def main() -> None:
         parser.error(f"{given.against} holds no torchpct package")
 
     here, heads = Path(torchpct.__file__).parents[1], ["ms a sample", "MB", "V-updates", "utility"]
-    heads = ["case", *heads, *([f"its {head}" for head in (*heads, "time over ours")] if given.against else [])]
+    heads = [
+        "case",
+        *heads,
+        *([f"its {head}" for head in (*heads, "time over ours")] if given.against else []),
+    ]
     _print(*heads)
     _print(*["---"] * len(heads))
     for name in given.rows or [*ROWS, *LAWS]:

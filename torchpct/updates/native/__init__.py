@@ -1,5 +1,6 @@
 """The native V-update: a compiled interior-point solver that knows the problem's structure.
 
+plan, batch         what a system's V-updates share, and each one's arrays
 program, ordering   the convex programme and its Newton matrix, laid out once for each shape
 interior            the loop and its adjoint
 epigraph, tape      the utility's part of it, which `lowering` turns into rows
@@ -17,21 +18,27 @@ from torch import Tensor
 from torchpct.network.system import System, root
 from torchpct.updates.interface import Settings, Update
 from torchpct.updates.native.batch import Batch
+from torchpct.updates.native.program import parameters
 from torchpct.updates.surrogates import Fractional, Quadratic, Surrogate
 from torchpct.utilities import Utility
 
 
 def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
     """Solve on the CPU, and return the answer on the system's device."""
-    batch = Batch(system, utility, surrogate, settings)
-    tensors = _parameters(surrogate) | _budgets(system) | _prices(system)
-    point, multipliers = _Solve.apply(batch, batch.parameters, *tensors.values())
+    tensors, device = _parameters(surrogate) | _budgets(system) | _prices(system), system.device
+    tracked = torch.is_grad_enabled() and (bool(tensors) or system.requires_grad)
+    batch = Batch(system, utility, surrogate, settings, keep=settings.warm and not tracked)
+    if tracked:
+        point, multipliers = _Solve.apply(batch, parameters(system), *tensors.values())
+    else:
+        point = torch.from_numpy(batch.solve()).to(device)
+        multipliers = torch.from_numpy(batch.multipliers).to(device)
     if isinstance(surrogate, Fractional):
         point = (point if surrogate.logarithmic else _amplitudes(surrogate, point)) + 0j
-    hint = torch.from_numpy(batch.hint).to(system.device) if settings.warm else None
-    solved = torch.from_numpy(batch.solved).to(system.device)
-    multipliers = multipliers.where(solved[:, None], 0).view_as(surrogate.sinr) if settings.dual else None
-    return Update(point.reshape(system.beam_shape), solved, hint, multipliers)
+    hint = torch.from_numpy(batch.hint).to(device) if settings.warm else None
+    solved = torch.from_numpy(batch.solved).to(device)
+    dual = multipliers.where(solved[:, None], 0).view_as(surrogate.sinr) if settings.dual else None
+    return Update(point.reshape(system.beam_shape), solved, hint, dual)
 
 
 def _amplitudes(surrogate: Fractional, powers: Tensor) -> Tensor:
@@ -93,7 +100,7 @@ class _Solve(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(context: Any, batch: Batch, given: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(context: Any, batch: Batch, given: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
         context.batch, device = batch, batch.system.device
         return torch.tensor(batch.solve(), device=device), torch.tensor(batch.multipliers, device=device)
 
@@ -103,13 +110,13 @@ class _Solve(torch.autograd.Function):
         system, solved = batch.system, batch.solved
         point = torch.tensor(batch.point, device=system.device, requires_grad=True)
         with torch.enable_grad():
-            parameters, budgets = (_leaves(part) for part in (_parameters(batch.surrogate), _budgets(system)))
-            values = _rows(replace(system, **budgets), replace(batch.surrogate, **parameters), point)
+            own, budgets = (_leaves(part) for part in (_parameters(batch.surrogate), _budgets(system)))
+            values = _rows(replace(system, **budgets), replace(batch.surrogate, **own), point)
             adjoints = batch.adjoints(gradient, values.shape[1], in_multipliers)
             arrays = (batch.first_multipliers(values.shape[1]), *adjoints)
             multipliers, moved, rows, given = (torch.from_numpy(part).to(system.device) for part in arrays)
             (slope,) = torch.autograd.grad(values, point, multipliers, create_graph=True)
-            gradients, leaves = [given], [*parameters.values(), *budgets.values()]
+            gradients, leaves = [given], [*own.values(), *budgets.values()]
             if leaves:
                 gradients += torch.autograd.grad((values, slope), leaves, (rows, moved))
             if prices := _leaves(_prices(system)):

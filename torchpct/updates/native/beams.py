@@ -61,7 +61,7 @@ class Beams(NamedTuple):
                 beams += structure.bands * (serving == tx)
             for budget in range(tx * structure.budgets, (tx + 1) * structure.budgets):
                 row = structure.first_budget + budget
-                slack[row], iterate[row] = 0.1, centre * (3 + beams / structure.budgets)
+                slack[row], iterate[row] = 0.1, centre * (3 * structure.bands + beams / structure.budgets)
 
     def spent(self, sample: int) -> float:
         cost = 0.0

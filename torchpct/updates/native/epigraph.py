@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpct.updates.native.jit import kernel
+from torchpct.updates.native.jit import inline, kernel
 from torchpct.updates.native.ldl import Matrix
 from torchpct.updates.native.lowering import Kind
 from torchpct.updates.native.program import Program
@@ -26,6 +26,7 @@ class Work(NamedTuple):
         step, slack_step: the Newton direction.
         target: what it aims each row's multiplier times slack at.
         reach: the natural size of each of the utility's variables, and of each of its rows' multipliers.
+        growth: each link's 2^z, without the offset.
     """
 
     matrix: Matrix
@@ -40,11 +41,12 @@ class Work(NamedTuple):
     slack_step: np.ndarray
     target: np.ndarray
     reach: np.ndarray
+    growth: np.ndarray
 
     @classmethod
     def allocate(cls, program: Program) -> "Work":
         size = len(program.constant)
-        vectors = (vector[:size] for vector in aligned(8, padded(size)))
+        vectors = (vector[:size] for vector in aligned(9, padded(size)))
         loaded = np.zeros(size + 1), program.term_coefficient.copy()
         return cls(Matrix.allocate(program.pattern), Trace.allocate(program.tape), *loaded, *vectors)
 
@@ -97,7 +99,7 @@ def add_rows(program: Program, work: Work, offset: np.ndarray) -> None:
         value, slope = LN2 * (iterate[rate] - offset[link]), LN2
         if program.logarithmic:
             value = np.expm1(value)
-            slope = LN2 * (1 + value)
+            slope, work.growth[link] = LN2 * (1 + value), 1 + value
             entries[diagonal[rate]] -= iterate[row] * slope * LN2
         residual[row] -= value
         residual[rate] -= iterate[row] * slope
@@ -119,6 +121,16 @@ def add_rows(program: Program, work: Work, offset: np.ndarray) -> None:
         entries[program.term_entry[term]] += coefficient * slope
 
 
+@inline
+def add_bends(program: Program, work: Work, share: float) -> None:
+    """Add to `drift` a `share` of the second-order terms of each link's 2^z, along `step`."""
+    for link in range(len(program.rate) if program.logarithmic else 0):
+        row, rate = program.rows[link], program.rate[link]
+        nats, scale = LN2 * work.step[rate], share * work.growth[link]
+        work.drift[row] -= scale * nats**2 / 2
+        work.drift[rate] -= scale * LN2 * nats * (work.step[row] + work.iterate[row] * nats / 2)
+
+
 @kernel
 def utility(program: Program, trace: Trace, offset: np.ndarray, logarithmic: bool) -> float:
     """The utility of the links' q, which the caller has put at the start of `trace.value`."""
@@ -134,8 +146,8 @@ def utility(program: Program, trace: Trace, offset: np.ndarray, logarithmic: boo
 def start(program: Program, work: Work, sinr: np.ndarray, offset: np.ndarray, cost: float) -> float:
     """Start at the rates of `sinr`, and return the size of the utility there, plus the `cost`.
 
-    Every row gets an equal share of that size as its multiplier times slack, with a slack on the
-    row's own scale, so that links 60 dB apart start equally near the central path.
+    Every row gets a share of that size, by its weight, as its multiplier times slack, with a slack on
+    the row's own scale, so that links 60 dB apart start equally near the central path.
     """
     trace, iterate, slack, residual, links = work.trace, work.iterate, work.slack, work.residual, len(sinr)
     for node in range(len(iterate)):
@@ -173,10 +185,10 @@ def start(program: Program, work: Work, sinr: np.ndarray, offset: np.ndarray, co
         slack[row] = max(residual[row], 0.0) + 0.3 * abs(work.constant[row])
     for index in range(len(program.priced)):
         row, node = program.priced[index, 0], program.priced[index, 1]
-        slack[row] = max(residual[row], 0.0) + _costing(centre, trace, node)
+        slack[row] = max(residual[row], 0.0) + _costing(centre * program.weight[row], trace, node)
         work.reach[row] = trace.worth[node]
     for row in program.rows:
-        iterate[row] = centre / slack[row]
+        iterate[row] = centre * program.weight[row] / slack[row]
     return size
 
 

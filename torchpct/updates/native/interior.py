@@ -16,7 +16,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchpct.updates.native.epigraph import LN2, Work, add_parameter_gradient, add_rows, load, start, utility
+from torchpct.updates.native.epigraph import (
+    LN2,
+    Work,
+    add_bends,
+    add_parameter_gradient,
+    add_rows,
+    load,
+    start,
+    utility,
+)
 from torchpct.updates.native.jit import entry, inline, kernel, paste
 from torchpct.updates.native.ldl import clear, factorise, solve
 from torchpct.updates.native.model import advance, begin, curvature, evaluate, fit, keep, pull, push, spent
@@ -25,7 +34,8 @@ from torchpct.updates.native.program import Program
 _MOST_STEPS, _MOST_WARM_STEPS = 100, 30
 _LEAST_SHARE = 1e-9  # of the cold start in a warm one
 _ROUNDING = 1e-6  # a gap that lingers below this has met the limits of double precision
-_TO_BOUNDARY = 0.995
+# A step stops short of the boundary by a tenth of what the predictor did, but within these shares.
+_NEAREST, _FARTHEST = 1e-5, 0.02
 # Newton's model of a logarithm or an exponential holds only so far: these limit one step.
 _MOST_SHRINKING, _MOST_NATS = 0.7, 2.0
 # Proximal terms leave the solution as it is. The first gives a pivot to variables that appear only
@@ -273,16 +283,19 @@ def _plan(program: Program, work: Work, complementarity: float, least: float) ->
     for row in program.rows:
         work.target[row] = 0.0
     length = min(1.0, _direction(program, work))
-    predicted = 0.0
+    predicted, weights = 0.0, 0.0
     for row in program.rows:
+        weights += program.weight[row]
         predicted += (iterate[row] + length * step[row]) * (slack[row] + length * slack_step[row])
 
     aim = min(max(complementarity * (predicted / complementarity) ** 3, least), complementarity)
     # After a short predictor, the full second-order term would overshoot.
-    centre, trust = aim / len(program.rows), np.sqrt(length)
+    centre, trust = aim / weights, np.sqrt(length)
     for row in program.rows:
-        work.target[row] = centre - trust * step[row] * slack_step[row]
-    return min(1.0, _TO_BOUNDARY * _direction(program, work))
+        work.target[row] = centre * program.weight[row] - trust * step[row] * slack_step[row]
+    add_bends(program, work, length)
+    margin = min(max((1 - length) / 10, _NEAREST), _FARTHEST)
+    return min(1.0, (1 - margin) * _direction(program, work))
 
 
 @kernel

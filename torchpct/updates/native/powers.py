@@ -78,7 +78,7 @@ class Powers(NamedTuple):
         for budget in range(budgets):
             row = program.power_rows[budget]
             # The weakest users' budgets end up dear, and a multiplier takes longer to rise than to fall.
-            slack[row], iterate[row] = 1.0, 10 * centre
+            slack[row], iterate[row] = 1.0, 10 * centre * program.weight[row]
         for user in range(users):
             for band in range(bands):
                 source, copy = self.cross[sample, band, user], self.space.rows[band, user]

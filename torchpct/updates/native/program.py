@@ -56,6 +56,8 @@ class Program(NamedTuple):
         rows, variables: the positions of each. They start with the link rows and with any powers, which
             are consecutive within a band.
         constant: at a row, its constant, and at a variable, its coefficient c in the objective.
+        weight: at a row, its share of the barrier. A row that all bands share weighs as much as a link's
+            rows in all bands together, so that the central path hardly depends on their number.
         level: the objective's own constant.
         added_*: the multiples coefficient · parameter that each sample adds to `constant`, or past
             its end to `level`.
@@ -76,6 +78,7 @@ class Program(NamedTuple):
     rows: np.ndarray
     variables: np.ndarray
     constant: np.ndarray
+    weight: np.ndarray
     level: float
     added_node: np.ndarray
     added_column: np.ndarray
@@ -122,6 +125,9 @@ def compile_program(utility: Utility, shape: Shape) -> Program:
     constant = np.zeros(len(ordering.pattern.sign))
     for row, expression in builder.rows.items():
         constant[at[row]] = expression.constant
+    weight = np.zeros_like(constant)
+    weight[[at[row] for row in (*rows, *builder.rows)]] = shape.bands
+    weight[[at[row] for row in (*rows[:links], *power_rows[len(shape.shared or shape.messages) :])]] = 1
     added = [(at[row], term.column or 0, term.coefficient) for row, term in every if term.variable == ONE]
     for term in sums[root].terms:
         node = len(constant) if term.variable == ONE else at[term.variable]
@@ -138,6 +144,7 @@ def compile_program(utility: Utility, shape: Shape) -> Program:
         unsigned(at[row] for row in (*rows, *builder.rows)),
         unsigned(at[variable] for variable in (*variables, *builder.bounds)),
         constant,
+        weight,
         float(sums[root].constant),
         unsigned(node for node, _, _ in added),
         unsigned(column for _, column, _ in added),
