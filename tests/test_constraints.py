@@ -79,6 +79,7 @@ def with_own_variable(beamformers, g, limit):
         (leak, 1),
         (lambda v, g, limit: [cp.sum_squares(v @ g) <= limit], 2),
         (lambda v, g, limit: [cp.sum(cp.abs(v @ g) ** 2) <= limit], 2),
+        (lambda v, g, limit: [cp.norm(v @ g) / limit <= 1], 1),
         (as_matrix_inequality, 1),
         (with_own_variable, 1),
     ],
@@ -107,6 +108,27 @@ def test_a_cap_may_be_a_null_or_far_from_binding(limit):
     assert (leaked(found.beamformers) <= limit**0.5 * (1 + 1e-5) + 1e-6).all()
 
 
+@pytest.mark.parametrize("method", ["mqft", "wmse"])
+def test_they_can_take_the_place_of_a_budget(method):
+    network = capped(lambda v, g, limit: [cp.sum_squares(v) <= limit], limit=2, max_power=1e14)
+    expected = solve(Network(CHANNEL, noise_power=0.2, max_power=2), "min").utility
+    torch.testing.assert_close(solve(network, "min", method).utility, expected, rtol=1e-4, atol=0)
+
+
+def test_tensors_that_enter_nonlinearly_give_the_answer_but_no_gradient():
+    covariance = (PROTECTED.conj()[..., None] * PROTECTED[:, None] + torch.eye(4)).requires_grad_()
+    covariance.data[1] = torch.eye(4)  # whose zeros make a pattern of its own
+    forms = Constraints(lambda v, r: [sum(cp.quad_form(row, r) for row in v) <= 0.5], r=covariance)
+    factor = torch.linalg.cholesky(covariance).conj()
+    squares = Constraints(lambda v, factor: [cp.sum_squares(v @ factor) <= 0.5], factor=factor)
+    found, expected = (
+        solve(Network(CHANNEL, constraints=c), "min", "mqft").utility for c in (forms, squares)
+    )
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=0)
+    with pytest.raises(InputError, match="DPP"):
+        found.sum().backward()
+
+
 def test_axes_are_those_of_the_solution_in_root_watts():
     limits, options = [0.3, 0.9, 1.5], {"bands": 2, "streams": 2, "max_power": [2.0, 3.0]}
 
@@ -130,6 +152,29 @@ def test_power_control_under_a_sum_power_is_water_filling(method):
     level = (1.5 + 1 / 9 + 1 / 4) / 2
     found = solve(network, "sum", method, tolerance=1e-9).powers[0]
     assert found.tolist() == pytest.approx([level - 1 / 9, level - 1 / 4, 0], abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda v: cp.sum_squares(v, axis=0),
+        lambda v: cp.sum_squares(v, axis=1),
+        lambda v: cp.norm(v, axis=1),
+        lambda v: cp.norm(v, "nuc"),
+        lambda v: cp.sigma_max(v),
+        lambda v: cp.pnorm(v, 3),
+        lambda v: cp.norm1(v),
+        lambda v: cp.quad_over_lin(v[0], 1 + cp.real(v[1, 0])),
+        lambda v: cp.log_sum_exp(cp.abs(v)) - math.log(4),
+    ],
+)
+def test_each_of_cvxpys_functions_binds_at_the_value_that_it_has_on_numbers(measure):
+    limit = 0.1 * (1 + np.arange(measure(cp.Variable((2, 2))).size))
+    bound = Constraints(lambda v: [measure(v) <= limit])
+    solution = solve(Network(rayleigh(1, 2, 1, 1, 2), constraints=bound), "proportional_fair", "mqft")
+    assert np.ravel(measure(cp.Constant(solution.beamformers[0].numpy())).value) == pytest.approx(
+        limit, rel=1e-5
+    )
 
 
 def test_an_exponential_cone():

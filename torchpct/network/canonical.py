@@ -4,9 +4,9 @@ The function runs afresh for each call, so that a change in what it closes over 
 compilation, that of the V-update, is kept for each pattern of `Cones`.
 """
 
-import math
+import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -20,6 +20,11 @@ from torchpct.errors import InputError
 from torchpct.network.cones import Cones
 from torchpct.network.constraints import Constraints
 
+_NOT_LINEAR = (
+    "The constraints have no derivative in tensors that break CVXPY's rules for parameters (DPP). Form any "
+    "product, quotient or power of tensors in PyTorch and pass the result, or detach them."
+)
+
 
 class _Map(NamedTuple):
     """A's entries are `weights` times the tensors' real and imaginary parts, flattened and followed by 1."""
@@ -29,47 +34,77 @@ class _Map(NamedTuple):
 
 
 def to_cones(constraints: Constraints, layout: np.ndarray, units: Tensor) -> tuple[Cones, Tensor] | None:
-    """The cones and their entries [S, ·], or None for an empty list of constraints.
+    """The cones and their entries [S, ·], or None if the constraints ask nothing.
 
     `layout` is shaped like one sample's beamformers, and holds the place of each among the flat beams.
     `units` [S, F, G, D, M] is each beam's unit in √W.
     """
-    tensors = constraints._by_sample(len(units))
-    positive = {name for name, v in tensors.items() if not v.is_complex() and bool((v >= 0).all())}
-    found = _canonicalise(constraints.function, layout, tensors, positive)
-    if found is None:
-        return None
-    parts = [part for v in tensors.values() for part in ((v.real, v.imag) if v.is_complex() else (v,))]
-    flat = [part.reshape(len(units), -1).to(units.device) for part in parts]
-    numbers = torch.cat([*flat, units.new_ones(len(units), 1)], 1)
-    entry, source = (torch.tensor(index, device=units.device).long() for index in found.weights.coords)
-    terms = numbers[:, source] * torch.tensor(found.weights.data, device=units.device)
-    entries = terms.new_zeros(len(units), found.weights.shape[0]).index_add(1, entry, terms)
-    entries = found.cones.rescaled(entries, units)
-    return found.cones, entries * derivatives.constant("A scale", found.cones.balance, entries.detach())
+    function, tensors = constraints.function, constraints._by_sample(len(units))
+    try:
+        cones, entries = _by_parameters(function, layout, tensors, len(units))
+    except InputError:
+        if not tensors:
+            raise
+        cones, entries = derivatives.constant("A constraint", _by_values, function, layout, tensors)
+        entries = derivatives.undefined(entries, tensors, _NOT_LINEAR)
+    return (cones, cones.rescaled(entries.to(units.device), units)) if cones.places else None
+
+
+def _by_parameters(
+    function: Callable[..., Any], layout: np.ndarray, tensors: dict[str, Tensor], samples: int
+) -> tuple[Cones, Tensor]:
+    """One canonicalisation for all samples, with entries that are linear in the tensors."""
+    parameters, symbols, numbers = [], {}, []
+    for name, values in tensors.items():
+        parts = (values.real, values.imag) if values.is_complex() else (values,)
+        # Flat, so that the order of their entries is PyTorch's.
+        numbers += [part.reshape(samples, -1).cpu() for part in parts]
+        positive = not values.is_complex() and bool((values >= 0).all())
+        own = [cp.Parameter(values[0].numel(), nonneg=positive) for _ in parts]
+        joined = own[0] + 1j * own[1] if values.is_complex() else own[0]
+        symbols[name] = cp.reshape(joined, tuple(values.shape[1:]), order="C")
+        parameters += own
+    cones, weights = _canonicalise(function, layout, symbols, parameters)
+    entry, source = (torch.tensor(index).long() for index in weights.coords)
+    terms = torch.cat([*numbers, torch.ones(samples, 1).double()], 1)[:, source] * torch.tensor(weights.data)
+    return cones, terms.new_zeros(samples, weights.shape[0]).index_add(1, entry, terms)
+
+
+def _by_values(
+    function: Callable[..., Any], layout: np.ndarray, tensors: dict[str, Tensor]
+) -> tuple[Cones, Tensor]:
+    """One for each sample, with its tensors as constants, which may then enter in any way."""
+    maps = []
+    for sample in zip(*tensors.values(), strict=True):
+        constants = (cp.Constant(values.numpy(force=True)) for values in sample)
+        maps.append(_canonicalise(function, layout, dict(zip(tensors, constants, strict=True)), []))
+    if len({cones._replace(places=b"") for cones, _ in maps}) > 1:
+        raise InputError(
+            "The constraints' cones differ among the samples, as those of cp.quad_form do with the rank: "
+            "solve the samples one by one, or write cp.sum_squares with a factor of the matrix."
+        )
+    owners = np.repeat(np.arange(len(maps)), [len(cones.rows) for cones, _ in maps])
+    every = np.hstack([[cones.rows, cones.columns] for cones, _ in maps])
+    places, entry = np.unique(every, axis=1, return_inverse=True)
+    entries = np.zeros((len(maps), places.shape[1]))
+    entries[owners, entry.ravel()] = np.concatenate([weights.toarray()[:, 0] for _, weights in maps])
+    return maps[0].cones._replace(places=places.tobytes()), torch.from_numpy(entries)
 
 
 def _canonicalise(
-    function: Callable[..., Any], layout: np.ndarray, tensors: dict[str, Tensor], positive: set[str]
-) -> _Map | None:
-    flat, parameters, symbols = cp.Variable(2 * layout.size, name="beamformers"), [], {}
-    for name, values in tensors.items():
-        # Flat, so that the order of their entries is PyTorch's.
-        size, shape = math.prod(values.shape[1:]), tuple(values.shape[1:])
-        own = [cp.Parameter(size, name, nonneg=name in positive) for _ in range(1 + values.is_complex())]
-        symbols[name] = cp.reshape(own[0] + 1j * own[1] if values.is_complex() else own[0], shape, order="C")
-        parameters += own
+    function: Callable[..., Any], layout: np.ndarray, symbols: dict[str, Any], parameters: list[cp.Parameter]
+) -> _Map:
+    flat = cp.Variable(2 * layout.size, name="beamformers")
     real, imaginary = flat[layout.ravel()], flat[layout.ravel() + layout.size]
     beamformers = cp.reshape(real + 1j * imaginary, layout.shape, order="C")
     with warnings.catch_warnings():
         # Advice to CVXPY's direct users, on its back ends and on power cones.
         warnings.simplefilter("ignore", UserWarning)
-        stated = _call(function, beamformers, symbols)
-        if not stated:
-            return None
+        stated = _call(function, beamformers, symbols) or [cp.Constant(0) <= 0]  # CVXPY needs one
         _check(stated, parameters)
         try:
-            data = cp.Problem(cp.Minimize(cp.sum(flat)), stated).get_problem_data(cp.SCS)[0]
+            problem = cp.Problem(cp.Minimize(cp.sum(flat)), list(map(_real_squares, stated)))
+            data = problem.get_problem_data(cp.SCS)[0]
         except Exception as error:
             raise InputError(
                 f"CVXPY cannot turn the constraints into cones ({error}): write them with other functions, "
@@ -80,7 +115,7 @@ def _canonicalise(
 
 def _call(function: Callable[..., Any], beamformers: Any, symbols: dict[str, Any]) -> list[Any]:
     try:
-        stated = function(beamformers, **symbols)
+        stated = list(_flattened(function(beamformers, **symbols)))
     except Exception as error:
         given = {"beamformers": beamformers, **symbols}
         shapes = ", ".join(f"{name} {list(symbol.shape)}" for name, symbol in given.items())
@@ -88,7 +123,6 @@ def _call(function: Callable[..., Any], beamformers: Any, symbols: dict[str, Any
             f"The constraints' function failed on one sample's {shapes} ({error}). Write it with CVXPY's "
             "functions and NumPy's arrays, and pass each tensor by name: Constraints(function, g=tensor)."
         ) from error
-    stated = list(stated) if isinstance(stated, list | tuple) else [stated]
     for constraint in stated:
         if not isinstance(constraint, cp.Constraint):
             raise InputError(
@@ -96,6 +130,22 @@ def _call(function: Callable[..., Any], beamformers: Any, symbols: dict[str, Any
                 "CVXPY constraints, such as [cp.norm(beamformers @ g) <= 0.3]."
             )
     return stated
+
+
+def _flattened(stated: Any) -> Iterator[Any]:
+    if isinstance(stated, list | tuple | Iterator):
+        for part in stated:
+            yield from _flattened(part)
+    else:
+        yield stated
+
+
+def _real_squares(node: Any) -> Any:
+    """The same, with each complex `sum_squares` made real. CVXPY is slow at that, and mixes up the axes."""
+    parts = list(map(_real_squares, node.args))
+    if isinstance(node, cp.quad_over_lin) and parts[0].is_complex():
+        return node.copy([cp.real(parts[0]), parts[1]]) + node.copy([cp.imag(parts[0]), parts[1]])
+    return node if all(map(operator.is_, parts, node.args)) else node.copy(parts)
 
 
 def _check(stated: list[Any], parameters: list[cp.Parameter]) -> None:
@@ -112,11 +162,7 @@ def _check(stated: list[Any], parameters: list[cp.Parameter]) -> None:
         if not constraint.is_dcp():
             raise InputError(f"{subject} is not convex by CVXPY's rules: {_why_not_convex(constraint)}")
         if not constraint.is_dcp(dpp=True):
-            names = " and ".join(dict.fromkeys(parameter.name() for parameter in constraint.parameters()))
-            raise InputError(
-                f"{subject} is convex, but not linear in {names} as cvxpylayers needs (CVXPY's DPP rules). "
-                "Form any product, quotient or power of tensors in PyTorch, and pass the result."
-            )
+            raise InputError(_NOT_LINEAR)
 
 
 def _why_not_convex(constraint: Any) -> str:
@@ -124,7 +170,7 @@ def _why_not_convex(constraint: Any) -> str:
         kinds = " and ".join(_curvature(argument) for argument in inner.args)
         return (
             f"they cannot tell the curvature of {type(inner).__name__} of {kinds}. Build it from functions "
-            "such as cp.norm and cp.sum_squares. For a quadratic form in a tensor, pass its Cholesky factor."
+            "such as cp.norm and cp.sum_squares."
         )
     sides = [_curvature(argument) for argument in constraint.args]
     if isinstance(constraint, cp.constraints.Inequality):

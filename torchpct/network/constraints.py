@@ -22,7 +22,7 @@ class Constraints:
             expression [(band,) user, tx_ant(, stream)] in √W, and each tensor's sample by name. It may make
             variables of its own.
         tensors: real or complex, [sample, ...]. A scalar, or [1, ...], serves every sample. Gradients reach
-            them. They are CVXPY parameters, so they must enter by its rules for those (DPP).
+            them if they enter by CVXPY's rules for parameters (DPP), and raise otherwise.
     """
 
     def __init__(self, function: Callable[..., Any], /, **tensors: Any) -> None:

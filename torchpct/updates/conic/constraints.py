@@ -1,10 +1,13 @@
 """A system's `Cones` as part of a cone program."""
 
+from functools import lru_cache
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
+from torch import Tensor
 
 from torchpct.network.cones import Cones
 
@@ -46,3 +49,53 @@ def require(cones: Cones, entries: cp.Parameter, real: Any, imaginary: Any, ampl
 
 def _triangle(side: int) -> int:
     return side * (side + 1) // 2
+
+
+def balanced(cones: Cones, entries: Tensor, units: Tensor) -> Tensor:
+    """Entries [S, ·] near 1 that give the same set, for beams that are measured in `units` [S, F, G, D, M].
+
+    A cap of 1e-14 W is far below any solver's tolerance, and beyond its own equilibration. So the rows and
+    the further variables get the scales that fit the logarithms of the entries best, as in Curtis and Reid's
+    scaling. Each block of entries that must scale together counts once, by its largest.
+    """
+    entries, (cone, block, effects), factors = cones.rescaled(entries, units), _blocks(cones), []
+    for sizes in entries.detach().abs().nan_to_num(0, 0).cpu().numpy():
+        largest = _largest(sizes, block)
+        scales = lsqr(effects[largest > 0], -np.log2(largest[largest > 0]))[0]
+        factor = np.exp2(effects @ (2 * np.round(scales / 2)))[block]
+        top = _largest(sizes * factor, cone)
+        factors.append(factor * np.exp2(-np.round(np.log2(np.where(top > 0, top, 1))))[cone])
+    return entries * entries.new_tensor(np.stack(factors))
+
+
+@lru_cache(maxsize=32)
+def _blocks(cones: Cones) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    """The cone and the block of each entry, and the map from the scales' logarithms to the blocks'."""
+    cone, first, second = _scales(cones)[cones.rows].T
+    # The beams are one column here. They keep their scale, as the constant does.
+    column, free = np.maximum(cones.columns - cones.beams + 1, 0), cones.width - cones.beams - 1
+    blocks, block = np.unique(np.stack([first, second, column]), axis=1, return_inverse=True)
+    of_rows = sparse.eye_array(second.max() + 1, format="csr")
+    of_columns = sparse.eye_array(free + 2, free, k=-1, format="csr")
+    effects = sparse.hstack([(of_rows[blocks[0]] + of_rows[blocks[1]]) / 2, of_columns[blocks[2]]], "csr")
+    return cone, block.ravel(), effects
+
+
+def _scales(cones: Cones) -> np.ndarray:
+    """For each row, its cone and two scales. With each row times their geometric mean, a cone is the same."""
+    kinds = [[(0, 0)]] * (cones.zero + cones.nonnegative)
+    for size, rotated in zip(cones.lorentz, cones.rotated, strict=True):
+        kinds.append([(0, 0), (1, 1)] + [(0, 1)] * (size - 2) if rotated else [(0, 0)] * size)
+    kinds += [list(zip(*np.triu_indices(side), strict=True)) for side in cones.semidefinite]
+    kinds += [[(0, 0)] * 3] * cones.exponential
+    found, used = [], 0
+    for index, pairs in enumerate(kinds):
+        found += [(index, used + first, used + second) for first, second in pairs]
+        used += max(pairs)[1] + 1
+    return np.array(found)
+
+
+def _largest(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    largest = np.zeros(groups.max() + 1)
+    np.maximum.at(largest, groups, values)
+    return largest

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchpct.network.rates import combine
 from torchpct.network.system import System, root
+from torchpct.updates.conic.constraints import balanced
 from torchpct.updates.interface import FLOOR_MARGIN
 from torchpct.updates.surrogates import Fractional, Quadratic, Surrogate
 from torchpct.utilities import Utility
@@ -78,11 +79,17 @@ def _rate_unit(system: System, utility: Utility, sinr: Tensor) -> Tensor:
     return torch.where(largest > 0, typical.nan_to_num().maximum(1e-4 * largest), 1)
 
 
+def _held_down(system: System) -> bool:
+    """Whether the beams may be far below any budget."""
+    return system.prices is not None or system.constraints is not None
+
+
 def _beam_scale(system: System, surrogate: Quadratic) -> Tensor:
-    """[S], the unit of the beams. It is 1 unless power has a price, when they may be far below any budget."""
-    if system.prices is None:
+    """[S], the unit of the beams: 1, or under a price their size now. Constraints may leave them either."""
+    if not _held_down(system):
         return system.budgets.new_ones(len(system))
-    return system.loads(surrogate.anchor).detach()[:, :, 0].amax(1).clamp(1e-30, 1).sqrt()
+    now = system.loads(surrogate.anchor).detach()[:, :, 0].amax(1).clamp(1e-30, 1).sqrt()
+    return now.sqrt() if system.prices is None else now
 
 
 def _prices(system: System, surrogate: Surrogate) -> Tensor:
@@ -106,7 +113,7 @@ def _entries(system: System, surrogate: Surrogate) -> Tensor:
     else:
         assert surrogate.logarithmic, "LFT's variables are powers, in which the constraints are not convex"
         units = _power_scale(system, surrogate).sqrt()
-    return system.constraints.rescaled(system.constraint_entries, units)
+    return balanced(system.constraints, system.constraint_entries, units)
 
 
 def _link_scale(sinr: Tensor, slope: Tensor, unit: Tensor) -> Tensor:
@@ -149,7 +156,7 @@ def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Valu
             values[f"leak {band}"] = (
                 surrogate.leak[:, band] * (length[:, None] ** 2 / scale[:, band])[..., None]
             )
-    if system.budgets.shape[2] > 1 or system.prices is not None:
+    if system.budgets.shape[2] > 1 or _held_down(system):
         budgets = system.budgets * length[:, None, None, None] ** 2
         values |= {f"budgets {tx}": rows for tx, rows in enumerate(budgets.unbind(1))}
     return values, terms
@@ -161,8 +168,8 @@ def _power_scale(system: System, surrogate: Fractional) -> Tensor:
     if not surrogate.logarithmic:
         # LFT can switch a silent link back on in one update, to a power that somebody hears.
         powers = powers.maximum(1 / surrogate.signal.maximum(surrogate.cross.amax(2)).detach())
-    # Where power has a price, the most that anybody sends takes the budget's place.
-    most = 1 if system.prices is None else surrogate.powers.amax((1, 2), keepdim=True).clamp(min=1e-30)
+    # Where the powers are held down, the most that anybody sends takes the budget's place.
+    most = surrogate.powers.amax((1, 2), keepdim=True).clamp(min=1e-30) if _held_down(system) else 1
     return most * (powers / most).nan_to_num(1).clamp(1e-12, 1).sqrt()
 
 

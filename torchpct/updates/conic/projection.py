@@ -10,37 +10,53 @@ from torch import Tensor
 from torchpct._support import clock
 from torchpct.network.cones import Cones
 from torchpct.network.system import System
-from torchpct.updates.conic.constraints import require
+from torchpct.updates.conic.constraints import balanced, require
 from torchpct.updates.conic.program import Program
 from torchpct.updates.conic.solver import solve
 from torchpct.updates.interface import Update
 
-# Beams this near to feasible ones, against their own length, count as feasible: single precision does no
-# better. The solver cannot tell a distance below the second figure from 0.
-_ROUNDING, _ZERO = 1e-5, 1e-9
+_ROUNDING = 1e-5  # beams this near to feasible ones, against their length, count as feasible
+_ZERO, _SHRUNK = 1e-12, 1e-2  # a length against the budgets, and against the length before
 _ACCURACY = 1e-7
 
 
 def project(system: System, beams: Tensor) -> Update:
     """Feasible beams are returned as they are. A sample that has none gets zeros, and is not `solved`."""
+    found = [_nearest(system[sample : sample + 1], given) for sample, given in enumerate(beams)]
+    nearest = torch.stack(
+        [0 * given if own is None else own for own, given in zip(found, beams, strict=True)]
+    )
+    return Update(nearest, torch.tensor([own is not None for own in found], device=system.device))
+
+
+def _nearest(system: System, given: Tensor) -> Tensor | None:
+    """Solve in units of the given beams' length, or if that fails, of the budgets."""
+    length = _length(given)
+    nearest = _solve(system, given, length) if length > _ZERO else None
+    if nearest is None and (nearest := _solve(system, given, 1.0)) is None:
+        return None
+    if _length(nearest - given) <= _ROUNDING * length + _ZERO:
+        return given
+    # A far shorter answer is only accurate against the longer unit.
+    return _nearest(system, nearest) if _ZERO < _length(nearest) < _SHRUNK * length else nearest
+
+
+def _length(beams: Tensor) -> float:
+    return float(torch.linalg.vector_norm(beams.detach()))
+
+
+def _solve(system: System, given: Tensor, unit: float) -> Tensor | None:
     assert system.constraints is not None
     assert system.constraint_entries is not None
-    shape, loads, found, solved = system.beam_shape[1:], _loads(system), [], []
-    for sample, given in enumerate(beams):
-        clusters = b"" if system.clusters is None else system.clusters[sample].cpu().numpy().tobytes()
-        with clock.paused():
-            program = _build(system.constraints, shape, loads.shape[1], clusters, system.gains is not None)
-        values = [torch.cat([given.real, given.imag], -1).flatten(0, 2), loads[sample]]
-        values.append(system.constraint_entries[sample])
-        answer = solve(program, [value.cpu() for value in values], _ACCURACY)
-        solved.append(answer is not None)
-        if answer is None:
-            found.append(0 * given)
-            continue
-        nearest = torch.complex(*answer[0].to(system.device).chunk(2, -1)).reshape(shape)
-        distance, length = (torch.linalg.vector_norm(part.detach()) for part in (nearest - given, given))
-        found.append(given if distance <= _ROUNDING * length + _ZERO else nearest)
-    return Update(torch.stack(found), torch.tensor(solved, device=system.device))
+    loads = _loads(system)[0] * unit**2
+    clusters = b"" if system.clusters is None else system.clusters.cpu().numpy().tobytes()
+    with clock.paused():
+        program = _build(system.constraints, given.shape, len(loads), clusters, system.gains is not None)
+    entries = balanced(system.constraints, system.constraint_entries, loads.new_full(system.beam_shape, unit))
+    values = (torch.cat([given.real, given.imag], -1).flatten(0, 2) / unit, loads, entries[0])
+    if (answer := solve(program, [value.cpu() for value in values], _ACCURACY)) is None:
+        return None
+    return unit * torch.complex(*answer[0].to(system.device).chunk(2, -1)).reshape(given.shape)
 
 
 def _loads(system: System) -> Tensor:
