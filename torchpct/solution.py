@@ -12,6 +12,7 @@ class Status(StrEnum):
     CONVERGED = "converged"
     DONE = "done"
     ITERATION_LIMIT = "iteration_limit"
+    SLOWED = "slowed"
     STALLED = "stalled"
     FLOORS_UNMET = "floors_unmet"
     FAILED = "failed"
@@ -33,7 +34,8 @@ class Status(StrEnum):
 
 
 _REMEDIES = {
-    Status.CONVERGED: "The utility stopped rising.",
+    Status.CONVERGED: "The answer is at a peak of the utility.",
+    Status.SLOWED: "The steps became small short of a peak. Use auto, or a lower tolerance.",
     Status.DONE: "The method ran its fixed number of steps.",
     Status.ITERATION_LIMIT: "The iteration limit ended the run. More iterations may raise the utility.",
     Status.STALLED: "A V-update failed, so the last good iterate was kept. Check the units of the channel "
@@ -66,6 +68,8 @@ class Solution:
             stream's estimate is uᴴy, once the earlier streams of its user have been taken out of y.
         differentiable: [sample] under an implicit gradient, whether the sample converged to an answer that
             settles every rate.
+        stationarity: [sample], the share of the utility that a second-order model finds left to gain near
+            the answer. It is NaN where the method made no such claim.
     """
 
     beamformers: Tensor
@@ -79,3 +83,4 @@ class Solution:
     solve_seconds: float
     combiners: Tensor | None = None
     differentiable: Tensor | None = None
+    stationarity: Tensor | None = None

@@ -59,3 +59,30 @@ def select(rows: Tensor, weights: Tensor, budget: float) -> Tensor:
         along = residuals @ pivot.mH * costs[..., -1:]
         residuals, mix = residuals - along * pivot, torch.cat([mix - along * its_mix, along], -1)
     return chosen
+
+
+@torch.no_grad()
+def switch_on(signal: Tensor, cross: Tensor, weights: Tensor, seeds: int) -> Tensor:
+    """Which links [..., K] to run at full power, for a high Σ_k w_k log(1 + signal_k / (1 + Σ_j cross_kj)).
+
+    From each of the `seeds` best single links, the best further link goes on while that sum rises.
+    """
+    users, worth = signal.shape[-1], weights * (signal / (1 + cross.diagonal(dim1=-2, dim2=-1))).log1p()
+    reached, first = worth.topk(seeds)
+    on, each = torch.nn.functional.one_hot(first, users).bool(), torch.eye(users, dtype=torch.bool)
+    # Only the links that are on have a rate, and they are few, so they are kept as a list.
+    signal, weights, members = signal[..., None, :], weights[..., None, :], first[..., None]
+    for _ in range(users - 1):
+        floor = 1 + on.to(cross) @ cross.mT
+        joined = weights * (signal / (floor + cross[..., each][..., None, :])).log1p()
+        held, heard, worth = (
+            part.take_along_dim(members, -1)[..., None] for part in (signal, floor, weights)
+        )
+        heard = heard + cross[..., None, :, :].take_along_dim(members[..., None], -2)
+        best, pick = (joined + (worth * (held / heard).log1p()).sum(-2)).masked_fill(on, -1).max(-1)
+        going = (best > reached) & (on.sum(-1) == members.shape[-1])
+        if not going.any():
+            break
+        on, reached = on | each.to(on.device)[pick] & going[..., None], best.where(going, reached)
+        members = torch.cat([members, pick[..., None]], -1)
+    return on.take_along_dim(reached.argmax(-1)[..., None, None], -2)[..., 0, :]

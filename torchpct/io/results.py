@@ -22,7 +22,7 @@ from torchpct.solution import Solution, Status
 logger = logging.getLogger(__name__)
 
 _NUMBERS = ("beamformers", "powers", "rates", "utility", "iterations")
-_SINCE_2 = ("combiners",)  # a reader of format 1 would drop these
+_SINCE_2 = ("combiners", "stationarity")  # a reader of format 1 would drop these
 _STATUS_TYPE = f"U{max(map(len, Status))}"
 
 
@@ -49,6 +49,8 @@ def load_solution(path: str | Path) -> Solution:
         if any(len(value) != len(status) for value in values.values()):
             raise ValueError("its arrays differ in their number of samples")
     values |= {"utility": values["utility"].ravel(), "iterations": values["iterations"].ravel().long()}
+    if "stationarity" in values:
+        values["stationarity"] = values["stationarity"].ravel()
     return Solution(
         **values,
         status=status,

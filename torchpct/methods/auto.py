@@ -1,92 +1,120 @@
-"""`auto`: accelerated iterations to convergence, from the best starts to be had."""
+"""`auto`: climb to a peak, and from more starts for the samples that may have a higher one."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchpct._support import derivatives
+from torchpct.baselines import greedy
 from torchpct.learned.methods import learned_start
-from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solution import Status
-from torchpct.solvers.floors import FloorShare, ascend_above_floors
+from torchpct.solvers import peaks
+from torchpct.solvers.floors import ascend_above_floors
+from torchpct.solvers.implicit import attach
 from torchpct.solvers.method import CLIMBING, EVERY_PROBLEM, Feature, method
 from torchpct.solvers.run import Options, Run
-from torchpct.solvers.starts import matched_filter, nudged, random_start
+from torchpct.solvers.search import Search, Start
+from torchpct.solvers.starts import matched_filter, nudged, random_start, scattered
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
 ITERATIONS = 500
-TOLERANCE = 1e-6
-_STRONG_DB, _STAGES_DB = 45, (30, 40, 50)  # median SNRs
+TOLERANCE, _FIRST_ORDER_TOLERANCE = 1e-8, 1e-6
+_FEW = 50  # a limit on the iterations that leaves no room to converge
+_STRONG = 10**4.5  # the median SNR from which first-order steps crawl
+_EFFORT = 12_000  # channel entries times random starts
+_FIRST_DRAWS, _ROUND, _MOST_DRAWS = 2, 6, 32
+_HITS = 6  # climbs that must reach the best peak, if any missed it
+_DOUBT = 0.01  # a learned start that was this far from its peak may have chosen a low one
 
 
 @method(*EVERY_PROBLEM, *CLIMBING, Feature.STARTS, robust=True)
 def auto(system: System, utility: Utility, options: Options) -> Run:
-    """Climb from each start in turn, and keep the best answer for each sample."""
+    """Newton climbs, whose answer has the derivative of its peak. Else MQFT with momentum, unrolled."""
+    settings = Settings(options.backend, threads=options.threads)
+    brief = options.tolerance == 0 or (options.iterations is not None and options.iterations < _FEW)
+    if brief or not peaks.applies(system, utility, settings):
+        return _first_order(system, utility, options)
+    run = derivatives.constant("The method auto", _second_order, system, utility, options)
+    if not derivatives.tracked(system, options.start):
+        return run
+    beams = attach(system, utility, run.beams, settings, run.status == Status.CONVERGED._code).beams
+    # A peak does not move with its start.
+    return replace(run, beams=beams if options.start is None else beams + 0 * options.start)
+
+
+def _second_order(system: System, utility: Utility, options: Options) -> Run:
+    learned = learned_start(system, utility) if options.start is None else None
+    search = _begin(system, utility, options, "newton", learned)
+    if options.start is None:
+        draws = min(_EFFORT // system.coupling[0].numel(), _MOST_DRAWS)
+        starts = [Start(_paper_start, annealed=system.gains is None)]
+        selective = greedy.rewards_selection(system, utility)
+        if greedy.handles(system):
+            search.explore([Start(partial(greedy.start, utility=utility))], selective)
+        if draws >= _ROUND:
+            search.explore(starts + _drawn(system, options.seed, range(_FIRST_DRAWS)))
+        else:
+            search.explore(starts, selective | ~(search.gain < _DOUBT) | (learned is None))
+        for first in range(_FIRST_DRAWS, draws, _ROUND):
+            unsettled = search.hits < search.tried.clamp(max=_HITS)
+            search.explore(_drawn(system, options.seed, range(first, min(first + _ROUND, draws))), unsettled)
+    return _finish(search, system, options)
+
+
+def _first_order(system: System, utility: Utility, options: Options) -> Run:
+    learned = learned_start(system, utility) if options.start is None else None
+    search = _begin(system, utility, options, "mqft", learned)
+    if options.start is None:
+        search.explore([] if learned is None else [Start(_paper_start)])
+        search.explore([Start(_paper_start, annealed=True)], system.snr.median(1).values > _STRONG)
+    tolerance = _FIRST_ORDER_TOLERANCE if options.tolerance is None else options.tolerance
+    settings = Settings(options.backend, threads=options.threads)
+    return peaks.verified(system, utility, _finish(search, system, options), settings, tolerance)
+
+
+def _begin(
+    system: System, utility: Utility, options: Options, algorithm: str, learned: Tensor | None
+) -> Search:
+    """The first climb: from the given start, or else the learned one, or else the paper's."""
     settings = Settings(options.backend, threads=options.threads)
     iterations = ITERATIONS if options.iterations is None else options.iterations
-    tolerance = TOLERANCE if options.tolerance is None else options.tolerance
+    usual = TOLERANCE if algorithm == "newton" else _FIRST_ORDER_TOLERANCE
+    usual = usual if options.tolerance is None else options.tolerance
 
-    def climb(system: System, start: Tensor) -> Run:
-        return ascend_above_floors(system, utility, start, "mqft", settings, iterations, tolerance, True)
+    def climb(system: System, start: Tensor, tolerance: float | None) -> Run:
+        # Steps that are small say little, so a first-order climb is never cut short.
+        tolerance = usual if tolerance is None or algorithm != "newton" else tolerance
+        return ascend_above_floors(system, utility, start, algorithm, settings, iterations, tolerance, True)
 
-    runs = (climb(system, start) for start in _starts(system, utility, options))
-    best = reduce(partial(_keep_better, system), runs)
-    if options.start is not None:
-        return best
-    snr_db = 10 * system.snr.median(1).values.log10()
-    strong = (snr_db > _STRONG_DB).nonzero()[:, 0]
-    if not len(strong):
-        return best
-    return _keep_better(system, best, best.continued(strong, _anneal(system[strong], snr_db[strong], climb)))
+    start = learned if options.start is None else options.start
+    return Search(system, climb, _paper_start(system) if start is None else start)
 
 
-def _anneal(system: System, snr_db: Tensor, climb: Callable[[System, Tensor], Run]) -> Run:
-    """Climb under added noise, and remove it in stages, since the steps shrink as the SINRs grow."""
-    beams, spent = nudged(system, matched_filter(system)), torch.zeros_like(snr_db, dtype=torch.long)
-    for stage in _STAGES_DB:
-        # A whole power of 10 does not move with the channel, so gradients need not pass through it.
-        factor = 10 ** ((snr_db - stage) / 10).round().clamp(min=0)
-        run = climb(replace(system, floors=None).with_noise(factor), beams)
-        beams, spent = run.beams, spent + run.iterations
-    run = climb(system, beams)
-    return replace(run, iterations=spent + run.iterations)
+def _finish(search: Search, system: System, options: Options) -> Run:
+    """Add the random starts that were asked for, which are other draws than those of the search itself."""
+    search.explore(_drawn(system, options.seed, range(_MOST_DRAWS, _MOST_DRAWS + options.starts - 1)))
+    return search.result()
 
 
-def _starts(system: System, utility: Utility, options: Options) -> Iterator[Tensor]:
-    """The given start, or a shipped model's answer if one fits and the matched filter; then random ones.
-
-    The model's answer is far higher than the matched filter, but at times on the way to a lower peak.
-    """
-    if options.start is not None:
-        yield options.start
-    else:
-        if (learned := learned_start(system, utility)) is not None:
-            yield learned
-        yield nudged(system, matched_filter(system))
-    generator = torch.Generator().manual_seed(options.seed)
-    for index in range(1, options.starts):
-        yield random_start(system, generator, index // 2 % system.beam_shape[2] if index % 2 else None)
+def _paper_start(system: System) -> Tensor:
+    return nudged(system, matched_filter(system))
 
 
-def _keep_better(system: System, first: Run, second: Run) -> Run:
-    """Join two runs. The history goes on as the best utility so far, and the iterations add up."""
-    wins = leads = second.history[-1] > first.history[-1]
-    if system.floors is not None:
-        # Meeting the floors comes before the utility, and coming close to them before missing widely.
-        share = FloorShare(tuple(system.floors.tolist()))
-        old, new = (share(rates.user_rates(system, run.beams)) for run in (first, second))
-        unmet = Status.FLOORS_UNMET._code
-        wins = torch.where((first.status == unmet) | (second.status == unmet), new > old, leads)
-    held = first.history[-1]
-    later = [torch.where(wins & (~leads | (values > held)), values, held) for values in second.history]
-    return Run(
-        torch.where(wins[:, None, None, None, None], second.beams, first.beams),
-        first.history + later,
-        first.clock + second.clock,
-        first.iterations + second.iterations,
-        torch.where(wins, second.status, first.status),
-    )
+def _drawn(system: System, seed: int, numbers: Iterable[int]) -> list[Start]:
+    """Random starts. Some favour one message and leave most others nearly off."""
+
+    def draw(number: int, make: Callable[..., Tensor], *more: int) -> Callable[[System], Tensor]:
+        return lambda part: make(part, torch.Generator().manual_seed((seed + 7919 * number) % 2**63), *more)
+
+    period, messages = 4 if system.gains is None else 2, system.beam_shape[2]
+    return [
+        Start(draw(number, random_start, number // period % messages))
+        if number % period == period - 1
+        else Start(draw(number, scattered), annealed=system.gains is None)
+        for number in numbers
+    ]

@@ -33,7 +33,7 @@ def _run(method: Method, system: System, utility: Utility, options: Options) -> 
 def _converge(method: Method, system: System, utility: Utility, options: Options) -> Run:
     """`auto` goes on from the method's answer, except where the user's own limit stopped it."""
     run = method.run(system, utility, options)
-    going = run.status == Status.CONVERGED._code
+    going = (run.status == Status.CONVERGED._code) | (run.status == Status.SLOWED._code)
     if options.iterations is None:
         going |= run.status == Status.ITERATION_LIMIT._code
     if not len(rows := going.nonzero()[:, 0]):

@@ -48,7 +48,8 @@ def solve(
         method: a name from docs/methods.md, or a model: any callable (network, utility) -> beamformers.
         backend: what solves the V-updates, "native" or "cvxpylayers".
         iterations: the most steps to take.
-        tolerance: the relative change in utility below which a sample stops. 0 never stops early.
+        tolerance: where a sample stops: for `auto` its stationarity, and else the relative change in
+            utility. 0 never stops early.
         starts: `auto` tries one fewer random starts than this, after its own.
         seed: for random starts and the random baselines.
         checkpoint: a trained network, run in place of `auto` or of a method's shipped weights.
@@ -111,4 +112,5 @@ def solve(
         solve_seconds=clock.now() - began,
         combiners=units.to_combiners(network, receivers),
         differentiable=run.differentiable,
+        stationarity=run.measured,
     )

@@ -98,7 +98,8 @@ def _ascend_above_floors(
     )
     # Beams that keep a first utility have met the floors, and the search would lose that utility.
     target = 0.0 if isinstance(utility, Keeping) else _TARGET
-    search = ascend(free, share, start, "mqft", settings, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE, True, target)
+    seeker = algorithm if algorithm == "newton" else "mqft"
+    search = ascend(free, share, start, seeker, settings, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE, True, target)
     beams = search.beams
     if search.iterations.any():
         message = "The search for beams that meet the floors has no derivative in min_rate: detach it."

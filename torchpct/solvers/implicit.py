@@ -166,7 +166,7 @@ class _FixedPoint(torch.autograd.Function):
         _warn(
             left > _ENOUGH,
             "is on a peak too flat for an implicit gradient, so the one given is only an estimate. "
-            'Use gradient="unrolled".',
+            "Differentiate a fixed number of iterations instead, with tolerance=0.",
         )
         return None, gradient, shaped(adjoint)
 

@@ -9,9 +9,10 @@ from threading import Event
 import torch
 from torch import Tensor
 
-from torchpct._support import clock, derivatives
+from torchpct._support import clock, derivatives, progress
 from torchpct.network.system import System
 from torchpct.solution import Status
+from torchpct.solvers import peaks
 from torchpct.solvers.run import Run
 from torchpct.solvers.step import State, Step
 from torchpct.solvers.threads import Share, share_out
@@ -57,6 +58,7 @@ def iterate(
         history.append(latest)
         times.append(clock.now())
         taken[running] += 1
+        progress.advance(len(running))
 
         stuck = ~state.solved & (after == before)
         slow = stuck | ((after - before).abs() < tolerance * after.abs().clamp(min=1e-300))
@@ -77,7 +79,12 @@ def ascend(
     accelerated: bool = False,
     target: float = math.inf,
 ) -> Run:
-    """Run one of the paper's algorithms, if `accelerated` with Nesterov momentum and restart."""
+    """Run one of the paper's algorithms, if `accelerated` with Nesterov momentum and restart.
+
+    The algorithm "newton" is MQFT with second-order steps, for the native back end and without gradients.
+    """
+    if algorithm == "newton":
+        return peaks.climb(system, utility, start, settings.threads, iterations, tolerance, target)
     module, patience = Step(algorithm), 3 if accelerated else 1
 
     def run(share: Share) -> Run:

@@ -38,6 +38,7 @@ class Run:
         iterations: [S].
         status: [S], each a `Status._code`.
         differentiable: [S] under an implicit gradient, whether every rate has one.
+        stationarity: [S] as in `peaks.py`, NaN for a sample that was not measured.
     """
 
     beams: Tensor
@@ -46,6 +47,7 @@ class Run:
     iterations: Tensor
     status: Tensor
     differentiable: Tensor | None = None
+    stationarity: Tensor | None = None
 
     @classmethod
     def fixed(cls, beams: Tensor, history: list[Tensor], clock: list[float]) -> "Run":
@@ -61,4 +63,18 @@ class Run:
             part.clock,
             torch.zeros_like(self.iterations).index_copy(0, rows, part.iterations),
             self.status.index_copy(0, rows, part.status),
+            stationarity=self.measured.index_copy(0, rows, part.measured),
         )
+
+    @property
+    def measured(self) -> Tensor:
+        """`stationarity`, which is all NaN if none was measured."""
+        if self.stationarity is None:
+            return torch.full_like(self.history[-1], torch.nan)
+        return self.stationarity
+
+
+def paced(began: float, ended: float, steps: Tensor) -> list[float]:
+    """The clock of samples that took their `steps` [S] one after another, as if they had gone in step."""
+    running = steps.bincount().flip(0).cumsum(0).flip(0)[1:].cumsum(0).tolist()
+    return [began if running else ended, *(began + (ended - began) * done / running[-1] for done in running)]

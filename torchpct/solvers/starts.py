@@ -68,6 +68,14 @@ def random_start(system: System, generator: torch.Generator, favourite: int | No
     return beams * shares.sqrt().to(system.device)
 
 
+def scattered(system: System, generator: torch.Generator) -> Tensor:
+    """Equal powers in random directions, or for power control uniform powers. All samples share the draw."""
+    if system.gains is not None:
+        return random_start(system, generator)
+    directions = torch.randn(system.beam_shape[1:], generator=generator, dtype=torch.complex128)
+    return equal_power(system, directions.to(system.device) * (matched_filter(system) != 0))
+
+
 def unit(vectors: Tensor) -> Tensor:
     """Scale the last axis to length 1. Zero stays zero."""
     length = root(power(vectors).sum(-1, keepdim=True))

@@ -17,6 +17,7 @@ from torchpct._support import clock
 from torchpct.utilities import graph
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_HERE = Path(__file__).parent
 
 
 class _Lower(lowering.Lower):
@@ -80,9 +81,10 @@ def by_model(function: _Function) -> _Function:
 
 def entry(function: Callable[..., None]) -> Any:
     """Compile a function that Python calls, which releases the GIL and is cached on disk."""
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_cache_folder())
+    folder = _cache_folder(Path(function.__code__.co_filename).parent)
+    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return numba.njit(nogil=True, cache=_writable(_cache_folder()), **_OPTIONS)(function)
+        return numba.njit(nogil=True, cache=_writable(folder), **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = before
 
@@ -114,15 +116,15 @@ class _Announcer(event.Listener):
         pass
 
 
-def compiled_sources() -> list[Path]:
-    """The files whose code or constants are compiled in: this package's, and the graph's operations."""
-    return [*sorted(Path(__file__).parent.glob("*.py")), Path(graph.__file__)]
+def compiled_sources(package: Path = _HERE) -> list[Path]:
+    """The files whose code or constants are compiled into the entries of a `package`."""
+    return [*sorted({*_HERE.glob("*.py"), *package.glob("*.py")}), Path(graph.__file__)]
 
 
 @cache
-def _cache_folder() -> Path:
+def _cache_folder(package: Path = _HERE) -> Path:
     """A folder named after all the kernels' source, since Numba only watches the entry's own file."""
-    sources = b"".join(path.read_bytes() for path in compiled_sources())
+    sources = b"".join(path.read_bytes() for path in compiled_sources(package))
     root = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(root) / "torchpct" / hashlib.sha256(sources).hexdigest()[:16]
 

@@ -1,0 +1,270 @@
+"""The compiled climb: V-updates at receivers that a trust-region Newton method chooses.
+
+Let F(χ) be the optimum of the MQFT V-update for the receivers χ. Its peaks are those of the utility. In the
+coordinates of `links.py`,
+
+    F(χ + x) ≈ F(χ) + 2gᵀx − xᵀ(I − T)x,
+
+where Tx is the change in g that comes from the V-update's own answer to x: one more solve with its Newton
+matrix. The paper's iteration takes x = g, which crawls where T has eigenvalues near 1, as it has at high
+SINR. The beams answer every step exactly, so the utility's kinks, budgets and floors never enter here.
+
+The model's gain, as a share of the utility's size, is the measure of stationarity.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchpct.solvers.newton import lanczos
+from torchpct.solvers.newton.lanczos import Krylov
+from torchpct.solvers.newton.links import (
+    Links,
+    aim,
+    from_changes,
+    rebase,
+    slope,
+    to_moves,
+    try_best,
+    try_step,
+    whiten,
+)
+from torchpct.solvers.newton.medium import hear, listen, pose, press, tune
+from torchpct.updates.native.epigraph import Work, load, utility
+from torchpct.updates.native.interior import Job, factorise_answer, solve_sample
+from torchpct.updates.native.jit import entry, inline, kernel, paste
+from torchpct.updates.native.ldl import solve
+from torchpct.updates.native.model import pull, push
+from torchpct.updates.native.program import Program
+
+_TIGHTEST, _LOOSEST = 1e-11, 1e-4  # the V-update's gap, which follows the gain in sight
+_SOLVED = 1e-5
+_FAR = 1e-4  # the least share of the utility that earns the paper's step, doubled after each
+MOST_RECORDED = 1000  # later steps share the history's last row
+
+
+class Course(NamedTuple):
+    """What a batch of climbs is asked for, and what each finds.
+
+    Attributes:
+        limit: the most V-updates for a sample. 0 takes one, and only measures.
+        target: an objective at which to stop.
+        point, best: [S, ·], the V-update's unknown as reals, which holds the start, and the answer.
+        history: [step, S, links], the SINRs at the start, and of the best beams after each V-update.
+        steps, stationarity: [S]. The second is 0 at the target, and infinite after a V-update that failed.
+    """
+
+    limit: int
+    tolerance: float
+    target: float
+    point: np.ndarray
+    best: np.ndarray
+    history: np.ndarray
+    steps: np.ndarray
+    stationarity: np.ndarray
+
+
+class Climber(NamedTuple):
+    """All that one thread works with."""
+
+    medium: Any
+    model: Any
+    program: Program
+    work: Work
+    job: Job
+    links: Links
+    krylov: Krylov
+    course: Course
+
+
+@entry
+def climb(climber: Climber, first: int, last: int) -> None:
+    """Climb for a range of the job's samples."""
+    for index in range(first, last):
+        if not climber.job.stop[0]:
+            climber.course.stationarity[climber.job.samples[index]] = _ascend(climber, index)
+
+
+@paste
+def _ascend(climber: Climber, index: int) -> float:
+    """Climb until the measure of stationarity is below the tolerance, and return that measure."""
+    medium, model, program, work, job, links, krylov, course = climber
+    sample, tolerance = job.samples[index], course.tolerance
+    best, typical = _begin(climber, sample)  # the utility
+    base, size, rise, far = -np.inf, 1.0, 0.0, _FAR  # F and its last rise
+    radius, length, gain, shift, count = 0.0, 0.0, np.inf, 0.0, 0
+    measure, plain, probed, wakings = np.inf, True, False, 0
+    while best < course.target:
+        # The V-update, and the receivers of its beams.
+        accuracy = min(max(1e-3 * gain / size, _TIGHTEST), _LOOSEST) if course.limit else _TIGHTEST
+        _copy(course.best[sample], course.point[sample])
+        pose(medium, sample, links)
+        value = solve_sample(model, program, work, job, index, accuracy, base > -np.inf)
+        solved = value > -np.inf and job.gap[index] <= max(accuracy, _SOLVED)
+        if solved:
+            best = _appraise(climber, sample, best, typical)
+        course.steps[sample] += 1
+        _record(climber, sample)
+        spent = course.steps[sample] >= course.limit or job.stop[0]
+        if best >= course.target:
+            break
+        if plain and not solved:
+            return measure if measure < _SOLVED else np.inf
+
+        # Keep or refuse the step, by how much of its promise it kept.
+        ratio = (value - base) / gain if solved else -1.0
+        if not plain:
+            shrink = 1.0 if ratio > 0.25 else 0.5 if ratio > 0 else 1 / 3
+            radius = max(radius, 2 * length) if ratio > 0.7 else shrink * length
+        if plain or ratio > 0:
+            rise, base, size = value - base, value, job.size[index]
+            # Far from a peak the best receivers alone gain a good share of what the last step did.
+            if not spent and best - base > far * size and (best - base > rise / 4 or rise == np.inf):
+                try_best(links, typical, False)
+                gain, plain, far = best - base, True, 2 * far
+                continue
+            typical, dormant = _linearise(climber, index)
+            hidden, count = dormant + max(job.gap[index] - _TIGHTEST, 0.0) * size, 0
+            radius, far = radius or 3 * krylov.beside[0], _FAR
+            probed = probed and rise < 10 * tolerance * size
+        elif length <= 2 * krylov.beside[0] and not spent and gain > tolerance * size:
+            try_best(links, typical, False)
+            plain = True
+            continue
+
+        # The Newton step. A small gain counts only if a wide radius has been tried for more.
+        stiffness, fresh = _stiffness(links), count == 0
+        wide = 0.1 * np.sqrt(size * stiffness)
+        radius = wide if spent else max(radius, 1.5 * krylov.beside[0])
+        while True:
+            count, shift, length, gain, tail = _plan(climber, sample, fresh, count, radius, size, tolerance)
+            if probed or radius >= wide or shift == 0 or gain + tail > tolerance * size:
+                break
+            radius, probed = wide, True
+        measure = (gain + tail + hidden) / size
+        if spent or measure <= tolerance or not np.isfinite(measure):
+            return measure
+        plain = gain + tail <= hidden
+        if plain:
+            wakings += dormant > hidden / 2
+            if wakings > 2 * len(links.price):  # they only fall silent again
+                return (gain + tail) / size
+            try_best(links, typical, dormant > hidden / 2)
+        else:
+            lanczos.assemble(krylov, count, shift, links.step)
+            try_step(links)
+    return 0.0
+
+
+@inline
+def _begin(climber: Climber, sample: int) -> tuple[float, float]:
+    """Aim at the start's receivers. Returns its utility, and an SINR that is small enough to be typical."""
+    medium, _, program, work, job, links, _, _ = climber
+    tune(medium, sample)
+    load(program, work, job.parameters[sample])
+    value, typical = _appraise(climber, sample, -np.inf, 1.0), 1.0
+    _record(climber, sample)
+    for sinr in links.sinr:
+        if sinr > 1e-100:
+            typical = min(typical, sinr)
+    aim(links, typical)
+    try_best(links, typical, False)
+    return value, typical
+
+
+@kernel
+def _appraise(climber: Climber, sample: int, best: float, typical: float) -> float:
+    """Keep the latest beams unless their utility is below `best`, and return the higher of the two."""
+    medium, _, program, work, job, links, _, course = climber
+    listen(medium, sample, links)
+    whiten(links)
+    for link in range(len(links.sinr)):
+        work.trace.value[link] = links.sinr[link] / medium.gap
+    value = utility(program, work.trace, job.offset[sample], True)
+    # Within rounding, the later beams are the nearer to the peak.
+    if not value < best - 1e-10 * work.trace.size[program.tape.root]:
+        aim(links, typical)
+        _copy(course.point[sample], course.best[sample])
+        for link in range(len(links.sinr)):
+            job.sinr[sample, link] = links.sinr[link] / medium.gap
+    return max(best, value)
+
+
+@inline
+def _record(climber: Climber, sample: int) -> None:
+    history = climber.course.history
+    _copy(climber.job.sinr[sample], history[min(climber.course.steps[sample], len(history) - 1), sample])
+
+
+@inline
+def _linearise(climber: Climber, index: int) -> tuple[float, float]:
+    """Make the latest V-update the base. Returns the typical SINR, and the gain that silent links hide."""
+    medium, model, program, work, job, links, krylov, _ = climber
+    factorise_answer(model, program, work, job, index)
+    prices = 0.0
+    for link in range(len(links.price)):
+        links.price[link] = job.iterate[index, program.rows[link]] / medium.gap
+        prices += links.price[link]
+    typical = min(1.0, job.size[index] / prices)
+    dormant = rebase(links, typical, krylov.basis[0])
+    lanczos.extend(krylov, 0)
+    return typical, dormant
+
+
+@inline
+def _stiffness(links: Links) -> float:
+    """About the inverse of the least eigenvalue of I − T that can matter: the highest SINR."""
+    highest = 0.0
+    for link in range(len(links.price)):
+        highest = max(highest, links.sinr[link])
+    return 10 + highest
+
+
+@kernel
+def _plan(
+    climber: Climber, sample: int, fresh: bool, count: int, radius: float, size: float, tolerance: float
+) -> tuple[int, float, float, float, float]:
+    """Find the step, and grow the basis while the Newton matrix is `fresh` and more of it could pay.
+
+    Returns the rows in use, the step's shift, length and gain, and a bound on what more rows would gain.
+    """
+    krylov, softest, shift = climber.krylov, 1 / _stiffness(climber.links), 0.0
+    if not krylov.beside[0] > 0:
+        return 0, 0.0, 0.0, krylov.beside[0], 0.0
+    while True:
+        if count:
+            shift, length, gain = lanczos.restrict(krylov, count, radius, shift)
+            left = abs(lanczos.residual(krylov, count))
+            tail = min(left**2 / (shift + softest), 2 * left * radius)
+            # Near the peak the step must be sharper, for the climb to end in few of them.
+            enough = gain * min(0.3, 10 * np.sqrt(gain / size)) + 0.3 * tolerance * size
+            if not (fresh and tail > enough and count + 1 < len(krylov.basis)):
+                return count, shift, length, gain, tail
+        _multiply(climber, sample, krylov.basis[count], krylov.basis[count + 1])
+        count += 1
+        lanczos.extend(krylov, count)
+
+
+@paste
+def _multiply(climber: Climber, sample: int, vector: np.ndarray, product: np.ndarray) -> None:
+    """Set `product` to T times `vector`."""
+    medium, model, program, work, _, links, _, _ = climber
+    for node in range(len(work.step)):
+        work.step[node] = 0.0
+    for link in range(len(links.price)):
+        work.step[program.rows[link]] = -slope(links, link, vector) / medium.gap
+    to_moves(links, vector)
+    press(medium, sample, links)
+    pull(model, sample, medium.change, work.step)
+    solve(work.matrix, work.step)
+    push(model, sample, work.step, medium.change)
+    hear(medium, sample, links)
+    for link in range(len(links.price)):
+        links.turns[0, link] = work.step[program.rows[link]] / medium.gap
+    from_changes(links, product)
+
+
+@inline
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for at in range(len(source)):
+        target[at] = source[at]

@@ -1,0 +1,91 @@
+"""Climb to a peak with Newton steps, and measure how far some beams are from one.
+
+The *stationarity* of beams is what a second-order model says is left to gain near them, as a share of the
+utility's size: how far the utility moves for a relative change in all rates. `newton/climb.py` has the model.
+"""
+
+import math
+from dataclasses import replace
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from torchpct._support import clock, derivatives
+from torchpct.network import rates
+from torchpct.network.system import System
+from torchpct.solution import Status
+from torchpct.solvers.run import Run, paced
+from torchpct.updates.backends import is_native
+from torchpct.updates.interface import Settings
+from torchpct.utilities import Utility
+from torchpct.utilities.objectives import Keeping
+
+_NEAR = 1e-4  # the stationarity at which a first-order climb has converged
+_CONIC_ACCURACY = 1e-9
+_ROUNDING = 1e-6  # a climb that double precision stops this near to a peak has converged
+
+
+def applies(system: System, utility: Utility, settings: Settings) -> bool:
+    """Whether the compiled climb can take this problem."""
+    plain = system.prices is None and system.ceiling is None and not isinstance(utility, Keeping)
+    return plain and is_native(system, utility, settings)
+
+
+def climb(
+    system: System,
+    utility: Utility,
+    start: Tensor,
+    threads: int | None,
+    iterations: int,
+    tolerance: float,
+    target: float = math.inf,
+) -> Run:
+    """Take at most `iterations` V-updates, without gradients, to a stationarity of `tolerance`."""
+    kernels, began = _kernels(), clock.now()
+    beams, sinr, steps, stationarity = kernels.run(
+        system, utility, start, threads, iterations, tolerance, target
+    )
+    achieved = rates.combine(system, sinr.log1p().flatten(0, 1))
+    history = rates.value(system, utility, achieved.unflatten(0, sinr.shape[:2]))
+    status = torch.where(steps >= iterations, Status.ITERATION_LIMIT._code, Status.STALLED._code)
+    status[stationarity <= max(tolerance, _ROUNDING)] = Status.CONVERGED._code
+    times = paced(began, clock.now(), steps.clamp(max=len(history) - 1))
+    return Run(beams, list(history), times, steps, status, stationarity=stationarity)
+
+
+def verified(system: System, utility: Utility, run: Run, settings: Settings, tolerance: float) -> Run:
+    """Measure the samples whose steps became small. One that is not near a peak has only slowed."""
+    if not len(rows := (run.status == Status.CONVERGED._code).nonzero()[:, 0]):
+        return run
+    if applies(system, utility, settings):
+        found = derivatives.constant(
+            "Stationarity", _measure, system[rows], utility, run.beams[rows], settings
+        )
+    else:
+        found = derivatives.constant("Stationarity", _extrapolate, system, run)[rows]
+    status = torch.where(found <= max(10 * tolerance, _NEAR), Status.CONVERGED._code, Status.SLOWED._code)
+    return replace(
+        run,
+        status=run.status.index_copy(0, rows, status),
+        stationarity=run.measured.index_copy(0, rows, found),
+    )
+
+
+def _measure(system: System, utility: Utility, beams: Tensor, settings: Settings) -> Tensor:
+    return _kernels().run(system, utility, beams, settings.threads, 0, 1e-3 * _NEAR).stationarity
+
+
+def _extrapolate(system: System, run: Run) -> Tensor:
+    """Without the native model, from the last step: it covers about 1 / SINR of the way, at worst."""
+    history, last = torch.stack(run.history), run.iterations.clamp(max=len(run.history) - 1)
+    before, after = history.gather(0, torch.stack([(last - 1).clamp(min=0), last]))
+    step = ((after - before) / after.abs()).abs().nan_to_num(0).clamp(min=_CONIC_ACCURACY)
+    return step * (10 + rates.receivers(system, run.beams).sinr.amax((1, 2)))
+
+
+def _kernels() -> ModuleType:
+    """They load on first use, since Numba takes a second to import."""
+    with clock.paused():
+        from torchpct.solvers.newton import batch
+    return batch

@@ -1,0 +1,124 @@
+"""Climbs from several starts, of which each sample keeps its best."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpct._support import clock
+from torchpct.network import rates
+from torchpct.network.system import System
+from torchpct.solution import Status
+from torchpct.solvers.floors import FloorShare
+from torchpct.solvers.run import Run, paced
+
+_STAGES_DB, _STAGE_TOLERANCE = (10, 30, 50), 1e-3  # median SNRs
+_BETTER, _SAME = 1e-7, 1e-4  # relative differences in utility: of a higher peak, and within one
+_ENTRIES = 2**21  # of the channel, in the copies that climb together
+
+
+class Start(NamedTuple):
+    """What makes the beams, and whether they first climb under added noise.
+
+    Noise that falls in stages merges the many peaks of a high SNR, and mostly leads to one of the higher.
+    """
+
+    beams: Callable[[System], Tensor]
+    annealed: bool = False
+
+
+class Search:
+    """The best of the climbs so far. `climb(system, beams, tolerance)` makes one, to its own rule for None.
+
+    Attributes:
+        best: the best climb of each sample, whose iterations count all of them.
+        tried, hits: [S], how many climbs there were, and how many reached the best one's utility.
+    """
+
+    def __init__(self, system: System, climb: Callable[[System, Tensor, float | None], Run], start: Tensor):
+        self._system, self._climb = system, climb
+        self._first = first = climb(system, start, None)
+        self.best = replace(first, history=first.history[-1:], stationarity=first.measured)
+        self.tried, self.hits = torch.ones_like(first.iterations), torch.ones_like(first.iterations)
+        self._later: list[tuple[Tensor, Tensor, Tensor]] = []  # steps, samples and values for the history
+
+    @property
+    def gain(self) -> Tensor:
+        """[S], what the first climb added to its start, as a share of where it ended."""
+        return (self._first.history[-1] - self._first.history[0]) / self._first.history[-1].abs()
+
+    def explore(self, starts: Sequence[Start], wanted: Tensor | None = None) -> None:
+        """Climb from each of the starts, for the samples that are `wanted` [S] or for all."""
+        rows = (torch.ones_like(self.tried) if wanted is None else wanted).nonzero()[:, 0]
+        if not len(rows):
+            return
+        system = self._system[rows]
+        # Small problems go several starts at a time, since a call costs more than their climbs.
+        together = max(1, _ENTRIES // system.coupling.numel())
+        for at in range(0, len(starts), together):
+            group = starts[at : at + together]
+            copies = system if len(group) == 1 else self._system[rows.repeat(len(group))]
+            annealed = rows.new_tensor([start.annealed for start in group]).repeat_interleave(len(rows))
+            beams, spent = self._anneal(copies, torch.cat([start.beams(system) for start in group]), annealed)
+            run = self._climb(copies, beams, None)
+            history = torch.stack(run.history)
+            for part in torch.arange(len(copies), device=rows.device).split(len(rows)):
+                self._enter(rows, run, part, history[:, part], spent[part])
+
+    def result(self) -> Run:
+        """One run, in which each sample's climbs follow one another and the history is the best so far."""
+        if not self._later:
+            return self._first
+        steps, first = self.best.iterations, torch.stack(self._first.history)
+        length = max(int(steps.max()) + 1, len(first))
+        history, ticks = first.new_empty(length, len(steps)), torch.arange(length, device=steps.device)
+        known = ticks[:, None] <= self._first.iterations.clamp(max=len(first) - 1)
+        history[: len(first)] = first
+        for step, rows, values in self._later:
+            history[step, rows], known[step, rows] = values, True
+        history = history.gather(0, (known * ticks[:, None]).cummax(0).values)[: int(steps.max()) + 1]
+        times = paced(self._first.clock[0], clock.now(), steps)
+        return replace(self.best, history=list(history), clock=times)
+
+    def _anneal(self, system: System, beams: Tensor, annealed: Tensor) -> tuple[Tensor, Tensor]:
+        """The beams after the stages under added noise, and the steps that those took."""
+        snr_db, spent = 10 * system.snr.median(1).values.log10(), torch.zeros_like(annealed)
+        for stage in _STAGES_DB:
+            # A whole power of 10 does not move with the channel, so gradients need not pass through it.
+            factor = 10 ** ((snr_db - stage) / 10).round()
+            if len(rows := ((factor > 1) & factor.isfinite() & (annealed > 0)).nonzero()[:, 0]):
+                noisy = replace(system[rows], floors=None).with_noise(factor[rows])
+                run = self._climb(noisy, beams[rows], _STAGE_TOLERANCE)
+                beams, spent = beams.index_copy(0, rows, run.beams), spent.index_add(0, rows, run.iterations)
+        return beams, spent
+
+    def _enter(self, rows: Tensor, run: Run, part: Tensor, history: Tensor, spent: Tensor) -> None:
+        """Count the climbs `part` of a run, with their `history` [step, rows], for the samples `rows`."""
+        best, beams, status, steps = self.best, run.beams[part], run.status[part], run.iterations[part]
+        held, found = best.history[0][rows], history[-1]
+        size = held.abs().nan_to_num(0, 0, 0)
+        wins = leads = (found > held + _BETTER * size) | (held.isnan() & ~found.isnan())
+        if self._system.floors is not None:
+            # Meeting the floors comes before the utility, and coming close to them before missing widely.
+            system, share = self._system[rows], FloorShare(tuple(self._system.floors.tolist()))
+            old, new = (share(rates.user_rates(system, each)) for each in (best.beams[rows], beams))
+            unmet = Status.FLOORS_UNMET._code
+            wins = torch.where((best.status[rows] == unmet) | (status == unmet), new > old, leads)
+        same = (found - held).abs() <= _SAME * size
+        self.hits[rows] = torch.where(same, self.hits[rows] + 1, self.hits[rows].masked_fill(wins, 1))
+        self.tried[rows] += 1
+
+        values = torch.where(wins & (~leads | ~(history <= held)), history, held)
+        ticks = torch.arange(len(history), device=rows.device)[:, None].minimum(steps)
+        self._later.append((best.iterations[rows] + spent + ticks, rows.expand_as(ticks), values))
+        won = rows[wins]
+        self.best = Run(
+            best.beams.index_copy(0, won, beams[wins]),
+            [best.history[0].index_copy(0, won, found[wins])],
+            best.clock,
+            best.iterations.index_add(0, rows, spent + steps),
+            best.status.index_copy(0, won, status[wins]),
+            stationarity=best.measured.index_copy(0, won, run.measured[part][wins]),
+        )
