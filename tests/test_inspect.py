@@ -166,6 +166,22 @@ def test_shapes_decibels_and_own_files(capsys):
     assert re.search(r"fc +real scalar +3.5e\+09", printed)
     save_network("net.npz", Network(fading(6, 4, 2, 2, 3), [0, 0, 1, 1], 0.5, 2.0))
     assert inspect(capsys, "net.npz")[1] == ["solve net.npz --percentile 5"]
+    coefficients = {"signal": losses(3, 5), "interference": losses(3, 5, 5)}
+    assert inspect(capsys, "c.npz", coefficients)[1] == [
+        "solve c.npz --percentile 5 --noise-power W --max-power W"
+    ]
+
+
+def test_what_solve_would_refuse_is_said_in_place_of_a_command(capsys):
+    printed, commands = inspect(
+        capsys, "w.npz", {"a": fading(1, 3, 1, 2, 4, 5, 2), "tau": losses(1, 3, 2, 5)}
+    )
+    assert "path coefficients" in printed
+    assert not any("--key a " in command for command in commands)
+    Path("list.csv").write_text("user,tx,gain\nA,0,0.5\nA,1,0.2\nB,0,0.1\n")
+    printed, commands = inspect(capsys, "list.csv")
+    assert "'tx', which is not a transmitter" in printed
+    assert not commands
 
 
 ODD = {

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from torchpct import ChannelWarning, InputError
+from torchpct.cli.main import main
 from torchpct.io import from_deepmimo, load_network
 
 pytestmark = pytest.mark.filterwarnings("error::torchpct.errors.ChannelWarning")
@@ -55,6 +56,12 @@ def test_every_way_to_save_stations_and_times(tmp_path, times, stations):
         )
     for given in (saved, whole):
         assert np.array_equal(from_deepmimo(given, total_subcarriers=1, **UNITS).channel, expected)
+
+
+def test_inspect_finds_the_axes_in_a_nameless_file(tmp_path, capsys):
+    np.savez(tmp_path / "x.npz", *(channels(station(seed), selected=16) for seed in range(3)))
+    assert main(["inspect", str(tmp_path / "x.npz")]) == 0
+    assert "--axes tx,user,rx_ant,tx_ant,band" in capsys.readouterr().out.split("torchpct solve")[1]
 
 
 @pytest.mark.parametrize(("ragged", "outcome"), [(True, InputError), (False, ChannelWarning)])

@@ -1,5 +1,6 @@
 """The adapter and the example, on Sionna's own output."""
 
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ from sionna.phy.channel import tr38901
 from sionna.sys import gen_hexgrid_topology
 
 from torchpct import ChannelWarning, InputError, SLqP, solve
+from torchpct.cli.main import main
 from torchpct.io import from_sionna
 
 pytestmark = pytest.mark.filterwarnings("error::torchpct.errors.ChannelWarning")
@@ -93,6 +95,15 @@ def test_paths_and_taps_are_not_taken_for_a_frequency_response():
             from_sionna(wrong, **UNITS)
     frequencies = phy.channel.subcarrier_frequencies(12, 1e6)
     assert len(from_sionna(phy.channel.cir_to_ofdm_channel(frequencies, paths, delays), **UNITS)) == 24
+
+
+def test_inspect_knows_a_response_from_paths_by_their_values_alone(tmp_path, capsys):
+    paths, delays = impulse_response("downlink")
+    response = phy.channel.cir_to_ofdm_channel(phy.channel.subcarrier_frequencies(12, 1e6), paths, delays)
+    for values, expected in ((response, r"Sure.*\n.*--layout sionna"), (paths, "path coefficients")):
+        np.save(tmp_path / "x.npy", values)
+        assert main(["inspect", str(tmp_path / "x.npy")]) == 0
+        assert re.search(expected, capsys.readouterr().out)
 
 
 def test_an_uplink_is_not_taken_for_a_downlink():

@@ -39,8 +39,7 @@ def run(args: argparse.Namespace) -> int:
     if keys.is_result(arrays):
         advice = ["This is a result of torchpct solve."]
     else:
-        own = _own_file(args.file, args.key, command) if "noise_power" in arrays else []
-        advice = own or _suggestions(arrays, items, command)
+        advice = _own_file(arrays, args.file, args.key, command) or _suggestions(arrays, items, command)
     room = len(items) if args.all else max(_LINES - len(advice) - 2, 2)
     shown = items if len(items) <= room else items[: room - 1]
     rows = [_row(item, arrays, args.all) for item in shown]
@@ -51,15 +50,20 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _own_file(path: Path, key: str | None, command: str) -> list[str]:
-    """The command for a file that needs no flags, or nothing."""
+def _own_file(arrays: Mapping[str, "Array"], path: Path, key: str | None, command: str) -> list[str]:
+    """The command for a file in one of torchpct's own formats, or nothing."""
+    from torchpct.io import keys
+    from torchpct.io.options import flag
     from torchpct.io.source import open_channels
 
-    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-        source = open_channels(path)
-        if key in (None, source.key):
-            sizes = describe_sizes(source.shape, source.power_control, source.uplink)
-            return [f"This is a torchpct channel file: {sizes}", command]
+    missing = [name for name in ("noise_power", "max_power") if name not in arrays]
+    if not missing or "format_version" in arrays or keys.has_coefficients(arrays):
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+            source = open_channels(path, **dict.fromkeys(missing, 1.0))
+            if key in (None, source.key):
+                sizes = describe_sizes(source.shape, source.power_control, source.uplink)
+                flags = "".join(f" {flag(name)} W" for name in missing)
+                return [f"This is a torchpct channel file: {sizes}", command + flags]
     return []
 
 
@@ -68,7 +72,14 @@ def _suggestions(arrays: Mapping[str, "Array"], items: list["Item"], command: st
     from torchpct.io.inspection.verdict import choices, verdict
 
     likely = [item for item in items if item.odds > items[0].odds / 300]
-    found = [(item, ways) for item in likely[:_ARRAYS_READ] if (ways := readings(arrays, item))]
+    found, problems = [], []
+    for item in likely[:_ARRAYS_READ]:
+        try:
+            found += [(item, ways)] if (ways := readings(arrays, item)) else []
+        except InputError as error:
+            problems.append(str(error))
+    if problems and not found:
+        return textwrap.wrap(problems[0], _WIDTH, max_lines=6)
     if not found:
         return ["Nothing here looks like a channel. If one is, name it with --key, and its axes with --axes."]
     item, (best, *rivals) = found[0]

@@ -17,6 +17,10 @@ _LINES, _MOST_ENTRIES = 2048, 2**20  # that are read along the axis in question
 _DELAYS = ("delay", "delays", "tau")
 
 
+class PathsError(InputError):
+    """An array surely holds path coefficients."""
+
+
 def check_not_paths(
     layout: Layout, order: Order, array: Array, key: str, arrays: Mapping[str, Array], where: str
 ) -> tuple[str, ...]:
@@ -44,7 +48,7 @@ def check_not_paths(
             likely = likely or _unequal(measure(values)[axis])
     finding = f"path coefficients, not a frequency response: {sure or likely}. {layout.from_paths}."
     if sure:
-        raise InputError(f"{where} holds {finding}")
+        raise PathsError(f"{where} holds {finding}")
     return (f"{where} seems to hold {finding}",) * bool(likely)
 
 

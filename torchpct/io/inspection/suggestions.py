@@ -20,6 +20,7 @@ from torchpct.io.inspection.ranking import Clues, Naming, Roles, rank
 from torchpct.io.inspection.reasons import reasons
 from torchpct.io.layouts import LAYOUTS
 from torchpct.io.measures import PROBED
+from torchpct.io.paths import PathsError
 
 _MOST_AXES = 8
 _MOST_USERS = 500  # more are a grid of places to choose from
@@ -49,6 +50,8 @@ _USUAL_ORDERS = (
 
 @dataclass(frozen=True)
 class _Layout:
+    """A layout that fits. With no `reason`, its order and its doubts count, but it is not named."""
+
     name: str
     claim: Claim
     odds: float
@@ -78,7 +81,7 @@ class Reading:
 
 
 def readings(arrays: Mapping[str, Array], item: Item) -> list[Reading]:
-    """The ways to read an item, the likeliest first."""
+    """The ways to read an item, the likeliest first. It raises what `solve` would, however it is read."""
     array = gain_columns(item.array, None)
     if not item.units or sum(length > 1 for length in array.shape) > _MOST_AXES:
         return []
@@ -140,18 +143,27 @@ def _stacked_counts(item: Item) -> list[names.Count]:
 
 
 def _layouts(arrays: Mapping[str, Array], item: Item) -> list[_Layout]:
-    """The layouts that fit, of those whose source has left a mark."""
+    """The layouts that fit, of those whose source has left a mark or has so distinct a shape."""
     marks, array, fitting = names.writers(arrays), item.array, []
-    seven = len(array.shape) == 7 and not array.stacked
+    rank = len(array.shape) - array.stacked
+    shaped = {
+        "sionna": (3000.0, "Sionna writes these seven axes.") if rank == 7 else None,
+        "quadriga": (10.0, "") if rank > 2 and "{*,*}" in item.chosen else None,
+    }
     for name, layout in LAYOUTS.items() if item.units == "complex" else ():
-        odds, reason = (100.0, "Sionna writes seven axes.") if seven and name == "sionna" else (1.0, "")
+        odds, reason = shaped.get(name) or (1.0, "")
         if mark := marks.get(name):
             # A file may be named after a simulator, and yet have been rearranged.
             odds *= 100 if mark in array.path.name else 1e5
             reason = f"The name {mark} points to {layout.source}."
-        with contextlib.suppress(InputError):
-            if reason:
+        try:
+            if odds > 1:
                 fitting.append(_Layout(name, layout_axes(name, array, item.chosen, arrays), odds, reason))
+        except PathsError:
+            if reason:
+                raise
+        except InputError:
+            continue
     return fitting
 
 
@@ -166,7 +178,9 @@ def _known_orders(item: Item, long: list[int], layouts: list[_Layout]) -> dict[R
         roles = tuple(layout.claim.axes[axis] for axis in long)
         # Several short axes of samples, and a grid of users, are rare elsewhere and usual from a simulator.
         grid = max(1, merged_shape(layout.claim.axes, array.shape)[2] / 30) ** 2
-        orders[roles] = layout.odds * grid * 30 ** max(0, roles.count("sample") - 1)
+        odds = orders[roles] = layout.odds * grid * 30 ** max(0, roles.count("sample") - 1)
+        for axis in (axis for axis, role in enumerate(roles) if role == "sample"):  # it may be subcarriers
+            orders[(*roles[:axis], "band", *roles[axis + 1 :])] = odds / 3
     return orders
 
 
@@ -179,6 +193,11 @@ def _reading(
     clues: Clues,
     layouts: list[_Layout],
 ) -> Reading:
+    layout = next((each for each in layouts if _agree(each.claim.axes, axes)), None)
+    doubts = layout.claim.doubts if layout else ()
+    layout = layout if layout and layout.reason else None
+    if layout:  # it reads subcarriers as samples
+        axes = tuple("sample" if axis == "band" else axis for axis in axes)
     samples, bands, users, transmitters, _, _ = shape = merged_shape(axes, array.shape)
     grid = users > _MOST_USERS and "cell" not in axes
     limits.check_problem(array.path, (samples, bands, 40 if grid else users, *shape[3:]), "")
@@ -187,7 +206,6 @@ def _reading(
     flags += [f"--imag-key {shlex.quote(item.imag_key)}"] if item.imag_key else []
     flags += ["--gains"] * (item.units in ("linear", "db") and not array.table)
     flags += {"db": ["--db"], "loss": ["--loss-db"]}.get(item.units, [])
-    layout = next((each for each in layouts if _agree(each.claim.axes, axes)), None)
     if layout:
         why.insert(0, layout.reason)
         flags.append(f"--layout {layout.name}")
@@ -203,7 +221,6 @@ def _reading(
         ("max_power", "--max-site-power W" if "site" in axes else "--max-power W", True),
     ):
         flags += [text] * (needed and keys.beside(arrays, item.chosen, name) is None)
-    doubts = layout.claim.doubts if layout else ()
     along = zip(naming.roles, clues.patterns.neighbours, strict=True)
     phases = {neighbours.kind for role, neighbours in along if role == "sample"}
     drifting = not layout and bool(phases - {"white", "fixed", ""})
@@ -213,4 +230,7 @@ def _reading(
 
 
 def _agree(layout: tuple[str, ...], axes: tuple[str, ...]) -> bool:
-    return all(axis in ("_", own) for own, axis in zip(layout, axes, strict=False))
+    return all(
+        axis in ("_", own) or (own, axis) == ("sample", "band")
+        for own, axis in zip(layout, axes, strict=False)
+    )

@@ -7,7 +7,7 @@ from torchpct.io.inspection.contents import Item
 from torchpct.io.inspection.reasons import listed
 from torchpct.io.inspection.suggestions import Reading
 
-_SURE, _LIKELY = 0.97, 0.75
+_SURE, _LIKELY = 0.97, 0.85
 _RIVAL = 0.002  # the probability from which a reading must be ruled out by evidence, for the first to be sure
 _TELLING = 3  # the likelihood ratio that does so
 
