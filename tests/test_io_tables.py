@@ -84,6 +84,9 @@ def test_a_reading_in_doubt_is_announced(tmp_path, text, doubt):
         ("1.5,0.25\n0.125,2,7\n0.5,3", "Line 2 .* 3 values"),
         ("1.5;0,25\n0,125;2", "mixes decimal marks"),
         ("UE,BS 1,BS 2\n1,(80.5),(90)\n2,(70),(60)", r"'\(80.5\)'"),
+        ("BS1,BS2\n(80.5),90.5-\n(70),(60)", r"Line 2 .*'\(80.5\)'"),
+        ('"1,250",3\n12,"2,500"', "Line 1 .* 1,250, whose mark may set off thousands"),
+        ("3;0\n12;2.500", "Line 2 .* Write 2500, or 2.5000"),
         ("user,tx1,tx2\nA,1.5,\nB,0.5,", "'tx2' with no gains"),
         ("A,1.5,0.5\nB,0.5,2.5\nTotal,2.0,3.0", "is a total"),
         ("user,tx,gain\n0,0,0.5\n0,1,0.25\n1,0,0.1", "'tx', which is not a transmitter"),
@@ -99,6 +102,11 @@ def test_a_reading_in_doubt_is_announced(tmp_path, text, doubt):
 def test_what_is_no_matrix_of_gains_is_refused(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         load(tmp_path, text)
+
+
+@pytest.mark.parametrize("text", ["1.250,3\n12,2.500", "1,250;3\n12;2,500", "1.2500;3\n12;2.500"])
+def test_three_decimals_are_not_always_thousands(tmp_path, text):
+    assert load(tmp_path, text) == [[1.25, 3], [12, 2.5]]
 
 
 def headed(names, separator=",", mark="", labels=()):

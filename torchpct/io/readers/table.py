@@ -25,6 +25,7 @@ _VALUE = re.compile(
     r"(?i)(?!\d+[-./]\d+[-./]\d+$)(?=[^a-z]*\d)[\d\s.,;|()%eij+-]+(db)?"
     r"|[+-]?inf(inity)?|nan|n/?a|null|#[\w/]+[!?]|#n/a|-+|\?"
 )
+_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _LABELS = re.compile(r"(?i)(user|ue|rx|link|row)?[ _]?(id|index|no\.?)?|#|.*[/\\].*|unnamed: 0")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
 
@@ -57,6 +58,7 @@ def entries(path: Path) -> Entries:
     _drop_numbering(table)
     gains = _values(table)
     _check_labels(table)
+    _check_grouping(table, separator)
     labels = Labels(
         _headings(table, rows, separator),
         tuple(" ".join(row.cells[: table.columns.start]).strip() for row in table.body),
@@ -118,7 +120,8 @@ def _locate(path: Path, rows: list[_Row]) -> _Table:
     found = [
         index for index, row in enumerate(rows) if 2 * _count(_VALUE, row.within(columns)) >= len(columns)
     ]
-    if not any(_count(_NUMBER, rows[index].cells) for index in found):
+    # A spreadsheet's (88.2) and 88.2- are real numbers, and are refused later with their line.
+    if not any(_NUMBER.fullmatch(cell.strip("()-")) for index in found for cell in rows[index].cells):
         raise InputError(
             f"{path} holds no rows of real numbers. A table must hold power gains, one row a user and one "
             "column a transmitter. Save complex channels as .npz or .mat."
@@ -173,6 +176,18 @@ def _check_labels(table: _Table) -> None:
     for row in table.body:
         if _count(_TOTAL, row.cells[: columns.start]):
             raise _bad_line(path, row, "is a total, not a user", remedy)
+
+
+def _check_grouping(table: _Table, separator: str) -> None:
+    """Refuse 1,250 among whole numbers, unless the separator shows that the mark is a decimal one."""
+    cells = [(row, cell) for row in table.body for cell in row.within(table.columns) if cell != "0"]
+    marked = [(row, cell) for row, cell in cells if not re.fullmatch(r"\d{1,3}", cell)]
+    if 0 < len(marked) < len(cells) and all(_GROUPED.fullmatch(cell) for _, cell in marked):
+        row, cell = marked[0]
+        if (cell[-4], separator) not in ((".", ","), (".", " "), (",", ";")):
+            whole = cell[:-4] + cell[-3:]
+            found = f"has {cell}, whose mark may set off thousands or decimals"
+            raise _bad_line(table.path, row, found, f"Write {whole}, or {cell}0 for the fraction")
 
 
 def _headings(table: _Table, rows: list[_Row], separator: str) -> tuple[str, ...]:
