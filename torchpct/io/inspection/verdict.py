@@ -7,7 +7,7 @@ from torchpct.io.inspection.contents import Item
 from torchpct.io.inspection.reasons import listed
 from torchpct.io.inspection.suggestions import Reading
 
-_SURE, _LIKELY = 0.97, 0.85
+_SURE, _LIKELY, _LIKELY_BY_CUSTOM = 0.97, 0.75, 0.85
 _RIVAL = 0.002  # the probability from which a reading must be ruled out by evidence, for the first to be sure
 _TELLING = 3  # the likelihood ratio that does so
 
@@ -33,7 +33,7 @@ def verdict(items: Sequence[Item], ways: Sequence[Reading]) -> tuple[str, list[s
     # The order alone is no ground to choose between two axes of one length.
     tied = any(way.shape == best.shape and way.probability > best.probability / 8 for way in open_)
     opposed = any(way.probability > 0.03 and way.evidence > 10 * best.evidence for way in open_)
-    if tied or opposed or best.doubts or probability < _LIKELY:
+    if tied or opposed or best.doubts or probability < (_LIKELY_BY_CUSTOM if open_ else _LIKELY):
         return "Cannot tell", lines
     return "Sure" if probability > _SURE and not open_ and not item.remark else "Likely", lines
 
