@@ -5,7 +5,7 @@ model:
   layers: 2
   start: scalars
   backend: cvxpylayers
-  learning_rate: 0.1
+  learning_rate: 0.05
 data:
   batch_size: 4
   evaluation_samples: 16

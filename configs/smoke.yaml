@@ -4,7 +4,7 @@ model:
   kind: unrolled-mqft
   layers: 2
   start: scalars
-  learning_rate: 0.1
+  learning_rate: 0.05
 data:
   batch_size: 8
   utility: slqp(10%)

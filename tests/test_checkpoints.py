@@ -22,6 +22,15 @@ def test_format_1_still_gives_its_answer():
     assert history[0].tolist() == pytest.approx([3.706, 3.7787, 3.808], rel=1e-3)
 
 
+def test_the_scalar_steps_of_format_1_still_give_their_answer(tmp_path):
+    nn.save(nn.load(FIXTURE.with_name("steps_v1.pt")), tmp_path / "copy.pt")
+    for path in (FIXTURE.with_name("steps_v1.pt"), tmp_path / "copy.pt"):
+        history = solve(beamforming(), "slqp(count=2)", checkpoint=path).history
+        assert history[0].tolist() == pytest.approx(
+            [2.44604226, 3.08278202, 3.39390272, 3.53560286], rel=1e-6
+        )
+
+
 def test_saving_keeps_everything_and_a_rewritten_file_is_read_again(tmp_path):
     path, trained = tmp_path / "copy.pt", nn.load(FIXTURE)
     nn.save(trained, path)

@@ -18,7 +18,7 @@ from torchpct.utilities import Custom
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
 
-V_UPDATES = ("auto", "mqft", "wmse", "qft", "lft", "unrolled-mqft", "unrolled-wmse")
+V_UPDATES = ("auto", "mqft", "wmse", "qft", "lft", "unrolled-mqft", "unrolled-wmse", "unrolled-plain")
 CLOSED_FORMS = ("matched-filter", "zf", "rzf", "zf-nulling", "zf-greedy", "full-power", "fractional-power")
 UTILITIES = {"hybrid": "sum + 2*slqp(count=2)", "custom": Custom(lambda rates: cp.sum(cp.log1p(rates)))}
 CASES = [

@@ -16,9 +16,7 @@ from torchpct.learned.methods import learned_start
 from torchpct.learned.model import Problem, values
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
-from torchpct.solvers import step
-from torchpct.updates.backends import maximise
-from torchpct.updates.interface import Settings, Update
+from torchpct.updates.interface import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
 
@@ -60,7 +58,7 @@ def test_an_untrained_unrolled_network_is_the_classic_algorithm(algorithm, start
 @pytest.mark.parametrize("backend", ["native", "cvxpylayers"])
 def test_gradients_to_the_start_and_steps_match_finite_differences(backend):
     system, utility = units.normalise(beamforming(seed=1)), SLqP(count=4)
-    network = designs.build("unrolled-wmse", 2).double()
+    network = designs.build("unrolled-wmse", 2, step_width=0).double()
 
     def value(backend="native"):
         return utility(
@@ -213,24 +211,6 @@ def test_a_network_for_another_problem_or_method_is_refused():
         solve(power_control(), "min", checkpoint="learned")
     with pytest.raises(InputError, match="for the method learned, not unrolled-mqft"):
         solve(beamforming(), "min", "unrolled-mqft", checkpoint="learned")
-
-
-def test_only_the_failure_of_a_plain_step_is_a_stall(monkeypatch):
-    network, solved = Scenario().draw(8), []
-
-    def watched(*arguments):
-        solved.append((update := maximise(*arguments)).solved)
-        return update
-
-    monkeypatch.setattr(step, "maximise", watched)
-    assert set(solve(network, "pf", "unrolled-wmse").status) == {"done"}
-    assert not solved[-1].all()  # the steps, trained for SLqP, overshoot
-
-    def broken(system, *_):
-        return Update(torch.zeros(system.beam_shape, dtype=torch.complex128), torch.zeros(8, dtype=bool))
-
-    monkeypatch.setattr(step, "maximise", broken)
-    assert set(solve(network, "pf", "unrolled-wmse").status) == {"stalled"}
 
 
 def test_the_percentile_of_training_is_covered_at_other_sizes():

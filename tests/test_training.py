@@ -59,6 +59,8 @@ def test_the_smoke_config_beats_its_untrained_self_and_logs_references():
 
     logged = scalars(RUN)
     assert logged["steps/start.nulling"][-1] != 0
+    assert logged["steps/layer_1/final_trust"][0] == 0 < logged["steps/layer_1/final_trust"][-1]
+    assert "steps_by_link/layer_2/before_cost" in EventAccumulator(str(RUN)).Reload().Tags()["histograms"]
     plain, converged = (scalars(RUN / name)["val/source_0"] for name in ("matched-filter", "mqft"))
     assert plain[0] == plain[1] < logged["val/source_0"][-1] < converged[0]
 
@@ -79,7 +81,7 @@ def test_scoring_names_the_utility_and_data_that_it_assumed(capsys):
 def test_training_through_cvxpylayers_moves_the_step_parameters():
     small = ("--trainer.max_steps=2", "--data.evaluation_samples=1", "--data.batch_size=1", "--out=net.pt")
     fit(*small, config=ROOT / "configs" / "cvxpylayers.yaml")
-    assert nn.load("net.pt").steps[1].extrapolation != 0
+    assert nn.load("net.pt").controller.stages["final"].act.any()
 
 
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
@@ -126,6 +128,16 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(monkeypatch):
     whole, part, resumed = (weights(f"runs/fit/version_{run}/checkpoints/last.ckpt") for run in range(3))
     assert not torch.equal(whole, part)
     assert torch.equal(whole, resumed)
+
+
+def test_a_run_from_before_the_steps_had_a_controller_resumes():
+    """Its config does not name `step_width`."""
+    flags = ("--model.kind=unrolled-mqft", "--model.layers=2", "--data.evaluation_samples=2")
+    fit(*flags, "--model.step_width=0", "--trainer.max_steps=3")
+    fit(*flags, f"--ckpt_path={RUN}/checkpoints/last.ckpt")
+    before, after = (nn.load(f"runs/fit/version_{run}/checkpoints/last.ckpt") for run in range(2))
+    assert after.controller is None
+    assert after.steps[1].extrapolation != before.steps[1].extrapolation != 0
 
 
 def test_a_non_finite_gradient_skips_the_step_and_is_counted(monkeypatch, capsys):

@@ -2,7 +2,7 @@
 
 A checkpoint is a PyTorch file whose entry "torchpct" holds only tensors and plain values, so it loads
 with `weights_only=True` wherever the classes live. Lightning's own checkpoints carry the same entry
-beside their optimiser state. Format 2 adds users' models, and any model as a start.
+beside their optimiser state. Format 2 adds users' models, any model as a start, and the steps' controller.
 """
 
 import hashlib
@@ -26,7 +26,7 @@ from torchpct.solvers.models import Model, name_of
 
 FORMAT = 2
 KEY = "torchpct"
-SHIPPED = ("learned", "learned-power", "unrolled-mqft", "unrolled-wmse")
+SHIPPED = ("learned", "learned-power", "unrolled-mqft", "unrolled-wmse", "unrolled-plain")
 _MOST_BYTES = 2**32
 
 
@@ -124,6 +124,8 @@ def parse(entry: Any, source: str | Path) -> Saved:
         saved = Saved(
             dict(entry["design"]), Coverage(**entry["coverage"]), dict(entry["weights"]), str(source)
         )
+        if saved.design["kind"].startswith("unrolled"):
+            saved.design.setdefault("step_width", 0)  # as in format 1
         if (part := designs.users_part(saved.design)) and not (
             isinstance(part["class_path"], str) and isinstance(part["init_args"], dict | None)
         ):

@@ -34,7 +34,14 @@ class UnnamedError(InputError):
     """A design needs a class, or arguments, that only the user can give."""
 
 
-def build(kind: str, layers: int, width: int = 32, start: Any = "scalars", start_layers: int = 16) -> Layered:
+def build(
+    kind: str,
+    layers: int,
+    width: int = 32,
+    start: Any = "scalars",
+    start_layers: int = 16,
+    step_width: int = 32,
+) -> Layered:
     """One of the package's models, untrained. The unrolled kinds take a `start`: a name or a model."""
     if kind not in (*KINDS, *_POWER_CONTROL):
         raise InputError(f"There is no kind of network {kind!r}: choose from {', '.join(KINDS)}.")
@@ -47,13 +54,15 @@ def build(kind: str, layers: int, width: int = 32, start: Any = "scalars", start
     ):
         if checks.whole(name, size, 1) > most:
             raise InputError(f"{name} must be at most {most}, not {size}.")
+    if checks.whole("step_width", step_width, 0) > _MOST_WIDTH:
+        raise InputError(f"step_width must be at most {_MOST_WIDTH}, not {step_width}.")
     if kind in _POWER_CONTROL:
         return Duality(layers, width, power_control=_POWER_CONTROL[kind])
     if start == "duality":
         start = Duality(start_layers, width, power_control=False)
     elif isinstance(start, str):
         start = ScalarStart() if start == "scalars" else None
-    return Unrolled(kind.removeprefix("unrolled-"), layers, start)
+    return Unrolled(kind.removeprefix("unrolled-"), layers, start, width=step_width)
 
 
 def construct(spec: Any, find: Callable[[str], Any] = names.imported) -> Any:
@@ -104,7 +113,8 @@ def design_of(model: Model, init_args: dict[str, Any] | None = None) -> Design:
     if type(model) is not Unrolled:
         arguments = _arguments(model) if init_args is None else init_args
         return {"kind": "model", "class_path": names.dotted(model), "init_args": arguments}
-    design, start = {"kind": f"unrolled-{model.algorithm}", "layers": len(model.steps)}, model.start
+    design = {"kind": f"unrolled-{model.algorithm}", "layers": model.layers, "step_width": model.width}
+    start = model.start
     if start is None or type(start) is ScalarStart:
         return design | {"start": "matched-filter" if start is None else "scalars"}
     inner = design_of(start, init_args)

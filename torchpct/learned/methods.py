@@ -28,16 +28,22 @@ def learned(system: System, utility: Utility, options: Options) -> Run:
     return _run_shipped("learned", system, utility, options)
 
 
-@method(Feature.BEAMS, Feature.CONSTRAINTS, Feature.CHECKPOINT, trained=True)
+@method(*EVERY_PROBLEM, Feature.CHECKPOINT, trained=True)
 def unrolled_mqft(system: System, utility: Utility, options: Options) -> Run:
     """A learned start, then a few MQFT steps."""
     return _run_shipped("unrolled-mqft", system, utility, options)
 
 
-@method(Feature.BEAMS, Feature.CONSTRAINTS, Feature.CHECKPOINT, trained=True)
+@method(*EVERY_PROBLEM - {Feature.SHARED_BUDGETS}, Feature.CHECKPOINT, trained=True)
 def unrolled_wmse(system: System, utility: Utility, options: Options) -> Run:
     """A learned start, then a few SGqP-WMSE steps."""
     return _run_shipped("unrolled-wmse", system, utility, options)
+
+
+@method(*EVERY_PROBLEM, Feature.CHECKPOINT, trained=True)
+def unrolled_plain(system: System, utility: Utility, options: Options) -> Run:
+    """Three MQFT steps from the matched filter, with no duality layers."""
+    return _run_shipped("unrolled-plain", system, utility, options)
 
 
 def as_method(model: Model, network: Network, stated: Utility, label: str | None = None) -> Method:
@@ -102,7 +108,9 @@ def _run_shipped(name: str, system: System, utility: Utility, options: Options) 
 
 
 def _shipped(name: str, system: System) -> Path:
-    return checkpoints.shipped_path(name if system.gains is None else f"{name}-power")
+    return checkpoints.shipped_path(
+        "learned-power" if name == "learned" and system.gains is not None else name
+    )
 
 
 def _run(

@@ -37,6 +37,7 @@ class Trace(NamedTuple):
         clock: `clock.now()` at each step.
         status: [S], each a `Status._code`.
         costs: [step, S] in W, differentiable, where the objective is `least_power`.
+        steps: what a controller chose for each link, by name, detached.
     """
 
     beams: Tensor
@@ -44,6 +45,7 @@ class Trace(NamedTuple):
     clock: list[float]
     status: Tensor
     costs: Tensor | None = None
+    steps: dict[str, Tensor] | None = None
 
     def values(self, system: System, utility: Utility) -> Tensor:
         """The objective, [step, S]."""

@@ -1,20 +1,23 @@
-"""The unrolled network: a trainable start, then the solvers' own step with trainable parameters."""
+"""The unrolled network: a trainable start, then exact V-updates with learned steps."""
 
+import warnings
 from dataclasses import replace
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchpct._support import checks, clock
-from torchpct.errors import InputError
+from torchpct.errors import InputError, ModelWarning
+from torchpct.learned.duality import Duality
 from torchpct.learned.links import BeamLinks, unit
 from torchpct.learned.model import Layered, Problem, Trace, costs, is_layered, single_step, trace
-from torchpct.network.system import System
+from torchpct.learned.steps.controller import StepController
+from torchpct.learned.steps.guide import Guide
 from torchpct.solution import Status
 from torchpct.solvers import classic, models
 from torchpct.solvers.method import EVERY_PROBLEM, Feature
 from torchpct.solvers.starts import matched_filter
-from torchpct.solvers.step import State, Step
+from torchpct.solvers.step import State, Step, check_algorithm
 from torchpct.updates.interface import Settings
 
 
@@ -32,12 +35,6 @@ class ScalarStart(Layered):
     @property
     def handles(self) -> frozenset[Feature]:
         return frozenset({Feature.BEAMS})
-
-    def check(self, system: System) -> None:
-        if feature := self.misfit(system):
-            raise InputError(
-                f"The start scalars cannot handle {feature.value}: use the start matched-filter."
-            )
 
     def trace(self, problem: Problem, iterations: int | None = None) -> Trace:
         self.check(system := problem.system)
@@ -61,6 +58,8 @@ class Unrolled(Layered):
         layers: the number of V-updates.
         start: the model that comes before them, and is trained with them. None is the matched filter,
             which for power control is full power.
+        width: of the controller that chooses each link's step, a multiple of 4. With 0 there is none, and
+            each layer has the two scalars of `Step` instead.
         backend: what solves the V-updates, "native" or "cvxpylayers".
     """
 
@@ -70,52 +69,82 @@ class Unrolled(Layered):
         layers: int = 3,
         start: models.Model | None = None,
         *,
+        width: int = 32,
         backend: str = "native",
     ) -> None:
         super().__init__()
         if start is not None:
             models.check_model(start, "start")
-        self.algorithm, self.start, self.backend = algorithm, start, Settings(backend).backend
-        self.steps = nn.ModuleList(Step(algorithm, True) for _ in range(checks.whole("layers", layers, 1)))
+        self.algorithm, self.backend = check_algorithm(algorithm), Settings(backend).backend
+        self.layers, self.width = checks.whole("layers", layers, 1), checks.whole("width", width, 0)
+        if width % 4:
+            raise InputError(f"The width of the steps' controller must be a multiple of 4, not {width}.")
+        self.start, self.controller = start, StepController(width) if width else None
+        self.steps = nn.ModuleList(Step(algorithm, True) for _ in range(0 if width else layers))
 
     @property
     def handles(self) -> frozenset[Feature]:
-        start = self.start.handles if isinstance(self.start, Layered) else EVERY_PROBLEM
-        return (start | {Feature.CONSTRAINTS}) & getattr(classic, self.algorithm).handles
-
-    def check(self, system: System) -> None:
-        if is_layered(self.start):
-            self.start.check(system.unconstrained())
-        super().check(system)
+        return EVERY_PROBLEM & getattr(classic, self.algorithm).handles
 
     def extra_repr(self) -> str:
-        return f"{self.algorithm!r}, backend={self.backend!r}"
+        return f"{self.algorithm!r}, layers={self.layers}, width={self.width}, backend={self.backend!r}"
 
     def trace(self, problem: Problem, iterations: int | None = None) -> Trace:
-        if iterations is not None and iterations > len(self.steps):
+        depth = self.layers if iterations is None else iterations
+        if depth > self.layers:
             raise InputError(
-                f"This network has {len(self.steps)} V-updates, not {iterations}: "
+                f"This network has {self.layers} V-updates, not {iterations}: "
                 "ask for fewer iterations, or use auto to go on to convergence."
             )
-        system, utility, settings, _ = problem
+        system, utility, settings = problem.system, problem.utility, problem.settings
         self.check(system)
         # The reference back end runs if either the model or its caller asks for it.
         settings = settings if self.backend == "native" else replace(settings, backend=self.backend)
-        # A start that cannot keep the constraints runs without them, and is then moved into them.
-        blind = is_layered(self.start) and Feature.CONSTRAINTS not in self.start.handles
-        opening = problem._replace(system=system.unconstrained()) if blind else problem
-        beams = matched_filter(system) if self.start is None else trace(self.start, opening).beams
-        state = State.at(system, utility, models.made_feasible(system, utility, beams, settings))
+        state = State.at(
+            system, utility, models.made_feasible(system, utility, self._begin(problem), settings)
+        )
         achieved, times, path = [state.rates(system)], [clock.now()], [state.beams]
         stalled = ~state.solved
-        for step in list(self.steps)[:iterations]:
+        guide = None if self.controller is None else Guide(self.controller, system, utility, state)
+        for layer in range(depth):
+            if guide is None:
+                step = self.steps[layer]
+                overshoots = (state.streak > 0) & bool(step.extrapolation or step.receiver_step)
+                state = step(system, utility, state, settings)
+            else:
+                state = guide.step(self.algorithm, state, settings, last=layer + 1 == depth)
+                overshoots = guide.moved
             # A step that overshoots can leave the V-update no feasible point. It is rejected, not stalled.
-            overshoots = (state.streak > 0) & bool(step.extrapolation or step.receiver_step)
-            state = step(system, utility, state, settings)
             stalled = ~state.solved & (state.streak == 0) & ~overshoots
             achieved.append(state.rates(system))
             path.append(state.beams)
             times.append(clock.now())
         status = models.verdict(system, state.beams)
         status = status.masked_fill(stalled & (status == Status.DONE._code), Status.STALLED._code)
-        return Trace(state.beams, torch.stack(achieved), times, status, costs=costs(system, path))
+        steps = None if guide is None else guide.outputs
+        return Trace(
+            state.beams, torch.stack(achieved), times, status, costs=costs(system, path), steps=steps
+        )
+
+    def _begin(self, problem: Problem) -> Tensor:
+        """The start's beams. One that cannot keep floors or constraints runs without them."""
+        system = problem.system
+        if self.start is None:
+            return matched_filter(system)
+        if is_layered(self.start):
+            if Feature.CONSTRAINTS not in self.start.handles:
+                system = system.unconstrained()
+            if Feature.FLOORS not in self.start.handles:
+                system = replace(system, floors=None)
+            feature, on_gains = self.start.misfit(system), system.gains is not None
+            if isinstance(self.start, Duality) and self.start.power_control not in (None, on_gains):
+                feature = Feature.POWERS if on_gains else Feature.BEAMS
+            if feature:
+                warnings.warn(
+                    f"This network's start cannot handle {feature.value}, so its V-updates begin at the "
+                    "matched filter. unrolled-plain was trained for that.",
+                    ModelWarning,
+                    stacklevel=2,
+                )
+                return matched_filter(system)
+        return trace(self.start, problem._replace(system=system)).beams

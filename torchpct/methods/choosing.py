@@ -45,7 +45,7 @@ def resolve(
     model = frozen(checkpoint, device)
     kind = designs.design_of(model)["kind"]
     holds = kind if kind.startswith("unrolled") else "learned"
-    if method not in ("auto", holds):
+    if method not in ("auto", holds) and (method, holds) != ("unrolled-plain", "unrolled-mqft"):
         remedy = "that method" if holds in table.METHODS else "auto"
         raise InputError(f"{checkpoint} holds a network for the method {holds}, not {method}: use {remedy}.")
     return model

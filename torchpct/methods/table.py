@@ -19,6 +19,7 @@ METHODS = {
     "lft": "torchpct.solvers.classic:lft",
     "unrolled-mqft": "torchpct.learned.methods:unrolled_mqft",
     "unrolled-wmse": "torchpct.learned.methods:unrolled_wmse",
+    "unrolled-plain": "torchpct.learned.methods:unrolled_plain",
     "learned": "torchpct.learned.methods:learned",
     "matched-filter": "torchpct.baselines.linear:matched_filter",
     "zf": "torchpct.baselines.linear:zf",

@@ -11,7 +11,7 @@ from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solvers.ceilings import trim
 from torchpct.updates.backends import maximise
-from torchpct.updates.interface import Settings
+from torchpct.updates.interface import Settings, Update
 from torchpct.updates.surrogates import SURROGATES
 from torchpct.utilities import Utility
 
@@ -109,13 +109,13 @@ def advance(
     settings: Settings,
     safeguard: bool = True,
 ) -> State:
-    """One V-update, of the surrogate with these `receivers`, which belong to the beams `anchor` or lie near.
-
-    The iterate stays where the step would break a floor or, under the `safeguard`, lower the utility.
-    """
+    """One V-update, of the surrogate with these `receivers`, which are near those of the beams `anchor`."""
     surrogate = replace(SURROGATES[algorithm](system, anchor, receivers), hint=state.hint)
-    update = maximise(system, utility, surrogate, settings)
+    return accept(system, utility, state, maximise(system, utility, surrogate, settings), safeguard)
 
+
+def accept(system: System, utility: Utility, state: State, update: Update, safeguard: bool = True) -> State:
+    """Move to a V-update's beams, unless they break a floor or, under the `safeguard`, lower the utility."""
     new = State.at(system, utility, trim(system, update.beams))
     accepted = new.utility >= state.utility
     if not safeguard:

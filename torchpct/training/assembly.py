@@ -80,7 +80,7 @@ def _after_own(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model
         raise InputError(f"model.kind is {design['kind']}, which takes no start: use unrolled-mqft.")
     if saved is None or not held:
         return designs.build(**design | {"start": _own(stated["start"], saved)})
-    _refuse_changes({"kind": design["kind"]}, held, saved.source)
+    _refuse_changes({name: design[name] for name in ("kind", "step_width")}, held, saved.source)
     whole: Any = _own(stated["start"], saved)
     return _resized(whole, design | {"start": whole.start})
 
@@ -92,7 +92,8 @@ def _built_in(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
         return designs.build(**defaults | stated)
     model: Any = saved.restore()
     if unrolled and "start" not in saved.design:
-        _refuse_changes(stated, saved.design | {"kind": stated["kind"], "start": "duality"}, saved.source)
+        free = {name: stated[name] for name in ("kind", "step_width") if name in stated}
+        _refuse_changes(stated, saved.design | free | {"start": "duality"}, saved.source)
         around = designs.build(**defaults | stated | {"start": model})
         around.coverage = model.coverage
         return around
@@ -104,10 +105,10 @@ def _built_in(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
 
 
 def _refuse_changes(stated: dict[str, Any], design: designs.Design, source: str) -> None:
-    for name in ("kind", "width", "start"):
-        if name in stated and stated[name] != design.get(name):
+    for name in ("kind", "width", "start", "step_width"):
+        if name in stated and stated[name] != design.get(name, stated[name]):
             raise InputError(
-                f"model.{name} is {stated[name]}, but {source} has {design.get(name)}: set it to null."
+                f"model.{name} is {stated[name]}, but {source} has {design[name]}: set it to null."
             )
 
 

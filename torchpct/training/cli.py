@@ -96,7 +96,7 @@ class _CommandLine(LightningCLI):
             own = designs.users_part(checkpoints.read(model.checkpoint).design)
             # The config's init_args count only where the checkpoint has none.
             if own is None or own["init_args"] is not None:
-                model.kind = model.layers = model.width = model.start = None
+                model.kind = model.layers = model.width = model.start = model.step_width = None
                 model.network = self._classes if own and self._classes else None
         stated.trainer.logger, self.save_config_callback = False, None
         if stage == "predict":

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from lightning import LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
 from torchpct._support import checks
@@ -43,6 +44,8 @@ class PercentileModule(LightningModule):
         start_learning_rate: the same for an unrolled network's start, if it differs.
         depths: numbers of layers to train with in turn, so that each gives a good answer.
         network: your own model in place of `kind`: mine.Mine, or {class_path: mine.Mine, init_args: {...}}.
+        step_width: of the controller of an unrolled network's steps. The default is 32. With 0, each layer
+            has two scalars instead.
     """
 
     def __init__(
@@ -57,11 +60,12 @@ class PercentileModule(LightningModule):
         start_learning_rate: float | None = None,
         depths: list[int] | None = None,
         network: dict | list[str] | str | None = None,
+        step_width: int | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         stated = {"kind": kind, "layers": layers, "width": width, "start": start, "network": network}
-        self.network = assemble(stated, checkpoint)
+        self.network = assemble(stated | {"step_width": step_width}, checkpoint)
         for part in self.modules():
             if isinstance(part, Duality):
                 part.truncate = True
@@ -69,10 +73,13 @@ class PercentileModule(LightningModule):
         self.parts = 1  # into which a batch is cut, whose gradients are accumulated
         self.clip, self.clip_by_value = 0.1, False
         self.scores: dict[str, Score] = {}  # of the latest validation or test, by set
+        self._steps: dict[str, Tensor] = {}  # that the controller chose on the first of those sets
         self._rate = _rate("learning_rate", learning_rate)
         self._start_rate = (
             self._rate if start_learning_rate is None else _rate("start_learning_rate", start_learning_rate)
         )
+        if self._start_rate == 0 and isinstance(first := getattr(self.network, "start", None), nn.Module):
+            first.requires_grad_(False)  # which saves its backward pass
         self._depths = [checks.whole("An entry of depths", depth, 1) for depth in depths or []]
         self._seed = torch.initial_seed()
 
@@ -103,6 +110,7 @@ class PercentileModule(LightningModule):
         problem = self._pose(task)
         with evaluating(self.network), torch.autocast(self.device.type, enabled=False):
             passed = trace(self.network, problem)
+            self._steps = self._steps or passed.steps or {}
             return score(problem.system, problem.utility, passed.beams, passed.status)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
@@ -142,7 +150,7 @@ class PercentileModule(LightningModule):
             self.trainer.should_stop = True
 
     def on_validation_epoch_start(self) -> None:
-        self.scores = {}
+        self.scores, self._steps = {}, {}
 
     def validation_step(self, task: Task) -> None:
         self.scores[task.name] = self.evaluate(task)
@@ -151,6 +159,7 @@ class PercentileModule(LightningModule):
         logs = logs_of("val", self.scores)
         if self.trainer.state.fn == "fit":
             logs = self.curves() | {"step": float(self.global_step)}
+            self._draw_steps()
         for name, value in logs.items():
             self.log(name, value, prog_bar=name == "val/gain")
 
@@ -166,6 +175,7 @@ class PercentileModule(LightningModule):
     def curves(self) -> dict[str, float]:
         """What `fit` logs at a validation."""
         steps = self.network.step_parameters() if isinstance(self.network, Layered) else {}
+        steps |= {name: chosen.mean().item() for name, chosen in self._steps.items()}
         return curves_of(self.scores) | {f"steps/{name}": value for name, value in steps.items()}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -180,6 +190,15 @@ class PercentileModule(LightningModule):
             )
         saved.fill(self.network)
         self.skipped_steps = checkpoint["skipped_steps"]
+
+    def _draw_steps(self) -> None:
+        """Histograms of each step over the links."""
+        for logger in self.loggers:
+            for name, chosen in self._steps.items() if isinstance(logger, TensorBoardLogger) else ():
+                if chosen.isfinite().all():
+                    logger.experiment.add_histogram(
+                        f"steps_by_link/{name}", chosen, self.global_step, bins=30
+                    )
 
     def _pose(self, task: Task) -> Problem:
         stated = task.network.to(self.device), task.utility

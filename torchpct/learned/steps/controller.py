@@ -1,0 +1,61 @@
+"""The small network that sizes each link's moves."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+FEATURES = 22
+_TURN = ("discount", "cell_discount", "null_discount", "damping", "fidelity", "overshoot", "momentum")
+# A step consults the controller three times. `guide.py` applies these outputs, which are 0 before training.
+STAGES = {
+    "before": (*_TURN, "cost", "price"),
+    "ahead": (*_TURN, "power_gain", "power_shift"),
+    "final": ("trust", "signal", "interference"),
+}
+# The first layers have biases of their own, and the rest share the last of them.
+_DISTINCT_LAYERS = 3
+
+
+class Stage(nn.Module):
+    """The weights that read one stage's features, and give its outputs."""
+
+    def __init__(self, width: int, outputs: int) -> None:
+        super().__init__()
+        self.sense = nn.Linear(FEATURES, width, bias=False)
+        self.sense_bias = nn.Parameter(torch.zeros(_DISTINCT_LAYERS, width))
+        self.act = nn.Parameter(torch.zeros(width, outputs))
+        self.act_bias = nn.Parameter(torch.zeros(_DISTINCT_LAYERS, outputs))
+
+
+class StepController(nn.Module):
+    """A recurrent graph network, with one set of weights for every link and layer.
+
+    Each link mixes its features and memory with four weighted means over the links of its band. Means make
+    it independent of the order and number of users.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.width = width
+        self.stages = nn.ModuleDict({name: Stage(width, len(outputs)) for name, outputs in STAGES.items()})
+        self.recall = nn.Linear(width, width, bias=False)
+        self.mix = nn.Linear(2 * width, width)
+
+    def forward(
+        self, name: str, layer: int, features: Tensor, graph: Tensor, memory: Tensor | None
+    ) -> tuple[dict[str, Tensor], Tensor]:
+        """The outputs, each [S, F, L], and the next memory, [S, F, L, width].
+
+        `features` are [S, F, L, FEATURES], and `graph` [S, F, 4, L, L] holds the weights of the means.
+        """
+        stage, layer = self.stages[name], min(layer, _DISTINCT_LAYERS - 1)
+        assert isinstance(stage, Stage)
+        # A signed square root keeps small errors visible beside large ones.
+        squashed = (features * (features.square() + 0.04) ** -0.25).to(stage.act.dtype)
+        state = stage.sense(squashed) + stage.sense_bias[layer]
+        state = silu(state if memory is None else state + self.recall(memory))
+        means = graph.to(state.dtype) @ state.unflatten(3, (4, -1)).transpose(2, 3)
+        state = state + silu(self.mix(torch.cat([state, means.transpose(2, 3).flatten(3)], 3)))
+        memory = state * (state.square().mean(3, keepdim=True) + 1).rsqrt()
+        outputs = (0.25 * memory @ stage.act + stage.act_bias[layer]).to(features.dtype)
+        return dict(zip(STAGES[name], outputs.unbind(3), strict=True)), memory
