@@ -1,7 +1,7 @@
 """How often the first command of `torchpct inspect` is right, on generated files, and how well it knows.
 
 Right means the array, its units and every axis, up to an exchange of two alike axes of equal length. Seeds
-below 10,000 were used to develop the ranking, so measure on others.
+below 20,000 were used to develop the ranking, so measure on others.
 """
 
 import argparse
@@ -46,7 +46,7 @@ def is_right(case: Case, printed: str) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--files", type=int, default=500)
-    parser.add_argument("--seed", type=int, default=10_000, help="of the first file")
+    parser.add_argument("--seed", type=int, default=20_000, help="of the first file")
     parser.add_argument("--misses", action="store_true", help="show what was printed for each miss")
     args = parser.parse_args()
     groups, longest = defaultdict(list), 0

@@ -1,4 +1,4 @@
-"""What the values along an axis say about it.
+"""Path loss along an axis, measured so cautiously that a layout may be refused for it.
 
 Users and transmitters differ in path loss, and antennas and subcarriers do not. Neighbouring antennas and
 subcarriers are often correlated, and users and independent samples are not.
@@ -23,17 +23,10 @@ class Axis:
     Attributes:
         excess: the variance of ln(power) along it, less the most that fading gives.
         error: the standard error of `excess`, or infinity where nothing can be measured.
-        steady: the squared correlation of neighbours' phases, or 0 if chance could give it.
-        turning: the further correlation if each line along the axis may turn at its own rate, as a steering
-            vector or a delay does.
-        pairs: the number of independent neighbours behind those two.
     """
 
     excess: float = 0.0
     error: float = math.inf
-    steady: float = 0.0
-    turning: float = 0.0
-    pairs: float = 0.0
 
     @property
     def varies(self) -> bool:
@@ -51,23 +44,16 @@ def measure(values: np.ndarray) -> list[Axis]:
     levels = log_power(values)
     long = [axis for axis, length in enumerate(values.shape) if length > 1]
     # Fading that is correlated along an axis averages out more slowly, and makes every estimate noisier.
-    coherence = {axis: _coherence(values, levels, axis) for axis in long}
-    apart = {axis: _independent(values.shape[axis], sum(coherence[axis][:2])) for axis in long}
+    apart = {axis: _independent(values.shape[axis], _coherence(values, levels, axis)) for axis in long}
     axes = [Axis()] * values.ndim
     for axis in long:
         others = [other for other in long if other != axis]
-        redundancy = math.prod(values.shape[other] / apart[other] for other in others)
         pools = {(), *((other,) for other in others), tuple(others)}
         estimates = [_excess(levels, axis, pool, apart) for pool in sorted(pools)]
         excess, error = max(estimates, key=lambda estimate: estimate[0] / estimate[1])
         if excess < 3 * error:
             excess, error = min(estimates, key=lambda estimate: estimate[1])
-        steady, turning, pairs = coherence[axis]
-        pairs /= redundancy
-        chance = 4 / math.sqrt(max(pairs, 1))
-        steady *= steady > max(0.03, chance**2 / 2)
-        turning *= turning > max(0.03, chance / math.sqrt(values.shape[axis]))
-        axes[axis] = Axis(excess, error, steady if np.iscomplexobj(values) else 0, turning, pairs)
+        axes[axis] = Axis(excess, error)
     return axes
 
 
@@ -101,10 +87,10 @@ def _excess(
     return variance - floor, math.hypot(error, 0.06)
 
 
-def _coherence(values: np.ndarray, levels: np.ndarray, axis: int) -> tuple[float, float, float]:
-    """`steady`, `turning` and `pairs`, before chance is allowed for."""
+def _coherence(values: np.ndarray, levels: np.ndarray, axis: int) -> float:
+    """The squared correlation of neighbours' phases, if each line along the axis may turn at its own rate."""
     if not np.iscomplexobj(values):
-        return 0.0, 0.0, 0.0
+        return 0.0
     phasors = np.moveaxis(
         np.where(np.isnan(levels), 0, np.exp(1j * np.nan_to_num(np.angle(values)))), axis, -1
     )
@@ -112,11 +98,11 @@ def _coherence(values: np.ndarray, levels: np.ndarray, axis: int) -> tuple[float
     counts = (steps != 0).sum(-1)
     pairs = float(counts.sum())
     if pairs < 2:
-        return 0.0, 0.0, pairs
+        return 0.0
     steady = max(0.0, (abs(steps.sum()) ** 2 - pairs) / (pairs * (pairs - 1)))
     within = float((counts * (counts - 1)).sum())
     by_line = float((abs(steps.sum(-1)) ** 2 - counts).sum()) / within if within else 0.0
-    return steady, max(0.0, by_line - steady), pairs
+    return max(steady, by_line)
 
 
 def _independent(length: int, coherence: float) -> float:

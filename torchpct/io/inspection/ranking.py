@@ -134,9 +134,11 @@ def _path_loss(roles: Roles, ratios: Sequence[float]) -> float:
         (0.55 if several else 0.35, {*_LINKS, "sample"}),
         (0.005, {"sample"}),
     )
+    # Two users may be equally strong, but hardly two stations at every user.
+    ratios = [r * min(r, 1) if role in ("tx", "site") else r for role, r in zip(roles, ratios, strict=True)]
     total = 0.0
     for share, varying in models:
         # Any axis may break the rule, as unequal antennas or users at one distance do.
-        chances = (0.99 if role in varying else 0.001 for role in roles)
+        chances = (0.995 if role in varying else 0.001 for role in roles)
         total += share * math.prod(p * ratio + 1 - p for p, ratio in zip(chances, ratios, strict=True))
     return total
