@@ -19,6 +19,7 @@ from torchpct.solvers.method import CLIMBING, EVERY_PROBLEM, Feature, method
 from torchpct.solvers.run import Options, Run
 from torchpct.solvers.search import Search, Start
 from torchpct.solvers.starts import matched_filter, nudged, random_start, scattered
+from torchpct.updates.backends import is_native
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
@@ -37,7 +38,7 @@ def auto(system: System, utility: Utility, options: Options) -> Run:
     """Newton climbs, whose answer has the derivative of its peak. Else MQFT with momentum, unrolled."""
     settings = Settings(options.backend, threads=options.threads)
     brief = options.tolerance == 0 or (options.iterations is not None and options.iterations < _FEW)
-    if brief or not peaks.applies(system, utility, settings):
+    if brief or not is_native(system, utility, settings):
         return _first_order(system, utility, options)
     run = derivatives.constant("The method auto", _second_order, system, utility, options)
     if not derivatives.tracked(system, options.start):

@@ -15,21 +15,15 @@ from torchpct._support import clock, derivatives
 from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solution import Status
+from torchpct.solvers.ceilings import trim
 from torchpct.solvers.run import Run, paced
 from torchpct.updates.backends import is_native
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
-from torchpct.utilities.objectives import Keeping
 
 _NEAR = 1e-4  # the stationarity at which a first-order climb has converged
 _CONIC_ACCURACY = 1e-9
 _ROUNDING = 1e-6  # a climb that double precision stops this near to a peak has converged
-
-
-def applies(system: System, utility: Utility, settings: Settings) -> bool:
-    """Whether the compiled climb can take this problem."""
-    plain = system.prices is None and system.ceiling is None and not isinstance(utility, Keeping)
-    return plain and is_native(system, utility, settings)
 
 
 def climb(
@@ -43,22 +37,23 @@ def climb(
 ) -> Run:
     """Take at most `iterations` V-updates, without gradients, to a stationarity of `tolerance`."""
     kernels, began = _kernels(), clock.now()
-    beams, sinr, steps, stationarity = kernels.run(
+    beams, sinr, costs, steps, stationarity = kernels.run(
         system, utility, start, threads, iterations, tolerance, target
     )
     achieved = rates.combine(system, sinr.log1p().flatten(0, 1))
-    history = rates.value(system, utility, achieved.unflatten(0, sinr.shape[:2]))
+    achieved = achieved.unflatten(0, sinr.shape[:2])
+    history = -costs if utility._counts_power else rates.value(system, utility, achieved)
     status = torch.where(steps >= iterations, Status.ITERATION_LIMIT._code, Status.STALLED._code)
     status[stationarity <= max(tolerance, _ROUNDING)] = Status.CONVERGED._code
     times = paced(began, clock.now(), steps.clamp(max=len(history) - 1))
-    return Run(beams, list(history), times, steps, status, stationarity=stationarity)
+    return Run(trim(system, beams), list(history), times, steps, status, stationarity=stationarity)
 
 
 def verified(system: System, utility: Utility, run: Run, settings: Settings, tolerance: float) -> Run:
     """Measure the samples whose steps became small. One that is not near a peak has only slowed."""
     if not len(rows := (run.status == Status.CONVERGED._code).nonzero()[:, 0]):
         return run
-    if applies(system, utility, settings):
+    if is_native(system, utility, settings):
         found = derivatives.constant(
             "Stationarity", _measure, system[rows], utility, run.beams[rows], settings
         )

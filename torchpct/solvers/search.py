@@ -85,7 +85,8 @@ class Search:
     def _anneal(self, system: System, beams: Tensor, annealed: Tensor) -> tuple[Tensor, Tensor]:
         """The beams after the stages under added noise, and the steps that those took."""
         snr_db, spent = 10 * system.snr.median(1).values.log10(), torch.zeros_like(annealed)
-        for stage in _STAGES_DB:
+        # The stages drop the floors, and without them the least power is none.
+        for stage in _STAGES_DB if system.prices is None else ():
             # A whole power of 10 does not move with the channel, so gradients need not pass through it.
             factor = 10 ** ((snr_db - stage) / 10).round()
             if len(rows := ((factor > 1) & factor.isfinite() & (annealed > 0)).nonzero()[:, 0]):

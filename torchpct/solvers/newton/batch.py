@@ -32,6 +32,7 @@ class Climbs(NamedTuple):
 
     beams: Tensor
     sinr: Tensor
+    costs: Tensor
     steps: Tensor
     stationarity: Tensor
 
@@ -52,13 +53,16 @@ def run(
     point = array(start.flatten(2, 3) if system.gains is None else start[..., 0, 0].abs()).copy()
     batch.point, flat = point, point.reshape(samples, -1).view(float)
     beam = (array(system.own_beam) + messages * streams * np.arange(bands)[:, None]).ravel()
+    recorded = min(limit, climb.MOST_RECORDED) + 1
     course = climb.Course(
         limit,
         float(tolerance),
         float(target),
         flat,
         np.empty_like(flat),
-        np.empty((min(limit, climb.MOST_RECORDED) + 1, samples, len(beam))),
+        np.empty((recorded, samples, len(beam))),
+        np.zeros(samples),
+        np.empty((recorded, samples)),
         np.zeros(samples, np.int64),
         np.zeros(samples),
     )
@@ -81,7 +85,7 @@ def run(
     rows = np.minimum(np.arange(last.max() + 1)[:, None], last)
     sinr = course.history[rows, np.arange(samples)].reshape(len(rows), samples, bands, -1)
     beams = course.best.view(point.dtype).reshape(system.beam_shape).astype(complex, copy=False)
-    found = beams, sinr, course.steps, course.stationarity
+    found = beams, sinr, course.costs[rows, np.arange(samples)], course.steps, course.stationarity
     return Climbs(*(torch.from_numpy(part).to(system.device) for part in found))
 
 

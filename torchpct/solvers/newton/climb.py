@@ -34,7 +34,7 @@ from torchpct.updates.native.epigraph import Work, load, utility
 from torchpct.updates.native.interior import Job, factorise_answer, solve_sample
 from torchpct.updates.native.jit import entry, inline, kernel, paste
 from torchpct.updates.native.ldl import solve
-from torchpct.updates.native.model import pull, push
+from torchpct.updates.native.model import pull, push, spent
 from torchpct.updates.native.program import Program
 
 _TIGHTEST, _LOOSEST = 1e-11, 1e-4  # the V-update's gap, which follows the gain in sight
@@ -51,6 +51,7 @@ class Course(NamedTuple):
         target: an objective at which to stop.
         point, best: [S, ·], the V-update's unknown as reals, which holds the start, and the answer.
         history: [step, S, links], the SINRs at the start, and of the best beams after each V-update.
+        cost, costs: [S] and [step, S], the price of the power of those beams.
         steps, stationarity: [S]. The second is 0 at the target, and infinite after a V-update that failed.
     """
 
@@ -60,6 +61,8 @@ class Course(NamedTuple):
     point: np.ndarray
     best: np.ndarray
     history: np.ndarray
+    cost: np.ndarray
+    costs: np.ndarray
     steps: np.ndarray
     stationarity: np.ndarray
 
@@ -105,7 +108,7 @@ def _ascend(climber: Climber, index: int) -> float:
             best = _appraise(climber, sample, best, typical)
         course.steps[sample] += 1
         _record(climber, sample)
-        spent = course.steps[sample] >= course.limit or job.stop[0]
+        exhausted = course.steps[sample] >= course.limit or job.stop[0]
         if best >= course.target:
             break
         if plain and not solved:
@@ -119,7 +122,7 @@ def _ascend(climber: Climber, index: int) -> float:
         if plain or ratio > 0:
             rise, base, size = value - base, value, job.size[index]
             # Far from a peak the best receivers alone gain a good share of what the last step did.
-            if not spent and best - base > far * size and (best - base > rise / 4 or rise == np.inf):
+            if not exhausted and best - base > far * size and (best - base > rise / 4 or rise == np.inf):
                 try_best(links, typical, False)
                 gain, plain, far = best - base, True, 2 * far
                 continue
@@ -127,7 +130,7 @@ def _ascend(climber: Climber, index: int) -> float:
             hidden, count = dormant + max(job.gap[index] - _TIGHTEST, 0.0) * size, 0
             radius, far = radius or 3 * krylov.beside[0], _FAR
             probed = probed and rise < 10 * tolerance * size
-        elif length <= 2 * krylov.beside[0] and not spent and gain > tolerance * size:
+        elif length <= 2 * krylov.beside[0] and not exhausted and gain > tolerance * size:
             try_best(links, typical, False)
             plain = True
             continue
@@ -135,14 +138,14 @@ def _ascend(climber: Climber, index: int) -> float:
         # The Newton step. A small gain counts only if a wide radius has been tried for more.
         stiffness, fresh = _stiffness(links), count == 0
         wide = 0.1 * np.sqrt(size * stiffness)
-        radius = wide if spent else max(radius, 1.5 * krylov.beside[0])
+        radius = wide if exhausted else max(radius, 1.5 * krylov.beside[0])
         while True:
             count, shift, length, gain, tail = _plan(climber, sample, fresh, count, radius, size, tolerance)
             if probed or radius >= wide or shift == 0 or gain + tail > tolerance * size:
                 break
             radius, probed = wide, True
         measure = (gain + tail + hidden) / size
-        if spent or measure <= tolerance or not np.isfinite(measure):
+        if exhausted or measure <= tolerance or not np.isfinite(measure):
             return measure
         plain = gain + tail <= hidden
         if plain:
@@ -175,15 +178,17 @@ def _begin(climber: Climber, sample: int) -> tuple[float, float]:
 @kernel
 def _appraise(climber: Climber, sample: int, best: float, typical: float) -> float:
     """Keep the latest beams unless their utility is below `best`, and return the higher of the two."""
-    medium, _, program, work, job, links, _, course = climber
+    medium, model, program, work, job, links, _, course = climber
     listen(medium, sample, links)
     whiten(links)
     for link in range(len(links.sinr)):
         work.trace.value[link] = links.sinr[link] / medium.gap
-    value = utility(program, work.trace, job.offset[sample], True)
+    cost = spent(model, sample)
+    value = utility(program, work.trace, job.offset[sample], True) - cost
     # Within rounding, the later beams are the nearer to the peak.
-    if not value < best - 1e-10 * work.trace.size[program.tape.root]:
+    if not value < best - 1e-10 * (work.trace.size[program.tape.root] + cost):
         aim(links, typical)
+        course.cost[sample] = cost
         _copy(course.point[sample], course.best[sample])
         for link in range(len(links.sinr)):
             job.sinr[sample, link] = links.sinr[link] / medium.gap
@@ -192,8 +197,10 @@ def _appraise(climber: Climber, sample: int, best: float, typical: float) -> flo
 
 @inline
 def _record(climber: Climber, sample: int) -> None:
-    history = climber.course.history
-    _copy(climber.job.sinr[sample], history[min(climber.course.steps[sample], len(history) - 1), sample])
+    course = climber.course
+    row = min(course.steps[sample], len(course.history) - 1)
+    _copy(climber.job.sinr[sample], course.history[row, sample])
+    course.costs[row, sample] = course.cost[sample]
 
 
 @inline
