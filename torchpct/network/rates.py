@@ -145,7 +145,7 @@ def combine(system: System, link_rates: Tensor) -> Tensor:
     rates = link_rates.unflatten(2, (-1, system.streams)).sum((1, 3)) / math.log(2)
     if system.groups is None:
         return rates
-    unset = rates.new_full(system.serving.shape, math.inf)
+    unset = rates.new_full((len(rates), system.serving.shape[1]), math.inf)
     return unset.scatter_reduce(1, system.groups.expand_as(rates), rates, "amin")
 
 
