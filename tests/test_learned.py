@@ -11,38 +11,15 @@ from small_networks import beamforming, power_control, rayleigh
 from torchpct import ChannelWarning, InputError, ModelWarning, Network, SLqP, solve
 from torchpct.learned import designs
 from torchpct.learned.coverage import Coverage
-from torchpct.learned.links import BeamLinks
-from torchpct.learned.methods import learned_start
 from torchpct.learned.model import Problem, values
-from torchpct.network import rates, units
+from torchpct.network import units
 from torchpct.scenarios import Scenario
 from torchpct.updates.interface import Settings
+from torchpct.utilities import parse_utility
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
 
 SMALL = Scenario.preset("dense", users_per_cell=2, tx_antennas=4)
-
-
-@pytest.mark.parametrize("receive", [1, 2, 3])
-def test_links_match_the_textbook_formulas(receive):
-    channel, serving = 3 * rayleigh(2, 5, 3, receive, 4), torch.tensor([[2, 0, 2, 2, 0], [1, 1, 0, 2, 1]])
-    system = units.normalise(Network(channel, serving))
-    links, generator = BeamLinks(system, torch.float32), torch.Generator().manual_seed(0)
-    uplink, prices, powers = (0.1 + torch.rand(2, size, generator=generator) for size in (5, 3, 5))
-    receivers = links.first_receivers(torch.tensor(0.3))
-    response = links.respond(receivers, uplink, prices, powers)
-
-    heard = torch.einsum("snk,skbnm->skbm", receivers.to(channel), channel).conj()
-    covariance = torch.einsum("sk,skbm,skbl->sbml", uplink.to(channel), heard, heard.conj())
-    covariance = covariance + prices[..., None, None] * torch.eye(4)
-    sample = torch.arange(2)[:, None]
-    expected = torch.linalg.solve(covariance[sample, serving], heard[sample, torch.arange(5), serving])
-    expected = expected / expected.norm(dim=2, keepdim=True)
-    torch.testing.assert_close(response.directions.to(expected), expected, atol=1e-3, rtol=0)
-
-    beams = (response.directions * powers.sqrt()[..., None]).to(channel)[:, None, :, None]
-    sinr = powers * response.direct / (1 + (powers[..., None] * response.cross).sum(1))
-    torch.testing.assert_close(sinr.double(), rates.receivers(system, beams).sinr[:, 0], atol=0, rtol=1e-4)
 
 
 @pytest.mark.parametrize("algorithm", ["mqft", "wmse"])
@@ -105,17 +82,6 @@ def test_the_order_of_users_and_cells_does_not_matter(gains):
     )
     first, second = (solve(each, "slqp(20%)", "learned", iterations=6) for each in (network, shuffled))
     torch.testing.assert_close(second.rates, first.rates[:, users], atol=0, rtol=2e-3)
-
-
-def test_a_sample_does_not_depend_on_its_batch(monkeypatch):
-    network = Scenario.preset("dense", users_per_cell=2, uneven=True).draw(5, seed=3)
-    monkeypatch.setattr("torchpct.learned.duality._BLOCK_ENTRIES", 2 * network.channel[0].numel())
-    together = solve(network, "slqp(10%)", "learned").utility
-    alone = torch.cat([solve(network[index], "slqp(10%)", "learned").utility for index in range(5)])
-    torch.testing.assert_close(together, alone, atol=0, rtol=1e-3)
-    system, utility = units.normalise(network), SLqP(percentile=10)
-    starts = torch.cat([learned_start(system[index : index + 1], utility) for index in range(5)])
-    torch.testing.assert_close(learned_start(system, utility), starts, atol=1e-9, rtol=0)
 
 
 @settings(max_examples=20)
@@ -186,8 +152,6 @@ def test_iterations_sets_the_number_of_layers():
 @pytest.mark.parametrize(
     ("scenario", "utility", "message"),
     [
-        (SMALL, "slqp(60%)", "percentiles up to"),
-        (SMALL, "pf", "trained for SLqP, not"),
         (Scenario(users_per_cell=1, tx_antennas=128), "min", "transmit antennas, not 128"),
         (Scenario(users_per_cell=1, max_power_dbm=-40), "min", "median SNRs"),
     ],
@@ -199,11 +163,6 @@ def test_it_says_when_it_is_outside_its_training(scenario, utility, message):
     with warnings.catch_warnings():
         warnings.simplefilter("error", ModelWarning)
         solve(network, utility, "auto", iterations=0)
-
-
-@pytest.mark.parametrize("options", [{"bands": 2}, {"streams": 2}, {"csi_error": 0.1}, {"min_rate": 0.1}])
-def test_there_is_no_learned_start_for_what_the_layers_cannot_run(options):
-    assert learned_start(units.normalise(beamforming(**options)), SLqP(count=1)) is None
 
 
 def test_a_network_for_another_problem_or_method_is_refused():
@@ -218,4 +177,5 @@ def test_the_percentile_of_training_is_covered_at_other_sizes():
     coverage.add(units.normalise(SMALL.draw(4)), utility)
     larger = units.normalise(Scenario.preset("dense", users_per_cell=3, tx_antennas=4).draw(4))
     assert coverage.gaps(larger, utility) == []
+    assert coverage.gaps(larger, parse_utility("pf")) == ["SLqP, not pf"]
     assert coverage.gaps(larger, SLqP(percentile=20)) == ["percentiles up to 10, not slqp(20%)"]

@@ -196,13 +196,18 @@ def test_one_duality_model_takes_beams_and_powers():
 @pytest.mark.parametrize("name", ["learned", "unrolled-mqft"])
 def test_a_loaded_model_is_the_method_also_under_autocast(name):
     network = beamforming(samples=2)
-    expected, found = solve(network, UTILITY, name), solve(network, UTILITY, model := nn.load(name))
+    expected, found = (
+        solve(network, UTILITY, name),
+        solve(network, UTILITY, model := nn.load(name).requires_grad_(False)),
+    )
     assert torch.equal(found.history, expected.history)
     assert found.status == expected.status
     with torch.autocast("cpu"):
         assert torch.equal(model(network, UTILITY), expected.beamformers)
         assert torch.equal(solve(network, UTILITY, name).beamformers, expected.beamformers)
-    model(network, UTILITY).abs().sum().backward()
+    trainable = model.requires_grad_()(network, UTILITY)
+    torch.testing.assert_close(network.rates(trainable), expected.rates, atol=0, rtol=0.01)
+    trainable.abs().sum().backward()
     assert any(weight.grad is not None and weight.grad.any() for weight in model.parameters())
 
 
@@ -230,8 +235,14 @@ def test_solve_respects_a_subclass_and_a_hook():
         (lambda network: nn.VUpdate()(network.channel, UTILITY, None), "needs a Network"),
         (lambda network: nn.VUpdate()(network, UTILITY, torch.ones(1, 4)), r"needs \[1, 4, 3\]"),
         (lambda network: nn.VUpdate()(network, UTILITY, *[start_of(network)] * 2), "receivers has shape"),
-        (lambda network: nn.Duality()(network.replace(streams=2), UTILITY), "Duality cannot handle several"),
-        (lambda network: solve(network.replace(streams=2), UTILITY, nn.Duality()), "streams: use auto"),
+        (
+            lambda network: nn.Duality(general=False)(network.replace(streams=2), UTILITY),
+            "Duality cannot handle several",
+        ),
+        (
+            lambda network: solve(network.replace(streams=2), UTILITY, nn.Duality(general=False)),
+            "streams: use auto",
+        ),
         (lambda network: nn.Duality().half()(network, UTILITY), r"\.float\(\)"),
     ],
 )

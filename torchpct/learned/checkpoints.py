@@ -126,6 +126,8 @@ def parse(entry: Any, source: str | Path) -> Saved:
         )
         if saved.design["kind"].startswith("unrolled"):
             saved.design.setdefault("step_width", 0)  # as in format 1
+        if saved.design["kind"] in ("duality", "power") or saved.design.get("start") == "duality":
+            saved.design.setdefault("general", False)  # format 1 had no other duality layers
         if (part := designs.users_part(saved.design)) and not (
             isinstance(part["class_path"], str) and isinstance(part["init_args"], dict | None)
         ):

@@ -40,15 +40,18 @@ class Coverage:
         if "percentile" not in measures and str(utility) not in self.utilities:
             self.utilities.append(str(utility))
 
-    def gaps(self, system: System, utility: Utility) -> list[str]:
-        """Each way in which this problem lies outside the training, as what the network was trained for."""
+    def gaps(self, system: System, utility: Utility | None) -> list[str]:
+        """Each way in which this problem lies outside the training, as what the network was trained for.
+
+        With no `utility`, only the system counts.
+        """
         if not self.ranges:
             return []
         measures, gaps = _measure(system, utility), []
         if "percentile" in measures and "percentile" in self.ranges:
             if measures["percentile"] > (top := math.ceil(self.ranges["percentile"][1])):
                 gaps.append(f"{f'percentiles up to {top}' if top else 'max-min'}, not {utility}")
-        elif str(utility) not in self.utilities:
+        elif utility is not None and str(utility) not in self.utilities:
             known = ["SLqP"] * ("percentile" in self.ranges) + self.utilities
             gaps.append(f"{' and '.join(known)}, not {utility}")
         for name in _SIZES:
@@ -65,12 +68,12 @@ def _span(low: float, high: float) -> str:
     return str(round(low)) if round(low) == round(high) else f"{round(low)} to {round(high)}"
 
 
-def _measure(system: System, utility: Utility) -> dict[str, float]:
+def _measure(system: System, utility: Utility | None) -> dict[str, float]:
     users, strengths = system.serving.shape[1], system.snr
     receive, transmit = system.coupling.shape[4:] or (1, 1)
     live = strengths[strengths > 0]
     measures = dict(zip(_SIZES, map(float, (users, transmit, receive)), strict=True))
     measures["SNR"] = 10 * live.median().log10().item() if len(live) else 0.0
-    if count := utility._plain_count(users):
+    if utility is not None and (count := utility._plain_count(users)):
         measures["percentile"] = 100 * (count - 1) / users
     return measures

@@ -41,6 +41,7 @@ def build(
     start: Any = "scalars",
     start_layers: int = 16,
     step_width: int = 32,
+    general: bool = True,
 ) -> Layered:
     """One of the package's models, untrained. The unrolled kinds take a `start`: a name or a model."""
     if kind not in (*KINDS, *_POWER_CONTROL):
@@ -57,9 +58,9 @@ def build(
     if checks.whole("step_width", step_width, 0) > _MOST_WIDTH:
         raise InputError(f"step_width must be at most {_MOST_WIDTH}, not {step_width}.")
     if kind in _POWER_CONTROL:
-        return Duality(layers, width, power_control=_POWER_CONTROL[kind])
+        return Duality(layers, width, power_control=_POWER_CONTROL[kind], general=general)
     if start == "duality":
-        start = Duality(start_layers, width, power_control=False)
+        start = Duality(start_layers, width, power_control=False, general=general)
     elif isinstance(start, str):
         start = ScalarStart() if start == "scalars" else None
     return Unrolled(kind.removeprefix("unrolled-"), layers, start, width=step_width)
@@ -109,7 +110,12 @@ def design_of(model: Model, init_args: dict[str, Any] | None = None) -> Design:
     """The design of any model. `init_args` are those of the user's model in it."""
     if type(model) is Duality:
         kind = next(kind for kind, flag in _POWER_CONTROL.items() if flag == model.power_control)
-        return {"kind": kind, "layers": model.layers, "width": model.width}
+        return {
+            "kind": kind,
+            "layers": model.layers,
+            "width": model.width,
+            "general": model.general is not None,
+        }
     if type(model) is not Unrolled:
         arguments = _arguments(model) if init_args is None else init_args
         return {"kind": "model", "class_path": names.dotted(model), "init_args": arguments}
@@ -119,7 +125,8 @@ def design_of(model: Model, init_args: dict[str, Any] | None = None) -> Design:
         return design | {"start": "matched-filter" if start is None else "scalars"}
     inner = design_of(start, init_args)
     if inner["kind"] == "duality":
-        return design | {"start": "duality", "start_layers": inner["layers"], "width": inner["width"]}
+        sizes = {"start_layers": inner["layers"], "width": inner["width"], "general": inner["general"]}
+        return design | {"start": "duality", **sizes}
     return design | {"start": inner}
 
 

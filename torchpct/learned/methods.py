@@ -12,17 +12,21 @@ from torch import Tensor, nn
 from torchpct._support import clock, derivatives
 from torchpct.errors import ModelWarning
 from torchpct.learned import checkpoints
+from torchpct.learned.duality.model import HANDLES
+from torchpct.learned.duality.posing import has_graph
 from torchpct.learned.model import Layered, Problem, is_layered, trace
 from torchpct.network import Network
 from torchpct.network.system import System
-from torchpct.solvers.method import EVERY_PROBLEM, Feature, Method, features, method
+from torchpct.solvers.method import EVERY_PROBLEM, Feature, Method, method
 from torchpct.solvers.models import Model, evaluating, name_of
 from torchpct.solvers.run import Options, Run
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
+_START_LAYERS, _START_TOLERANCE = 32, 5e-4
 
-@method(Feature.BEAMS, Feature.POWERS, Feature.CHECKPOINT, trained=True)
+
+@method(*HANDLES, Feature.CHECKPOINT, trained=True)
 def learned(system: System, utility: Utility, options: Options) -> Run:
     """Duality layers, with no convex solve."""
     return _run_shipped("learned", system, utility, options)
@@ -57,14 +61,21 @@ def as_method(model: Model, network: Network, stated: Utility, label: str | None
 
 
 def learned_start(system: System, utility: Utility) -> Tensor | None:
-    """The shipped duality network's beams, or None for a system that it cannot run.
+    """The shipped duality network's beams, which may miss floors and constraints.
 
-    They are found in double precision, since rounding in single depends on the size of the batch.
+    None for multicast and `least_power`, which the layers cannot run, and where a derivative is wanted
+    that they lack.
     """
-    if not learned.handles.issuperset(features(system, Options())):
+    if system.groups is not None or utility._counts_power:
         return None
-    model = frozen(_shipped("learned", system), system.device, torch.float64)
-    return trace(model, Problem(system, utility)).beams
+    system, tracked = replace(system.unconstrained(), floors=None), derivatives.tracked(system)
+    steered = has_graph(system, utility)
+    if tracked and not steered:
+        return None
+    # In PyTorch, rounding in single precision depends on the size of the batch.
+    dtype = torch.float64 if tracked or not steered else None
+    model = frozen(_shipped("learned", system), system.device, dtype)
+    return trace(model, Problem(system, utility, tolerance=_START_TOLERANCE), _START_LAYERS).beams
 
 
 def frozen(
@@ -122,15 +133,22 @@ def _run(
     stated: tuple[Network, Utility] | None = None,
 ) -> Run:
     """The history is the best utility so far."""
-    problem = Problem(system, utility, Settings(options.backend, threads=options.threads), stated)
+    problem = Problem(
+        system, utility, Settings(options.backend, threads=options.threads), stated, options.tolerance
+    )
     passed = trace(model, problem, options.iterations)
-    if isinstance(model, Layered) and (gaps := model.coverage.gaps(system, utility)):
+    if isinstance(model, Layered) and (gaps := model.gaps(system, utility)):
         warnings.warn(
             f"{label} was trained for {'; and for '.join(gaps)}. Its answer keeps the budgets "
             "but may be far from the best: use auto, or fine-tune it with `torchpct fit`.",
             ModelWarning,
             stacklevel=4,
         )
-    history = passed.values(system, utility).detach()
-    history = torch.where(history.isnan(), -torch.inf, history).cummax(0).values
-    return replace(Run.fixed(passed.beams, list(history), passed.clock), status=passed.status)
+    if (history := passed.history) is None:
+        history = passed.values(system, utility).detach()
+        history = torch.where(history.isnan(), -torch.inf, history).cummax(0).values
+    if passed.iterations is None:
+        return replace(Run.fixed(passed.beams, list(history), passed.clock), status=passed.status)
+    return Run(
+        passed.beams, list(history), passed.clock, passed.iterations, passed.status, rates=passed.exact
+    )

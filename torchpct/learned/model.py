@@ -26,6 +26,7 @@ class Problem(NamedTuple):
     utility: Utility
     settings: Settings = Settings()
     stated: tuple[Network, Utility] | None = None
+    tolerance: float | None = None  # for layers that stop once they have settled
 
 
 class Trace(NamedTuple):
@@ -38,6 +39,9 @@ class Trace(NamedTuple):
         status: [S], each a `Status._code`.
         costs: [step, S] in W, differentiable, where the objective is `least_power`.
         steps: what a controller chose for each link, by name, detached.
+        iterations: [S], the layers that each sample ran, if not all. It then repeats its last rates.
+        history: [step, S], the best utility so far, if the model knows it.
+        exact: [S, G], the rates of `beams` in double precision, if it knows them.
     """
 
     beams: Tensor
@@ -46,6 +50,9 @@ class Trace(NamedTuple):
     status: Tensor
     costs: Tensor | None = None
     steps: dict[str, Tensor] | None = None
+    iterations: Tensor | None = None
+    history: Tensor | None = None
+    exact: Tensor | None = None
 
     def values(self, system: System, utility: Utility) -> Tensor:
         """The objective, [step, S]."""
@@ -80,6 +87,10 @@ class Layered(nn.Module, ABC):
         """The scalars that are worth watching in training, by name."""
         scalars = ((name, value) for name, value in self.named_parameters() if not value.ndim)
         return {name: value.item() for name, value in scalars if not value.is_complex()}
+
+    def gaps(self, system: System, utility: Utility) -> list[str]:
+        """Each way in which this problem lies outside the model's training."""
+        return self.coverage.gaps(system, utility)
 
     def misfit(self, system: System) -> Feature | None:
         """The first feature of a system that the model does not handle."""
@@ -124,4 +135,4 @@ def costs(system: System, path: Sequence[Tensor]) -> Tensor | None:
 
 def values(system: System, utility: Utility, achieved: Tensor) -> Tensor:
     """The utility [step, S] of rates [step, S, G]."""
-    return torch.stack([rates.value(system, utility, step) for step in achieved])
+    return rates.value(system, utility, achieved)

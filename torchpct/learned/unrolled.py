@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torchpct._support import checks, clock
 from torchpct.errors import InputError, ModelWarning
 from torchpct.learned.duality import Duality
-from torchpct.learned.links import BeamLinks, unit
+from torchpct.learned.duality.links import BeamLinks, Request, unit
+from torchpct.learned.duality.rows import Partition
 from torchpct.learned.model import Layered, Problem, Trace, costs, is_layered, single_step, trace
 from torchpct.learned.steps.controller import StepController
 from torchpct.learned.steps.guide import Guide
@@ -39,14 +40,14 @@ class ScalarStart(Layered):
     def trace(self, problem: Problem, iterations: int | None = None) -> Trace:
         self.check(system := problem.system)
         plain, links = matched_filter(system)[:, 0, :, 0], BeamLinks(system, torch.float64)
-        receivers = links.matched_receivers(plain)
-        strengths = links.strengths(receivers) + 1e-20
-        even = 1 / links.spread(links.cell_sizes)
-        prices = self.loading.exp().expand_as(links.cell_sizes)
-        nulled = links.respond(receivers, even, prices, even).directions
+        receivers = unit((system.direct * plain[:, None, :, None]).sum(4).conj_physical())
+        strengths, cells = links.begin_with(receivers) + 1e-20, Partition(system.serving, system.transmitters)
+        even = 1 / cells.spread(cells.total(torch.ones_like(strengths)))
+        request = Request(even, self.loading.exp() + 0 * even, even, 0 * even, 0 * even, None)
+        nulled = links.respond(request).directions[:, 0]
         shares = (-self.inversion * strengths.log()).exp()
-        shares = shares / links.spread(links.total(shares))
-        beams = unit(unit(plain, 2).lerp(nulled, self.nulling.to(plain)), 2)
+        shares = shares / cells.spread(cells.total(shares))
+        beams = unit(unit(plain).lerp(nulled, self.nulling.to(plain)))
         return single_step(system, (beams * shares.sqrt()[..., None])[:, None, :, None])
 
 

@@ -93,8 +93,13 @@ def solve(
         if then is not None:
             chosen = followed(chosen, network)
         run = chosen.run(system, utility, options)
-        receivers = rates.receivers(system, run.beams)
-        achieved = rates.combine(system, receivers.sinr.log1p())
+        achieved, combiners = run.rates, None
+        if achieved is None:
+            receivers = rates.receivers(system, run.beams)
+            achieved, combiners = (
+                rates.combine(system, receivers.sinr.log1p()),
+                units.to_combiners(network, receivers),
+            )
         value = rates.value(system, utility, achieved, run.beams)
 
     statuses = list(Status)
@@ -110,7 +115,7 @@ def solve(
         history=torch.stack(run.history, 1),
         seconds=torch.tensor(run.clock, dtype=torch.float64) - began,
         solve_seconds=clock.now() - began,
-        combiners=units.to_combiners(network, receivers),
+        combiners=combiners,
         differentiable=run.differentiable,
         stationarity=run.measured,
     )

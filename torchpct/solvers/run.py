@@ -39,6 +39,7 @@ class Run:
         status: [S], each a `Status._code`.
         differentiable: [S] under an implicit gradient, whether every rate has one.
         stationarity: [S] as in `peaks.py`, NaN for a sample that was not measured.
+        rates: [S, G], those of the beams of a downlink, if the method has found them exactly.
     """
 
     beams: Tensor
@@ -48,6 +49,7 @@ class Run:
     status: Tensor
     differentiable: Tensor | None = None
     stationarity: Tensor | None = None
+    rates: Tensor | None = None
 
     @classmethod
     def fixed(cls, beams: Tensor, history: list[Tensor], clock: list[float]) -> "Run":

@@ -7,6 +7,7 @@ from torch import nn
 from torchpct._support import names
 from torchpct.errors import InputError
 from torchpct.learned import checkpoints, designs
+from torchpct.learned.duality import Duality
 from torchpct.learned.model import Layered
 from torchpct.learned.unrolled import Unrolled
 from torchpct.solvers.models import Model, check_model, name_of
@@ -91,6 +92,9 @@ def _built_in(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
     if saved is None:
         return designs.build(**defaults | stated)
     model: Any = saved.restore()
+    if stated.get("general") and isinstance(model, Duality):
+        model.generalise()
+        saved = saved._replace(design=designs.design_of(model))
     if unrolled and "start" not in saved.design:
         free = {name: stated[name] for name in ("kind", "step_width") if name in stated}
         _refuse_changes(stated, saved.design | free | {"start": "duality"}, saved.source)
@@ -105,7 +109,7 @@ def _built_in(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
 
 
 def _refuse_changes(stated: dict[str, Any], design: designs.Design, source: str) -> None:
-    for name in ("kind", "width", "start", "step_width"):
+    for name in ("kind", "width", "start", "step_width", "general"):
         if name in stated and stated[name] != design.get(name, stated[name]):
             raise InputError(
                 f"model.{name} is {stated[name]}, but {source} has {design[name]}: set it to null."

@@ -43,6 +43,8 @@ class PercentileModule(LightningModule):
         learning_rate: the peak, after a short warm-up and before a linear fall to 0 at the last step.
         start_learning_rate: the same for an unrolled network's start, if it differs.
         depths: numbers of layers to train with in turn, so that each gives a good answer.
+        general: whether duality layers take every utility and setting, as new ones do. True makes those
+            of a checkpoint of format 1 do so.
         network: your own model in place of `kind`: mine.Mine, or {class_path: mine.Mine, init_args: {...}}.
         step_width: of the controller of an unrolled network's steps. The default is 32. With 0, each layer
             has two scalars instead.
@@ -61,11 +63,12 @@ class PercentileModule(LightningModule):
         depths: list[int] | None = None,
         network: dict | list[str] | str | None = None,
         step_width: int | None = None,
+        general: bool | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         stated = {"kind": kind, "layers": layers, "width": width, "start": start, "network": network}
-        self.network = assemble(stated | {"step_width": step_width}, checkpoint)
+        self.network = assemble(stated | {"step_width": step_width, "general": general}, checkpoint)
         for part in self.modules():
             if isinstance(part, Duality):
                 part.truncate = True

@@ -135,3 +135,18 @@ def _writable(folder: Path) -> bool:
     except OSError:
         return False
     return os.access(folder, os.W_OK)
+
+
+def entry_from(sources: tuple[Path, ...]) -> Callable[[Callable[..., None]], Any]:
+    """An `entry` that is made of these files alone, and so outlasts changes to the solver."""
+
+    def compile_later(function: Callable[..., None]) -> Any:
+        digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+        folder = _cache_folder().with_name(digest)
+        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            return numba.njit(nogil=True, cache=_writable(folder), **_OPTIONS)(function)
+        finally:
+            numba.config.CACHE_DIR = before
+
+    return compile_later
