@@ -10,10 +10,11 @@ from torchpct.errors import InputError
 from torchpct.methods.choosing import choose
 from torchpct.methods.converging import implicitly
 from torchpct.methods.following import check_second, followed
-from torchpct.network import Network, rates, units
+from torchpct.network import Network, memory, rates, units
 from torchpct.network.system import power
 from torchpct.solution import Solution, Status
 from torchpct.solvers.feasible import meets
+from torchpct.solvers.method import Feature
 from torchpct.solvers.models import Model
 from torchpct.solvers.run import Options
 from torchpct.solvers.threads import limited
@@ -88,6 +89,8 @@ def solve(
         )
         with clock.paused():
             chosen = choose(method, network, stated, system, options)
+        if Feature.IMPLICIT in chosen.handles:  # it climbs by V-updates
+            memory.check(network, updates=True)
         if gradient == "implicit":
             chosen = implicitly(chosen)
         if then is not None:

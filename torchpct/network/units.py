@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpct._support import checks, clock
 from torchpct.errors import InputError
-from torchpct.network import rates
+from torchpct.network import memory, rates
 from torchpct.network.description import Description
 from torchpct.network.rates import Receivers
 from torchpct.network.system import System, power
@@ -33,6 +33,7 @@ def message_serving(network: Description) -> Tensor:
 
 def normalise(network: Description) -> System:
     """Divide the channel by the noise amplitude and multiply it by the root of the budget."""
+    memory.check(network)
     system = _normalise_beams(network) if network.gains is None else _normalise_powers(network, network.gains)
     floors = None
     if network.min_rate is not None and network.min_rate.any():
