@@ -10,6 +10,9 @@ from small_networks import rayleigh
 
 from torchpct import InputError, Network, solve
 from torchpct.methods.table import METHODS
+from torchpct.network import units
+from torchpct.network.rates import user_rates
+from torchpct.network.spans import narrowed
 
 
 def at_each_user(network):
@@ -40,6 +43,16 @@ def test_uplink_rates_keep_their_digits_at_high_sinr(receive):
     norms, overlap = [h.abs().square().sum() for h in (strong, weak)], strong.vdot(weak).abs().square()
     sinr = torch.stack([norms[k] - overlap / (1 + norms[1 - k]) for k in (0, 1)])
     torch.testing.assert_close(found[0], (1 + sinr).log2(), rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("clusters", [None, CLUSTERS])
+def test_a_station_narrowed_to_its_span_gives_the_same_rates(clusters):
+    sites = torch.tensor([0, 1, 2]).repeat(7)
+    options = {"sites": sites, "clusters": clusters, "streams": 2, "csi_error": 0.1, "snr_gap_db": 2}
+    system = units.normalise(uplink(bands=2, receive=21, **options))
+    narrow, beams = narrowed(system), rayleigh(*system.beam_shape, seed=3)
+    assert narrow.channel.shape[-2] == 8
+    torch.testing.assert_close(user_rates(narrow, beams), user_rates(system, beams))
 
 
 def test_the_combiners_are_mmse_and_stay_in_their_clusters():

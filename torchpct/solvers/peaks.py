@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchpct._support import clock, derivatives
 from torchpct.network import rates
+from torchpct.network.spans import narrowed
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.ceilings import trim
@@ -38,7 +39,7 @@ def climb(
     """Take at most `iterations` V-updates, without gradients, to a stationarity of `tolerance`."""
     kernels, began = _kernels(), clock.now()
     beams, sinr, costs, steps, stationarity = kernels.run(
-        system, utility, start, threads, iterations, tolerance, target
+        narrowed(system), utility, start, threads, iterations, tolerance, target
     )
     achieved = rates.combine(system, sinr.log1p().flatten(0, 1))
     achieved = achieved.unflatten(0, sinr.shape[:2])
@@ -68,7 +69,7 @@ def verified(system: System, utility: Utility, run: Run, settings: Settings, tol
 
 
 def _measure(system: System, utility: Utility, beams: Tensor, settings: Settings) -> Tensor:
-    return _kernels().run(system, utility, beams, settings.threads, 0, 1e-3 * _NEAR).stationarity
+    return _kernels().run(narrowed(system), utility, beams, settings.threads, 0, 1e-3 * _NEAR).stationarity
 
 
 def _extrapolate(system: System, run: Run) -> Tensor:
