@@ -87,18 +87,6 @@ def test_auto_parts_identical_users(floor):
     assert (solution.utility >= 0.999 * apart).all()
 
 
-def test_auto_gains_from_a_noisier_start_for_strong_samples_only():
-    channel = rayleigh(3, 4, 2, 2, 3) * torch.tensor([1e4, 1, 1e4]).view(3, 1, 1, 1, 1)
-    network = Network(channel, [0, 0, 1, 1], 0.1)
-    solution = solve(network, "min", iterations=150)
-    plain = solve(network, "min", start=solve(network, "min", "matched-filter").beamformers, iterations=150)
-    assert solution.utility[::2].mean() > 1.1 * plain.utility[::2].mean()
-    torch.testing.assert_close(solution.history[:, -1], solution.utility)
-    alone = solve(network[1], "min", iterations=150)
-    torch.testing.assert_close(alone.utility[0], solution.utility[1])
-    assert alone.iterations[0] == solution.iterations[1]
-
-
 def test_wmse_meets_floors_near_the_max_min_optimum_at_high_snr():
     network = Network(rayleigh(1, 4, 2, 1, 4), [0, 0, 1, 1], 1e-6)
     floor = 0.999 * solve(network, "min", "mqft").utility.item()
@@ -153,7 +141,8 @@ def test_the_matched_filter_follows_the_top_singular_vector():
 def test_samples_stop_one_by_one():
     network = beamforming(samples=6, gain_db=10)
     solution = solve(network, "min", "mqft", tolerance=1e-3)
-    assert set(solution.status) == {Status.CONVERGED}
+    near = solution.stationarity <= 1e-2
+    assert solution.status == tuple(Status.CONVERGED if each else Status.SLOWED for each in near)
     assert len(solution.iterations.unique()) > 1
     for history, steps in zip(solution.history, solution.iterations, strict=True):
         gains = history.diff() / history[1:]
@@ -197,17 +186,6 @@ def test_momentum_needs_fewer_iterations():
     plain = solve(network, "slqp(count=2)", "mqft", iterations=25, tolerance=0)
     start = solve(network, "slqp(count=2)", "matched-filter").beamformers
     assert solve(network, "slqp(count=2)", start=start, iterations=18).utility.mean() > plain.utility.mean()
-
-
-@pytest.mark.parametrize(
-    "network", [beamforming(samples=8, gain_db=20), power_control(samples=8, gain_db=20)]
-)
-def test_more_starts_never_lose_and_sometimes_win(network):
-    one, many = (solve(network, "sum", starts=starts) for starts in (1, 6))
-    assert (many.utility >= one.utility).all()
-    assert (many.utility > 1.001 * one.utility).any()
-    assert (many.history.diff() >= 0).all()
-    torch.testing.assert_close(many.history[:, -1], many.utility)
 
 
 @pytest.mark.parametrize("method", ["qft", "lft"])

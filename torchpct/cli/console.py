@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from torchpct._support.progress import watched
 from torchpct.errors import ChannelWarning, ModelWarning
 
 if TYPE_CHECKING:
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import Progress, TaskID
 
 
 def stdout_console() -> "Console":
@@ -60,6 +61,20 @@ def progress_bar() -> "Progress":
         redirect_stdout=False,
         disable=not console.is_terminal,
     )
+
+
+@contextmanager
+def counting_steps(progress: "Progress", task: "TaskID", title: str) -> Iterator[None]:
+    """Show the V-updates so far beside the bar, which does not move during one long sample."""
+    total = 0
+
+    def show(steps: int) -> None:
+        nonlocal total
+        total += steps
+        progress.update(task, description=f"{title}, {total:,} steps")
+
+    with watched(show):
+        yield
 
 
 class _Notes(logging.Handler):

@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 
 from torchpct.cli import flags
-from torchpct.cli.console import progress_bar
+from torchpct.cli.console import counting_steps, progress_bar
 from torchpct.methods.table import METHODS
 
 logger = logging.getLogger(__name__)
@@ -52,8 +52,9 @@ def run(args: argparse.Namespace) -> int:
         source, utility, args.checkpoint or args.method, options.get("then"), options.get("slack")
     )
 
-    with progress_bar() as progress:
-        task = progress.add_task("Solving", total=len(source))
+    progress = progress_bar()
+    task = progress.add_task("Solving", total=len(source))
+    with progress, counting_steps(progress, task, "Solving"):
         for rows in source.chunks(args.chunk_size):
             solution = writer.get(rows) if writer else None
             resumed = solution is not None

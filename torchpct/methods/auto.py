@@ -1,6 +1,7 @@
 """`auto`: climb to a peak, and from more starts for the samples that may have a higher one."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -27,10 +28,19 @@ ITERATIONS = 500
 TOLERANCE, _FIRST_ORDER_TOLERANCE = 1e-8, 1e-6
 _FEW = 50  # a limit on the iterations that leaves no room to converge
 _STRONG = 10**4.5  # the median SNR from which first-order steps crawl
-_EFFORT = 12_000  # channel entries times random starts
-_FIRST_DRAWS, _ROUND, _MOST_DRAWS = 2, 6, 32
-_HITS = 6  # climbs that must reach the best peak, if any missed it
-_DOUBT = 0.01  # a learned start that was this far from its peak may have chosen a low one
+_DEEP_DB, _SHALLOW_DB = 10, 20  # where annealed starts begin
+# Whether one message is favoured, and the SNR. Each kind misses peaks that another finds.
+_BEAM_KINDS = (
+    (False, _SHALLOW_DB),
+    (True, math.inf),
+    (False, _SHALLOW_DB),
+    (False, math.inf),
+    (False, _DEEP_DB),
+)
+_EFFORT = 14_000  # channel entries times random starts
+_FIRST_DRAWS, _ROUND, _MOST_DRAWS = 5, 10, 95
+_HITS = 12  # climbs that must reach the best peak, if any missed it
+_DOUBT = 0.003  # a learned start that was this far from its peak may have chosen a low one
 
 
 @method(*EVERY_PROBLEM, *CLIMBING, Feature.STARTS, robust=True)
@@ -51,19 +61,24 @@ def auto(system: System, utility: Utility, options: Options) -> Run:
 def _second_order(system: System, utility: Utility, options: Options) -> Run:
     learned = learned_start(system, utility) if options.start is None else None
     search = _begin(system, utility, options, "newton", learned)
-    if options.start is None:
-        draws = min(_EFFORT // system.coupling[0].numel(), _MOST_DRAWS)
-        starts = [Start(_paper_start, annealed=system.gains is None)]
-        selective = greedy.rewards_selection(system, utility)
-        if greedy.handles(system):
-            search.explore([Start(partial(greedy.start, utility=utility))], selective)
-        if draws >= _ROUND:
-            search.explore(starts + _drawn(system, options.seed, range(_FIRST_DRAWS)))
-        else:
-            search.explore(starts, selective | ~(search.gain < _DOUBT) | (learned is None))
-        for first in range(_FIRST_DRAWS, draws, _ROUND):
-            unsettled = search.hits < search.tried.clamp(max=_HITS)
-            search.explore(_drawn(system, options.seed, range(first, min(first + _ROUND, draws))), unsettled)
+    if options.start is not None:
+        return _finish(search, system, options)
+    selective = greedy.rewards_selection(system, utility)
+    if greedy.handles(system):
+        search.explore([Start(partial(greedy.start, utility=utility))], selective)
+    paper = Start(_paper_start, _DEEP_DB if system.gains is None else math.inf)
+    draws = min(_EFFORT // system.coupling[0].numel(), _MOST_DRAWS)
+    if draws < _FIRST_DRAWS:
+        search.explore([paper], selective | ~(search.gain < _DOUBT) | (learned is None))
+        return _finish(search, system, options)
+
+    informed = search.best.history[0]
+    search.explore([paper, *_drawn(system, options.seed, range(_FIRST_DRAWS))])
+    # Greedy on/off has tried every link as a seed, so it needs no help unless it was beaten.
+    trusted = selective & (search.best.history[0] == informed) & (system.gains is not None)
+    for first in range(_FIRST_DRAWS, draws, _ROUND):
+        unsettled = (search.hits < search.tried.clamp(max=_HITS)) & ~trusted
+        search.explore(_drawn(system, options.seed, range(first, min(first + _ROUND, draws))), unsettled)
     return _finish(search, system, options)
 
 
@@ -72,7 +87,7 @@ def _first_order(system: System, utility: Utility, options: Options) -> Run:
     search = _begin(system, utility, options, "mqft", learned)
     if options.start is None:
         search.explore([] if learned is None else [Start(_paper_start)])
-        search.explore([Start(_paper_start, annealed=True)], system.snr.median(1).values > _STRONG)
+        search.explore([Start(_paper_start, _SHALLOW_DB)], system.snr.median(1).values > _STRONG)
     tolerance = _FIRST_ORDER_TOLERANCE if options.tolerance is None else options.tolerance
     settings = Settings(options.backend, threads=options.threads)
     return peaks.verified(system, utility, _finish(search, system, options), settings, tolerance)
@@ -107,15 +122,14 @@ def _paper_start(system: System) -> Tensor:
 
 
 def _drawn(system: System, seed: int, numbers: Iterable[int]) -> list[Start]:
-    """Random starts. Some favour one message and leave most others nearly off."""
+    """Random starts, of each kind in turn. Power control gains nothing from added noise."""
 
-    def draw(number: int, make: Callable[..., Tensor], *more: int) -> Callable[[System], Tensor]:
-        return lambda part: make(part, torch.Generator().manual_seed((seed + 7919 * number) % 2**63), *more)
+    def beams(number: int, favoured: bool, part: System) -> Tensor:
+        generator = torch.Generator().manual_seed((seed + 7919 * number) % 2**63)
+        if not favoured:
+            return scattered(part, generator)
+        return random_start(part, generator, number // 2 % part.beam_shape[2])
 
-    period, messages = 4 if system.gains is None else 2, system.beam_shape[2]
-    return [
-        Start(draw(number, random_start, number // period % messages))
-        if number % period == period - 1
-        else Start(draw(number, scattered), annealed=system.gains is None)
-        for number in numbers
-    ]
+    kinds = _BEAM_KINDS if system.gains is None else ((False, math.inf), (True, math.inf))
+    chosen = ((number, *kinds[number % len(kinds)]) for number in numbers)
+    return [Start(partial(beams, number, favoured), snr_db) for number, favoured, snr_db in chosen]

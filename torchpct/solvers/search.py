@@ -1,5 +1,6 @@
 """Climbs from several starts, of which each sample keeps its best."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,19 +15,20 @@ from torchpct.solution import Status
 from torchpct.solvers.floors import FloorShare
 from torchpct.solvers.run import Run, paced
 
-_STAGES_DB, _STAGE_TOLERANCE = (10, 30, 50), 1e-3  # median SNRs
+_STAGES_DB, _STAGE_TOLERANCE = (0, 20, 40), 1e-3  # above the first
 _BETTER, _SAME = 1e-7, 1e-4  # relative differences in utility: of a higher peak, and within one
 _ENTRIES = 2**21  # of the channel, in the copies that climb together
 
 
 class Start(NamedTuple):
-    """What makes the beams, and whether they first climb under added noise.
+    """What makes the beams, and the median SNR to which noise is added for a first climb, if it is higher.
 
     Noise that falls in stages merges the many peaks of a high SNR, and mostly leads to one of the higher.
+    The more there is, the fewer peaks can be reached.
     """
 
     beams: Callable[[System], Tensor]
-    annealed: bool = False
+    snr_db: float = math.inf
 
 
 class Search:
@@ -60,8 +62,9 @@ class Search:
         for at in range(0, len(starts), together):
             group = starts[at : at + together]
             copies = system if len(group) == 1 else self._system[rows.repeat(len(group))]
-            annealed = rows.new_tensor([start.annealed for start in group]).repeat_interleave(len(rows))
-            beams, spent = self._anneal(copies, torch.cat([start.beams(system) for start in group]), annealed)
+            levels = torch.tensor([start.snr_db for start in group]).to(rows.device)
+            beams = torch.cat([start.beams(system) for start in group])
+            beams, spent = self._anneal(copies, beams, levels.repeat_interleave(len(rows)))
             run = self._climb(copies, beams, None)
             history = torch.stack(run.history)
             for part in torch.arange(len(copies), device=rows.device).split(len(rows)):
@@ -82,14 +85,15 @@ class Search:
         times = paced(self._first.clock[0], clock.now(), steps)
         return replace(self.best, history=list(history), clock=times)
 
-    def _anneal(self, system: System, beams: Tensor, annealed: Tensor) -> tuple[Tensor, Tensor]:
+    def _anneal(self, system: System, beams: Tensor, first_db: Tensor) -> tuple[Tensor, Tensor]:
         """The beams after the stages under added noise, and the steps that those took."""
-        snr_db, spent = 10 * system.snr.median(1).values.log10(), torch.zeros_like(annealed)
+        excess = 10 * system.snr.median(1).values.log10() - first_db
+        spent = torch.zeros_like(excess, dtype=torch.long)
         # The stages drop the floors, and without them the least power is none.
         for stage in _STAGES_DB if system.prices is None else ():
             # A whole power of 10 does not move with the channel, so gradients need not pass through it.
-            factor = 10 ** ((snr_db - stage) / 10).round()
-            if len(rows := ((factor > 1) & factor.isfinite() & (annealed > 0)).nonzero()[:, 0]):
+            factor = 10 ** ((excess - stage) / 10).round()
+            if len(rows := ((factor > 1) & factor.isfinite()).nonzero()[:, 0]):
                 noisy = replace(system[rows], floors=None).with_noise(factor[rows])
                 run = self._climb(noisy, beams[rows], _STAGE_TOLERANCE)
                 beams, spent = beams.index_copy(0, rows, run.beams), spent.index_add(0, rows, run.iterations)

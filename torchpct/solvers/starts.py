@@ -69,11 +69,13 @@ def random_start(system: System, generator: torch.Generator, favourite: int | No
 
 
 def scattered(system: System, generator: torch.Generator) -> Tensor:
-    """Equal powers in random directions, or for power control uniform powers. All samples share the draw."""
+    """Random directions with powers over 30 dB, or uniform powers for power control."""
     if system.gains is not None:
         return random_start(system, generator)
     directions = torch.randn(system.beam_shape[1:], generator=generator, dtype=torch.complex128)
-    return equal_power(system, directions.to(system.device) * (matched_filter(system) != 0))
+    amplitudes = 10 ** (-1.5 * torch.rand(*directions.shape[:3], 1, generator=generator, dtype=torch.float64))
+    beams = equal_power(system, directions.to(system.device) * (matched_filter(system) != 0))
+    return beams * amplitudes.to(system.device)
 
 
 def unit(vectors: Tensor) -> Tensor:
