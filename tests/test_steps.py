@@ -166,9 +166,10 @@ def test_a_start_runs_without_floors_and_gives_way_where_it_cannot_run():
     )
 
 
-def test_least_power_takes_the_classic_steps():
+@pytest.mark.parametrize("method", ["unrolled-plain", "unrolled-mqft"])
+def test_least_power_takes_the_classic_steps(method):
     found, classic = (
-        solve(NETWORKS["floors"], "least_power", name, iterations=3) for name in ("unrolled-plain", "mqft")
+        solve(NETWORKS["floors"], "least_power", name, iterations=3) for name in (method, "mqft")
     )
     torch.testing.assert_close(found.utility, classic.utility)
 

@@ -1,9 +1,9 @@
 #!/bin/sh
 # Rebuild shipped checkpoints from their configs: train/rebuild.sh [NAME ...]
-# With no name it rebuilds all four, in an order that gives the unrolled networks their new start.
+# With no name it rebuilds all five, in an order that gives the unrolled networks their new start.
 set -eu
 cd "$(dirname "$0")/.."
-[ $# -gt 0 ] || set -- learned learned-power unrolled-mqft unrolled-wmse
+[ $# -gt 0 ] || set -- learned learned-power unrolled-mqft unrolled-wmse unrolled-plain
 
 # The tensors are small, so a second thread only adds waiting.
 export OMP_NUM_THREADS=1

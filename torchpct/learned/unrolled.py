@@ -14,12 +14,14 @@ from torchpct.learned.duality.rows import Partition
 from torchpct.learned.model import Layered, Problem, Trace, costs, is_layered, single_step, trace
 from torchpct.learned.steps.controller import StepController
 from torchpct.learned.steps.guide import Guide
+from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers import classic, models
 from torchpct.solvers.method import EVERY_PROBLEM, Feature
 from torchpct.solvers.starts import matched_filter
 from torchpct.solvers.step import State, Step, check_algorithm
 from torchpct.updates.interface import Settings
+from torchpct.utilities import Utility
 
 
 class ScalarStart(Layered):
@@ -87,6 +89,13 @@ class Unrolled(Layered):
     def handles(self) -> frozenset[Feature]:
         return EVERY_PROBLEM & getattr(classic, self.algorithm).handles
 
+    def gaps(self, system: System, utility: Utility) -> list[str]:
+        # A controller sees a utility only through its multipliers, so training on several covers others.
+        varied = (
+            self.controller is not None and self.coverage.utilities and "percentile" in self.coverage.ranges
+        )
+        return self.coverage.gaps(system, None if varied else utility)
+
     def extra_repr(self) -> str:
         return f"{self.algorithm!r}, layers={self.layers}, width={self.width}, backend={self.backend!r}"
 
@@ -130,7 +139,7 @@ class Unrolled(Layered):
     def _begin(self, problem: Problem) -> Tensor:
         """The start's beams. One that cannot keep floors or constraints runs without them."""
         system = problem.system
-        if self.start is None:
+        if self.start is None or (isinstance(self.start, Duality) and problem.utility._counts_power):
             return matched_filter(system)
         if is_layered(self.start):
             if Feature.CONSTRAINTS not in self.start.handles:
