@@ -3,9 +3,11 @@
 import cvxpy as cp
 import torch
 
+from torchpct import Constraints, solve
 from torchpct.utilities import Custom
 
 capped = Custom(lambda rates: cp.sum(cp.minimum(rates, 1.5)))
+quiet = Constraints(lambda beamformers: [cp.norm(beamformers, "fro") <= 1.5])
 
 
 def matched(network, utility):
@@ -56,3 +58,36 @@ class Wrapper(torch.nn.Module):
 
 def greedy(network, utility):
     return 3 * matched(network, utility)
+
+
+class Scaled(torch.nn.Module):
+    """`matched`, at one trainable level."""
+
+    def __init__(self, level=0.0):
+        super().__init__()
+        self.level = torch.nn.Parameter(torch.tensor(level))
+
+    def forward(self, network, utility):
+        return matched(network, utility) * self.level.sigmoid()
+
+
+class Detached(Scaled):
+    def forward(self, network, utility):
+        return super().forward(network, utility).detach()
+
+
+class Anywhere(torch.nn.Module):
+    """Each user's power along the matched filter, on any kind of network. Its weight is complex."""
+
+    def __init__(self):
+        super().__init__()
+        self.slope = torch.nn.Parameter(torch.zeros((), dtype=torch.complex64))
+
+    def forward(self, network, utility):
+        plain = solve(network, "sum", "mqft", iterations=0)
+        share = (-self.slope.real * (plain.rates + 1e-3).log()).softmax(1).sqrt()
+        after_user = plain.beamformers.ndim - 2 - (network.channel.ndim == 6 and network.channel.shape[1] > 1)
+        share = share.view(
+            len(share), *[1] * (plain.beamformers.ndim - 2 - after_user), -1, *[1] * after_user
+        )
+        return network.project(2 * plain.beamformers * share)

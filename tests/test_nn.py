@@ -7,10 +7,12 @@ import sys
 
 import pytest
 import torch
+from link_settings import levels
 from own_models import Mine, matched
 from small_networks import OPTIONS, beamforming, power_control, rayleigh
 
 from torchpct import InputError, nn, solve
+from torchpct.utilities import Log, Sum
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
 
@@ -91,13 +93,17 @@ def inputs_of(algorithm):
     """All that a V-update is differentiable in, with beamformers that spend their whole budgets."""
     network = ALGORITHMS[algorithm](seed=1, samples=2)
     users, transmitters = network.channel.shape[-4:-2]
+    network = network.replace(
+        noise_power=0.3 * levels(2, users, seed=1), max_power=levels(2, transmitters, seed=2)
+    )
     name = "gains" if network.power_control else "channel"
     start = start_of(network)
     receivers = network.receivers(start)
     return network, {
         name: getattr(network, name),
-        "noise_power": torch.full((users,), 0.3, dtype=torch.float64),
-        "max_power": torch.ones(transmitters, dtype=torch.float64),
+        "noise_power": network.noise_power,
+        "max_power": network.max_power,
+        "weights": levels(2, users, seed=3),
         "beamformers": start,
         "receivers": receivers * (1 + 0.1 * rayleigh(*receivers.shape, seed=2).real),
     }
@@ -106,8 +112,9 @@ def inputs_of(algorithm):
 def value_of(step, network, inputs):
     inputs = dict(inputs)
     passed = inputs.pop("beamformers"), inputs.pop("receivers", None)
+    utility = Sum(inputs.pop("weights") * Log())
     network = network.replace(**inputs)
-    rates = network.rates(step(network, "pf", *passed))
+    rates = network.rates(step(network, utility, *passed))
     return (rates * torch.linspace(1, 2, rates.shape[1])).sum()
 
 
@@ -134,6 +141,27 @@ def test_gradients_match_finite_differences(algorithm, backend, guessed):
         assert slope == pytest.approx(expected, rel=1e-4 if backend == "native" else 1e-2, abs=1e-5), name
         # Given its receivers, the quadratic transform needs nothing else of the last iterate.
         assert (abs(slope) < 1e-9) == (guessed and name == "beamformers" and algorithm in ("mqft", "qft"))
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    ("utility", "options"),
+    [("pf", {}), ("pf", {"max_rate": 1.8}), ("least_power", {"min_rate": 0.3, "snr_gap_db": 1})],
+)
+def test_gradients_pass_through_a_whole_model(utility, options, backend):
+    network, turn = beamforming(seed=2, **options), rayleigh(1, 1, 4, 2, 2, 3, seed=5)
+
+    def value(size, backend):
+        moved = network.replace(channel=network.channel + size * turn, noise_power=0.3 + size)
+        beamformers = nn.Unrolled(layers=2, start=matched, backend=backend)(moved, utility)
+        return (
+            beamformers.abs().square().sum() if utility == "least_power" else moved.rates(beamformers).sum()
+        )
+
+    size = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    expected = (value(1e-4, "native") - value(-1e-4, "native")).item() / 2e-4
+    (slope,) = torch.autograd.grad(value(size, backend), size)
+    assert slope.item() == pytest.approx(expected, rel=1e-3 if backend == "native" else 1e-2)
 
 
 def test_a_deep_duality_model_has_its_true_gradient_unless_truncated():
@@ -182,6 +210,27 @@ def test_models_are_ordinary_modules(name):
         assert value(twin).item() == after
     assert value(model.double()).item() == pytest.approx(after, rel=1e-3)
     assert solve(network, UTILITY, model).utility.mean().item() / 2 == pytest.approx(value(model).item())
+
+
+@pytest.fixture
+def process_group(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    torch.distributed.init_process_group("gloo", (tmp_path / "store").as_uri(), world_size=1, rank=0)
+    yield
+    torch.distributed.destroy_process_group()
+
+
+@pytest.mark.usefixtures("process_group")
+@pytest.mark.parametrize("name", MODELS)
+def test_ddp_gets_a_gradient_for_every_parameter(name, tmp_path):
+    """DDP refuses a second pass if any was left out of the first."""
+    network = beamforming().replace(channel=rayleigh(2, 4, 2, 2, 3))
+    model = torch.nn.parallel.DistributedDataParallel(MODELS[name]())
+    for _ in range(2):
+        network.rates(model(network, UTILITY)).min().backward()
+    assert all(weight.grad.isfinite().all() for weight in model.parameters())
+    nn.save(model, tmp_path / "net.pt")
+    torch.testing.assert_close(nn.load(tmp_path / "net.pt", Mine).state_dict(), model.module.state_dict())
 
 
 def test_a_v_update_has_no_state():

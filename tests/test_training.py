@@ -3,14 +3,12 @@
 import json
 import os
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
 import yaml
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from training_runs import CONFIG, ROOT, RUN, command, fit, on_two_processes, scalars, weights
 
 from torchpct import nn, solve
 from torchpct.cli.main import main
@@ -21,10 +19,7 @@ from torchpct.training import module
 from torchpct.training.config import inline_configs
 from torchpct.training.data import ChannelData
 
-ROOT = Path(__file__).parents[1]
-CONFIG = ROOT / "tests" / "fixtures" / "config_v1.yaml"
 TINY = Scenario.preset("dense", cells=1, users_per_cell=4, tx_antennas=3)
-RUN = Path("runs/fit/version_0")
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
 
@@ -32,23 +27,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
 @pytest.fixture(autouse=True)
 def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def command(stage, *flags, config=CONFIG):
-    return [stage, "--config", str(config), "--trainer.enable_progress_bar=false", *flags]
-
-
-def fit(*flags, **options):
-    assert main(command("fit", *flags, **options)) == 0
-
-
-def scalars(folder):
-    events = EventAccumulator(str(folder)).Reload()
-    return {tag: [event.value for event in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
-
-
-def weights(path):
-    return torch.nn.utils.parameters_to_vector(nn.load(path).parameters())
 
 
 def test_the_smoke_config_beats_its_untrained_self_and_logs_references():
@@ -62,7 +40,7 @@ def test_the_smoke_config_beats_its_untrained_self_and_logs_references():
     assert logged["steps/layer_1/final_trust"][0] == 0 < logged["steps/layer_1/final_trust"][-1]
     assert "steps_by_link/layer_2/before_cost" in EventAccumulator(str(RUN)).Reload().Tags()["histograms"]
     plain, converged = (scalars(RUN / name)["val/source_0"] for name in ("matched-filter", "mqft"))
-    assert plain[0] == plain[1] < logged["val/source_0"][-1] < converged[0]
+    assert plain[0] == plain[-1] < logged["val/source_0"][-1] < converged[0]
 
 
 @pytest.mark.parametrize(("rate", "worse"), [(0, False), (0.5, True)])
@@ -225,19 +203,6 @@ class Recorder(lightning.Callback):
         self.seen.append((batch.network.channel, torch.nn.utils.parameters_to_vector(module.parameters())))
         torch.save(self.seen, f"rank{trainer.global_rank}.pt")
 """
-
-
-def on_two_processes(*arguments):
-    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    environment = os.environ | loopback | {"PYTHONPATH": str(Path.cwd()), "OMP_NUM_THREADS": "1"}
-    launch = [
-        sys.executable,
-        ROOT / "train" / "main.py",
-        *arguments,
-        "--trainer.devices=2",
-        "--trainer.strategy=ddp",
-    ]
-    subprocess.run(launch, env=environment, check=True, timeout=600)
 
 
 def test_two_processes_train_in_step_on_different_channels():

@@ -15,7 +15,7 @@ from torchpct.solvers.models import Model, check_model, name_of
 
 def assemble(stated: dict[str, Any], checkpoint: str | None) -> Model:
     """The model that the keys describe, with the checkpoint's design wherever they are silent."""
-    stated = {name: _nested(value) for name, value in stated.items() if value is not None}
+    stated = {name: value for name, value in stated.items() if value is not None}
     saved = None if checkpoint is None else checkpoints.read(checkpoint)
     if "network" in stated:
         if others := sorted(set(stated) - {"network"}):
@@ -24,7 +24,7 @@ def assemble(stated: dict[str, Any], checkpoint: str | None) -> Model:
                 "after your model, give it as model.start."
             )
         return _own(stated["network"], saved)
-    if classes_in(stated.get("start")):
+    if isinstance(start := stated.get("start"), dict) or classes_in(start):
         return _after_own(stated, saved)
     return _built_in(stated, saved)
 
@@ -33,18 +33,31 @@ def classes_in(value: Any) -> list[str]:
     """The dotted names in the value of `model.network` or `model.start`."""
     if isinstance(value, list):
         return value
-    return [name for name in designs.class_paths(_nested(value) or {}) if "." in str(name)]
+    return [name for name in designs.class_paths(value or {}) if "." in str(name)]
 
 
-def _nested(value: Any) -> Any:
-    """Flags such as --model.network.init_args.width arrive as keys with dots in them."""
-    if not isinstance(value, dict):
+def take_model_flags(argv: list[str]) -> tuple[list[str], list[tuple[str, str]]]:
+    """Split off flags such as --model.network.init_args.width=8, whose path the parser would lose."""
+    rest, taken, words = [], [], iter(argv)
+    for word in words:
+        if word.startswith(("--model.network.", "--model.start.")):
+            key, equals, value = word.removeprefix("--model.").partition("=")
+            if (value := value if equals else next(words, "")) == "":
+                raise InputError(f"--model.{key} needs a value.")
+            taken.append((key, value))
+        else:
+            rest.append(word)
+    return rest, taken
+
+
+def with_key(spec: Any, path: list[str], value: Any) -> Any:
+    """A config's model with one value set. As in Lightning, `init_args` may be left out of the path."""
+    if not path:
         return value
-    nested: dict[str, Any] = {}
-    for key, each in value.items():
-        head, _, rest = str(key).partition(".")
-        nested[head] = _nested((nested.get(head) or {}) | {rest: each}) if rest else _nested(each)
-    return nested
+    spec = {"class_path": spec} if isinstance(spec, str) else spec if isinstance(spec, dict) else {}
+    if "class_path" in spec and path[0] not in ("class_path", "init_args"):
+        path = ["init_args", *path]
+    return spec | {path[0]: with_key(spec.get(path[0]), path[1:], value)}
 
 
 def _own(spec: Any, saved: checkpoints.Saved | None) -> Model:

@@ -1,5 +1,6 @@
 """What happens around the steps: reference lines in the logs, and the writing of predictions."""
 
+import math
 import warnings
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from torchpct.training.objective import Score, score
 _EXPECTED = (
     "LightningCLI's args parameter",
     r".*LeafSpec",
+    r"(?s).*(JsonargparseDeprecationWarning|deprecated in v4|Unable to serialize instance)",
     r".*resuming from a checkpoint that ended before the epoch ended",
     r".*The dirpath has changed",
     r".*callbacks used to create the checkpoint need to be provided",
@@ -57,14 +59,18 @@ class ReferenceLines(Callback):
         self._scores, self._sets = scores, sets
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # TensorBoard leaves rare values off its axes, so a line has about as many points as the curve.
+        first, last = trainer.global_step, trainer.max_steps
+        interval = trainer.val_check_batch or math.inf
+        steps = [*range(first, last, int(min(max(interval, last / 500), last))), last]
         for logger in trainer.loggers if trainer.is_global_zero else ():
             for method, scores in self._scores.items() if isinstance(logger, TensorBoardLogger) else ():
                 curves = curves_of(scores)
                 if len(scores) < self._sets:  # a mean over other sets would not compare
-                    del curves["val/gain"], curves["overview/gain"]
+                    del curves["val/gain"], curves["at_validation/gain"]
                 with SummaryWriter(Path(str(logger.log_dir), method)) as writer:
                     for tag, value in curves.items():
-                        for step in (trainer.global_step, trainer.max_steps):
+                        for step in steps:
                             writer.add_scalar(tag, value, step)
 
 
@@ -85,8 +91,8 @@ class PredictionWriter(Callback):
         self._data, self._out, self._model, self._inputs, self._failed = data, out, model, inputs, False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        channels = self._data.channels
-        question = repr((channels.fingerprint, str(self._data.predict_utility), self._model))
+        channels = self._data.stored.channels
+        question = self._data.predict_fingerprint() + self._model
         self._writer = ResultWriter(self._out, len(channels), question, (channels.path, *self._inputs))
         share = list(channels.chunks())[trainer.global_rank :: trainer.world_size]
         self._data.pending = [rows for rows in share if not self._note(self._writer.get(rows))]

@@ -11,7 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jsonargparse import ArgumentError
+import yaml
+from jsonargparse import ArgumentError, get_loader
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import Checkpoint, RichProgressBar, TQDMProgressBar
@@ -25,7 +26,7 @@ from torchpct.learned import checkpoints, designs
 from torchpct.methods import choosing
 from torchpct.solvers.models import name_of
 from torchpct.training import callbacks, config, options
-from torchpct.training.assembly import classes_in
+from torchpct.training.assembly import classes_in, take_model_flags, with_key
 from torchpct.training.data import ChannelData, Task
 from torchpct.training.keeper import Keeper
 from torchpct.training.module import PercentileModule, curves_of
@@ -35,9 +36,14 @@ from torchpct.training.objective import Score
 class _CommandLine(LightningCLI):
     status = 0
 
-    def __init__(self, scratch: str, *arguments: Any, **keywords: Any) -> None:
-        self._scratch = scratch
-        super().__init__(*arguments, **keywords)
+    def __init__(self, argv: list[str], scratch: str, **keywords: Any) -> None:
+        self._stage, self._scratch = argv[0], scratch
+        argv, self._model_flags = take_model_flags(argv)
+        super().__init__(PercentileModule, ChannelData, args=config.inline_configs(argv), **keywords)
+
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        """Only the one that runs, since each parser is slow to build."""
+        return {self._stage: LightningCLI.subcommands()[self._stage]}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--format_version", type=int, default=config.FORMAT, help="Of the config.")
@@ -58,6 +64,13 @@ class _CommandLine(LightningCLI):
         stage = self.config.subcommand
         self.stated = self.config[stage]
         config.check_version(self.stated.format_version, "the command")
+        for key, text in self._model_flags:
+            name, *path = key.split(".")
+            try:
+                value = get_loader("yaml")(text)
+            except yaml.YAMLError:
+                value = text
+            self.stated.model[name] = with_key(self.stated.model[name], path, value)
         if stage == "fit":
             self._prepare_fit()
         else:
@@ -127,11 +140,10 @@ class _CommandLine(LightningCLI):
     def before_fit(self) -> None:
         # What does not fit is refused before there is a run folder.
         model, data, trainer, stated = self.model, self.datamodule, self.trainer, self.stated.trainer
-        for task in data.examples():
+        examples = data.examples()
+        for task in examples + data.fixed:
             model.check(task)
-        model.check_trainable()
-        for task in data.fixed:
-            model.check(task)
+        model.check_trainable(examples[0])
         sets = options.within_limit(data.fixed, trainer.limit_val_batches)
         logged = curves_of({task.name: Score(0, 0, 1) for task in data.fixed})
         options.check_callbacks(
@@ -156,7 +168,7 @@ class _CommandLine(LightningCLI):
         )
         self._sets = options.within_limit(self.datamodule.fixed, limit)
         for task in self._sets:
-            self.model.check(Task(task.name, task.network[:1], task.utility))
+            self.model.check(task)
         self._baselines = self._score_baselines(self._sets) if self.trainer.is_global_zero else {}
 
     def after_validate(self) -> None:
@@ -171,7 +183,7 @@ class _CommandLine(LightningCLI):
             for name, row in rows:
                 missed = f"  {row.infeasible:.1%} infeasible" if row.infeasible else ""
                 print(f"  {name:<{max(len(name) for name, _ in rows)}}  {row.utility:.6g}{missed}")
-        self.status = int(any(f"{prefix}/{task.name}_infeasible" in metrics for task in self._sets))
+        self.status = int(any(metrics.get(f"{prefix}/{task.name}_infeasible") for task in self._sets))
 
     before_test, after_test = before_validate, after_validate
 
@@ -216,19 +228,13 @@ def main(argv: list[str]) -> int:
     try:
         with _quiet(), _working_directory_first(), tempfile.TemporaryDirectory() as scratch:
             return _CommandLine(
+                argv,
                 scratch,
-                PercentileModule,
-                ChannelData,
-                args=config.inline_configs(argv),
                 trainer_defaults=options.DEFAULTS,
                 seed_everything_default=0,
                 auto_configure_optimizers=False,
                 save_config_kwargs={"overwrite": True},
-                parser_kwargs={
-                    "prog": "torchpct",
-                    **parser,
-                    **dict.fromkeys(LightningCLI.subcommands(), parser),
-                },
+                parser_kwargs={"prog": "torchpct", **parser, argv[0]: parser},
             ).status
     except SIGTERMException:
         return 128 + signal.SIGTERM  # Lightning's own status is 0, as if the run had finished

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from lightning import LightningDataModule
 
-from torchpct._support import checks
+from torchpct._support import checks, names
 from torchpct.errors import InputError
 from torchpct.network import Network
 from torchpct.training.sources import Stored, imported, open_source
@@ -75,7 +75,7 @@ class ChannelData(LightningDataModule):
 
     def __getstate__(self) -> dict[str, Any]:
         """A spawned process sets up again, since open files and users' lambdas cannot be pickled."""
-        opened = ("sources", "_utilities", "channels", "predict_utility")
+        opened = ("sources", "_utilities", "stored", "predict_utility")
         state = {name: value for name, value in vars(self).items() if name not in opened}
         return state | {"_stage": None, "fixed": []}
 
@@ -93,11 +93,19 @@ class ChannelData(LightningDataModule):
             if not self._predict or "file" not in self._predict:
                 raise InputError("predict needs channels: add --data.predict.file FILE.")
             entry, self.predict_utility = self._split(self._predict)
-            self.channels = Stored(**entry).channels
+            self.stored = Stored(**entry)
         elif stage == "test":
             self.fixed = self._draw_fixed(self._test or self._held_out("test"), _TEST)
         else:
             self.fixed = self._draw_fixed(self._validation or self._held_out("validation"), _VALIDATION)
+
+    def predict_fingerprint(self) -> str:
+        """Text that changes with the problems to predict, also through the code that the config names."""
+        assert self._predict is not None
+        stated = [self._predict.get("constraints"), self._predict.get("utility", self._utility)]
+        stated = [each[0] if isinstance(each, list) else each for each in stated]
+        code = [names.fingerprint(each["import"]) for each in stated if isinstance(each, dict)]
+        return repr((self.stored.channels.fingerprint, str(self.predict_utility), code))
 
     def train_dataloader(self) -> "_Stream":
         return _Stream(self)
@@ -110,7 +118,7 @@ class ChannelData(LightningDataModule):
 
     def predict_dataloader(self) -> Iterator[Task]:
         for rows in self.pending:
-            yield Task("predict", self.channels[rows.start : rows.stop], self.predict_utility, rows)
+            yield Task("predict", self.stored.read(slice(rows.start, rows.stop)), self.predict_utility, rows)
 
     def transfer_batch_to_device(self, batch: Task, device: torch.device, dataloader_idx: int) -> Task:
         return Task(batch.name, batch.network.to(device), batch.utility, batch.rows, batch.origin)

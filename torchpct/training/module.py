@@ -21,7 +21,7 @@ from torchpct.solution import Solution
 from torchpct.solvers.models import evaluating, name_of
 from torchpct.training.assembly import assemble
 from torchpct.training.data import Task
-from torchpct.training.objective import Score, loss, score
+from torchpct.training.objective import Score, loss, score, trespass
 from torchpct.updates.interface import Settings
 
 _WARM_UP, _COOL_DOWN = 0.03, 0.8  # shares of the run
@@ -86,8 +86,8 @@ class PercentileModule(LightningModule):
         self._depths = [checks.whole("An entry of depths", depth, 1) for depth in depths or []]
         self._seed = torch.initial_seed()
 
-    def check_trainable(self) -> None:
-        """Refuse a model that `fit` cannot train, or could not save."""
+    def check_trainable(self, task: Task) -> None:
+        """Refuse a model that `fit` cannot train on this task, or could not save."""
         name = name_of(self.network)
         if not any(weight.requires_grad for weight in self.parameters()):
             raise InputError(
@@ -95,12 +95,19 @@ class PercentileModule(LightningModule):
             )
         if self._depths and not is_layered(self.network):
             raise InputError(f"model.depths is for duality layers and V-updates, not {name}: set it to null.")
+        if not is_layered(self.network):
+            with evaluating(self.network):
+                if not trace(self.network, self._pose(task)).beams.requires_grad:
+                    raise InputError(
+                        f"No gradient reaches the parameters of {name} from its beamformers: compute them in "
+                        "PyTorch, without detach(), numpy() or no_grad()."
+                    )
         checkpoints.describe(self.network)
 
     def check(self, task: Task) -> None:
         """Refuse a task that the model cannot run or the utility cannot score."""
         if not is_layered(self.network) or designs.users_part(designs.design_of(self.network)):
-            self.evaluate(task)
+            self.evaluate(Task(task.name, task.network[:2], task.utility))
             return
         system, utility = units.pose(task.network, task.utility)
         self.network.check(system)
@@ -215,14 +222,12 @@ class PercentileModule(LightningModule):
             self.network.coverage.add(system, utility)
         depth = self._depths[self.global_step % len(self._depths)] if self._depths else None
         passed = trace(self.network, problem, depth)
-        if not passed.rates.requires_grad and not self.global_step:
-            raise InputError(
-                f"No gradient reaches the parameters of {name_of(self.network)} from its beamformers: "
-                "compute them in PyTorch, without detach(), numpy() or no_grad()."
-            )
         # Every parameter takes part, even one that this batch does not use, or DDP would wait for it.
         anchor = sum(weight.sum().real for weight in self.parameters()) * 0
-        self.manual_backward(share * loss(system, utility, passed.rates, passed.costs) + anchor)
+        total = loss(system, utility, passed.rates, passed.costs)
+        if system.constraints is not None and not is_layered(self.network):
+            total = total + trespass(system, passed.beams)
+        self.manual_backward(share * total + anchor)
         return share * passed.values(system, utility)[-1].detach().mean()
 
     def _descend(self) -> Tensor:
@@ -259,7 +264,9 @@ def logs_of(stage: str, scores: dict[str, Score]) -> dict[str, float]:
     """Each set's utility, and the mean over the sets of their gain, which picks the best weights."""
     logs = {f"{stage}/{name}": each.utility for name, each in scores.items()}
     logs |= {
-        f"{stage}/{name}_infeasible": each.infeasible for name, each in scores.items() if each.infeasible
+        f"{stage}/{name}_infeasible": each.infeasible
+        for name, each in scores.items()
+        if each.infeasible is not None
     }
     return logs | {f"{stage}/gain": fmean(each.gain for each in scores.values())}
 
@@ -267,7 +274,7 @@ def logs_of(stage: str, scores: dict[str, Score]) -> dict[str, float]:
 def curves_of(scores: dict[str, Score]) -> dict[str, float]:
     """The logs of a validation, and again under a name that sorts first, where TensorBoard opens."""
     logs = logs_of("val", scores)
-    return logs | {name.replace("val/", "overview/", 1): value for name, value in logs.items()}
+    return logs | {name.replace("val/", "at_validation/", 1): value for name, value in logs.items()}
 
 
 def _own_matrices(model: Any) -> Iterator[Tensor]:

@@ -7,12 +7,15 @@ from torch import Tensor
 
 from torchpct.learned.model import values
 from torchpct.network import rates
-from torchpct.network.system import System
+from torchpct.network.system import System, power, root
 from torchpct.solution import Status
+from torchpct.solvers.feasible import meets
 from torchpct.solvers.starts import matched_filter
+from torchpct.updates.backends import project
 from torchpct.utilities import Utility
 
-_PENALTY = 10  # for a user with none of its floor, in units of the utility
+# In units of the utility, for a user with none of its floor, or for beams a budget away from the constraints.
+_PENALTY = 10
 
 
 class Score(NamedTuple):
@@ -21,12 +24,12 @@ class Score(NamedTuple):
     Attributes:
         utility: its mean.
         gain: the relative gain on the matched filter, in which an infeasible sample counts as −1.
-        infeasible: the share of samples that miss a floor or a constraint.
+        infeasible: the share of samples that miss a floor or a constraint, if there are any.
     """
 
     utility: float
     gain: float
-    infeasible: float
+    infeasible: float | None
 
 
 def score(system: System, utility: Utility, beams: Tensor, status: Tensor) -> Score:
@@ -35,9 +38,10 @@ def score(system: System, utility: Utility, beams: Tensor, status: Tensor) -> Sc
     start = matched_filter(system)
     plain = rates.user_rates(system, start)
     scale = system.cost(start) if utility._counts_power else _scale(system, utility, plain)
-    missed = status == Status.FLOORS_UNMET._code
+    missed = (status == Status.FLOORS_UNMET._code) | ~meets(system, beams)
     gains = torch.where(missed, -scale, value - rates.value(system, utility, plain, start))
-    return Score(value.mean().item(), (gains.mean() / scale.mean()).item(), missed.double().mean().item())
+    share = None if system.floors is None and system.constraints is None else missed.double().mean().item()
+    return Score(value.mean().item(), (gains.mean() / scale.mean()).item(), share)
 
 
 def loss(system: System, utility: Utility, achieved: Tensor, costs: Tensor | None = None) -> Tensor:
@@ -50,6 +54,14 @@ def loss(system: System, utility: Utility, achieved: Tensor, costs: Tensor | Non
     worth = _worth(system, utility, achieved) if costs is None else _thrift(system, achieved, costs)
     weights = torch.arange(len(achieved)).to(worth) ** 3 if len(achieved) > 1 else worth.new_ones(1)
     return -worth.mean(1) @ (weights / weights.sum())
+
+
+def trespass(system: System, beams: Tensor) -> Tensor:
+    """A penalty on the distance from a user's `Constraints`, for a model with no V-update to keep them."""
+    with torch.no_grad():
+        nearest = project(system, beams.detach())
+    distance = root(power(beams - nearest.beams).flatten(1).sum(1))
+    return _PENALTY * (distance * nearest.solved).mean()
 
 
 def _worth(system: System, utility: Utility, achieved: Tensor) -> Tensor:

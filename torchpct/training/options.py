@@ -82,6 +82,11 @@ def adapt_fit(stated: dict[str, Any], module: PercentileModule, data: ChannelDat
         raise _refusal("gradient_clip_algorithm", stated, "there are two", "use norm or value")
     module.clip_by_value = stated["gradient_clip_algorithm"] == "value"
 
+    checks.whole("trainer.log_every_n_steps", stated["log_every_n_steps"] or 0, 0)
+    if isinstance(interval := stated["val_check_interval"], int | float) and interval <= 0:
+        raise _refusal(
+            "val_check_interval", stated, "it counts steps", "for none, set limit_val_batches to 0"
+        )
     endless = "batches come without end"
     for name in ("overfit_batches", "limit_train_batches", "val_check_interval"):
         if isinstance(stated[name], float) and 0 < stated[name] < 1:
@@ -91,6 +96,7 @@ def adapt_fit(stated: dict[str, Any], module: PercentileModule, data: ChannelDat
     epochs = None if epochs in (None, -1) else checks.whole("trainer.max_epochs", epochs, 1)
     changes: dict[str, Any] = {}
     if epoch is None or _is_all(epoch):
+        epoch = steps = checks.whole("trainer.max_steps", steps, 1)
         changes = {"max_epochs": -1, "min_epochs": None, "check_val_every_n_epoch": None}
         for name, unset in changes.items():
             if stated[name] not in (None, unset):
@@ -105,6 +111,8 @@ def adapt_fit(stated: dict[str, Any], module: PercentileModule, data: ChannelDat
             steps = epoch * epochs if steps == -1 else min(steps, epoch * epochs)
         if stated["check_val_every_n_epoch"] is not None:
             changes["val_check_interval"] = epoch
+    if interval is None or _is_all(interval):
+        changes["val_check_interval"] = epoch
     # The Keeper writes the checkpoints, so Lightning's are only those that the user asks for.
     own = any(isinstance(each, callbacks.Checkpoint) for each in listed(stated["callbacks"]))
     return changes | {
@@ -148,11 +156,19 @@ def check_callbacks(given: list[Any], logged: Collection[str]) -> None:
             raise InputError(
                 f"{name} monitors {callback.monitor}, which is not logged: use val/gain, with mode: max."
             )
+        if watches and callback.monitor == "val/gain" and callback.mode != "max":
+            raise InputError(f"{name} would take the lowest val/gain for the best: give it mode: max.")
 
 
 def within_limit(tasks: list[Task], limit: float) -> list[Task]:
     """The sets that Lightning scores under a `limit_val_batches` or `limit_test_batches`."""
-    return tasks[: limit if isinstance(limit, int) else int(limit * len(tasks))]
+    kept = tasks[: limit if isinstance(limit, int) else int(limit * len(tasks))]
+    if limit and not kept:
+        raise InputError(
+            f"A limit of {limit:g} of the batches leaves none, since each is a whole set. For a quicker "
+            "score, lower data.evaluation_samples."
+        )
+    return kept
 
 
 def listed(value: Any) -> list[Any]:

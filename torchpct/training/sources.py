@@ -10,7 +10,7 @@ import numpy as np
 from torchpct._support import names
 from torchpct.errors import InputError
 from torchpct.io import open_channels
-from torchpct.network import Network
+from torchpct.network import Constraints, Network
 from torchpct.scenarios import Scenario
 from torchpct.training.config import SAMPLES_HINT
 
@@ -22,8 +22,8 @@ _MOST_CHECKED = 2000
 class Simulated:
     """A preset, its changed parameters and settings of its networks. A list is a choice for each batch."""
 
-    def __init__(self, preset: str = "paper", **parameters: Any) -> None:
-        self._preset = preset
+    def __init__(self, preset: str = "paper", constraints: Any = None, **parameters: Any) -> None:
+        self._preset, self._constraints = preset, _constraints(constraints)
         self._choices = {
             name: value if isinstance(value, list) else [value] for name, value in parameters.items()
         }
@@ -58,13 +58,16 @@ class Simulated:
     def _draw(self, chosen: dict[str, Any], samples: int, seed: tuple[int, ...]) -> Network:
         network = self._scenario(chosen).draw(samples, seed)
         settings = {name: chosen[name] for name in _SETTINGS if chosen.get(name) is not None}
-        return network.replace(**settings) if settings else network
+        return _replaced(network, settings | self._constraints)
 
 
 class Stored:
     """A channel file, with the options of `torchpct.io.open_channels`. `samples` is [first, stop]."""
 
-    def __init__(self, file: str | Path, samples: Any = None, **options: Any) -> None:
+    def __init__(
+        self, file: str | Path, samples: Any = None, constraints: Any = None, **options: Any
+    ) -> None:
+        self._constraints = _constraints(constraints)
         if samples is not None and not (isinstance(samples, list) and len(samples) == 2):
             raise InputError(SAMPLES_HINT)
         self.channels = open_channels(str(file), samples=samples and slice(*samples), **options)
@@ -74,11 +77,15 @@ class Stored:
         """Distinct samples at random: all of them, if there are no more than that."""
         size = len(self.channels)
         chosen = np.random.default_rng(seed).choice(size, min(samples, size), replace=False)
-        return self.channels[sorted(chosen.tolist())]
+        return self.read(sorted(chosen.tolist()))
 
     def examples(self) -> list[Network]:
         """One sample, since all are of a kind."""
-        return [self.channels[:1]]
+        return [self.read([0])]
+
+    def read(self, samples: slice | list[int]) -> Network:
+        """These samples of the selection."""
+        return _replaced(self.channels[samples], self._constraints)
 
 
 Source = Simulated | Stored
@@ -90,14 +97,33 @@ def open_source(entry: Mapping[str, Any]) -> Source:
 
 
 def imported(stated: Any, key: str, kinds: tuple[type, ...]) -> Any:
-    """The object of a config's {import: name}, which must be of the first of `kinds` or may stand for one."""
-    if not isinstance(stated, dict):
+    """The object of a config's {import: name}, which must be of one of these `kinds`."""
+    if isinstance(stated, kinds):
         return stated
-    if set(stated) != {"import"}:
-        raise InputError(f"Name an object for {key} as {{import: mine.capped}}, not as {stated!r:.80}.")
+    if not isinstance(stated, dict) or set(stated) != {"import"}:
+        raise InputError(
+            f"Name a {kinds[0].__name__} for {key} as {{import: mine.name}}, not {stated!r:.80}."
+        )
     if not isinstance(found := names.imported(stated["import"]), kinds):
         raise InputError(
             f"{stated['import']} is a {type(found).__name__}, and {key} needs a {kinds[0].__name__}: "
             "name an instance of one."
         )
     return found
+
+
+def _constraints(stated: Any) -> dict[str, Constraints]:
+    """A source's constraints, as an argument of `Network`."""
+    if stated is None:
+        return {}
+    found = imported(stated, "constraints", (Constraints,))
+    if own := [name for name, values in found.tensors.items() if values.shape[:1] not in ((), (1,))]:
+        raise InputError(
+            f"The constraints' {own[0]} differs by sample, but a source's samples are drawn at random: "
+            f"give one for all, as {own[0]}[None]."
+        )
+    return {"constraints": found}
+
+
+def _replaced(network: Network, changes: dict[str, Any]) -> Network:
+    return network.replace(**changes) if changes else network
