@@ -68,7 +68,8 @@ def test_unrolled_power_control_is_the_classic_algorithm_from_full_power(algorit
     network = power_control(samples=2, bands=2)
     expected = solve(network, UTILITY, algorithm, iterations=3, tolerance=0, start=start_of(network))
     found = nn.Unrolled(algorithm)(network, UTILITY)
-    torch.testing.assert_close(found, expected.beamformers, atol=1e-6, rtol=0)
+    # As powers, since the root would magnify the solver's tolerance where one is 0.
+    torch.testing.assert_close(found.square(), expected.beamformers.square(), atol=1e-6, rtol=0)
 
 
 def test_floors_that_cannot_be_met_are_reported():

@@ -10,7 +10,7 @@ import own_models
 import pytest
 import torch
 import yaml
-from training_runs import ROOT, RUN, command, fit, scalars, weights
+from training_runs import ROOT, RUN, command, fit, scalars
 
 from torchpct import InputError, nn, solve
 from torchpct.cli.main import main
@@ -75,7 +75,7 @@ UNROLLED = {"class_path": "torchpct.nn.Unrolled", "init_args": {"layers": 2, "st
 def test_a_checkpoint_fills_the_start_or_the_whole(stated):
     nn.save(start := own_models.Mine(6), "start.pt")
     model = assemble(stated, "start.pt")
-    assert len(model.steps) == 2
+    assert model.layers == 2
     torch.testing.assert_close(model.start.state_dict(), start.state_dict())
     with torch.no_grad():
         for weight in model.parameters():
@@ -83,8 +83,8 @@ def test_a_checkpoint_fills_the_start_or_the_whole(stated):
     nn.save(model, "whole.pt")
     torch.testing.assert_close(assemble(stated, "whole.pt").state_dict(), model.state_dict())
     longer = assemble({"start": "mine.Mine", "layers": 3}, "whole.pt")
-    assert len(longer.steps) == 3
-    torch.testing.assert_close(longer.steps[1].state_dict(), model.steps[1].state_dict())
+    assert longer.layers == 3
+    torch.testing.assert_close(longer.state_dict(), model.state_dict())
 
 
 def test_a_rate_of_0_freezes_the_start():
@@ -92,10 +92,10 @@ def test_a_rate_of_0_freezes_the_start():
     stated = {"network": UNROLLED, "checkpoint": "start.pt", "start_learning_rate": 0}
     fit("--out=net.pt", config=config(stated))
     model = nn.load("net.pt", "mine.Mine")
-    assert torch.equal(
-        torch.nn.utils.parameters_to_vector(model.start.parameters()), weights("start.pt", "mine.Mine")
+    torch.testing.assert_close(
+        model.start.state_dict(), nn.load("start.pt", "mine.Mine").state_dict(), atol=0, rtol=0
     )
-    assert model.steps[1].extrapolation != 0
+    assert min(scalars(RUN)["train/gradient_norm"]) > 0
 
 
 @pytest.mark.parametrize("model", [{"network": "mine.Anywhere"}, {"start": "mine.Anywhere", "layers": 1}])

@@ -82,7 +82,7 @@ class PercentileModule(LightningModule):
             self._rate if start_learning_rate is None else _rate("start_learning_rate", start_learning_rate)
         )
         if self._start_rate == 0 and isinstance(first := getattr(self.network, "start", None), nn.Module):
-            first.requires_grad_(False)  # which saves its backward pass
+            first.requires_grad_(False).eval()  # which saves its backward pass, and holds its statistics
         self._depths = [checks.whole("An entry of depths", depth, 1) for depth in depths or []]
         self._seed = torch.initial_seed()
 
