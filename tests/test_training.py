@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from training_runs import CONFIG, ROOT, RUN, command, fit, on_two_processes, scalars, weights
 
 from torchpct import nn, solve

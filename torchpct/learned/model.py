@@ -72,7 +72,7 @@ class Layered(nn.Module, ABC):
         problem = Problem(*models.pose(network, utility, type(self).__name__), stated=(network, utility))
         beams = self.trace(problem).beams
         models.warn_if_infeasible(problem.system, beams)
-        return units.to_beamformers(network, beams)
+        return units.to_beamformers(network, beams + zero_of(self) if torch.is_grad_enabled() else beams)
 
     @property
     @abstractmethod
@@ -103,6 +103,11 @@ class Layered(nn.Module, ABC):
                 f"{type(self).__name__} cannot handle {feature.value}: use auto, or Unrolled mqft steps "
                 "from the matched filter or a start of your own."
             )
+
+
+def zero_of(model: nn.Module) -> Tensor | int:
+    """A 0 that gives every parameter a gradient. DDP would wait for one that a problem does not use."""
+    return 0 * sum(weight.sum().real for weight in model.parameters() if weight.requires_grad)
 
 
 def is_layered(model: models.Model | None) -> TypeGuard[Layered]:

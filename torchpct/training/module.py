@@ -14,7 +14,7 @@ from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.learned import checkpoints, designs
 from torchpct.learned.duality import Duality
-from torchpct.learned.model import Layered, Problem, is_layered, trace
+from torchpct.learned.model import Layered, Problem, is_layered, trace, zero_of
 from torchpct.methods.solving import solve
 from torchpct.network import rates, units
 from torchpct.solution import Solution
@@ -222,12 +222,10 @@ class PercentileModule(LightningModule):
             self.network.coverage.add(system, utility)
         depth = self._depths[self.global_step % len(self._depths)] if self._depths else None
         passed = trace(self.network, problem, depth)
-        # Every parameter takes part, even one that this batch does not use, or DDP would wait for it.
-        anchor = sum(weight.sum().real for weight in self.parameters()) * 0
         total = loss(system, utility, passed.rates, passed.costs)
         if system.constraints is not None and not is_layered(self.network):
             total = total + trespass(system, passed.beams)
-        self.manual_backward(share * total + anchor)
+        self.manual_backward(share * total + zero_of(self))
         return share * passed.values(system, utility)[-1].detach().mean()
 
     def _descend(self) -> Tensor:
