@@ -25,7 +25,7 @@ CARRIER_HZ, BANDWIDTH_HZ = 3.5e9, 20e6
 SECTORS = 21
 MAX_POWER = 10**1.6  # W: 46 dBm
 NOISE_POWER = 10**-12.2  # W: 20 MHz at a noise figure of 9 dB
-GAP_DB = 2.0
+GAP_DB, MAX_RATE = 2.0, 5.55  # bit/s/Hz: 64-QAM at the highest code rate
 # A slot of 0.5 ms has 51 resource blocks of 12 subcarriers, and 12 of its 14 symbols carry data.
 SLOT_SECONDS, RESOURCE_ELEMENTS = 0.5e-3, 51 * 12 * 12
 
@@ -118,23 +118,28 @@ def main() -> dict[str, torch.Tensor]:
 
     config.seed = 0
     client = Client(torch.stack([sort_users(draw_response(1)[0]) for _ in range(args.drops)]))
-    network = from_sionna(
-        client.response, client.serving, noise_power=NOISE_POWER, max_power=MAX_POWER, snr_gap_db=GAP_DB
-    )
+    network = from_sionna(client.response, client.serving, noise_power=NOISE_POWER, max_power=MAX_POWER)
+    practical = network.replace(snr_gap_db=GAP_DB, max_rate=MAX_RATE)
     sinrs = {"Sionna's RZF": client.equaliser(client.precode_rzf())}
-    for utility in ("slqp(10%)", "pf"):
-        solution = torchpct.solve(network, utility)
-        theirs = client.equaliser(client.precode(solution.beamformers))
-        ours = 10 ** (GAP_DB / 10) * (2**solution.rates - 1)
-        torch.testing.assert_close(theirs, ours, rtol=1e-6, atol=1e-9)
-        print(f"{utility}: Sionna's SINRs are ours to {(theirs / ours - 1).abs().max():.0e}")
-        sinrs[f"torchpct, {utility}"] = theirs
+    for name, solution in {
+        "slqp(10%)": torchpct.solve(practical, "slqp(10%)"),
+        "slqp(10%), then sum": torchpct.solve(practical, "slqp(10%)", then="sum", slack=0.02),
+        "pf": torchpct.solve(practical, "pf"),
+    }.items():
+        sinrs[name] = theirs = client.equaliser(client.precode(solution.beamformers))
+        ours = torch.expm1(np.log(2) * network.rates(solution.beamformers))
+        torch.testing.assert_close(theirs, ours, rtol=1e-6, atol=1e-15)
+        print(f"{name}: Sionna's SINRs are ours to {(theirs / ours - 1)[ours > 0].abs().max():.0e}")
 
     throughputs = {name: client.throughput(sinr).flatten() for name, sinr in sinrs.items()}
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
+    print(f"{'Mbps':20} 5th pct  10th pct   mean  under 1")
     for name, mbps in throughputs.items():
-        print(f"{name:20} 5th percentile {mbps.quantile(0.05):6.2f} Mbps, mean {mbps.mean():6.2f} Mbps")
+        outage = (mbps < 1).double().mean()
+        print(
+            f"{name:20} {mbps.quantile(0.05):7.1f} {mbps.quantile(0.1):9.1f} {mbps.mean():6.1f} {outage:8.1%}"
+        )
         axes.ecdf(mbps, label=name)
     axes.set(xlabel="User throughput (Mbps)", ylabel="Share of users", title="Urban macro, 21 sectors")
     axes.grid(alpha=0.3)

@@ -72,7 +72,7 @@ def test_symbols_through_sionnas_receiver_have_our_sinrs():
 def test_the_example_beats_rzf_at_the_edge(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["example", "--drops", "1", "--out", str(tmp_path / "cdf.png")])
     edge = {name: mbps.quantile(0.05) for name, mbps in EXAMPLE["main"]().items()}
-    assert edge["torchpct, slqp(10%)"] > 1.5 * edge["Sionna's RZF"]
+    assert edge["slqp(10%)"] > 1.5 * edge["Sionna's RZF"]
     assert (tmp_path / "cdf.png").read_bytes().startswith(b"\x89PNG")
 
 
