@@ -69,6 +69,9 @@ def _second_order(system: System, utility: Utility, options: Options) -> Run:
     paper = Start(_paper_start, _DEEP_DB if system.gains is None else math.inf)
     draws = min(_EFFORT // system.coupling[0].numel(), _MOST_DRAWS)
     if draws < _FIRST_DRAWS:
+        # Antennas at both ends give a link a choice of direction, and so more peaks.
+        if learned is not None and system.gains is None and min(system.coupling.shape[4:]) > 1:
+            search.explore([Start(partial(_noisier_learned_start, utility))])
         search.explore([paper], selective | ~(search.gain < _DOUBT) | (learned is None))
         return _finish(search, system, options)
 
@@ -119,6 +122,13 @@ def _finish(search: Search, system: System, options: Options) -> Run:
 
 def _paper_start(system: System) -> Tensor:
     return nudged(system, matched_filter(system))
+
+
+def _noisier_learned_start(utility: Utility, system: System) -> Tensor:
+    """A second opinion that is as good as the paper's start, and needs half as many steps."""
+    beams = learned_start(system.with_noise(torch.full_like(system.snr[:, 0], 10)), utility)
+    assert beams is not None
+    return beams
 
 
 def _drawn(system: System, seed: int, numbers: Iterable[int]) -> list[Start]:

@@ -62,9 +62,8 @@ class Search:
         for at in range(0, len(starts), together):
             group = starts[at : at + together]
             copies = system if len(group) == 1 else self._system[rows.repeat(len(group))]
-            levels = torch.tensor([start.snr_db for start in group]).to(rows.device)
             beams = torch.cat([start.beams(system) for start in group])
-            beams, spent = self._anneal(copies, beams, levels.repeat_interleave(len(rows)))
+            beams, spent = self._anneal(copies, beams, [start.snr_db for start in group])
             run = self._climb(copies, beams, None)
             history = torch.stack(run.history)
             for part in torch.arange(len(copies), device=rows.device).split(len(rows)):
@@ -85,12 +84,15 @@ class Search:
         times = paced(self._first.clock[0], clock.now(), steps)
         return replace(self.best, history=list(history), clock=times)
 
-    def _anneal(self, system: System, beams: Tensor, first_db: Tensor) -> tuple[Tensor, Tensor]:
+    def _anneal(self, system: System, beams: Tensor, first_db: list[float]) -> tuple[Tensor, Tensor]:
         """The beams after the stages under added noise, and the steps that those took."""
-        excess = 10 * system.snr.median(1).values.log10() - first_db
-        spent = torch.zeros_like(excess, dtype=torch.long)
+        spent = torch.zeros(len(system), dtype=torch.long, device=system.device)
         # The stages drop the floors, and without them the least power is none.
-        for stage in _STAGES_DB if system.prices is None else ():
+        if min(first_db) == math.inf or system.prices is not None:
+            return beams, spent
+        snr_db = 10 * system.snr.median(1).values.log10()
+        excess = (snr_db.view(len(first_db), -1) - snr_db.new_tensor(first_db)[:, None]).flatten()
+        for stage in _STAGES_DB:
             # A whole power of 10 does not move with the channel, so gradients need not pass through it.
             factor = 10 ** ((excess - stage) / 10).round()
             if len(rows := ((factor > 1) & factor.isfinite()).nonzero()[:, 0]):
