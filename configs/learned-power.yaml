@@ -1,38 +1,43 @@
 # The shipped duality network for power control: checkpoints/learned-power.pt.
 format_version: 1
 model:
-  kind: power
-  layers: 32
-  width: 32
-  learning_rate: 0.005
+  checkpoint: train/learned-power-first.pt
+  general: true
+  layers: 128
+  learning_rate: 0.002
   depths: [14, 14, 28]
 data:
   batch_size: 16
-  utility: [slqp(count=1), slqp(count=1), slqp(5%), slqp(10%), slqp(10%), slqp(15%), slqp(20%), slqp(25%), slqp(25%), slqp(30%)]
+  # The first stage's controller already serves plain low percentiles, so this trains the other.
+  utility: [sum, sum, pf, geomean, alpha_fair(2), sum + 10*slqp(25%), slqp(75%), mean(per_cell(min))]
   train:
-    - weight: 3
-      preset: percentile-grid
-      users_per_cell: [1, 2, 3, 4, 5, 6, 8, 10]
-    - weight: 2
+    - &cells
+      weight: 3
+      preset: power-control-150
+      users_per_cell: [1, 2, 3, 5]
+      spacing_m: [70, 200, 500, 1000, 2000]
+      shadowing_db: [0, 0, 8]
+      rician_factor: [0, 0, 10]
+      uplink: [false, false, true]
+    - <<: *cells
+      weight: 1.5
+      users_per_cell: [1, 2, 3]
+      bands: [2, 3]
+      utility: [slqp(count=1), slqp(10%), slqp(25%), sum, pf]
+    # Links that all disturb each other about equally.
+    - weight: 1
       preset: power-control
-      users_per_cell: [1, 2, 3, 5, 8, 12]
-      spacing_m: [200, 500, 1000, 2000, 2000, 3000]
-      shadowing_db: [0, 0, 4, 8]
-      association: [cell, strongest]
-      uneven: [false, true]
-    - weight: 0.5
-      preset: power-control
-      cells: [1, 19]
-      users_per_cell: [2, 3, 4]
-      spacing_m: [200, 500, 1000, 2000]
-      shadowing_db: [0, 8]
+      cells: 19
+      users_per_cell: 1
+      spacing_m: [200, 2000]
+      path_loss_exponent: [0, 1, 2]
+      max_power_dbm: [-20, 0, 20]
   validation:
-    few: {preset: percentile-grid, users_per_cell: 2, utility: slqp(25%)}
-    many: {preset: percentile-grid, users_per_cell: 10, utility: slqp(10%)}
-    max_min: {preset: percentile-grid, users_per_cell: 6, utility: slqp(count=1)}
-    paper: {preset: power-control, utility: slqp(25%)}
-    dense: {preset: power-control, spacing_m: 500, shadowing_db: 8, utility: slqp(10%)}
+    sum: {preset: power-control, spacing_m: 500, users_per_cell: 3, utility: sum}
+    fair: {preset: power-control, spacing_m: 500, utility: geomean}
+    mixed: {preset: power-control-150, utility: sum + 10*slqp(25%)}
+    bands: {preset: power-control, spacing_m: 500, users_per_cell: 3, bands: 3, utility: slqp(10%)}
 baselines: [full-power]
 trainer:
-  max_steps: 2500
-  val_check_interval: 250
+  max_steps: 800
+  val_check_interval: 200

@@ -227,3 +227,16 @@ def test_what_the_layers_cannot_run_is_refused():
     with pytest.raises(InputError, match="cannot handle several streams"):
         solve(beamforming(streams=2), "min", checkpoint=FIRST / "learned-first.pt")
     assert math.isfinite(solve(beamforming(streams=2), "min", nn.Duality(2, 4)).utility.item())
+
+
+def test_sum_rate_power_control_finds_who_to_serve():
+    gains = rayleigh(6, 10, 10).abs() ** 2
+    patterns = torch.cartesian_prod(*[torch.tensor([0.0, 1.0]).double()] * 10)[:, None]
+    signal = gains.diagonal(dim1=1, dim2=2) * patterns
+    heard = (gains * patterns[:, :, None]).sum(3)
+    best = (signal / (0.01 + heard - signal)).log1p().sum(2).amax(0) / math.log(2)
+    network = Network.from_gains(gains, noise_power=0.01)
+    found = solve(network, "sum", "learned")
+    assert found.utility.mean() > 0.99 * best.mean()
+    torch.testing.assert_close(found.history[:, -1], found.utility, atol=0, rtol=1e-5)
+    torch.testing.assert_close(solve(network[4], "sum", "learned").utility, found.utility[4:5])

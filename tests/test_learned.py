@@ -152,7 +152,7 @@ def test_iterations_sets_the_number_of_layers():
 @pytest.mark.parametrize(
     ("scenario", "utility", "message"),
     [
-        (Scenario(users_per_cell=1, tx_antennas=128), "min", "transmit antennas, not 128"),
+        (Scenario(users_per_cell=20, tx_antennas=2), "min", "users, not 140"),
         (Scenario(users_per_cell=1, max_power_dbm=-40), "min", "median SNRs"),
     ],
 )

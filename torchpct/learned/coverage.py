@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from torchpct._support import derivatives
 from torchpct.network.system import System
 from torchpct.utilities import SLqP, Utility
 
@@ -56,7 +59,9 @@ class Coverage:
             gaps.append(f"{' and '.join(known)}, not {utility}")
         for name in _SIZES:
             low, high = self.ranges[name]
-            if not low / _SIZE_MARGIN <= measures[name] <= high * _SIZE_MARGIN:
+            # To general layers, antennas beyond the number of users only add to the SNR.
+            size = measures[name] if utility is not None else min(measures[name], max(measures["users"], low))
+            if not low / _SIZE_MARGIN <= size <= high * _SIZE_MARGIN:
                 gaps.append(f"{_span(low, high)} {name}, not {measures[name]:g}")
         low, high = self.ranges["SNR"]
         if not low - _SNR_MARGIN_DB <= measures["SNR"] <= high + _SNR_MARGIN_DB:
@@ -68,12 +73,23 @@ def _span(low: float, high: float) -> str:
     return str(round(low)) if round(low) == round(high) else f"{round(low)} to {round(high)}"
 
 
+def _strengths(system: System) -> np.ndarray:
+    """`System.snr`. For a plain downlink NumPy finds it, as PyTorch would take as long as the layers."""
+    plain = system.gains is None and system.stations is None and system.groups is None
+    if not plain or system.clusters is not None or system.device.type != "cpu" or derivatives.tracked():
+        return np.array(system.snr.tolist())
+    channel, serving = system.coupling.numpy(force=True), system.serving.numpy()
+    own = channel[np.arange(len(serving))[:, None], :, np.arange(serving.shape[1]), serving]
+    own = np.ascontiguousarray(own).reshape(*serving.shape, -1).view(float)
+    return 2 * np.einsum("ski,ski->sk", own, own) / own.shape[2]
+
+
 def _measure(system: System, utility: Utility | None) -> dict[str, float]:
-    users, strengths = system.serving.shape[1], system.snr
+    users, strengths = system.serving.shape[1], _strengths(system)
     receive, transmit = system.coupling.shape[4:] or (1, 1)
     live = strengths[strengths > 0]
     measures = dict(zip(_SIZES, map(float, (users, transmit, receive)), strict=True))
-    measures["SNR"] = 10 * live.median().log10().item() if len(live) else 0.0
+    measures["SNR"] = 10 * math.log10(np.sort(live)[(len(live) - 1) // 2]) if len(live) else 0.0
     if utility is not None and (count := utility._plain_count(users)):
         measures["percentile"] = 100 * (count - 1) / users
     return measures

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -74,8 +74,10 @@ def learned_start(system: System, utility: Utility) -> Tensor | None:
         return None
     # In PyTorch, rounding in single precision depends on the size of the batch.
     dtype = torch.float64 if tracked or not steered else None
-    model = frozen(_shipped("learned", system), system.device, dtype)
-    return trace(model, Problem(system, utility, tolerance=_START_TOLERANCE), _START_LAYERS).beams
+    model = _shipped(_name("learned", system), system.device, dtype)
+    return trace(
+        model, Problem(system, utility, tolerance=_START_TOLERANCE, thorough=False), _START_LAYERS
+    ).beams
 
 
 def frozen(
@@ -114,14 +116,17 @@ def _frozen(
 
 
 def _run_shipped(name: str, system: System, utility: Utility, options: Options) -> Run:
-    path = _shipped(name, system)
-    return _run(frozen(path, system.device), path.name, system, utility, options)
+    name = _name(name, system)
+    return _run(_shipped(name, system.device), f"{name}.pt", system, utility, options)
 
 
-def _shipped(name: str, system: System) -> Path:
-    return checkpoints.shipped_path(
-        "learned-power" if name == "learned" and system.gains is not None else name
-    )
+def _name(name: str, system: System) -> str:
+    return "learned-power" if name == "learned" and system.gains is not None else name
+
+
+@cache
+def _shipped(name: str, device: torch.device, dtype: torch.dtype | None = None) -> Model:
+    return frozen(checkpoints.shipped_path(name), device, dtype)
 
 
 def _run(

@@ -27,6 +27,7 @@ class Problem(NamedTuple):
     settings: Settings = Settings()
     stated: tuple[Network, Utility] | None = None
     tolerance: float | None = None  # for layers that stop once they have settled
+    thorough: bool = True  # whether they may also run from a greedy start
 
 
 class Trace(NamedTuple):

@@ -107,16 +107,19 @@ def solve(
 
     statuses = list(Status)
     codes = torch.where(value.isfinite(), run.status, Status.FAILED._code)
-    codes = codes.where(meets(system, run.beams), Status.INFEASIBLE._code)
+    if system.constraints is not None:
+        codes = codes.where(meets(system, run.beams), Status.INFEASIBLE._code)
+    beamformers = units.to_beamformers(network, run.beams)
+    by_user = power(beamformers).reshape(*run.beams.shape[:3], -1)
     return Solution(
-        beamformers=units.to_beamformers(network, run.beams),
-        powers=power(run.beams * units.amplitudes(network)).sum((1, 3, 4)),
+        beamformers=beamformers,
+        powers=by_user.sum((1, 3)),
         rates=achieved,
         utility=value,
         iterations=run.iterations,
         status=tuple(statuses[code] for code in codes.tolist()),
         history=torch.stack(run.history, 1),
-        seconds=torch.tensor(run.clock, dtype=torch.float64) - began,
+        seconds=torch.tensor([time - began for time in run.clock], dtype=torch.float64),
         solve_seconds=clock.now() - began,
         combiners=combiners,
         differentiable=run.differentiable,

@@ -99,7 +99,7 @@ class System:
     constraint_entries: Tensor | None = None
 
     def __len__(self) -> int:
-        return len(self.coupling)
+        return self.coupling.shape[0]
 
     def __getitem__(self, samples: slice | Tensor) -> "System":
         fields = {name: getattr(self, name) for name in _PER_SAMPLE}

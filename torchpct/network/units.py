@@ -24,10 +24,10 @@ def banded(network: Description) -> Tensor:
 
 def message_serving(network: Description) -> Tensor:
     """[S, G], the transmitter of each message, or in the uplink its station."""
-    serving = network.serving.expand(len(network.channel), -1)
+    serving = network.serving.expand(network.channel.shape[0], -1)
     if network.groups is None:
         return serving
-    shared = serving.new_zeros(len(network.channel), int(network.groups.max()) + 1)
+    shared = serving.new_zeros(network.channel.shape[0], int(network.groups.max()) + 1)
     return shared.scatter(1, network.groups.expand_as(serving), serving)
 
 
@@ -59,7 +59,7 @@ def _normalise_beams(network: Description) -> System:
     if antennas is not None and network.groups is not None:
         members = torch.nn.functional.one_hot(network.groups).T.double()
         antennas = members @ antennas.double() > 0
-    return replace(system, clusters=antennas)
+    return system if antennas is None else replace(system, clusters=antennas)
 
 
 def _normalise_powers(network: Description, gains: Tensor) -> System:
@@ -91,7 +91,7 @@ def _own_transmitters(serving: Tensor) -> Tensor:
 
 def _by_sample(network: Description, levels: Tensor, size: int) -> Tensor:
     """[S or 1, size] on the channel's device."""
-    return torch.atleast_2d(levels).to(network.channel.device).expand(-1, size)
+    return levels.to(network.channel.device).expand(-1 if levels.ndim == 2 else 1, size)
 
 
 def _shares(network: Description, loads: Tensor) -> Tensor:
@@ -130,7 +130,10 @@ def _scale(network: Description) -> Tensor:
 
 def _budgets(network: Description) -> Tensor:
     """`System.budgets`."""
-    total, antennas = power_units(network)[..., None, None], network.channel.shape[-1]
+    total, antennas = power_units(network), network.channel.shape[-1]
+    if network.max_antenna_power is None and network.max_site_power is None:
+        return total.new_ones(network.channel.shape[0], total.shape[1], 1, antennas)
+    total = total[..., None, None]
     budgets = [torch.ones(*total.shape[:3], antennas, dtype=total.dtype, device=total.device)]
     for owners, limit in (
         (torch.arange(antennas), network.max_antenna_power),
@@ -141,14 +144,14 @@ def _budgets(network: Description) -> Tensor:
             budgets.append(total * (members / _by_sample(network, limit, len(members))[..., None])[:, None])
     samples = max(map(len, budgets))
     joined = torch.cat([part.expand(samples, -1, -1, -1) for part in budgets], 2)
-    return joined.expand(len(network.channel), -1, -1, -1)
+    return joined.expand(network.channel.shape[0], -1, -1, -1)
 
 
 def pose(network: Description, utility: Utility) -> tuple[System, Utility]:
     """The problem as methods take it: all that differs by sample is in the system."""
     utility, fields = utility._unbound()
     changes: dict[str, Any] = fields
-    system = replace(normalise(network), **changes)
+    system = replace(normalise(network), **changes) if changes else normalise(network)
     if system.parameters is not None:
         system = replace(system, parameters=for_samples(system.parameters, len(system)).to(system.device))
         # This refuses weights of the wrong length, before a kernel reads past them.
@@ -193,9 +196,9 @@ def priced(network: Description, system: System) -> System:
 
 def amplitudes(network: Description) -> Tensor:
     """[S, 1, G, 1, 1], the root of the budget behind each beam."""
-    budget = power_units(network).expand(len(network.channel), -1)
+    budget = power_units(network).expand(network.channel.shape[0], -1)
     budget = budget if network.uplink else budget.gather(1, message_serving(network))
-    return budget.sqrt()[:, None, :, None, None]
+    return budget.sqrt().reshape(budget.shape[0], 1, -1, 1, 1)
 
 
 def to_beamformers(network: Description, beams: Tensor) -> Tensor:
@@ -206,7 +209,7 @@ def to_beamformers(network: Description, beams: Tensor) -> Tensor:
 def to_beams(network: Description, beamformers: Any) -> Tensor:
     """The inverse of `to_beamformers`."""
     scale = amplitudes(network)
-    shape = (len(network.channel), banded(network).shape[1], scale.shape[2], network.channel.shape[-1])
+    shape = (network.channel.shape[0], banded(network).shape[1], scale.shape[2], network.channel.shape[-1])
     return (
         _unsqueezed("beamformers", beamformers, (*shape, network.streams), "tx_ant").to(scale.device) / scale
     )
@@ -233,7 +236,7 @@ def to_filters(network: Description, receivers: Any) -> Tensor:
 
 def _noise_amplitudes(network: Description) -> Tensor:
     """σ, to broadcast against [S, F, K, D, N]."""
-    noise = _noise(network).expand(len(network.channel), -1)
+    noise = _noise(network).expand(network.channel.shape[0], -1)
     noise = noise.gather(1, message_serving(network)) if network.uplink else noise
     return noise.sqrt()[:, None, :, None, None]
 

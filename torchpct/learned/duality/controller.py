@@ -60,12 +60,27 @@ class Controller(nn.Module):
 
     def __init__(self, features: int, width: int) -> None:
         super().__init__()
+        self.width = width
         self.sense = nn.Linear(features, width, bias=False)
         self.recall = nn.Linear(width, width, bias=False)
         self.mix = nn.Linear(2 * width, width)
         self.act = nn.Parameter(torch.zeros(OUTPUTS, width))
         self.sense_bias = nn.Parameter(torch.zeros(DISTINCT_LAYERS, width))
         self.act_bias = nn.Parameter(torch.zeros(DISTINCT_LAYERS, OUTPUTS))
+
+    @property
+    def weights(self) -> tuple[Tensor, ...]:
+        """All of them: each matrix in turn, followed by its biases."""
+        mix = self.mix
+        return (
+            self.sense.weight,
+            self.recall.weight,
+            self.sense_bias,
+            mix.weight,
+            mix.bias,
+            self.act,
+            self.act_bias,
+        )
 
     def forward(
         self, layer: int, memory: Tensor | None, rows: list[Tensor], response: Response, coupling: Coupling

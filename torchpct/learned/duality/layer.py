@@ -47,6 +47,7 @@ class Setting(NamedTuple):
         neighbours: those that the controller takes for one cell.
         start: the four learned numbers that shape the start.
         ripple: factors near 1 on the first powers, or None.
+        first: powers to start from, in place of the layers' own.
         own_budgets: whether each user has a budget to itself.
     """
 
@@ -56,6 +57,7 @@ class Setting(NamedTuple):
     budgets: Budgets | None
     start: tuple[Tensor, ...]
     ripple: Tensor | None
+    first: Tensor | None
     users: int
     links_per_user: int
     receive_antennas: int
@@ -114,6 +116,8 @@ def begin(setting: Setting, strengths: Tensor) -> tuple[Constants, State]:
     powers = powers if setting.ripple is None else powers * setting.ripple
     loads = cells.total(powers)
     powers = powers / (loads.amax(1, keepdim=True) if setting.own_budgets else cells.spread(loads))
+    if setting.first is not None:
+        powers, uplink = setting.first.clamp(min=1e-14), shares(setting.first).clamp(min=1e-14)
     prices = shares(((cells.total(uplink) + 1e-14).log() * (1 + price_slope)).exp())
 
     sizes, one = cells.total(zero + 1), 1 + total(zero)

@@ -20,10 +20,12 @@ from torchpct.utilities.graph import Graph, NotNativeError, Operation
 _UNIT = -1  # in place of a parameter's column
 
 
-def pose(system: System, utility: Utility, start: Tensor, percentile_only: bool) -> Setting:
+def pose(
+    system: System, utility: Utility, start: Tensor, percentile_only: bool, first: Tensor | None = None
+) -> Setting:
     """The setting, in the precision of the model's `start`. Samples must agree on any cells that matter."""
     _, bands, users, streams, antennas = system.beam_shape
-    like, links = start.new_zeros(()), bands * users * streams
+    like, links = start, bands * users * streams
 
     def by_link(values: Tensor) -> Tensor:
         if links == users:
@@ -48,8 +50,9 @@ def pose(system: System, utility: Utility, start: Tensor, percentile_only: bool)
         neighbours,
         demand,
         _budgets(system, serving, like),
-        start[:, None, None].unbind(),
+        start.view(4, 1, 1).unbind(),
         None if percentile_only else _ripple(links, like.dtype, like.device),
+        None if first is None else first.to(like),
         users,
         links // users,
         1 if system.gains is not None else system.coupling.shape[4],

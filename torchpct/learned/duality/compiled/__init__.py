@@ -53,7 +53,7 @@ def run(
     arrays, sending, receiving = _arrays(system, caution)
     finds = system.gains is None and not arrays[6].size
     plain = finds and setting.budgets is None and system.error is None and system.ceiling is None
-    shape = Shape(outline, bands, users * streams, sending, receiving, controller.recall.in_features, finds)
+    shape = Shape(outline, bands, users * streams, sending, receiving, controller.width, finds)
     batch = Batch(joined, *arrays, streams, float(system.gap), caution, patience, float(tolerance))
     answers = Answers(
         np.empty((samples, bands * users * streams, antennas), np.complex128),
@@ -152,14 +152,7 @@ def _bench(shape: Shape, controller: Controller) -> Bench:
         _benches.build = lru_cache(maxsize=8)(build)
     with clock.paused():
         bench = _benches.build(shape)
-    weights = {name: value.numpy(force=True) for name, value in controller.named_parameters()}
-    first = np.concatenate([weights["sense.weight"], weights["recall.weight"]], 1)
-    for address, matrix, biases in (
-        (bench.at.first, first, weights["sense_bias"]),
-        (bench.at.second, weights["mix.weight"], weights["mix.bias"]),
-        (bench.at.third, weights["act"], weights["act_bias"]),
-    ):
-        np.concatenate(
-            [matrix, biases], None, out=bench.memory[address : address + matrix.size + biases.size]
-        )
+    sense, recall, *rest = (weight.detach().numpy() for weight in controller.weights)
+    weights = np.concatenate([np.concatenate([sense, recall], 1), *rest], None)
+    bench.memory[bench.at.first : bench.at.first + len(weights)] = weights
     return bench

@@ -89,14 +89,17 @@ def build(shape: Shape) -> Bench:
     floats = {
         "cross": count * pitch,
         "back": count * pitch,
-        "first": width * (span + DISTINCT_LAYERS),
-        "second": width * (2 * width + 1),
-        "third": OUTPUTS * (width + DISTINCT_LAYERS),
         "inputs": span * stride,
         "hidden": (2 * width + WIDTH) * stride,
         "spare": max((width + WIDTH) * stride, 2 * WIDTH * cells),
     }
-    places = {name: tape.reserve(size) for name, size in floats.items()}
+    # The controller's weights lie end to end.
+    sizes = np.cumsum(
+        [width * (span + DISTINCT_LAYERS), width * (2 * width + 1), OUTPUTS * (width + DISTINCT_LAYERS)]
+    )
+    first = tape.reserve(int(sizes[2]))
+    places = {"first": first, "second": first + int(sizes[0]), "third": first + int(sizes[1])}
+    places |= {name: tape.reserve(size) for name, size in floats.items()}
     places |= {name: getattr(row, "index", row).address for name, row in coupling._asdict().items()}
     at = Layout(
         shape.bands, shape.links, stride, pitch,
