@@ -10,7 +10,7 @@ import torch
 from small_networks import beamforming, rayleigh
 from torch.autograd import forward_ad
 
-from torchpct import InputError, Network, solve
+from torchpct import Constraints, InputError, Network, nn, solve
 from torchpct.methods import table
 from torchpct.solvers.method import Feature
 from torchpct.updates.native.batch import Batch
@@ -21,15 +21,19 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
 V_UPDATES = ("auto", "mqft", "wmse", "qft", "lft", "unrolled-mqft", "unrolled-wmse", "unrolled-plain")
 CLOSED_FORMS = ("matched-filter", "zf", "rzf", "zf-nulling", "zf-greedy", "full-power", "fractional-power")
 UTILITIES = {"hybrid": "sum + 2*slqp(count=2)", "custom": Custom(lambda rates: cp.sum(cp.log1p(rates)))}
+UTILITIES |= dict.fromkeys(("converged", "capped"), UTILITIES["hybrid"])  # on routes of their own
+CAP = Constraints(lambda beamformers: [cp.norm(beamformers[:, 0]) <= 0.5])
 CASES = [
     *((name, "native", "hybrid") for name in table.METHODS),
     *((name, "cvxpylayers", "hybrid") for name in ("mqft", "wmse", "qft", "lft", "unrolled-mqft")),
     *((name, "native", "custom") for name in ("mqft", "matched-filter")),
+    ("auto", "native", "converged"),
+    ("mqft", "native", "capped"),
 ]
 ZERO, ONE = torch.tensor([0.0, 1.0], dtype=torch.float64)
 
 
-def along_a_line(method, backend="native", utility="hybrid"):
+def along_a_line(method, backend="native", utility="hybrid", model=None):
     """t ↦ a loss of the answer on the channel H + tD. At this low SNR the trained networks are smooth."""
     beams = Feature.BEAMS in table.find(method).handles
     channel, direction = rayleigh(2, 1, 3, 2, 2, 2, seed=2)
@@ -38,10 +42,13 @@ def along_a_line(method, backend="native", utility="hybrid"):
     def loss(t):
         moved = channel + 0.3 * t * direction
         if beams:
-            network = Network(moved, [0, 0, 1], noise_power=3.0)
+            network = Network(
+                moved, [0, 0, 1], noise_power=3.0, constraints=CAP if utility == "capped" else None
+            )
         else:
             network = Network.from_gains(moved.abs().square().mean((3, 4)), [0, 0, 1], noise_power=0.1)
-        solution = solve(network, UTILITIES[utility], method, backend=backend, iterations=2)
+        options = {"backend": backend, "iterations": None if utility == "converged" else 2}
+        solution = solve(network, UTILITIES[utility], model or method, **options)
         return solution.utility.sum() + solution.rates[0, 0]
 
     return loss
@@ -88,8 +95,13 @@ COMPOSED, ONE_OF_EACH_KIND = ("func.jacrev", "func.hessian"), ("mqft", "matched-
 
 @cache
 def expected(method, utility, order):
-    """Differences of the native back end, the more accurate, over a step that single precision resolves."""
-    loss, step = along_a_line(method, "native", utility), 1.5e-3
+    """Differences of the native back end, the more accurate.
+
+    Duality layers have kinks, so the step is short, unless single precision must resolve it.
+    """
+    double = nn.load("learned").double() if method == "learned" else None
+    short = double is not None or (method, utility) == ("auto", "hybrid")
+    loss, step = along_a_line(method, "native", utility, double), 1e-5 if short else 1.5e-3
     if order == 0:
         return loss(ZERO).item()
     below, above = (loss(ZERO + t) if order == 1 else backward(loss, ZERO + t) for t in (-step, step))
@@ -126,8 +138,8 @@ def test_a_derivative_is_right_or_raises(method, backend, utility, mode):
         assert any(cause in refusal for cause in ("derivative", "vmap", "traced"))
 
 
-@pytest.mark.parametrize("method", ["wmmse", "sqp", "uniform-power"])
-def test_a_method_with_no_gradient_still_runs_on_a_channel_that_requires_one(method):
+@pytest.mark.parametrize("method", ["wmmse", "sqp", "uniform-power", "auto"])
+def test_the_answer_is_the_same_on_a_channel_that_requires_a_gradient(method):
     loss = along_a_line(method)
     assert loss(ZERO.clone().requires_grad_()).item() == pytest.approx(loss(ZERO).item(), rel=1e-12)
 

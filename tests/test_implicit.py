@@ -63,6 +63,18 @@ def test_every_kind_of_problem_has_one(network, name, utility, options):
     assert_matches_differences(lambda t: (moved(network, name, t), utility), len(network), **options)
 
 
+@pytest.mark.parametrize(("utility", "gain_db"), [(EDGE, 60), ("sum", 40)])
+def test_it_is_the_default_of_auto_and_holds_at_a_high_snr(utility, gain_db):
+    network = beamforming(seed=3, samples=4, gain_db=gain_db)
+    t, weights = torch.zeros(4, dtype=torch.float64, requires_grad=True), torch.linspace(0.5, 1.5, 4).double()
+    solution = solve(moved(network, "channel", t), utility)
+    assert solution.differentiable.all()
+    (solution.rates @ weights).sum().backward()
+    near = {"start": solution.beamformers.detach(), "tolerance": 1e-12}  # to stay on the same peak
+    below, above = (solve(moved(network, "channel", t.detach() + h), utility, **near) for h in (-1e-3, 1e-3))
+    torch.testing.assert_close(t.grad, (above.rates - below.rates) @ weights / 2e-3, rtol=1e-2, atol=0)
+
+
 def test_it_reaches_the_weights():
     network, direction = beamforming(samples=2), rayleigh(2, 4).real
     assert_matches_differences(lambda t: (network, Minimum((1 + t[:, None] * direction) * Rates())), 2)

@@ -66,8 +66,8 @@ class Solution:
         solve_seconds: wall time, without imports and compilation.
         combiners: for an uplink, the MMSE combiners u, [sample, (band,) user, rx_ant(, stream)] in 1/√W. A
             stream's estimate is uᴴy, once the earlier streams of its user have been taken out of y.
-        differentiable: [sample] under an implicit gradient, whether the sample converged to an answer that
-            settles every rate.
+        differentiable: [sample] under an implicit gradient, as `auto`'s is, whether the sample converged
+            to an answer that settles every rate.
         stationarity: [sample], the share of the utility that a second-order model finds left to gain near
             the answer. It is NaN where the method made no such claim.
     """

@@ -60,15 +60,18 @@ def as_method(model: Model, network: Network, stated: Utility, label: str | None
     return Method(run, model.handles & EVERY_PROBLEM if is_layered(model) else EVERY_PROBLEM, trained=True)
 
 
-def learned_start(system: System, utility: Utility) -> Tensor | None:
+def learned_start(system: System, utility: Utility, differentiable: bool = False) -> Tensor | None:
     """The shipped duality network's beams, which may miss floors and constraints.
 
     None for multicast and `least_power`, which the layers cannot run, and where a derivative is wanted
-    that they lack.
+    that they lack. `differentiable` gives the beams that a derivative would be of, even if none is wanted.
     """
     if system.groups is not None or utility._counts_power:
         return None
-    system, tracked = replace(system.unconstrained(), floors=None), derivatives.tracked(system)
+    system, tracked = (
+        replace(system.unconstrained(), floors=None),
+        differentiable or derivatives.tracked(system),
+    )
     steered = has_graph(system, utility)
     if tracked and not steered:
         return None

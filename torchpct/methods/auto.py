@@ -15,7 +15,7 @@ from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers import peaks
 from torchpct.solvers.floors import ascend_above_floors
-from torchpct.solvers.implicit import attach
+from torchpct.solvers.implicit import PEAK_TOLERANCE, attach
 from torchpct.solvers.method import CLIMBING, EVERY_PROBLEM, Feature, method
 from torchpct.solvers.run import Options, Run
 from torchpct.solvers.search import Search, Start
@@ -49,13 +49,17 @@ def auto(system: System, utility: Utility, options: Options) -> Run:
     settings = Settings(options.backend, threads=options.threads)
     brief = options.tolerance == 0 or (options.iterations is not None and options.iterations < _FEW)
     if brief or not is_native(system, utility, settings):
-        return _first_order(system, utility, options)
+        return _first_order(system, utility, options, brief)
+    tracked = derivatives.tracked(system, options.start)
+    if tracked and options.tolerance is None:
+        options = replace(options, tolerance=PEAK_TOLERANCE)
     run = derivatives.constant("The method auto", _second_order, system, utility, options)
-    if not derivatives.tracked(system, options.start):
+    if not tracked:
         return run
-    beams = attach(system, utility, run.beams, settings, run.status == Status.CONVERGED._code).beams
+    beams, differentiable = attach(system, utility, run.beams, settings, run.status == Status.CONVERGED._code)
     # A peak does not move with its start.
-    return replace(run, beams=beams if options.start is None else beams + 0 * options.start)
+    beams = beams if options.start is None else beams + 0 * options.start
+    return replace(run, beams=beams, differentiable=differentiable)
 
 
 def _second_order(system: System, utility: Utility, options: Options) -> Run:
@@ -85,8 +89,9 @@ def _second_order(system: System, utility: Utility, options: Options) -> Run:
     return _finish(search, system, options)
 
 
-def _first_order(system: System, utility: Utility, options: Options) -> Run:
-    learned = learned_start(system, utility) if options.start is None else None
+def _first_order(system: System, utility: Utility, options: Options, brief: bool) -> Run:
+    # A brief run remembers its start, which must then be the same with and without a gradient.
+    learned = learned_start(system, utility, differentiable=brief) if options.start is None else None
     search = _begin(system, utility, options, "mqft", learned)
     if options.start is None:
         search.explore([] if learned is None else [Start(_paper_start)])

@@ -7,14 +7,13 @@ from torchpct._support import derivatives
 from torchpct.methods.auto import auto
 from torchpct.network.system import System
 from torchpct.solution import Status
-from torchpct.solvers.implicit import attach
+from torchpct.solvers.implicit import PEAK_TOLERANCE, attach
 from torchpct.solvers.method import Method
 from torchpct.solvers.run import Options, Run
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
-# A gradient's error is about the root of the utility's, so the usual tolerances are too loose for it.
-_TOLERANCE, _ITERATIONS = 1e-11, 2000
+_ITERATIONS = 2000
 
 
 def implicitly(method: Method) -> Method:
@@ -38,7 +37,9 @@ def _converge(method: Method, system: System, utility: Utility, options: Options
         going |= run.status == Status.ITERATION_LIMIT._code
     if not len(rows := going.nonzero()[:, 0]):
         return run
-    tight = replace(options, start=run.beams[rows], starts=1, iterations=_ITERATIONS, tolerance=_TOLERANCE)
+    tight = replace(
+        options, start=run.beams[rows], starts=1, iterations=_ITERATIONS, tolerance=PEAK_TOLERANCE
+    )
     rest = run.continued(rows, auto.run(system[rows], utility, tight))
     return replace(
         rest,

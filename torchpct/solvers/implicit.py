@@ -27,6 +27,8 @@ from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
+# A gradient's error is about the root of the utility's, so the usual tolerances are too loose for it.
+PEAK_TOLERANCE = 1e-11
 _AIM, _ENOUGH, _MOST_STEPS = 1e-8, 1e-3, 400  # of GMRES
 _SILENT = 1e-8  # a link's share of the sum rate
 _SLIGHT = 1e-3  # a relative change that matters to a gradient
