@@ -64,8 +64,10 @@ def rate_cdf(comparison: Comparison) -> Figure:
             plot_cdf(axes, factor * result.rates, plain(label), index)
         axes.set_xlabel(f"user rate ({unit})")
     fifth = factor * max(np.quantile(result.rates, 0.2) for result in comparison.results.values())
+    least = factor * min(result.rates.min() for result in comparison.results.values())
+    left = 0.95 * least if least > fifth / 2 else 0
     whole.set(title="all users", ylabel="share of users at or below the rate", ylim=(0, 1))
-    edge.set(title="the weakest fifth", xlim=(0, 1.05 * fifth if fifth > 0 else None), ylim=(0, 0.2))
+    edge.set(title="the weakest fifth", xlim=(left, 1.05 * fifth if fifth > 0 else None), ylim=(0, 0.2))
     return figure
 
 
