@@ -52,10 +52,12 @@ class StepController(nn.Module):
         assert isinstance(stage, Stage)
         # A signed square root keeps small errors visible beside large ones.
         squashed = (features * (features.square() + 0.04) ** -0.25).to(stage.act.dtype)
-        state = stage.sense(squashed) + stage.sense_bias[layer]
-        state = silu(state if memory is None else state + self.recall(memory))
-        means = graph.to(state.dtype) @ state.unflatten(3, (4, -1)).transpose(2, 3)
-        state = state + silu(self.mix(torch.cat([state, means.transpose(2, 3).flatten(3)], 3)))
-        memory = state * (state.square().mean(3, keepdim=True) + 1).rsqrt()
-        outputs = (0.25 * memory @ stage.act + stage.act_bias[layer]).to(features.dtype)
+        # The weights' own precision, as in the duality layers, so that autocast does not change the answer.
+        with torch.autocast(features.device.type, enabled=False):
+            state = stage.sense(squashed) + stage.sense_bias[layer]
+            state = silu(state if memory is None else state + self.recall(memory))
+            means = graph.to(state.dtype) @ state.unflatten(3, (4, -1)).transpose(2, 3)
+            state = state + silu(self.mix(torch.cat([state, means.transpose(2, 3).flatten(3)], 3)))
+            memory = state * (state.square().mean(3, keepdim=True) + 1).rsqrt()
+            outputs = (0.25 * memory @ stage.act + stage.act_bias[layer]).to(features.dtype)
         return dict(zip(STAGES[name], outputs.unbind(3), strict=True)), memory
