@@ -26,7 +26,8 @@ _ACCURACY = 1e-7
 def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
     """Solve each sample on its own. One that fails gets zero beams, and no gradient."""
     values = parameters(system, utility, surrogate)
-    solutions, worths, solved = [], [], []
+    worths: list[Tensor] = []
+    solutions, solved = [], []
     for sample in range(len(system)):
         with clock.paused():
             program = build(Structure.of(system, utility, surrogate, values, sample), settings.dual)
