@@ -10,6 +10,7 @@ import torch
 from small_networks import beamforming, power_control
 
 from torchpct import InputError, Network, Scheduler, solve
+from torchpct.scenarios import Scenario
 from torchpct.utilities import Custom, parse_utility
 
 FIXTURE = Path(__file__).parent / "fixtures" / "scheduler_v1.npz"
@@ -75,6 +76,19 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, pause, averaging):
         assert torch.equal(resumed.step(network).powers, unbroken.step(network).powers)
 
 
+def test_auto_starts_from_the_last_answer_and_saves_it(tmp_path):
+    network = Scenario.preset("dense").draw(1, seed=1).replace(min_rate=1.0)
+    scheduler = Scheduler("least_power")
+    first = scheduler.step(network)
+    scheduler.save(tmp_path / "state.npz")
+    second, resumed = (each.step(network) for each in (scheduler, Scheduler.load(tmp_path / "state.npz")))
+    assert second.iterations < first.iterations / 2
+    torch.testing.assert_close(second.utility, first.utility, rtol=1e-4, atol=0)
+    assert torch.equal(resumed.beamformers, second.beamformers)
+    fewer = network.replace(channel=network.channel[..., :-1])
+    torch.testing.assert_close(scheduler.step(fewer).utility, solve(fewer, "least_power").utility)
+
+
 def test_a_custom_utility_is_given_again(tmp_path):
     utility = Custom(cp.min)
     Scheduler(utility, "qft", iterations=1).save(tmp_path / "state.npz")
@@ -82,6 +96,13 @@ def test_a_custom_utility_is_given_again(tmp_path):
         Scheduler.load(tmp_path / "state.npz")
     solution = Scheduler.load(tmp_path / "state.npz", utility=utility).step(power_control())
     assert solution.utility.item() == pytest.approx(0.3 * solution.rates.min().item())
+
+
+def test_format_2_opens():
+    scheduler = Scheduler.load(FIXTURE.with_name("scheduler_v2.npz"))
+    assert scheduler.slots == 1
+    solution = scheduler.step(Network.from_gains([[[20.0, 0], [0, 1]]]))
+    assert solution.powers[0, 0] < 0.1  # it goes on to the least power
 
 
 def test_format_1_opens():

@@ -41,6 +41,7 @@ _EFFORT = 14_000  # channel entries times random starts
 _FIRST_DRAWS, _ROUND, _MOST_DRAWS = 5, 10, 95
 _HITS = 12  # climbs that must reach the best peak, if any missed it
 _DOUBT = 0.003  # a learned start that was this far from its peak may have chosen a low one
+_FAINT = 1e-6  # an amplitude
 
 
 @method(*EVERY_PROBLEM, *CLIMBING, Feature.STARTS, robust=True)
@@ -64,6 +65,9 @@ def auto(system: System, utility: Utility, options: Options) -> Run:
 
 def _second_order(system: System, utility: Utility, options: Options) -> Run:
     learned = learned_start(system, utility) if options.start is None else None
+    draws = min(_EFFORT // system.coupling[0].numel(), _MOST_DRAWS)
+    if system.previous is not None and options.start is None and draws < _FIRST_DRAWS:
+        return _next_slot(system, utility, options, learned)
     search = _begin(system, utility, options, "newton", learned)
     if options.start is not None:
         return _finish(search, system, options)
@@ -71,7 +75,6 @@ def _second_order(system: System, utility: Utility, options: Options) -> Run:
     if greedy.handles(system):
         search.explore([Start(partial(greedy.start, utility=utility))], selective)
     paper = Start(_paper_start, _DEEP_DB if system.gains is None else math.inf)
-    draws = min(_EFFORT // system.coupling[0].numel(), _MOST_DRAWS)
     if draws < _FIRST_DRAWS:
         # Antennas at both ends give a link a choice of direction, and so more peaks.
         if learned is not None and system.gains is None and min(system.coupling.shape[4:]) > 1:
@@ -86,6 +89,19 @@ def _second_order(system: System, utility: Utility, options: Options) -> Run:
     for first in range(_FIRST_DRAWS, draws, _ROUND):
         unsettled = (search.hits < search.tried.clamp(max=_HITS)) & ~trusted
         search.explore(_drawn(system, options.seed, range(first, min(first + _ROUND, draws))), unsettled)
+    return _finish(search, system, options)
+
+
+def _next_slot(system: System, utility: Utility, options: Options, learned: Tensor | None) -> Run:
+    """The last time slot's answer stands in for the costly starts of a large network."""
+    search = _begin(system, utility, options, "newton", _last_answer(system) if learned is None else learned)
+    if greedy.handles(system):
+        # With past rates even a fair utility gains from serving one user alone, but not from this start.
+        selective = greedy.rewards_selection(replace(system, offset=None), utility)
+        search.explore([Start(partial(greedy.start, utility=utility))], selective)
+    if learned is not None:
+        doubtful = greedy.rewards_selection(system, utility) | ~(search.gain < _DOUBT)
+        search.explore([Start(_last_answer)], doubtful)
     return _finish(search, system, options)
 
 
@@ -134,6 +150,12 @@ def _noisier_learned_start(utility: Utility, system: System) -> Tensor:
     beams = learned_start(system.with_noise(torch.full_like(system.snr[:, 0], 10)), utility)
     assert beams is not None
     return beams
+
+
+def _last_answer(system: System) -> Tensor:
+    """The last time slot's beams, in which a user who was left out can come back."""
+    assert system.previous is not None
+    return system.fit_budgets(system.previous + _FAINT * matched_filter(system))
 
 
 def _drawn(system: System, seed: int, numbers: Iterable[int]) -> list[Start]:

@@ -24,6 +24,7 @@ _PER_SAMPLE = (
     "budgets",
     "error",
     "offset",
+    "previous",
     "stations",
     "clusters",
     "apertures",
@@ -72,6 +73,7 @@ class System:
         shared_budgets: [S, P, K] for power control, Σ_k shared_budgets[s, p, k] p_k ≤ 1 over all bands.
             Each user's largest weight is 1, so they imply its own budget.
         parameters: [S, P], the numbers that the slots of a posed utility refer to.
+        previous: beams that answered the last time slot, from which `auto` may start.
         ceiling: the most that a link's rate counts for, in bit/s/Hz.
         prices: [S, B], what each transmitter's whole budget takes from the utility, for `least_power`.
         constraints, constraint_entries: a user's `Constraints`, as `cones.py` explains them.
@@ -93,6 +95,7 @@ class System:
     self_interference: Tensor | None = None
     shared_budgets: Tensor | None = None
     parameters: Tensor | None = None
+    previous: Tensor | None = None
     ceiling: float | None = None
     prices: Tensor | None = None
     constraints: Cones | None = None

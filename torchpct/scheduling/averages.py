@@ -14,10 +14,14 @@ from torchpct.utilities.parameters import Conic
 
 @dataclass(frozen=True, eq=False)
 class Averaged(Utility):
-    """A utility of this slot's rates [S, G] on top of an `offset` [S, G] from the past."""
+    """A utility of this slot's rates [S, G] on top of an `offset` [S, G] from the past.
+
+    `previous` are the last slot's beams, in the units of this slot's `System`.
+    """
 
     utility: Utility
     offset: Tensor
+    previous: Tensor | None = None
 
     def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
         return self.utility(rates + self.offset, cells)
@@ -28,7 +32,8 @@ class Averaged(Utility):
 
     def _unbound(self) -> tuple[Utility, dict[str, Tensor]]:
         utility, fields = self.utility._unbound()
-        return utility, fields | {"offset": self.offset}
+        past = {"offset": self.offset} | ({} if self.previous is None else {"previous": self.previous})
+        return utility, fields | past
 
     def __str__(self) -> str:
         return str(self.utility)

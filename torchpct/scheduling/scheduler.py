@@ -83,6 +83,7 @@ class Scheduler:
         self._slots = 0
         # [slot, sample, user]: the rates in the window, or the exponential average alone.
         self._past: Tensor | None = None
+        self._beamformers: Tensor | None = None  # the last slot's, for `auto`
 
     @property
     def slots(self) -> int:
@@ -123,13 +124,25 @@ class Scheduler:
         }
         if self._then is not None:
             options |= {"then": Scaled(self._then, share), "slack": self._slack}
-        solution = solve(network, Averaged(Scaled(self._utility, share), offset), **options)
+        utility = Averaged(Scaled(self._utility, share), offset, self._previous(network))
+        solution = solve(network, utility, **options)
 
         # A sample that broke down delivered nothing, and must not spoil its later slots.
         rates = solution.rates.detach().nan_to_num(0, 0, 0)[None]
         self._past = torch.cat([past, rates]) if self._forgetting is None else share * (offset + rates)
+        if self._options["method"] == "auto":
+            self._beamformers = solution.beamformers.detach().nan_to_num(0, 0, 0)
         self._slots += 1
         return solution
+
+    def _previous(self, network: Network) -> Tensor | None:
+        """The last answer as beams of this network, unless its antennas, bands or streams have changed."""
+        if self._beamformers is None:
+            return None
+        try:
+            return units.to_beams(network, self._beamformers).detach()
+        except InputError:
+            return None
 
     def save(self, path: str | Path) -> None:
         """Write the settings and averages to an `.npz` file, atomically."""
@@ -139,12 +152,14 @@ class Scheduler:
             options["method"] = f"model({name_of(options['method'])})"
         second = {} if self._then is None else {"then": str(self._then), "slack": self._slack}
         arrays: dict[str, Any] = {
-            "format_version": FORMAT if second else 1,
+            "format_version": FORMAT if second or self._beamformers is not None else 1,
             "settings": json.dumps({"utility": str(self._utility), **averaging, **options, **second}),
             "slots": self._slots,
         }
         if self._past is not None:
             arrays["past"] = self._past.cpu().numpy()
+        if self._beamformers is not None:
+            arrays["beamformers"] = self._beamformers.numpy(force=True)
         write_arrays(check_output(path, suffixes=(".npz",)), [], arrays)
 
     @classmethod
@@ -192,6 +207,8 @@ class Scheduler:
                     raise ValueError("its past rates do not match its settings")
                 if not (past.isfinite() & (past >= 0)).all():
                     raise ValueError("its past rates are negative or not finite")
+            if "beamformers" in arrays and settings["method"] == "auto":
+                scheduler._beamformers = checks.numbers("beamformers", arrays["beamformers"].read())
         return scheduler
 
 
