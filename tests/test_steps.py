@@ -144,6 +144,17 @@ def test_a_rejected_step_is_followed_by_the_classic_one_and_is_no_stall():
     assert set(solve(network, "sum", model, iterations=1).status) == {"done"}
 
 
+def test_training_learns_from_a_rejected_step():
+    system, utility = units.pose(NETWORKS["plain"], parse_utility("sum"))
+    model = nn.Unrolled(layers=1)
+    bias = model.controller.stages["final"].act_bias
+    bias.data[:, 1] = 1.5
+    passed = model.trace(Problem(system, utility))
+    assert torch.equal(passed.rates[1], passed.rates[0])
+    assert (passed.tried[1].sum(1) < passed.rates[0].sum(1)).all()
+    assert torch.autograd.grad(passed.tried[1].sum(), bias)[0][0, 1] < 0
+
+
 def test_the_failure_of_a_classic_step_is_a_stall(monkeypatch):
     def broken(system, utility, surrogate, settings):
         beams = torch.zeros(system.beam_shape, dtype=torch.complex128)

@@ -43,6 +43,7 @@ class Trace(NamedTuple):
         iterations: [S], the layers that each sample ran, if not all. It then repeats its last rates.
         history: [step, S], the best utility so far, if the model knows it.
         exact: [S, G], the rates of `beams` in double precision, if it knows them.
+        tried: `rates`, but with those that a rejected step would have given, so that it can learn from them.
     """
 
     beams: Tensor
@@ -54,6 +55,7 @@ class Trace(NamedTuple):
     iterations: Tensor | None = None
     history: Tensor | None = None
     exact: Tensor | None = None
+    tried: Tensor | None = None
 
     def values(self, system: System, utility: Utility) -> Tensor:
         """The objective, [step, S]."""

@@ -131,10 +131,8 @@ class Unrolled(Layered):
             times.append(clock.now())
         status = models.verdict(system, state.beams)
         status = status.masked_fill(stalled & (status == Status.DONE._code), Status.STALLED._code)
-        steps = None if guide is None else guide.outputs
-        return Trace(
-            state.beams, torch.stack(achieved), times, status, costs=costs(system, path), steps=steps
-        )
+        passed = Trace(state.beams, torch.stack(achieved), times, status, costs=costs(system, path))
+        return passed._replace(steps=guide.outputs, tried=torch.stack(guide.tried)) if guide else passed
 
     def _begin(self, problem: Problem) -> Tensor:
         """The start's beams. One that cannot keep floors or constraints runs without them."""

@@ -222,7 +222,7 @@ class PercentileModule(LightningModule):
             self.network.coverage.add(system, utility)
         depth = self._depths[self.global_step % len(self._depths)] if self._depths else None
         passed = trace(self.network, problem, depth)
-        total = loss(system, utility, passed.rates, passed.costs)
+        total = loss(system, utility, passed.rates if passed.tried is None else passed.tried, passed.costs)
         if system.constraints is not None and not is_layered(self.network):
             total = total + trespass(system, passed.beams)
         self.manual_backward(share * total + zero_of(self))

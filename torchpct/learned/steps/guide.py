@@ -25,6 +25,7 @@ class Guide:
 
     Attributes:
         moved: [S], whether the last step differed from the classic one.
+        tried: the rates [S, G] at the start and, where they carry a gradient, of each step's proposal.
         outputs: the controller's, detached, each [S, F, L] under "layer_1/final_trust" and so on.
     """
 
@@ -36,6 +37,7 @@ class Guide:
         self._duals = self._guess = Duals.guess(system, self._first)
         self._leverage = torch.zeros_like(self._first.unwanted)
         self.moved = torch.zeros_like(state.solved)
+        self.tried = [state.rates(system)]
         self.outputs: dict[str, Tensor] = {}
 
         own = system.own_beam
@@ -55,7 +57,13 @@ class Guide:
             self._duals = self._guess.after(system, surrogate, receivers, update)
         self._filters, self._layer = receivers.filters, self._layer + 1
         self.moved = (receivers.filters != state.filters).flatten(1).any(1)
-        return accept(system, self._utility, state, update)
+        state = accept(system, self._utility, state, update)
+        tried, rejected = state.rates(system), self.moved & update.solved & (state.streak == 0)
+        if tried.requires_grad and rejected.any():
+            beams = update.beams.where(rejected[:, None, None, None, None], state.beams)
+            tried = rates.user_rates(system, beams)
+        self.tried.append(tried)
+        return state
 
     def _forecast(self, state: State) -> tuple[Tensor, Receivers]:
         """The beams that are expected of the next V-update, and their receivers.
