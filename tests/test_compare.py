@@ -174,9 +174,9 @@ def test_designs_on_the_estimate_are_scored_on_the_truth(tmp_path, stored):
 
 def test_the_default_methods_fit_the_problem():
     gains = Scenario.preset("power-control", users_per_cell=1, bands=2).draw(1)
-    assert default_methods(gains, UTILITY) == ["auto", "qft", "lft", "wmmse", "full-power"]
+    assert default_methods(gains, UTILITY) == ["auto", "learned", "qft", "lft", "wmmse", "full-power"]
     floors = SMALL.draw(1).replace(min_rate=0.01)
-    assert default_methods(floors, UTILITY) == ["auto", "mqft", "wmse"]
+    assert default_methods(floors, UTILITY) == ["auto", "unrolled-mqft", "mqft", "wmse"]
 
 
 def test_checkpoints_with_one_name_keep_their_paths():

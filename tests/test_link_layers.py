@@ -1,6 +1,5 @@
 """Each kind of link in the layers of `torchpct.nn`, and in training."""
 
-import numpy as np
 import pytest
 import torch
 import yaml
@@ -34,12 +33,18 @@ def test_a_layer_is_one_iteration_and_its_receivers_carry_gradients(name):
     assert slope.item() == pytest.approx((loss(0.0201) - loss(0.0199)).item() / 2e-4, rel=2e-3)
 
 
+def interfering(samples):
+    """Coefficients on which two of the paper's steps are still far from a peak."""
+    network = coefficients(samples, loads=LOADS)
+    return network.replace(interference=40 * network.interference**2, signal=network.signal**3)
+
+
 @pytest.mark.parametrize(
     "build",
     [
         lambda samples: cell_free(samples, clusters=2, snr_gap_db=3),
         uplink,
-        lambda samples: coefficients(samples, loads=LOADS),
+        interfering,
     ],
     ids=["cell-free", "uplink", "coefficients"],
 )
@@ -48,7 +53,7 @@ def test_a_network_trains_on_a_file_and_predicts(build, tmp_path, monkeypatch):
     save_network("set.npz", network := build(12))
     data = {"utility": UTILITY, "batch_size": 4, "train": [{"file": "set.npz", "samples": [0, 8]}]}
     data["validation"] = {"mine": {"file": "set.npz", "samples": [8, 12]}}
-    model = {"kind": "unrolled-mqft", "layers": 2, "start": "matched-filter", "learning_rate": 0.05}
+    model = {"kind": "unrolled-mqft", "layers": 2, "start": "matched-filter", "learning_rate": 0.01}
     with open("fit.yaml", "w", encoding="utf-8") as file:
         yaml.safe_dump({"model": model, "data": data, "trainer": {"max_steps": 8}}, file)
     assert main(["fit", "--config", "fit.yaml", "--out", "mine.pt"]) == 0
@@ -56,6 +61,5 @@ def test_a_network_trains_on_a_file_and_predicts(build, tmp_path, monkeypatch):
     found = load_solution("r.npz")
     torch.testing.assert_close(network.project(found.beamformers), found.beamformers)
     assert (found.combiners is not None) == network.uplink
-    assert np.greater(
-        *(s.utility[8:].mean().item() for s in (found, solve(network, UTILITY, "mqft", iterations=2)))
-    )
+    classic = solve(network, UTILITY, "mqft", iterations=2)
+    assert found.utility[8:].mean() > classic.utility[8:].mean()
