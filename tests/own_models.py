@@ -91,3 +91,17 @@ class Anywhere(torch.nn.Module):
             len(share), *[1] * (plain.beamformers.ndim - 2 - after_user), -1, *[1] * after_user
         )
         return network.project(2 * plain.beamformers * share)
+
+
+class Climber(torch.nn.Module):
+    """One unfolded step of gradient ascent, which needs autograd in inference too."""
+
+    def __init__(self):
+        super().__init__()
+        self.size = torch.nn.Parameter(torch.tensor(0.1))
+
+    def forward(self, network, utility):
+        with torch.enable_grad():
+            start = matched(network, utility).detach().requires_grad_()
+            (slope,) = torch.autograd.grad(utility(network.rates(start)).sum(), start)
+        return network.project(start.detach() + self.size * slope)

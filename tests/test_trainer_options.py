@@ -1,13 +1,16 @@
 """Each of Lightning's usual `Trainer` options works, or is refused in one line."""
 
 import json
+import shutil
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 from lightning.pytorch.accelerators import MPSAccelerator
+from own_models import Mine
 from torch.optim.optimizer import register_optimizer_step_pre_hook
-from training_runs import RUN, command, fit, scalars, weights
+from training_runs import LAST, MINE, ROOT, RUN, command, fit, scalars, weights
 
 from torchpct.cli.main import main
 from torchpct.training.data import ChannelData
@@ -16,8 +19,6 @@ pytestmark = [
     pytest.mark.usefixtures("users_folder"),
     pytest.mark.filterwarnings("ignore::torchpct.ModelWarning"),
 ]
-
-LAST = RUN / "checkpoints" / "last.ckpt"
 
 
 def trainer(flags):
@@ -33,16 +34,18 @@ def plain(tmp_path_factory):
     """The weights after a run with no option."""
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("plain"))
-        fit()
-        return weights(LAST)
+        shutil.copy(ROOT / "tests" / "own_models.py", "mine.py")
+        fit(*MINE)
+        del sys.modules["mine"]
+        return weights(LAST, Mine)
 
 
 @pytest.mark.parametrize(
     "flags",
     [
         "accelerator=auto devices=1 deterministic=true benchmark=false precision=32",
-        "num_sanity_val_steps=2 enable_model_summary=true profiler=simple inference_mode=false",
-        "enable_progress_bar=true min_steps=10 max_time=00:01:00:00",
+        "num_sanity_val_steps=2 enable_model_summary=true profiler=simple inference_mode=true",
+        "detect_anomaly=true enable_progress_bar=true min_steps=10 max_time=00:01:00:00",
         "max_steps=-1 max_epochs=3 limit_train_batches=2 reload_dataloaders_every_n_epochs=1",
         "max_steps=100 max_epochs=2 limit_train_batches=3 check_val_every_n_epoch=2",
         "val_check_interval=1.0 limit_val_batches=1 gradient_clip_val=0.1",
@@ -52,11 +55,11 @@ def plain(tmp_path_factory):
 )
 def test_options_that_leave_the_training_as_it_is(flags, plain, capsys):
     try:
-        fit(*trainer(flags), "--out=net.pt")
+        fit(*MINE, *trainer(flags), "--out=net.pt")
     finally:
         torch.use_deterministic_algorithms(False)
     assert "no effect" not in capsys.readouterr().err
-    assert torch.equal(weights(LAST), plain)
+    assert torch.equal(weights(LAST, Mine), plain)
     assert Path("net.pt").exists()
     assert len(list(Path().glob("own/*.ckpt"))) == ("own" in flags)
 
@@ -70,13 +73,13 @@ def test_options_that_leave_the_training_as_it_is(flags, plain, capsys):
         ("default_root_dir=there", "there/fit/version_0/checkpoints"),
         ("default_root_dir=there logger=false", "there/checkpoints"),
         ("enable_checkpointing=false", None),
-        ("fast_dev_run=true detect_anomaly=true", None),
+        ("fast_dev_run=true", None),
     ],
 )
 def test_where_checkpoints_go(flags, folder):
-    fit(*trainer(flags), "--out=net.pt")
+    fit(*MINE, *trainer(flags), "--out=net.pt")
     assert {path.parent for path in Path().rglob("*.ckpt")} == ({Path(folder)} if folder else set())
-    assert weights("net.pt").isfinite().all()
+    assert weights("net.pt", Mine).isfinite().all()
 
 
 def test_accumulated_gradients_are_those_of_a_larger_batch():
@@ -97,9 +100,8 @@ def test_gradients_are_clipped_as_asked(algorithm, order):
         gradients = [weight.grad for group in optimiser.param_groups for weight in group["params"]]
         sizes.append(torch.nn.utils.get_total_norm([g for g in gradients if g is not None], order).item())
 
-    mine = ("--model.network=mine.Mine", "--model.kind=null", "--model.layers=null", "--model.width=null")
     with register_optimizer_step_pre_hook(record):
-        fit(*mine, *trainer(f"gradient_clip_val=1e-3 gradient_clip_algorithm={algorithm}"))
+        fit(*MINE, *trainer(f"gradient_clip_val=1e-3 gradient_clip_algorithm={algorithm}"))
     assert sizes == pytest.approx([1e-3] * 6, rel=1e-2)
 
 
@@ -133,16 +135,16 @@ def test_overfitting_repeats_its_batches(monkeypatch):
     ],
 )
 def test_a_run_that_stops_early_says_so_and_is_written(flags, capsys):
-    fit(*trainer(flags), "--trainer.max_steps=100000", "--out=net.pt")
+    fit(*MINE, *trainer(flags), "--trainer.max_steps=100000", "--out=net.pt")
     assert "Stopped at step" in capsys.readouterr().out
-    assert torch.equal(weights("net.pt"), weights(RUN / "checkpoints" / "best.ckpt"))
+    assert torch.equal(weights("net.pt", Mine), weights(RUN / "checkpoints" / "best.ckpt", Mine))
 
 
 @pytest.mark.parametrize("flag", ["max_epochs=2", "min_epochs=2", "check_val_every_n_epoch=2"])
 def test_epochs_without_a_length_say_that_they_have_no_effect(flag, plain, capsys):
-    fit(*trainer(flag))
+    fit(*MINE, *trainer(flag))
     assert "has no effect" in capsys.readouterr().err
-    assert torch.equal(weights(LAST), plain)
+    assert torch.equal(weights(LAST, Mine), plain)
     assert len(scalars(RUN)["val/gain"]) == 3
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from training_runs import CONFIG, RUN, command, fit, on_two_processes, scalars, weights
+from training_runs import CONFIG, LAST, MINE, RUN, command, fit, on_two_processes, scalars, weights
 
 from torchpct import solve
 from torchpct.cli.main import main
@@ -20,7 +20,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::torchpct.ModelWarning"),
 ]
 
-LAST = RUN / "checkpoints" / "last.ckpt"
 SOURCE = {"preset": "dense", "cells": 1, "users_per_cell": 4, "tx_antennas": [2, 3]}
 
 
@@ -111,14 +110,13 @@ def test_ctrl_c_writes_the_best_weights_so_far(monkeypatch, capsys):
 
 
 def test_a_terminated_run_with_dropout_resumes_to_the_unbroken_one(monkeypatch):
-    mine = ("--model.network=mine.Mine", "--model.kind=null", "--model.layers=null", "--model.width=null")
     handler = signal.getsignal(signal.SIGTERM)
     with monkeypatch.context() as patch:
         at_step(patch, 3, lambda: os.kill(os.getpid(), signal.SIGTERM))
-        assert main(command("fit", *mine, "--out=net.pt", "--trainer.val_check_interval=100")) == 143
+        assert main(command("fit", *MINE, "--out=net.pt", "--trainer.val_check_interval=100")) == 143
     assert signal.getsignal(signal.SIGTERM) == handler
-    fit(*mine, f"--ckpt_path={LAST}")
-    fit(*mine)
+    fit(*MINE, f"--ckpt_path={LAST}")
+    fit(*MINE)
     part, resumed, whole = (
         weights(f"runs/fit/version_{n}/checkpoints/last.ckpt", "mine.Mine") for n in range(3)
     )
@@ -167,8 +165,7 @@ def test_scoring_prints_the_baselines_that_can_run(capsys):
 
 
 def test_spawned_processes_train_a_users_model_on_a_lambda_and_report_the_true_score(capsys):
-    flags = ["--model.network=mine.Mine", "--model.kind=null", "--model.layers=null", "--model.width=null"]
-    flags += ["--data.utility={import: mine.capped}", "--trainer.accumulate_grad_batches=2"]
+    flags = [*MINE, "--data.utility={import: mine.capped}", "--trainer.accumulate_grad_batches=2"]
     out = on_two_processes(*command("fit", *flags, "--out=net.pt"), strategy="ddp_spawn")
     assert out.count("Wrote net.pt") == 1
     assert main(command("validate", *flags, "--ckpt_path=net.pt")) == 0

@@ -214,3 +214,9 @@ def test_the_graph_network_of_the_manual():
         found = {row["method"]: float(row["utility"]) for row in csv.DictReader(file)}
     assert found["rzf"] < found["graph"] < found["graph_start"] < found["auto"]
     assert all(scalars(Path("runs/compare/tensorboard", name)) for name in ("auto", "graph", "graph_start"))
+
+
+def test_a_model_may_use_autograd_inside(capsys):
+    fit("--out=net.pt", config=config({"network": "mine.Climber"}))
+    assert main(command("validate", "--ckpt_path=net.pt", config="run.yaml")) == 0
+    assert f"{scalars(RUN)['val/source_0'][-1]:.6g}" in capsys.readouterr().out

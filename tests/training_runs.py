@@ -14,6 +14,9 @@ from torchpct.cli.main import main
 ROOT = Path(__file__).parents[1]
 CONFIG = ROOT / "tests" / "fixtures" / "config_v1.yaml"
 RUN = Path("runs/fit/version_0")
+LAST = RUN / "checkpoints" / "last.ckpt"
+# In place of the config's model, one of mine.py, which is also quicker.
+MINE = ("--model.network=mine.Mine", "--model.kind=null", "--model.layers=null", "--model.width=null")
 
 
 def command(stage, *flags, config=CONFIG):

@@ -29,6 +29,7 @@ DEFAULTS = {
     "log_every_n_steps": 10,
     "use_distributed_sampler": False,
     "enable_model_summary": False,
+    "inference_mode": False,  # a model may take gradients inside its forward pass
     "logger": {
         "class_path": "lightning.pytorch.loggers.TensorBoardLogger",
         "init_args": {"save_dir": LOG_FOLDER, "name": "fit", "default_hp_metric": False},
