@@ -13,6 +13,7 @@ from training_runs import CONFIG, LAST, MINE, RUN, command, fit, on_two_processe
 
 from torchpct import solve
 from torchpct.cli.main import main
+from torchpct.training import module
 from torchpct.training.data import ChannelData
 
 pytestmark = [
@@ -69,17 +70,20 @@ def test_resuming_a_finished_run_says_so_with_its_true_score(capsys):
     assert torch.equal(weights("again.pt"), weights("first.pt"))
 
 
-def test_a_last_checkpoint_carries_the_best_weights_to_another_folder(capsys):
-    harmful = ("--model.learning_rate=1", "--trainer.val_check_interval=1", "--model.checkpoint=learned")
-    fit(*harmful, "--model.width=null", "--out=first.pt")
-    assert not torch.equal(weights(LAST), weights("first.pt"))
+def test_a_last_checkpoint_carries_the_best_weights_to_another_folder(monkeypatch, capsys):
+    loss = module.loss
+    monkeypatch.setattr(module, "loss", lambda *arguments: -loss(*arguments))  # so each step does harm
+    flags = (*MINE, "--model.network=mine.Scaled", "--model.learning_rate=0.5")
+    fit(*flags, "--out=first.pt")
+    first = weights("first.pt", "mine.Scaled")
+    assert weights(LAST, "mine.Scaled") < first
     shutil.copy(LAST, "copy.ckpt")
     shutil.rmtree("runs")
     capsys.readouterr()
-    fit(*harmful, "--model.width=null", "--ckpt_path=copy.ckpt", "--trainer.max_steps=7", "--out=again.pt")
-    assert true_gain(checkpoint="again.pt") == reported_gain(capsys.readouterr().out)
+    fit(*flags, "--ckpt_path=copy.ckpt", "--trainer.max_steps=7", "--out=again.pt")
+    assert true_gain("mine.Scaled", checkpoint="again.pt") == reported_gain(capsys.readouterr().out)
     for path in ("again.pt", RUN / "checkpoints" / "best.ckpt"):
-        assert torch.equal(weights(path), weights("first.pt"))
+        assert weights(path, "mine.Scaled") == first
 
 
 def test_a_run_of_the_first_release_resumes(capsys):
