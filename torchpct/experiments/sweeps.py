@@ -70,7 +70,7 @@ def plot(sweep: Sweep) -> Figure:
     for axes, (column, factor, meaning) in zip(panels, columns, strict=False):
         for index, (label, curve) in enumerate(curves.items()):
             mean, margin = factor * curve[column], factor * curve[f"{column}_ci95"]
-            line = style(index) | {"label": plain(label)}
+            line: dict[str, Any] = style(index) | {"label": plain(label)}
             if sweep.numeric and len(places) > 1:
                 axes.plot(places, mean, **line)
                 axes.fill_between(places, mean - margin, mean + margin, color=line["color"], alpha=0.15, lw=0)
