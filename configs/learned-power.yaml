@@ -39,5 +39,5 @@ data:
     bands: {preset: power-control, spacing_m: 500, users_per_cell: 3, bands: 3, utility: slqp(10%)}
 baselines: [full-power]
 trainer:
-  max_steps: 800
+  max_steps: 600
   val_check_interval: 200

@@ -4,7 +4,7 @@ model:
   checkpoint: train/learned-first.pt
   general: true
   layers: 128
-  learning_rate: 0.001
+  learning_rate: 0.0007
   depths: [7, 14, 7, 14, 28]
 data:
   batch_size: 8
@@ -93,5 +93,5 @@ data:
     cell_free: {preset: cell-free, cells: 25, side_m: 500, total_users: 10, utility: slqp(10%)}
 baselines: [matched-filter]
 trainer:
-  max_steps: 2000
-  val_check_interval: 500
+  max_steps: 1400
+  val_check_interval: 350

@@ -144,7 +144,7 @@ class Level(NamedTuple):
         """old + (level − x)/response, cut to (0, 1], at the level where they sum to the count."""
         parent, least = self.parent, (old / _FALL).clamp(_LEAST_MULTIPLIER, 1)
         # Single precision must resolve the range of levels over which a multiplier moves.
-        response = response.maximum(1e-3 * x.abs()).clamp(max=1e20)
+        response = response.maximum(1e-3 * x.abs()).clamp(1e-12, 1e20)
         low, high = x - (old - least) * response, x + (1 - old) * response
         level = parent.spread(parent.piece(low, high, 1 / response, count - parent.total(least)))
         guess = (old + (level - x) / response).maximum(least).clamp(max=1)

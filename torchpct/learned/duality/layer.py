@@ -267,10 +267,10 @@ def _mix(budgets: Budgets, weights: Tensor, step: Tensor) -> tuple[Mixture, Tens
 
 
 def _shift(budgets: Budgets, old: Mixture, loads: Tensor) -> tuple[Mixture, Tensor]:
-    """Move weight to the budgets whose load is above the mixture's, with momentum while they stay so."""
+    """Move weight to the budgets whose load is above the mixture's, and faster while they stay so."""
     mean = budgets.cells.spread(budgets.cells.total(old.weights * loads))
     error = ((loads + 1e-14) / (mean + 1e-14)).log()
-    step = (error + 0.9 * old.step * less(-error * old.step, 0)).clamp(-1, 1)
+    step = (error / 2 + less(-error * old.step, 0) * (error + old.step) / 2).clamp(-1, 1)
     return _mix(budgets, old.weights * step.exp(), step)
 
 
