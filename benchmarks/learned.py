@@ -1,131 +1,140 @@
-"""How close do the trained networks come to the converged answer?
+"""How close does `learned` come to `auto`, and what do its structure and its training contribute?
 
-Each figure is a mean utility over fresh draws, as a share of the mean of the better of long MQFT and
-SGqP-WMSE runs on each draw. Those runs end at local optima, so a share can pass 100%.
-
-`shares` compares the methods, `depth` runs fewer and more duality layers, and `ablation` shows what
-each part of the unrolled network earns. The ablation first trains its small variants with `torchpct fit`.
+Each figure is a mean utility over fresh draws, as a share of `auto`'s, with its 95% interval. `shares` runs
+every problem, `depth` fewer and more layers, and `ablation` the layers with parts left out.
 """
 
 import argparse
-import subprocess
-import sys
-import tempfile
+import time
+import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import torchpct
+from torchpct import Network, nn
 from torchpct.experiments.statistics import Estimate
-from torchpct.learned import designs
 from torchpct.scenarios import Scenario
 
-SETTINGS = {
-    "paper, K_q = 2": (Scenario(), "slqp(count=2)"),
-    "paper, 25%": (Scenario(), "slqp(25%)"),
-    "dense, 10%": (Scenario.preset("dense"), "slqp(10%)"),
-    "K = 14, M = 4, N = 1, 10%": (Scenario(users_per_cell=2, tx_antennas=4, rx_antennas=1), "slqp(10%)"),
-    "unseen: K = 56, M = 12, 1000 m, 10%": (
-        Scenario(users_per_cell=8, tx_antennas=12, spacing_m=1000),
-        "slqp(10%)",
-    ),
+Draw = Callable[[int, int], Network]
+Solver = Callable[[Network, str], torchpct.Solution]
+
+
+def dense(options: dict[str, float] | None = None, **parameters: object) -> Draw:
+    scenario = Scenario.preset("dense", **parameters)
+    return lambda samples, seed: scenario.draw(samples, seed).replace(**options or {})
+
+
+def rayleigh_links(samples: int, seed: int) -> Network:
+    return Network.from_gains(
+        np.random.default_rng(seed).exponential(size=(samples, 20, 20)), noise_power=0.01
+    )
+
+
+def fewer(draw: Draw) -> Draw:
+    """A quarter of the draws, where `auto` is slow."""
+    return lambda samples, seed: draw(max(samples // 4, 2), seed)
+
+
+TENTH = "slqp(10%)"
+UTILITIES = ("slqp(50%)", "sum", "geomean", "sum + 10*slqp(25%)", "mean(per_cell(min))")
+PROBLEMS: dict[str, tuple[Draw, str]] = {
+    "paper, K_q = 2": (Scenario().draw, "slqp(count=2)"),
+    "paper, 25%": (Scenario().draw, "slqp(25%)"),
+    "dense": (dense(), TENTH),
+    "K = 14, M = 4, N = 1": (Scenario(users_per_cell=2, tx_antennas=4, rx_antennas=1).draw, TENTH),
+    "K = 56, M = 12, 1000 m": (Scenario(users_per_cell=8, tx_antennas=12, spacing_m=1000).draw, TENTH),
+    **{f"dense, `{utility}`": (fewer(dense()), utility) for utility in UTILITIES},
+    "dense, two streams": (fewer(dense({"streams": 2})), TENTH),
+    "dense, four bands": (fewer(dense(bands=4)), TENTH),
+    "dense, antenna budgets": (fewer(dense({"max_antenna_power": 10**1.3 / 8})), TENTH),
+    "dense, 5% estimation error": (fewer(dense({"csi_error": 0.05})), TENTH),
+    "dense, uplink": (fewer(dense(uplink=True)), TENTH),
+    "dense, two paths and a line of sight": (fewer(dense(paths=2, rician_factor=3)), TENTH),
+    "one cell of 8 users, 100 m": (fewer(Scenario(cells=1, users_per_cell=8, spacing_m=100).draw), TENTH),
+    "cell-free": (fewer(Scenario.preset("cell-free").draw), TENTH),
+    "power control, 20 Rayleigh links, `sum`": (rayleigh_links, "sum"),
 }
-ABLATED = ("paper, K_q = 2", "dense, 10%")
-LONG_RUN = {"iterations": 500, "tolerance": 1e-7}
-CONFIGS = Path(__file__).parents[1] / "configs"
-
-Solver = Callable[[torchpct.Network, str], torchpct.Solution]
+ABLATED = ("dense", "dense, `sum`", "dense, uplink")
+FIRST_STAGE = Path(__file__).parents[1] / "train" / "learned-first.pt"
 
 
-def method(name: str = "auto", **options: object) -> Solver:
+def method(name: object = "learned", **options: object) -> Solver:
     return partial(torchpct.solve, method=name, threads=1, **options)
 
 
 @cache
-def problem(setting: str, samples: int, seed: int) -> tuple[torchpct.Network, str, torch.Tensor]:
-    """The draws, the utility, and what the long runs reach."""
-    scenario, utility = SETTINGS[setting]
-    network = scenario.draw(samples, seed)
-    runs = [method(name, **LONG_RUN)(network, utility).utility for name in ("mqft", "wmse")]
-    return network, utility, torch.maximum(*runs)
+def problem(name: str, samples: int, seed: int) -> tuple[Network, str, torch.Tensor]:
+    """The draws, the utility, and what `auto` reaches."""
+    draw, utility = PROBLEMS[name]
+    network = draw(samples, seed)
+    return network, utility, method("auto")(network, utility).utility
 
 
-def table(solvers: dict[str, Solver], settings: tuple[str, ...], samples: int, seed: int) -> None:
-    """A row for each solver: its shares with 95% intervals, and its time on the dense network."""
-    print(f"\n| | {' | '.join(settings)} | ms a sample, dense |\n|{'---|' * (len(settings) + 2)}")
-    for label, solver in solvers.items():
-        cells, seconds = [], {}
-        for setting in settings:
-            network, utility, best = problem(setting, samples, seed)
-            solution = solver(network, utility)
-            share = Estimate.of_ratio(solution.utility.numpy(), best.numpy())
-            cells.append(f"{100 * share.mean:.2f} ± {100 * share.margin:.2f}")
-            seconds[setting] = solution.solve_seconds / samples
-        print(f"| {label} | {' | '.join(cells)} | {1e3 * seconds['dense, 10%']:.3g} |", flush=True)
+def measure(solver: Solver, name: str, samples: int, seed: int) -> tuple[str, str, str]:
+    """The share, the mean number of layers, and the processor's milliseconds for a sample."""
+    network, utility, best = problem(name, samples, seed)
+    solver(network[0], utility)  # loads and records
+    began = time.process_time()
+    solution = solver(network, utility)
+    milliseconds = 1e3 * (time.process_time() - began) / len(network)
+    share = Estimate.of_ratio(solution.utility.numpy(), best.numpy())
+    layers = solution.iterations.double().mean()
+    return f"{100 * share.mean:.2f} ± {100 * share.margin:.2f}", f"{layers:.0f}", f"{milliseconds:.2g}"
 
 
-def trained(folder: Path, start: str) -> Path:
-    """Three unrolled MQFT steps, trained from `start` by configs/ablation.yaml."""
-    out = folder / f"{start}.pt"
-    options = {"config": CONFIGS / "ablation.yaml", "model.start": start, "out": out}
-    options |= {"trainer.logger.init_args.save_dir": folder, "trainer.enable_progress_bar": False}
-    flags = [f"--{name}={value}" for name, value in options.items()]
-    subprocess.run([sys.executable, "-m", "torchpct", "fit", *flags], check=True, stdout=subprocess.DEVNULL)
-    return out
+def show(*cells: str, heading: bool = False) -> None:
+    row = f"| {' | '.join(cells)} |"
+    print(f"\n{row}\n|{'---|' * len(cells)}" if heading else row, flush=True)
 
 
-def ablation(folder: Path) -> dict[str, Solver]:
-    def untrained(name: str, **design: object) -> Path:
-        torchpct.nn.save(designs.build(**design), folder / name)
-        return folder / name
-
-    def then_classic(start: Solver) -> Solver:
-        def solver(network: torchpct.Network, utility: str) -> torchpct.Solution:
-            first = start(network, utility)
-            last = method("mqft", iterations=3, tolerance=0, start=first.beamformers)(network, utility)
-            return replace(last, solve_seconds=first.solve_seconds + last.solve_seconds)
-
-        return solver
-
-    plain = method(checkpoint=untrained("duality.pt", **designs.design_of(torchpct.nn.load("learned"))))
-    return {
-        "classic MQFT, 3 V-updates": method("mqft", iterations=3, tolerance=0),
-        "untrained": method(checkpoint=untrained("unrolled.pt", kind="unrolled-mqft", layers=3)),
-        "learned steps only": method(checkpoint=trained(folder, "matched-filter")),
-        "learned steps, learned scalar start": method(checkpoint=trained(folder, "scalars")),
-        "untrained duality start, classic steps": then_classic(plain),
-        "learned duality start only": then_classic(method("learned")),
-        "both: `unrolled-mqft`": method("unrolled-mqft"),
-        "no V-update: untrained duality layers": plain,
-        "no V-update: `learned`": method("learned"),
+def ablation() -> dict[str, Solver]:
+    shipped = nn.load("learned")
+    first = nn.load(FIRST_STAGE)
+    first.generalise()
+    first.layers = shipped.layers
+    models = {
+        "structure alone: untrained layers": nn.Duality(shipped.layers),
+        "trained on low percentiles alone": first,
+        "`learned`": shipped,
     }
+    solvers = {"the matched filter": method("matched-filter")}
+    for label, model in models.items():
+        model.requires_grad_(False)
+        solvers |= {
+            f"{label}, 8 layers": method(model, iterations=8),
+            f"{label}, until settled": method(model),
+        }
+    return solvers
 
 
 def main() -> None:
+    tables = ["shares", "depth", "ablation"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=["shares", "depth", "ablation"])
+    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     parser.add_argument("--samples", type=int, default=64)
     parser.add_argument("--seed", type=int, default=2026)
     args = parser.parse_args()
-    show, wanted = (
-        partial(table, samples=args.samples, seed=args.seed),
-        args.tables or ["shares", "depth", "ablation"],
-    )
+    run = partial(measure, samples=args.samples, seed=args.seed)
 
-    if "shares" in wanted:
-        names = ("matched-filter", "learned", "unrolled-mqft", "unrolled-wmse", "auto")
-        show({f"`{name}`": method(name) for name in names}, tuple(SETTINGS))
-    if "depth" in wanted:
-        layers = {
-            f"{depth} layers": method("learned", iterations=depth) for depth in (4, 6, 7, 8, 10, 16, 32, 64)
-        }
-        show(layers | {"MQFT, 20 iterations": method("mqft", iterations=20, tolerance=0)}, ABLATED)
-    if "ablation" in wanted:
-        with tempfile.TemporaryDirectory() as folder:
-            show(ablation(Path(folder)), ABLATED)
+    if "shares" in args.tables:
+        show("problem", "share", "layers", "ms a sample", heading=True)
+        for name in PROBLEMS:
+            show(name, *run(method(), name))
+    if "depth" in args.tables:
+        show("", "paper, K_q = 2", "dense", "ms a sample, dense", heading=True)
+        solvers = {f"{depth} layers": method(iterations=depth) for depth in (4, 8, 16, 32, 64, 128)}
+        solvers["MQFT, 20 iterations"] = method("mqft", iterations=20, tolerance=0)
+        for label, solver in solvers.items():
+            show(label, run(solver, "paper, K_q = 2")[0], *run(solver, "dense")[::2])
+    if "ablation" in args.tables:
+        warnings.simplefilter("ignore", torchpct.ModelWarning)
+        show("", *ABLATED, heading=True)
+        for label, solver in ablation().items():
+            show(label, *(run(solver, name)[0] for name in ABLATED))
 
 
 if __name__ == "__main__":

@@ -113,7 +113,8 @@ def test_the_answer_is_near_a_peak(name, utility):
     network = NETWORKS[name]()
     found = solve(network, utility, "learned")
     peak = solve(network, utility, "mqft", start=found.beamformers, iterations=20).utility
-    assert (peak - found.utility).mean() < 0.02 * peak.abs().mean()
+    # The mixture of budgets settles slowly where each user has several of its own.
+    assert (peak - found.utility).mean() < (0.03 if name == "uplink and more" else 0.01) * peak.abs().mean()
     torch.testing.assert_close(found.rates, network.rates(found.beamformers))
 
 
@@ -240,3 +241,20 @@ def test_sum_rate_power_control_finds_who_to_serve():
     assert found.utility.mean() > 0.99 * best.mean()
     torch.testing.assert_close(found.history[:, -1], found.utility, atol=0, rtol=1e-5)
     torch.testing.assert_close(solve(network[4], "sum", "learned").utility, found.utility[4:5])
+
+
+def test_multipliers_keep_finite_gradients_where_users_are_switched_off():
+    network = Scenario.preset("power-control", users_per_cell=3, spacing_m=70).draw(16, seed=2)
+    model = shipped(network)
+    model.truncate = True
+    model.trace(posed(network, "sum + 10*slqp(25%)"), 14).rates[-1].sum().backward()
+    assert all(weight.grad.isfinite().all() for weight in model.general.parameters())
+
+
+def test_the_cache_of_the_compiled_layers_watches_every_kernel():
+    from torchpct.learned.duality.compiled import driver
+
+    modules = Path(driver.__file__).parent.glob("*.py")
+    assert {path for path in modules if "native.jit import" in path.read_text()} - set(driver.SOURCES) == {
+        Path(driver.__file__).with_name("__init__.py")
+    }

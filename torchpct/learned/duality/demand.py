@@ -33,7 +33,7 @@ class Wish(NamedTuple):
         shortfall: the part of that step which no common level dictates.
         loose: how little the link cares to keep its SINR as its interference moves. None is the shortfall.
         level: each link's weight in the common level.
-        count: K_q, or the sum of the weights over the largest.
+        size: K_q, or the sum of the weights over the largest.
         features: three that every demand has, then its own.
     """
 
@@ -42,7 +42,7 @@ class Wish(NamedTuple):
     shortfall: Tensor
     loose: Tensor | None
     level: Tensor
-    count: Tensor
+    size: Tensor
     features: list[Tensor]
 
 
@@ -50,16 +50,16 @@ class Percentile(NamedTuple):
     """SLqP with one link for each user, in closed form: users with a < 1 share a level, above the rest.
 
     Attributes:
-        count: K_q.
+        size: K_q.
         everyone: the users, as one part.
     """
 
-    count: Tensor
+    size: Tensor
     everyone: Partition
 
     def begin(self, live: Tensor) -> Any:
         """What it carries from layer to layer: K_q less the users with no channel."""
-        return (self.count - total(1 - live)).clamp(min=1)
+        return (self.size - total(1 - live)).clamp(min=1)
 
     def wish(self, count: Tensor, reading: Reading) -> tuple[Wish, Any]:
         down, up, implied, _ = reading
@@ -75,7 +75,7 @@ class Percentile(NamedTuple):
 
     def worth(self, link_rates: Tensor, count: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The users' rates, the utility, and its sensitivity Σ r ∂U/∂r."""
-        value = total(link_rates * less(self.everyone.rank(link_rates), self.count))
+        value = total(link_rates * less(self.everyone.rank(link_rates), self.size))
         return link_rates, value, value
 
 
@@ -83,30 +83,30 @@ class Level(NamedTuple):
     """Nodes of a utility's graph that depend only on the level below, through edges from `child` to `parent`.
 
     A node is its `offset` plus a term for each edge, in x, the value of the child: `weight` · x, or where
-    `curved` is 1, x^exponent / exponent, which is log x at 0. A node whose `count` is positive sums only that
-    many of its smallest terms. `count` and `curved` are None in a level without such nodes.
+    `curved` is 1, x^exponent / exponent, which is log x at 0. A node whose `size` is positive sums only that
+    many of its smallest terms. `size` and `curved` are None in a level without such nodes.
     """
 
     child: Partition
     parent: Partition
     weight: Tensor
     offset: Tensor
-    count: Tensor | None
+    size: Tensor | None
     curved: Tensor | None
     exponent: Tensor | None
 
     def begin(self) -> Tensor:
         """The first slopes: each node's derivative along each edge."""
-        if self.count is None:
+        if self.size is None:
             return self.weight
-        even = self.parent.spread(self.count / self.parent.total(self.weight).clamp(min=1))
+        even = self.parent.spread(self.size / self.parent.total(self.weight).clamp(min=1))
         return self.weight + less(-even, 0) * (even - self.weight)
 
     def value(self, below: Tensor) -> Tensor:
         """The nodes' values."""
         terms = self._terms(self.child.spread(below), self.weight)
-        if self.count is not None:
-            count = self.parent.spread(self.count)
+        if self.size is not None:
+            count = self.parent.spread(self.size)
             terms = terms * (less(count, 1) + less(self.parent.rank(terms), count))
         return self.offset + self.parent.total(terms)
 
@@ -125,9 +125,9 @@ class Level(NamedTuple):
             stiffness = bend * response * slope / positive
             step = (-bend * positive.log()).clamp(-40, 40) - self.curved * (slope + 1e-30).log()
             slope, held = slope * (step / (1 + stiffness)).exp(), stiffness / (1 + stiffness)
-        if self.count is not None:
-            kinked = less(0 * x, self.parent.spread(self.count))
-            multipliers = self._multipliers(slope, x, response, self.count)
+        if self.size is not None:
+            kinked = less(0 * x, self.parent.spread(self.size))
+            multipliers = self._multipliers(slope, x, response, self.size)
             slope = kinked * multipliers + (1 - kinked) * slope
             held = held + kinked * less(multipliers, 1)
         give = self.parent.total(gives)

@@ -162,7 +162,7 @@ def advance(setting: Setting, fixed: Constants, now: State, response: Response, 
         (price / cells.spread(cells.total(uplink))).log() / 2,
         *(now.power_step, now.uplink_step, past_price),
         *_receiver_features(setting, response),
-        *(wish.count.log() / 2, 4 * wish.count / setting.users, *fixed.features, *wish.features[3:]),
+        *(wish.size.log() / 2, 4 * wish.size / setting.users, *fixed.features, *wish.features[3:]),
     ]
     if not isinstance(setting.demand, Percentile):
         features.append(0 * down if now.mixture is None else _unrest(setting, now.mixture))

@@ -193,7 +193,7 @@ class BeamLinks:
         if metric is not None:
             directions = directions * ((power(directions) * metric).sum(3, keepdim=True) + 1e-22).rsqrt()
 
-        noise, leak = torch.ones_like(powers), 0.0
+        noise, leak = torch.ones_like(powers), powers.new_zeros(())
         if self._leak is not None:
             leak = self._leak * power(directions).sum(3, keepdim=True)
             noise = noise + leak.mT @ powers
@@ -201,7 +201,7 @@ class BeamLinks:
         gains = self._listen.gains(best, heard)
         direct = gains.diagonal(dim1=2, dim2=3).flatten(1) / self._system.gap
 
-        turn = (torch.zeros_like(direct),) * 4
+        turn: tuple[Tensor, ...] = (torch.zeros_like(direct),) * 4
         if receivers.shape[3] > 1:
             pull = best * unit((best.conj() * receivers).sum(3, keepdim=True)) - receivers
             move = receivers - self._receivers
@@ -313,12 +313,12 @@ class _Side:
 def _cancel(filters: Tensor, wanted: Tensor, streams: int, backwards: bool) -> Tensor:
     """Take each user's decoded streams out of the covariance, by Sherman and Morrison's formula."""
     if streams > 1:
-        found, wanted = (list(each.unflatten(2, (-1, streams)).unbind(3)) for each in (filters, wanted))
+        found, own = (list(each.unflatten(2, (-1, streams)).unbind(3)) for each in (filters, wanted))
         order = list(range(streams))[:: -1 if backwards else 1]
         for place, done in enumerate(order):
-            error = 1 - (wanted[done].conj() * found[done]).real.sum(3, keepdim=True)
+            error = 1 - (own[done].conj() * found[done]).real.sum(3, keepdim=True)
             for stream in order[place + 1 :]:
-                overlap = (wanted[done].conj() * found[stream]).sum(3, keepdim=True)
+                overlap = (own[done].conj() * found[stream]).sum(3, keepdim=True)
                 found[stream] = found[stream] + found[done] * (overlap / error.clamp(min=LEAST_ERROR))
         filters = torch.stack(found, 3).flatten(2, 3)
     # Their lengths span more decades than single precision can square.

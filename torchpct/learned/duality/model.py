@@ -24,8 +24,8 @@ HANDLES = frozenset(
         *(Feature.UPLINK, Feature.CLUSTERS, Feature.GAP, Feature.SELF_INTERFERENCE, Feature.SHARED_BUDGETS),
     }
 )
-# A sample has settled once this many layers raise its utility by less than the tolerance.
-PATIENCE, TOLERANCE = 8, 5e-5
+# Layers of power control cost a third as much, so they go on for longer.
+_TOLERANCE, _POWER_TOLERANCE = 1e-4, 1e-5
 
 
 class Duality(Layered):
@@ -94,7 +94,7 @@ class Duality(Layered):
         return f"layers={self.layers}, width={self.width}"
 
     def step_parameters(self) -> dict[str, float]:
-        found = {}
+        found: dict[str, float] = {}
         for prefix, controller in (("", self.controller), ("general_", self.general)):
             if controller is not None:
                 means = controller.act_bias.detach().mean(0).tolist()
@@ -108,7 +108,8 @@ class Duality(Layered):
             raise InputError("Duality layers only know utilities of the rates. For least_power, use auto.")
         tolerance = problem.tolerance
         if tolerance is None:
-            tolerance = TOLERANCE if iterations is None else 0
+            usual = _TOLERANCE if system.gains is None else _POWER_TOLERANCE
+            tolerance = usual if iterations is None else 0
         finishes = self.general is not None and not (self.truncate and self.training)
         plan = Plan(
             self.start,
@@ -116,8 +117,7 @@ class Duality(Layered):
             self.general,
             self.truncate,
             self.layers if iterations is None else iterations,
-            PATIENCE if finishes and tolerance else 0,
-            tolerance,
+            tolerance if finishes else 0,
             problem.settings.threads or torch.get_num_threads(),
         )
         part = run(plan, system, utility)
@@ -129,8 +129,8 @@ class Duality(Layered):
         work = (np.minimum(layers, np.arange(len(part.rates))[:, None]) + 1).sum(1)
         times = (began + (clock.now() - began) / work[-1] * work).tolist()
         status = torch.full_like(part.layers, Status.DONE._code)
-        known = {"iterations": part.layers, "history": part.history, "exact": part.exact}
-        return Trace(part.beams, part.rates, times, status, **known)
+        passed = Trace(part.beams, part.rates, times, status)
+        return passed._replace(iterations=part.layers, history=part.history, exact=part.exact)
 
 
 def _with_selection(plan: Plan, system: System, utility: Utility, part: Part) -> Part:

@@ -204,7 +204,7 @@ def _plans(
                 edges.append((source, place, weight, column, curved, number * curved))
         # A level of constants still needs an edge.
         sources, places, weights, columns, curves, exponents = zip(
-            *edges or [(0, 0, 0.0, _UNIT, 0, 0.0)], strict=True
+            *edges or [(0, 0, 0.0, _UNIT, False, 0.0)], strict=True
         )
         offsets, offset_columns, counts = zip(*nodes, strict=True)
         level = Level(

@@ -29,7 +29,7 @@ _FIRST_CUT, _CUT_EVERY = 14, 7
 class Plan(NamedTuple):
     """The weights and `truncate` of a `Duality`, and how to run it.
 
-    A sample stops at `depth` layers, or once `patience` of them, if not 0, gain less than the `tolerance`.
+    A sample stops at `depth` layers, or once its last few have gained less than the `tolerance`, if not 0.
     """
 
     start: Tensor
@@ -37,7 +37,6 @@ class Plan(NamedTuple):
     general: Controller | None
     truncate: bool
     depth: int
-    patience: int
     tolerance: float
     threads: int
 
@@ -115,7 +114,8 @@ def _run_in_pytorch(
         fix, memory = controller(step - 1, memory, *arguments)
         return fix
 
-    steps, worth, bests = [], [], []
+    steps, worth, patience = [], [], _patience(plan, setting)
+    bests: list[Tensor] = []
     layers = torch.full((len(system),), plan.depth, device=system.device)
     for step in range(plan.depth + 1):
         if plan.truncate and step > _FIRST_CUT and step % _CUT_EVERY == 1:
@@ -129,8 +129,8 @@ def _run_in_pytorch(
         steps.append((response.directions, score.powers, score.rates))
         worth.append(score.value.detach()[:, 0].nan_to_num(-torch.inf))
         bests.append(worth[-1].maximum(bests[-1]) if step else worth[-1])
-        if 0 < plan.patience <= step:
-            rising = bests[-1] - bests[-1 - plan.patience] > plan.tolerance * score.scale.detach()[:, 0]
+        if 0 < patience <= step:
+            rising = bests[-1] - bests[-1 - patience] > plan.tolerance * score.scale.detach()[:, 0]
             layers = layers.where(rising, layers.clamp(max=step))
             if (layers <= step).all():
                 break
@@ -149,7 +149,14 @@ def _run_in_pytorch(
 def _run_compiled(plan: Plan, system: System, setting: layer.Setting, controller: Controller) -> Part:
     caution = 0.3 * math.exp(2 * setting.start[0].item())
     found = _compiled().run(
-        system, setting, controller, caution, plan.depth, plan.patience, plan.tolerance, plan.threads
+        system,
+        setting,
+        controller,
+        caution,
+        plan.depth,
+        _patience(plan, setting),
+        plan.tolerance,
+        plan.threads,
     )
     reached = np.arange(len(system)), np.minimum(np.arange(found.layers.max() + 1)[:, None], found.layers)
     beams, achieved = found.beams.reshape(system.beam_shape), found.rates[reached].astype(float)
@@ -167,6 +174,13 @@ def _compiled() -> ModuleType:
     with clock.paused():
         from torchpct.learned.duality import compiled
     return compiled
+
+
+def _patience(plan: Plan, setting: layer.Setting) -> int:
+    """The layers over which a sample's gain is measured. Multipliers that are carried make it less even."""
+    if not plan.tolerance:
+        return 0
+    return 12 if isinstance(setting.demand, Percentile) else 20 if setting.budgets is None else 40
 
 
 def _tracked(system: System, *weights: Tensor) -> bool:

@@ -54,7 +54,7 @@ def run(
     finds = system.gains is None and not arrays[6].size
     plain = finds and setting.budgets is None and system.error is None and system.ceiling is None
     shape = Shape(outline, bands, users * streams, sending, receiving, controller.width, finds)
-    batch = Batch(joined, *arrays, streams, float(system.gap), caution, patience, float(tolerance))
+    batch = Batch._make((joined, *arrays, streams, float(system.gap), caution, patience, float(tolerance)))
     answers = Answers(
         np.empty((samples, bands * users * streams, antennas), np.complex128),
         np.empty((samples, depth + 1, users), np.float32),
@@ -97,13 +97,13 @@ def _outline(tree: Any, rows: list[np.ndarray]) -> Any:
     return tree
 
 
-def _arrays(system: System, caution: float) -> tuple[list[np.ndarray], Nodes, Nodes]:
+def _arrays(system: System, caution: float) -> tuple[Any, Nodes, Nodes]:
     """The arrays of a `Batch` from `channel` to `cross`, and the sizes at the two ends."""
     samples = len(system)
 
     def array(values: Tensor | None, axes: int, dtype: type) -> np.ndarray:
         if values is None:
-            return np.empty((samples, *[0] * (axes - 1)), dtype)
+            return np.empty((samples,) + (0,) * (axes - 1), dtype)
         return np.ascontiguousarray(values.numpy(force=True), dtype)
 
     channel = first = signal = cross = None

@@ -130,7 +130,8 @@ def build(shape: Shape) -> Bench:
         _floats(sent, 2, stride),
         _floats(stride),
         factors,
-        *(_floats(square, square, 2 * WIDTH) for _ in range(2)),
+        _floats(square, square, 2 * WIDTH),
+        _floats(square, square, 2 * WIDTH),
         np.zeros((square + 2, square), np.complex128),
     )
 
@@ -149,10 +150,12 @@ def _side(shape: Shape, near: Nodes, far: Nodes) -> Side:
         np.zeros((nodes, near.width), np.int64),
         np.zeros(links, np.int64),
         np.zeros(2, np.int64),
-        *(_floats(links, near.width, lanes) for _ in range(2)),
+        _floats(links, near.width, lanes),
+        _floats(links, near.width, lanes),
         _floats(order, order, lanes),
         _floats(near.width, WIDTH),
-        *(_floats(near.slots, near.width, lanes) for _ in range(2)),
+        _floats(near.slots, near.width, lanes),
+        _floats(near.slots, near.width, lanes),
         _floats(near.slots, links, lanes),
         near.split,
     )

@@ -1,4 +1,4 @@
-"""The compiled loop over samples and layers: the twin of `Duality._run`."""
+"""The compiled loop over samples and layers: the twin of `_run_in_pytorch` in `running.py`."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from torchpct.learned.duality.compiled.correcting import Layout
 from torchpct.learned.duality.compiled.filters import Side, arrange
 from torchpct.learned.duality.compiled.lanes import WIDTH, fill, get, load, put, store
 from torchpct.learned.duality.compiled.responding import Rows, Vectors
+from torchpct.updates.native import jit
 from torchpct.updates.native.jit import entry_from, kernel
 
 _HERE = Path(__file__).parent
@@ -19,6 +20,7 @@ SOURCES = (
         for name in ("codes", "correcting", "driver", "exact", "filters", "lanes", "machine", "responding")
     ),
     _HERE.parent / "constants.py",
+    Path(jit.__file__),
 )
 
 
@@ -104,6 +106,7 @@ def run(bench: Bench, batch: Batch, answers: Answers, first: int, stop: int) -> 
     beams, count, depth = vectors.beams, at.bands * at.links, answers.rates.shape[1] - 1
     for sample in range(first, stop):
         _load(bench, batch, sample)
+        # Numba would compile a callee once more for a literal, so constants go as NumPy scalars.
         machine.run(m, bench.begin, at, bench.sources, beams, np.int64(0))
         best, step = -np.inf, 0
         for step in range(depth + 1):

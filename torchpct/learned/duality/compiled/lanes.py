@@ -137,7 +137,8 @@ _overload(operator.mul, _multiply)
 _overload(operator.truediv, lambda builder, a, b: [builder.fdiv(part, *b) for part in a])
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, target: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, arguments: Any, target: Any) -> Any:
+    array, index = arguments
     view, at = context.make_array(kind)(context, builder, array), cgutils.unpack_tuple(builder, index)
     at += [at[0].type(0)] * (kind.ndim - len(at))
     return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, view, at), target.as_pointer())
@@ -149,7 +150,7 @@ def _access(value: Any) -> tuple[Any, Any]:
     @intrinsic
     def read(typing: Any, array: Any, *index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            address = _address(context, builder, array, *arguments, context.get_value_type(value))
+            address = _address(context, builder, array, arguments, context.get_value_type(value))
             return builder.load(address, align=4)
 
         return value(array, types.StarArgTuple.from_types([types.intp] * len(index))), generate
@@ -157,7 +158,7 @@ def _access(value: Any) -> tuple[Any, Any]:
     @intrinsic
     def write(typing: Any, given: Any, array: Any, *index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            address = _address(context, builder, array, *arguments[1:], arguments[0].type)
+            address = _address(context, builder, array, arguments[1:], arguments[0].type)
             builder.store(arguments[0], address, align=4)
 
         return types.void(value, array, types.StarArgTuple.from_types([types.intp] * len(index))), generate

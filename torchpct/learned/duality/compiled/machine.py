@@ -1,5 +1,7 @@
 """Run the instructions of `codes.py` on one sample's rows, which lie in the array `m`."""
 
+from typing import Any
+
 import numpy as np
 
 from torchpct.learned.duality.compiled import codes
@@ -24,7 +26,7 @@ _ZERO = np.float32(0)
 
 @kernel
 def run(
-    m: np.ndarray, program: np.ndarray, at: Layout, sources: np.ndarray, beams: np.ndarray, layer: int
+    m: np.ndarray, program: np.ndarray, at: Layout, sources: np.ndarray, beams: np.ndarray, layer: Any
 ) -> None:
     """`sources` and `layer` are for the controller, and `beams` [M, 2, link] for the antennas' powers."""
     for line in range(len(program)):

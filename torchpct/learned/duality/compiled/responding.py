@@ -300,7 +300,7 @@ def scale_gains(
     m: np.ndarray,
     at: Layout,
     rows: Rows,
-    metric: int,
+    metric: Any,
     beams: np.ndarray,
     signal: np.ndarray,
     cross: np.ndarray,
