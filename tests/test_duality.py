@@ -118,6 +118,15 @@ def test_the_answer_is_near_a_peak(name, utility):
     torch.testing.assert_close(found.rates, network.rates(found.beamformers))
 
 
+@pytest.mark.parametrize(
+    "utility", ["slqp(10%) + slqp(40%)", "min(per_cell(mean)) + slqp(20%)", "pf + 3*min"]
+)
+def test_terms_that_share_users_do_not_overshoot(utility):
+    network = Scenario.preset("dense", users_per_cell=2, tx_antennas=4).draw(4, seed=2)
+    found, best = (solve(network, utility, method).utility.mean() for method in ("learned", "auto"))
+    assert found > 0.98 * best
+
+
 def test_one_user_fills_its_bands_and_streams_with_water():
     channel = rayleigh(1, 3, 1, 1, 2, 4)
     found = solve(Network(channel, streams=2), "sum", "learned").utility.item()

@@ -229,7 +229,12 @@ class Gradient(NamedTuple):
     def _adapt(self, carried: Any, values: Tensor, give: Tensor) -> tuple[Any, Tensor]:
         """New slopes and flows for these rates and their `give` in log a, and how firmly each is held."""
         old, flows = carried
-        give, slopes, holds = give / (flows[0] + 1e-20), [], []
+        # Kinks side by side each move the users that they share, and must not all take the whole step.
+        kinks = 0 * flows[-1]
+        for level in self.levels[::-1]:
+            above = kinks if level.size is None else kinks.maximum(level.size.clamp(max=1))
+            kinks = level.child.total(level.parent.spread(above))
+        give, slopes, holds = give * kinks.clamp(min=1) / (flows[0] + 1e-20), [], []
         for level, slope, flow in zip(self.levels, old, flows[1:], strict=True):
             slope, values, give, *hold = level.adapt(slope, flow, values, give)
             slopes.append(slope)
