@@ -93,7 +93,8 @@ def _after_own(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model
     if not design["kind"].startswith("unrolled"):
         raise InputError(f"model.kind is {design['kind']}, which takes no start: use unrolled-mqft.")
     if saved is None or not held:
-        return designs.build(**design | {"start": _own(stated["start"], saved)})
+        design["start"] = _own(stated["start"], saved)
+        return designs.build(**design)
     _refuse_changes({name: design[name] for name in ("kind", "step_width")}, held, saved.source)
     whole: Any = _own(stated["start"], saved)
     return _resized(whole, design | {"start": whole.start})
