@@ -154,3 +154,20 @@ def test_an_interrupt_stops_a_compiled_climb():
         solve(network, "min", start=torch.ones(20_000, 6, 4) + 0j, iterations=100)
     assert len(reports) == 1
     assert reports[0] < 200_000
+
+
+@pytest.mark.filterwarnings("ignore::torchpct.ChannelWarning")
+@pytest.mark.parametrize("method", ["auto", "mqft"])
+@pytest.mark.parametrize(("blocked", "utility"), [([1], "min"), ([0, 1, 2, 3], "sum")])
+def test_a_utility_that_blocked_users_pin_at_zero_has_converged(method, blocked, utility):
+    network = beamforming()
+    network = network.replace(channel=network.channel.index_fill(2, torch.tensor(blocked), 0))
+    solution = solve(network, utility, method)
+    assert (solution.status, solution.utility.item()) == ((Status.CONVERGED,), 0)
+
+
+def test_a_climb_that_crawls_or_breaks_down_starts_afresh():
+    network = beamforming(samples=3, gain_db=60)
+    solution = solve(network, "sum", start=solve(network, "sum", "mqft", iterations=1).beamformers)
+    assert set(solution.status) == {Status.CONVERGED}
+    torch.testing.assert_close(solution.history[:, -1], solution.utility)

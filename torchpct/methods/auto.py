@@ -39,7 +39,9 @@ _BEAM_KINDS = (
 )
 _EFFORT = 14_000  # channel entries times random starts
 _FIRST_DRAWS, _ROUND, _MOST_DRAWS = 5, 10, 95
+_MOST_STEPS = 8000  # after which a sample gets no more random starts
 _HITS = 12  # climbs that must reach the best peak, if any missed it
+_RESUMES = 2
 _DOUBT = 0.003  # a learned start that was this far from its peak may have chosen a low one
 _FAINT = 1e-6  # an amplitude
 
@@ -88,6 +90,7 @@ def _second_order(system: System, utility: Utility, options: Options) -> Run:
     trusted = selective & (search.best.history[0] == informed) & (system.gains is not None)
     for first in range(_FIRST_DRAWS, draws, _ROUND):
         unsettled = (search.hits < search.tried.clamp(max=_HITS)) & ~trusted
+        unsettled &= search.best.iterations < _MOST_STEPS
         search.explore(_drawn(system, options.seed, range(first, min(first + _ROUND, draws))), unsettled)
     return _finish(search, system, options)
 
@@ -114,7 +117,7 @@ def _first_order(system: System, utility: Utility, options: Options, brief: bool
         search.explore([Start(_paper_start, _SHALLOW_DB)], system.snr.median(1).values > _STRONG)
     tolerance = _FIRST_ORDER_TOLERANCE if options.tolerance is None else options.tolerance
     settings = Settings(options.backend, threads=options.threads)
-    return peaks.verified(system, utility, _finish(search, system, options), settings, tolerance)
+    return peaks.verified(system, utility, _finish(search, system, options, 0), settings, tolerance)
 
 
 def _begin(
@@ -135,9 +138,14 @@ def _begin(
     return Search(system, climb, _paper_start(system) if start is None else start)
 
 
-def _finish(search: Search, system: System, options: Options) -> Run:
+def _finish(search: Search, system: System, options: Options, resumes: int = _RESUMES) -> Run:
     """Add the random starts that were asked for, which are other draws than those of the search itself."""
     search.explore(_drawn(system, options.seed, range(_MOST_DRAWS, _MOST_DRAWS + options.starts - 1)))
+    # A climb that broke down or crawls mostly recovers when its trust region and scales start afresh.
+    for _ in range(resumes):
+        status, finite = search.best.status, search.best.history[0].isfinite()
+        crawls = (status == Status.ITERATION_LIMIT._code) & (options.iterations is None)
+        search.resume(((status == Status.STALLED._code) | crawls) & finite)
     return search.result()
 
 
@@ -168,5 +176,5 @@ def _drawn(system: System, seed: int, numbers: Iterable[int]) -> list[Start]:
         return random_start(part, generator, number // 2 % part.beam_shape[2])
 
     kinds = _BEAM_KINDS if system.gains is None else ((False, math.inf), (True, math.inf))
-    chosen = ((number, *kinds[number % len(kinds)]) for number in numbers)
-    return [Start(partial(beams, number, favoured), snr_db) for number, favoured, snr_db in chosen]
+    chosen = {number: kinds[number % len(kinds)] for number in numbers}
+    return [Start(partial(beams, number, favoured), snr_db) for number, (favoured, snr_db) in chosen.items()]

@@ -24,6 +24,7 @@ from torchpct.utilities import Utility
 
 _NEAR = 1e-4  # the stationarity at which a first-order climb has converged
 _CONIC_ACCURACY = 1e-9
+_ANY_RATE = 1e4  # nats, more than a link can have
 _ROUNDING = 1e-6  # a climb that double precision stops this near to a peak has converged
 
 
@@ -44,6 +45,7 @@ def climb(
     achieved = rates.combine(system, sinr.log1p().flatten(0, 1))
     achieved = achieved.unflatten(0, sinr.shape[:2])
     history = -costs if utility._counts_power else rates.value(system, utility, achieved)
+    stationarity = _zero_if_capped(system, utility, history[-1], stationarity)
     status = torch.where(steps >= iterations, Status.ITERATION_LIMIT._code, Status.STALLED._code)
     status[stationarity <= max(tolerance, _ROUNDING)] = Status.CONVERGED._code
     times = paced(began, clock.now(), steps.clamp(max=len(history) - 1))
@@ -60,12 +62,23 @@ def verified(system: System, utility: Utility, run: Run, settings: Settings, tol
         )
     else:
         found = derivatives.constant("Stationarity", _extrapolate, system, run)[rows]
+    found = _zero_if_capped(system[rows], utility, run.history[-1][rows], found)
     status = torch.where(found <= max(10 * tolerance, _NEAR), Status.CONVERGED._code, Status.SLOWED._code)
     return replace(
         run,
         status=run.status.index_copy(0, rows, status),
         stationarity=run.measured.index_copy(0, rows, found),
     )
+
+
+@torch.no_grad()
+def _zero_if_capped(system: System, utility: Utility, value: Tensor, stationarity: Tensor) -> Tensor:
+    """Users with no channel can pin the utility, which then has no size to measure against."""
+    if (stationarity <= _ROUNDING).all() or system.prices is not None:
+        return stationarity
+    links = (system.snr > 0).repeat_interleave(system.streams, 1)[:, None]
+    highest = rates.value(system, utility, rates.combine(system, _ANY_RATE * links.double()))
+    return stationarity.masked_fill((system.snr == 0).any(1) & (value >= highest) & value.isfinite(), 0)
 
 
 def _measure(system: System, utility: Utility, beams: Tensor, settings: Settings) -> Tensor:

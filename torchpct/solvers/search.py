@@ -17,6 +17,7 @@ from torchpct.solvers.run import Run, paced
 
 _STAGES_DB, _STAGE_TOLERANCE = (0, 20, 40), 1e-3  # above the first
 _BETTER, _SAME = 1e-7, 1e-4  # relative differences in utility: of a higher peak, and within one
+_TIE = 1e-9  # what a converged climb may lack, and still replace one that is not
 _ENTRIES = 2**21  # of the channel, in the copies that climb together
 
 
@@ -69,6 +70,11 @@ class Search:
             for part in torch.arange(len(copies), device=rows.device).split(len(rows)):
                 self._enter(rows, run, part, history[:, part], spent[part])
 
+    def resume(self, wanted: Tensor) -> None:
+        """Climb on from the best beams of the samples that are `wanted` [S]."""
+        if wanted.any():
+            self.explore([Start(lambda _: self.best.beams[wanted])], wanted)
+
     def result(self) -> Run:
         """One run, in which each sample's climbs follow one another and the history is the best so far."""
         if not self._later:
@@ -106,7 +112,9 @@ class Search:
         best, beams, status, steps = self.best, run.beams[part], run.status[part], run.iterations[part]
         held, found = best.history[0][rows], history[-1]
         size = held.abs().nan_to_num(0, 0, 0)
-        wins = leads = (found > held + _BETTER * size) | (held.isnan() & ~found.isnan())
+        converged = Status.CONVERGED._code
+        settles = (status == converged) & (best.status[rows] != converged) & (found >= held - _TIE * size)
+        wins = leads = (found > held + _BETTER * size) | (held.isnan() & ~found.isnan()) | settles
         if self._system.floors is not None:
             # Meeting the floors comes before the utility, and coming close to them before missing widely.
             system, share = self._system[rows], FloorShare(tuple(self._system.floors.tolist()))
@@ -117,7 +125,7 @@ class Search:
         self.hits[rows] = torch.where(same, self.hits[rows] + 1, self.hits[rows].masked_fill(wins, 1))
         self.tried[rows] += 1
 
-        values = torch.where(wins & (~leads | ~(history <= held)), history, held)
+        values = torch.where(wins & (~leads | ~(history <= held) | (history == found)), history, held)
         ticks = torch.arange(len(history), device=rows.device)[:, None].minimum(steps)
         self._later.append((best.iterations[rows] + spent + ticks, rows.expand_as(ticks), values))
         won = rows[wins]
