@@ -70,8 +70,11 @@ class Keeping(Utility):
         store = Store([] if batch.parameters is None else [batch.parameters])
         of = of._lifted(store) if of._holds_tensors else of
         now, slack = kept._evaluate(batch), max(slack, _LEAST_SLACK)
-        goals = (kept._goal_after(share * now.abs(), batch) for share in (slack, slack - _MARGIN))
-        levels = store.add(torch.stack([now - slack * now.abs(), *goals], -1))
+        # A utility at its least, as with a blocked user, cannot fall. A level there would leave no interior.
+        least = kept._evaluate(batch._replace(rates=torch.zeros_like(batch.rates)))
+        size = now.abs().masked_fill(now <= least, 1 / slack)
+        goals = (kept._goal_after(share * size, batch) for share in (slack, slack - _MARGIN))
+        levels = store.add(torch.stack([now - slack * size, *goals], -1))
         return cls(of, kept, levels), for_samples(store.joined(), len(now)).to(now.device)
 
     @property
