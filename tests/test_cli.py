@@ -138,7 +138,7 @@ def test_a_failed_sample_gives_status_1_and_the_rest_is_written(capsys):
         ("solve net.npz --count 1 --noise-power 1 --noise-dbm 1", "not both"),
         ("solve net.npz --count 1 --max-power-dbm 1e9", "dBm"),
         ("solve net.npz --count 1 --method best", "no method"),
-        ("solve net.npz --count 1 --method zf --streams 2", "cannot handle"),
+        ("solve net.npz --count 1 --method qft", "cannot handle"),
         ("solve net.npz --count 1 --iterations -1", "iterations"),
         ("solve nan.npz --count 1 --chunk-size 1", "NaN or infinity, first at sample 5, user 1, tx 0"),
         ("solve . --count 1", "not a regular file"),

@@ -81,8 +81,8 @@ def test_stationarity_is_what_is_left_to_gain_near_a_peak():
 
 
 def test_a_method_that_makes_no_claim_has_no_stationarity():
-    assert solve(beamforming(), "min", "rzf").stationarity.isnan().all()
-    assert solve(beamforming(), "min", "mqft", iterations=1).stationarity.isnan().all()
+    assert solve(beamforming(), "min", "rzf").stationarity.isinf().all()
+    assert solve(beamforming(), "min", "mqft", iterations=1).stationarity.isinf().all()
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])

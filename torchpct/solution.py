@@ -69,7 +69,7 @@ class Solution:
         differentiable: [sample] under an implicit gradient, as `auto`'s is, whether the sample converged
             to an answer that settles every rate.
         stationarity: [sample], the share of the utility that a second-order model finds left to gain near
-            the answer. It is NaN where the method made no such claim.
+            the answer. It is infinite where it was not measured.
     """
 
     beamformers: Tensor

@@ -38,7 +38,7 @@ class Run:
         iterations: [S].
         status: [S], each a `Status._code`.
         differentiable: [S] under an implicit gradient, whether every rate has one.
-        stationarity: [S] as in `peaks.py`, NaN for a sample that was not measured.
+        stationarity: [S] as in `peaks.py`, infinite for a sample that was not measured.
         rates: [S, G], those of the beams of a downlink, if the method has found them exactly.
     """
 
@@ -70,10 +70,10 @@ class Run:
 
     @property
     def measured(self) -> Tensor:
-        """`stationarity`, which is all NaN if none was measured."""
+        """`stationarity`, which is all infinite if none was measured."""
         if self.stationarity is None:
-            return torch.full_like(self.history[-1], torch.nan)
-        return self.stationarity
+            return torch.full_like(self.history[-1], torch.inf)
+        return self.stationarity.nan_to_num(torch.inf, torch.inf)
 
 
 def paced(began: float, ended: float, steps: Tensor) -> list[float]:
