@@ -107,4 +107,8 @@ def _turn(values: Tensor, change: Tensor, count: int) -> Tensor:
     cluster, leading = index - ties, index >= len(index) - count
     tied = (cluster[..., None] == cluster[..., None, :]) & (index[:, None] != index)
     change = torch.where(tied & (leading[:, None] | leading) | ~change.isfinite(), 0, change)
-    return torch.linalg.eigh((values + _TIE * ties.double()).diag_embed() + change).eigenvectors
+    vectors = torch.linalg.eigh((values + _TIE * ties.double()).diag_embed() + change).eigenvectors
+    if vectors.requires_grad:
+        # One failed sample's NaN would make the backward pass of `eigh` raise for the whole batch.
+        vectors.register_hook(lambda slope: slope if slope is None else slope.where(slope.isfinite(), 0))
+    return vectors

@@ -56,7 +56,7 @@ def plain_problem(
     comes with it reads the beams after `problem.solve()`.
     """
     values = parameters(system, utility, surrogate)
-    program = build(Structure.of(system, utility, surrogate, values, 0))
+    program = build(Structure.of(system, utility, surrogate, values, 0), False)
     for name, parameter in program.parameters.items():
         parameter.value = values[name][0].detach().cpu().numpy()
     return program.problem, lambda: to_beams(system, surrogate, torch.tensor(program.solution.value)[None])

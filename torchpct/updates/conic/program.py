@@ -99,7 +99,7 @@ class _Model:
 
 
 @lru_cache(maxsize=32)
-def build(structure: Structure, dual: bool = False) -> Program:
+def build(structure: Structure, dual: bool) -> Program:
     """The program of a structure. Each association of users to transmitters has its own."""
     model = _Model(dict(structure.shapes))
     solution, link_rates = (_power_control if structure.serving is None else _beamforming)(model, structure)
