@@ -56,9 +56,9 @@ def measure(case: str, correlation: float, drops: int, count: int, forget: bool 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--drops", type=int, default=4)
-    parser.add_argument("--slots", type=int, default=8)
-    parser.add_argument("--correlations", type=float, nargs="+", default=[0, 0.99, 1])
+    parser.add_argument("--drops", type=int, default=3)
+    parser.add_argument("--slots", type=int, default=6)
+    parser.add_argument("--correlations", type=float, nargs="+", default=[0, 0.99])
     args = parser.parse_args()
     print("| network and utility | ρ | ms | steps | ms, afresh | steps, afresh | utility against afresh |")
     print("|---|---|---|---|---|---|---|")
