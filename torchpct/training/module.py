@@ -203,12 +203,10 @@ class PercentileModule(LightningModule):
 
     def _draw_steps(self) -> None:
         """Histograms of each step over the links."""
-        for logger in self.loggers:
-            for name, chosen in self._steps.items() if isinstance(logger, TensorBoardLogger) else ():
+        for writer in (each.experiment for each in self.loggers if isinstance(each, TensorBoardLogger)):
+            for name, chosen in self._steps.items():
                 if chosen.isfinite().all():
-                    logger.experiment.add_histogram(
-                        f"steps_by_link/{name}", chosen, self.global_step, bins=30
-                    )
+                    writer.add_histogram(f"steps_by_link/{name}", chosen, self.global_step, bins=30)
 
     def _pose(self, task: Task) -> Problem:
         stated = task.network.to(self.device), task.utility
