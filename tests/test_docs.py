@@ -44,6 +44,7 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
                 "objectives",
                 "own-model",
                 "simulator",
+                "unrolled",
                 "utilities",
             )
         ),
