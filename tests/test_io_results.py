@@ -50,7 +50,7 @@ def test_other_libraries_read_a_result(tmp_path, suffix, read):
     contents = read(tmp_path / f"r{suffix}")
     assert np.array_equal(contents["beamformers"], solution.beamformers)
     assert np.char.strip(np.asarray(contents["status"]).astype(str)).tolist() == ["done"] * 7
-    assert np.asarray(contents["format_version"]).item() == 1
+    assert np.asarray(contents["format_version"]).item() == 2
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)

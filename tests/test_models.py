@@ -101,7 +101,8 @@ def test_arguments_that_cannot_be_told_are_never_guessed():
 )
 def test_the_packages_models_need_no_name(make):
     nn.save(model := trained(make()), "net.pt")
-    assert torch.equal(answer("auto", checkpoint="net.pt"), answer(model))
+    with torch.no_grad():  # so that both run the compiled layers
+        assert torch.equal(answer("auto", checkpoint="net.pt"), answer(model))
 
 
 def test_a_function_is_a_method_and_a_start():
