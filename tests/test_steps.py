@@ -145,14 +145,14 @@ def test_a_rejected_step_is_followed_by_the_classic_one_and_is_no_stall():
 
 
 def test_training_learns_from_a_rejected_step():
-    system, utility = units.pose(NETWORKS["plain"], parse_utility("sum"))
-    model = nn.Unrolled(layers=1)
+    stated = NETWORKS["plain"], parse_utility("sum")
+    model = nn.Unrolled(layers=1, start=lambda *problem: solve(*problem, "mqft", iterations=20).beamformers)
     bias = model.controller.stages["final"].act_bias
-    bias.data[:, 1] = 1.5
-    passed = model.trace(Problem(system, utility))
+    bias.data[:, 1] = -1.0  # receivers that are far too short
+    passed = model.trace(Problem(*units.pose(*stated), stated=stated))
     assert torch.equal(passed.rates[1], passed.rates[0])
     assert (passed.tried[1].sum(1) < passed.rates[0].sum(1)).all()
-    assert torch.autograd.grad(passed.tried[1].sum(), bias)[0][0, 1] < 0
+    assert torch.autograd.grad(passed.tried[1].sum(), bias)[0][0, 1] > 0
 
 
 def test_the_failure_of_a_classic_step_is_a_stall(monkeypatch):
@@ -193,9 +193,10 @@ def test_shipped_networks_run_on_every_problem(name, method):
         with pytest.raises(InputError, match="cannot handle budgets that users share"):
             solve(network, "min", method)
         return
-    found, classic = (solve(network, SLqP(count=2), each, iterations=3) for each in (method, "mqft"))
+    algorithm = "wmse" if method == "unrolled-wmse" else "mqft"
+    found, classic = (solve(network, SLqP(count=2), each, iterations=3) for each in (method, algorithm))
     assert set(found.status) == {"done"}
-    assert found.utility.mean() > 0.75 * classic.utility.mean()
+    assert found.utility.mean() > 0.9 * classic.utility.mean()
 
 
 def test_three_learned_steps_pass_ten_classic_ones_on_the_dense_network():
