@@ -158,7 +158,7 @@ def test_a_config_saved_on_windows_is_the_same_config(encoding):
     Path("windows.yaml").write_text(f"# 43 dBm ± 1\n{CONFIG.read_text()}", encoding, newline="\r\n")
     assert inline_configs(["--config=windows.yaml"])[1].isascii()  # so it passes in any locale
     fit("--trainer.max_steps=1", "--out=net.pt", config="windows.yaml")
-    assert checkpoints.read("net.pt").design == {"kind": "duality", "layers": 3, "width": 8}
+    assert checkpoints.read("net.pt").design == {"kind": "duality", "layers": 3, "width": 8, "general": True}
 
 
 @pytest.mark.parametrize(
@@ -174,7 +174,7 @@ def test_a_config_saved_on_windows_is_the_same_config(encoding):
         (["--model.checkpoint=learned"], "model.width is 8"),
         (["--data.utility=slqp(0%)"], "percentile"),
         (['--data.train=[{"cells": [7, 8]}]'], "cells is 8"),
-        (['--data.train=[{"bands": 2}]'], "several bands"),
+        (['--data.train=[{"min_rate": 0.1}]'], "rate floors"),
         (['--data.train=[{"file": "channels.npz"}]'], "data.validation must name samples of its own"),
         (["--baselines=[best]"], "no method"),
         (["--ckpt_path=learned"], "--model.checkpoint"),
