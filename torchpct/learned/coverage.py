@@ -76,7 +76,7 @@ def _span(low: float, high: float) -> str:
 def _strengths(system: System) -> np.ndarray:
     """`System.snr`. For a plain downlink NumPy finds it, as PyTorch would take as long as the layers."""
     plain = system.gains is None and system.stations is None and system.groups is None
-    if not plain or system.clusters is not None or system.device.type != "cpu" or derivatives.tracked():
+    if not plain or system.clusters is not None or not system.coupling.is_cpu or derivatives.tracked():
         return np.array(system.snr.tolist())
     channel, serving = system.coupling.numpy(force=True), system.serving.numpy()
     own = channel[np.arange(len(serving))[:, None], :, np.arange(serving.shape[1]), serving]

@@ -18,6 +18,8 @@ from torchpct.solvers.run import Options
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
 
+_NO_OPTIONS = Options()
+
 
 class Problem(NamedTuple):
     """A posed problem, how to solve its V-updates, and for a user's model the problem as it was `stated`."""
@@ -97,7 +99,9 @@ class Layered(nn.Module, ABC):
 
     def misfit(self, system: System) -> Feature | None:
         """The first feature of a system that the model does not handle."""
-        return next((feature for feature in features(system, Options()) if feature not in self.handles), None)
+        return next(
+            (feature for feature in features(system, _NO_OPTIONS) if feature not in self.handles), None
+        )
 
     def check(self, system: System) -> None:
         """Refuse a system that the model cannot run."""

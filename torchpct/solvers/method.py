@@ -14,6 +14,8 @@ from torchpct.utilities import Utility
 class Feature(Enum):
     """Something that a problem or a call can ask of a method, in the words of a refusal."""
 
+    __hash__ = object.__hash__  # that of an Enum is Python code, which every call would run dozens of times
+
     BEAMS = "beamforming"  # in the downlink
     POWERS = "power control"
     BANDS = "several bands"

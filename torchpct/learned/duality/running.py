@@ -72,9 +72,10 @@ def run(plan: Plan, system: System, utility: Utility, first: Tensor | None = Non
     opaque = isinstance(setting.demand, Opaque)
     # Layers of format 1 can pick their best by a utility that they do not steer by.
     steered = not opaque if general else utility._plain_count(setting.users) and system.offset is None
-    on_cpu, plain = system.device.type == "cpu", not _tracked(system, plan.start, *controller.weights)
+    weights = controller.weights
+    on_cpu, plain = system.coupling.is_cpu, not _tracked(system, plan.start, *weights)
     if steered and plain and on_cpu and plan.start.dtype == torch.float32:
-        return _run_compiled(plan, system, setting, controller)
+        return _run_compiled(plan, system, setting, weights)
 
     size = max(1, _BLOCK_ENTRIES // system.coupling[0].numel())
     if on_cpu and len(system) > size:
@@ -87,9 +88,7 @@ def run(plan: Plan, system: System, utility: Utility, first: Tensor | None = Non
             f"Duality layers have no derivative for {utility}, whose own gradient steers them: "
             "write it with the package's utilities, or train with Duality(truncate=True)."
         )
-        return part._replace(
-            beams=derivatives.undefined(part.beams, (system, plan.start, controller.weights), message)
-        )
+        return part._replace(beams=derivatives.undefined(part.beams, (system, plan.start, weights), message))
     return part
 
 
@@ -146,12 +145,12 @@ def _run_in_pytorch(
     return Part(_finished(system, beams.to(torch.complex128).view(system.beam_shape)), achieved, layers)
 
 
-def _run_compiled(plan: Plan, system: System, setting: layer.Setting, controller: Controller) -> Part:
+def _run_compiled(plan: Plan, system: System, setting: layer.Setting, weights: tuple[Tensor, ...]) -> Part:
     caution = 0.3 * math.exp(2 * setting.start[0].item())
     found = _compiled().run(
         system,
         setting,
-        controller,
+        weights,
         caution,
         plan.depth,
         _patience(plan, setting),

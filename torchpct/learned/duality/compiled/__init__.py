@@ -21,7 +21,6 @@ from torchpct.learned.duality.compiled.bench import Nodes, Outline, Shape, build
 from torchpct.learned.duality.compiled.driver import Answers, Batch, Bench
 from torchpct.learned.duality.compiled.lanes import WIDTH
 from torchpct.learned.duality.compiled.recording import room
-from torchpct.learned.duality.controller import Controller
 from torchpct.learned.duality.layer import Setting
 from torchpct.learned.duality.rows import Partition
 from torchpct.network.system import System
@@ -36,14 +35,17 @@ _benches = threading.local()
 def run(
     system: System,
     setting: Setting,
-    controller: Controller,
+    weights: tuple[Tensor, ...],
     caution: float,
     depth: int,
     patience: int,
     tolerance: float,
     threads: int,
 ) -> Answers:
-    """Run up to `depth` layers. A sample stops once `patience` of them, if not 0, gain under `tolerance`."""
+    """Run up to `depth` layers. A sample stops once `patience` of them, if not 0, gain under `tolerance`.
+
+    `weights` are the controller's, and `caution` is that of `first_receivers`.
+    """
     samples, bands, users, streams, antennas = system.beam_shape
     rows: list[np.ndarray] = []
     outline = _outline(setting, rows)
@@ -51,9 +53,11 @@ def run(
     for row in rows:
         joined[:, column : (column := column + row.shape[1])] = row
     arrays, sending, receiving = _arrays(system, caution)
+    sense, recall, *rest = (weight.numpy(force=True) for weight in weights)
+    numbers = np.concatenate([np.concatenate([sense, recall], 1), *rest], None)
     finds = system.gains is None and not arrays[6].size
     plain = finds and setting.budgets is None and system.error is None and system.ceiling is None
-    shape = Shape(outline, bands, users * streams, sending, receiving, controller.width, finds)
+    shape = Shape(outline, bands, users * streams, sending, receiving, len(sense), finds)
     batch = Batch._make((joined, *arrays, streams, float(system.gap), caution, patience, float(tolerance)))
     answers = Answers(
         np.empty((samples, bands * users * streams, antennas), np.complex128),
@@ -62,13 +66,13 @@ def run(
         np.empty(samples, np.int64),
         np.empty((samples, users * plain)),
     )
-    bench = _bench(shape, controller)
+    bench = _bench(shape, numbers)
     kernel = prepare(driver.run, Bench, lambda: (bench, batch, answers, 0, 0))
     size = max(1, min(_CALL_ENTRIES * samples // system.coupling.numel(), -(-samples // threads)))
     firsts = range(0, samples, size)
 
     def take(first: int) -> None:
-        kernel(_bench(shape, controller), batch, answers, first, min(first + size, samples))
+        kernel(_bench(shape, numbers), batch, answers, first, min(first + size, samples))
 
     if threads == 1 or len(firsts) == 1:
         for first in firsts:
@@ -146,13 +150,11 @@ def _nodes(
     return Nodes(count, antennas, count, antennas, slots)
 
 
-def _bench(shape: Shape, controller: Controller) -> Bench:
+def _bench(shape: Shape, weights: np.ndarray) -> Bench:
     """This thread's bench for the shape, with the controller's weights."""
     if not hasattr(_benches, "build"):
         _benches.build = lru_cache(maxsize=8)(build)
     with clock.paused():
         bench = _benches.build(shape)
-    sense, recall, *rest = (weight.detach().numpy() for weight in controller.weights)
-    weights = np.concatenate([np.concatenate([sense, recall], 1), *rest], None)
     bench.memory[bench.at.first : bench.at.first + len(weights)] = weights
     return bench
