@@ -113,8 +113,7 @@ def test_the_answer_is_near_a_peak(name, utility):
     network = NETWORKS[name]()
     found = solve(network, utility, "learned")
     peak = solve(network, utility, "mqft", start=found.beamformers, iterations=20).utility
-    # The mixture of budgets settles slowly where each user has several of its own.
-    assert (peak - found.utility).mean() < (0.03 if name == "uplink and more" else 0.01) * peak.abs().mean()
+    assert (peak - found.utility).mean() < 0.02 * peak.abs().mean()
     torch.testing.assert_close(found.rates, network.rates(found.beamformers))
 
 

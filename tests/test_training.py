@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 from pathlib import Path
 
@@ -66,6 +67,7 @@ def test_training_through_cvxpylayers_moves_the_step_parameters():
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
 def test_every_config_builds_and_draws_a_batch_that_its_network_runs(config):
     save_network("channels.npz", TINY.draw(1000))
+    shutil.copytree(ROOT / "train", "train")  # the first stages of the shipped networks
     stated = yaml.safe_load(config.read_text())
     data, model = (
         ChannelData(**stated["data"] | {"evaluation_samples": 1, "batch_size": 1}),
