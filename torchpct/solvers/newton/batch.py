@@ -53,6 +53,7 @@ def run(
     point = array(start.flatten(2, 3) if system.gains is None else start[..., 0, 0].abs()).copy()
     batch.point, flat = point, point.reshape(samples, -1).view(float)
     beam = (array(system.own_beam) + messages * streams * np.arange(bands)[:, None]).ravel()
+    change = np.empty_like(point)
     recorded = min(limit, climb.MOST_RECORDED) + 1
     course = climb.Course(
         limit,
@@ -60,6 +61,7 @@ def run(
         float(target),
         flat,
         np.empty_like(flat),
+        change.reshape(samples, -1).view(float),
         np.empty((recorded, samples, len(beam))),
         np.zeros(samples),
         np.empty((recorded, samples)),
@@ -67,7 +69,7 @@ def run(
         np.zeros(samples),
     )
     make_model = batch.models(point)
-    make_medium, width = (_channels if system.gains is None else _gains)(system, surrogate, point)
+    make_medium, width = (_channels if system.gains is None else _gains)(system, surrogate, point, change)
 
     def equip(job: int) -> climb.Climber:
         program, links = batch.jobs[job][0], Links.allocate(beam, width)
@@ -141,7 +143,9 @@ def _blank(system: System) -> Surrogate:
     return Quadratic(directions, empty().fill_(system.gap**-0.5), empty(), leak, True, empty(), empty())
 
 
-def _channels(system: System, surrogate: Any, point: np.ndarray) -> tuple[Callable[[], Any], int]:
+def _channels(
+    system: System, surrogate: Any, point: np.ndarray, change: np.ndarray
+) -> tuple[Callable[[], Any], int]:
     """What makes a thread's `Channels`, and the number of antennas that a link listens with."""
     channel, own = array(system.channel), array(system.own_beam)
     samples, _, receivers, _, receive, _ = channel.shape
@@ -166,7 +170,7 @@ def _channels(system: System, surrogate: Any, point: np.ndarray) -> tuple[Callab
         "counted": masks[0],
         "owned": masks[1],
         "point": point,
-        "change": np.empty_like(point),
+        "change": change,
         "directions": array(surrogate.directions),
         "constant": array(surrogate.constant),
         "leak": none if surrogate.leak is None else array(surrogate.leak),
@@ -175,7 +179,9 @@ def _channels(system: System, surrogate: Any, point: np.ndarray) -> tuple[Callab
     return lambda: channels.Channels(channels.Space.allocate(*space), **data), rows.shape[2]
 
 
-def _gains(system: System, surrogate: Any, point: np.ndarray) -> tuple[Callable[[], Any], int]:
+def _gains(
+    system: System, surrogate: Any, point: np.ndarray, change: np.ndarray
+) -> tuple[Callable[[], Any], int]:
     """The same for `Gains`."""
     _, bands, users = point.shape
     data = {
@@ -183,7 +189,7 @@ def _gains(system: System, surrogate: Any, point: np.ndarray) -> tuple[Callable[
         "cross": array(system.cross),
         "amplitude": array(root(system.signal)),
         "point": point,
-        "change": np.empty_like(point),
+        "change": change,
         "weighted": array(surrogate.cross),
         "signal": array(surrogate.signal),
         "noise": array(surrogate.noise),

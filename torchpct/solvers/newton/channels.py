@@ -12,6 +12,7 @@ import numpy as np
 from torchpct.solvers.newton.links import Links, inner
 from torchpct.updates.native.jit import inline, kernel
 from torchpct.updates.native.simd import WIDTH, aligned, conj, fill, fma, get, load, padded, put, store, total
+from torchpct.updates.native.whitening import multiply, project
 
 
 class Space(NamedTuple):
@@ -21,14 +22,18 @@ class Space(NamedTuple):
         channel: [F, B, M, rows].
         heard: A, [F, rows, J].
         moved: one band's change in A, or the gradient in it.
-        line: one beam's column of that.
+        order, first: the beams sorted by transmitter, and where each transmitter's start.
+        packed, lines: one transmitter's beams, [J, M], and their columns of A, [J, rows].
         sent: [B], a value for each transmitter.
     """
 
     channel: np.ndarray
     heard: np.ndarray
     moved: np.ndarray
-    line: np.ndarray
+    order: np.ndarray
+    first: np.ndarray
+    packed: np.ndarray
+    lines: np.ndarray
     sent: np.ndarray
 
     @classmethod
@@ -40,7 +45,10 @@ class Space(NamedTuple):
             aligned(bands, transmitters, antennas, rows, dtype=complex),
             aligned(bands, rows, padded(beams), dtype=complex),
             aligned(rows, padded(beams), dtype=complex),
-            aligned(rows, dtype=complex),
+            np.zeros(beams, np.uint32),
+            np.zeros(transmitters + 1, np.int64),
+            aligned(beams, padded(antennas), dtype=complex),
+            aligned(beams, rows, dtype=complex),
             np.zeros(transmitters),
         )
 
@@ -74,6 +82,12 @@ class Channels(NamedTuple):
 
     def tune(self, sample: int) -> None:
         _, bands, receivers, transmitters, receive, antennas = self.channel.shape
+        slot = 0
+        for tx in range(transmitters):
+            for beam in range(self.serving.shape[1]):
+                if self.serving[sample, beam] == tx:
+                    self.space.order[slot], slot = beam, slot + 1
+            self.space.first[tx + 1] = slot
         for band in range(bands):
             for tx in range(transmitters):
                 for row in range(receivers * receive):
@@ -188,32 +202,29 @@ def _radiate(medium: Channels, sample: int, band: int, beams: np.ndarray, heard:
     """Set `heard` to what every antenna gets of `beams`, and `sent` to Re(Vᴴ beams) at each transmitter."""
     space, point = medium.space, medium.point[sample, band]
     for tx in range(len(space.sent)):
-        space.sent[tx] = 0.0
-    for j in range(len(point)):
-        tx, beam = medium.serving[sample, j], beams[sample, band, j]
-        channel = space.channel[band, tx]
-        for row in range(0, len(heard), WIDTH):
-            even, odd = fill(0j), fill(0j)
+        own, space.sent[tx] = space.order[space.first[tx] : space.first[tx + 1]], 0.0
+        for n in range(len(own)):
+            beam = beams[sample, band, own[n]]
             for m in range(len(beam)):
-                even, odd = odd, fma(beam[m], load(channel, m, row), even)
-            store(even + odd, space.line, row)
+                put(beam[m], space.packed, n, m)
+            if medium.error.size:
+                space.sent[tx] += inner(point, beams[sample, band], own[n])
+        multiply(space.packed, 0, space.channel[band, tx], space.lines[: len(own)], 0, len(heard), False)
         for row in range(len(heard)):
-            put(get(space.line, row), heard, row, j)
-        if medium.error.size:
-            space.sent[tx] += inner(point, beams[sample, band], j)
+            for n in range(len(own)):
+                put(get(space.lines, n, row), heard, row, own[n])
 
 
 @inline
 def _gather(medium: Channels, sample: int, band: int) -> None:
     """The transpose of `_radiate`, from `moved` and `sent` to `change`."""
     space, point, change = medium.space, medium.point[sample, band], medium.change[sample, band]
-    for j in range(len(point)):
-        tx = medium.serving[sample, j]
-        channel = space.channel[band, tx]
-        for row in range(len(space.line)):
-            put(get(space.moved, row, j), space.line, row)
-        for m in range(point.shape[1]):
-            even, odd = fill(0j), fill(0j)
-            for row in range(0, len(space.line), WIDTH):
-                even, odd = odd, fma(conj(load(channel, m, row)), load(space.line, row), even)
-            change[j, m] = total(even + odd) + space.sent[tx] * point[j, m]
+    for tx in range(len(space.sent)):
+        own, rows = space.order[space.first[tx] : space.first[tx + 1]], len(space.moved)
+        for row in range(rows):
+            for n in range(len(own)):
+                put(get(space.moved, row, own[n]).conjugate(), space.lines, n, row)
+        project(space.lines[: len(own)], space.channel[band, tx], space.packed, 0, rows, 1.0)
+        for n in range(len(own)):
+            for m in range(point.shape[1]):
+                change[own[n], m] = get(space.packed, n, m) + space.sent[tx] * point[own[n], m]

@@ -50,6 +50,7 @@ class Course(NamedTuple):
         limit: the most V-updates for a sample. 0 takes one, and only measures.
         target: an objective at which to stop.
         point, best: [S, ·], the V-update's unknown as reals, which holds the start, and the answer.
+        change: [S, ·], the medium's `change`, likewise.
         history: [step, S, links], the SINRs at the start, and of the best beams after each V-update.
         cost, costs: [S] and [step, S], the price of the power of those beams.
         steps, stationarity: [S]. The second is 0 at the target, and infinite after a V-update that failed.
@@ -60,6 +61,7 @@ class Course(NamedTuple):
     target: float
     point: np.ndarray
     best: np.ndarray
+    change: np.ndarray
     history: np.ndarray
     cost: np.ndarray
     costs: np.ndarray
@@ -97,10 +99,11 @@ def _ascend(climber: Climber, index: int) -> float:
     base, size, rise, far = -np.inf, 1.0, 0.0, _FAR  # F and its last rise
     radius, length, gain, shift, count = 0.0, 0.0, np.inf, 0.0, 0
     measure, plain, probed, wakings = np.inf, True, False, 0
+    foreseen = np.inf  # the length of the step whose answer `change` holds
     while best < course.target:
         # The V-update, and the receivers of its beams.
-        accuracy = min(max(1e-3 * gain / size, _TIGHTEST), _LOOSEST) if course.limit else _TIGHTEST
-        _copy(course.best[sample], course.point[sample])
+        accuracy = min(max(1e-2 * gain / size, _TIGHTEST), _LOOSEST) if course.limit else _TIGHTEST
+        _foresee(course, sample, 0.0 if plain else length / foreseen)
         pose(medium, sample, links)
         value = solve_sample(model, program, work, job, index, accuracy, base > -np.inf)
         solved = value > -np.inf and job.gap[index] <= max(accuracy, _SOLVED)
@@ -128,7 +131,8 @@ def _ascend(climber: Climber, index: int) -> float:
                 continue
             typical, dormant = _linearise(climber, index)
             hidden, count = dormant + max(job.gap[index] - _TIGHTEST, 0.0) * size, 0
-            radius, far = radius or 3 * krylov.beside[0], _FAR
+            # A start that needed none of the paper's steps is near its peak, where long steps hold.
+            radius, far = radius or (10 if course.steps[sample] == 1 else 3) * krylov.beside[0], _FAR
             probed = probed and rise < 10 * tolerance * size
         elif length <= 2 * krylov.beside[0] and not exhausted and gain > tolerance * size:
             try_best(links, typical, False)
@@ -156,7 +160,22 @@ def _ascend(climber: Climber, index: int) -> float:
         else:
             lanczos.assemble(krylov, count, shift, links.step)
             try_step(links)
+            if fresh:
+                _answer(climber, sample, links.step)
+                foreseen = length
     return 0.0
+
+
+@inline
+def _foresee(course: Course, sample: int, share: float) -> None:
+    """Start the V-update at the best beams, plus a `share` of their first-order answer to the step."""
+    point, best, change = course.point[sample], course.best[sample], course.change[sample]
+    size, move = 0.0, 0.0
+    for at in range(len(best) if share > 0 else 0):
+        size, move = size + best[at] ** 2, move + (share * change[at]) ** 2
+    _copy(best, point)
+    for at in range(len(best) if move < size / 4 else 0):  # a longer move is no guide
+        point[at] += share * change[at]
 
 
 @inline
@@ -255,6 +274,17 @@ def _plan(
 @paste
 def _multiply(climber: Climber, sample: int, vector: np.ndarray, product: np.ndarray) -> None:
     """Set `product` to T times `vector`."""
+    medium, _, program, work, _, links, _, _ = climber
+    _answer(climber, sample, vector)
+    hear(medium, sample, links)
+    for link in range(len(links.price)):
+        links.turns[0, link] = work.step[program.rows[link]] / medium.gap
+    from_changes(links, product)
+
+
+@kernel
+def _answer(climber: Climber, sample: int, vector: np.ndarray) -> None:
+    """How the V-update's point (`change`) and multipliers (`work.step`) follow the move `vector`."""
     medium, model, program, work, _, links, _, _ = climber
     for node in range(len(work.step)):
         work.step[node] = 0.0
@@ -265,10 +295,6 @@ def _multiply(climber: Climber, sample: int, vector: np.ndarray, product: np.nda
     pull(model, sample, medium.change, work.step)
     solve(work.matrix, work.step)
     push(model, sample, work.step, medium.change)
-    hear(medium, sample, links)
-    for link in range(len(links.price)):
-        links.turns[0, link] = work.step[program.rows[link]] / medium.gap
-    from_changes(links, product)
 
 
 @inline
