@@ -35,7 +35,9 @@ def loss(network, text, algorithm, settings, change, offset=None):
         parse_utility(text),
     )
     step = Step(algorithm)
-    parameters = {"extrapolation": 0.1 + change[1], "receiver_step": 0.05 + change[2]}
+    # LFT reads its weights from the receivers, and a long step on a silent link's would lower the utility.
+    receiver_step = 0.005 if algorithm == "lft" else 0.05
+    parameters = {"extrapolation": 0.1 + change[1], "receiver_step": receiver_step + change[2]}
     state = State.at(system, utility, 0.7 * matched_filter(system))
     for _ in range(2):
         state = torch.func.functional_call(step, parameters, (system, utility, state, settings))

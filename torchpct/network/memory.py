@@ -5,6 +5,7 @@ The estimates count only the largest arrays, so they are low, and what is refuse
 
 import os
 from bisect import bisect_right
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -84,8 +85,9 @@ def check(network: Description, updates: bool = False) -> None:
 
     def largest(sizes: Sizes, name: str) -> int:
         """How many of one size fit in half the memory, which leaves room for what the estimate omits."""
+        smaller: Callable[..., Sizes] = sizes._replace
         counts = range(1, getattr(sizes, name))
-        return bisect_right(counts, most // 2, key=lambda n: sizes._replace(**{name: n}).needed(True))
+        return bisect_right(counts, most // 2, key=lambda n: smaller(**{name: n}).needed(True))
 
     one = sizes._replace(samples=1)
     if one.needed(updates) <= most:

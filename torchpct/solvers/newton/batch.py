@@ -160,7 +160,7 @@ def _channels(
     masks = aligned(2, len(own), padded(point.shape[2]))
     masks[0, :, : point.shape[2]], masks[1, np.arange(len(own)), own] = array(system.interferes), 1
     none = np.zeros((0, 0, 0, 0))
-    data = {
+    data: dict[str, Any] = {
         "gap": float(system.gap),
         "channel": channel,
         "serving": array(system.beam_serving),
@@ -184,7 +184,7 @@ def _gains(
 ) -> tuple[Callable[[], Any], int]:
     """The same for `Gains`."""
     _, bands, users = point.shape
-    data = {
+    data: dict[str, Any] = {
         "gap": float(system.gap),
         "cross": array(system.cross),
         "amplitude": array(root(system.signal)),

@@ -71,6 +71,7 @@ def _cost(system: System, surrogate: Surrogate, point: Tensor) -> Tensor:
     """The price of the whole batch's power."""
     if isinstance(surrogate, Quadratic):
         return system.cost(point.view(system.beam_shape)).sum()
+    assert system.prices is not None
     return (system.prices * (point ** (2 if surrogate.logarithmic else 1)).sum(1)).sum()
 
 

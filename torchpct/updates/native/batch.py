@@ -50,13 +50,18 @@ class Batch:
             for thread in range(min(self.threads, len(alike)))
         ]
         self._keep = keep and len(self.jobs) <= self.threads
+        self._hint = None
         if surrogate.hint is not None and surrogate.hint.numel():
-            self._recall(array(surrogate.hint))
+            self._hint = array(surrogate.hint)
+            self._recall(self._hint)
 
     def solve(self) -> np.ndarray:
         """The best point of each sample. It is 0 where none was found."""
         anchor = self._anchor()
         self.point = np.zeros_like(anchor)
+        if self._hint is not None and isinstance(self.surrogate, Quadratic):
+            move = self._hint[:, -2 * anchor[0].size :].view(complex).reshape(anchor.shape)
+            anchor = anchor + np.where(np.isfinite(move), move, 0)
         self._run(interior.maximise, anchor, self.accuracy)
         return self.point
 
@@ -87,16 +92,23 @@ class Batch:
 
     @property
     def hint(self) -> np.ndarray:
-        """[S, ·], what each job found for a sample, from which a nearby V-update can start."""
-        found = [
-            np.column_stack((job.size, job.gap, job.value, job.iterate, job.slack)) for _, job in self.jobs
-        ]
-        if len(found) == 1:
-            return found[0]
-        hint = np.zeros((len(self.system), max(part.shape[1] for part in found)))
-        for (_, job), part in zip(self.jobs, found, strict=True):
-            hint[job.samples, : part.shape[1]] = part
+        """[S, ·], from which a nearby V-update can start: what each job found, and then `_trend`."""
+        trend, width = self._trend(), 3 + 2 * max(job.slack.shape[1] for _, job in self.jobs)
+        hint = np.zeros((len(self.system), width + trend.shape[1]))
+        hint[:, width:] = trend
+        for _, job in self.jobs:
+            found = np.column_stack((job.size, job.gap, job.value, job.iterate, job.slack))
+            hint[job.samples, : found.shape[1]] = found
         return hint
+
+    def _trend(self) -> np.ndarray:
+        """The squared length of the beams' move, and a guess at the next: this one, shrunk as it has."""
+        if not isinstance(self.surrogate, Quadratic):
+            return np.zeros((len(self.system), 0))
+        move = (self.point - self._anchor()).reshape(len(self.system), -1).view(float)
+        length = np.square(move).sum(1, keepdims=True)
+        before = np.inf if self._hint is None else self._hint[:, -move.shape[1] - 1, None]
+        return np.hstack([length, move * (length / np.maximum(before, length + 1e-300))])
 
     def _recall(self, hint: np.ndarray) -> None:
         for _, job in self.jobs:

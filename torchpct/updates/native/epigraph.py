@@ -122,6 +122,18 @@ def add_rows(program: Program, work: Work, offset: np.ndarray) -> None:
 
 
 @inline
+def balance(program: Program, work: Work, offset: np.ndarray) -> None:
+    """Move each link's multiplier to the price that the utility's rows put on its rate."""
+    for node in range(len(work.residual)):
+        work.residual[node] = work.constant[node]
+    add_rows(program, work, offset)
+    for link in range(len(program.rate)):
+        row, slope = program.rows[link], LN2 * (work.growth[link] if program.logarithmic else 1.0)
+        factor = 1 + work.residual[program.rate[link]] / (slope * work.iterate[row])
+        work.iterate[row] *= min(max(factor, 0.01), 100.0)
+
+
+@inline
 def add_bends(program: Program, work: Work, share: float) -> None:
     """Add to `drift` a `share` of the second-order terms of each link's 2^z, along `step`."""
     for link in range(len(program.rate) if program.logarithmic else 0):

@@ -22,6 +22,7 @@ from torchpct.updates.native.epigraph import (
     add_bends,
     add_parameter_gradient,
     add_rows,
+    balance,
     load,
     start,
     utility,
@@ -123,7 +124,7 @@ def _attempt(
         for row in program.rows:
             work.step[row], work.slack_step[row] = work.iterate[row], work.slack[row]
         risen = 2 * abs(work.trace.value[program.tape.root] - spent(model, sample) - job.value[index]) / size
-        share = _mix(program, work, job, index, risen)
+        share = _mix(program, work, job, index, risen / program.bands)
     best, job.gap[index], idle = -np.inf, np.inf, 0
     for count in range(_MOST_WARM_STEPS if warm else _MOST_STEPS):
         if job.stop[0]:
@@ -229,6 +230,8 @@ def _mix(program: Program, work: Work, job: Job, index: int, share: float) -> fl
     for row in program.rows:
         work.iterate[row] = (1 - share) * job.iterate[index, row] + share * work.step[row]
         work.slack[row] = (1 - share) * job.slack[index, row] + share * work.slack_step[row]
+    if program.bands > 1:  # or the links of a user would disagree on its price
+        balance(program, work, job.offset[job.samples[index]])
     return share
 
 

@@ -4,13 +4,15 @@ import hashlib
 import logging
 import os
 import threading
+from collections import Counter
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import compiler, compiler_machinery, event, lowering, typed_passes
+from llvmlite import binding
+from numba.core import codegen, compiler, compiler_machinery, event, ir, lowering, typed_passes, types
 from numba.extending import overload
 
 from torchpct._support import clock
@@ -18,19 +20,88 @@ from torchpct.utilities import graph
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _HERE = Path(__file__).parent
+_MANY = 150  # arguments of a kernel that takes a whole model, and is too large to gain from inlining
+_DRIVERS = ("__init__", "batch", "plan")  # plain Python, which only calls the kernels
 
 
 class _Lower(lowering.Lower):
+    """Keeps named tuples off the stack, where LLVM would take apart each copy of a thousand fields."""
+
     def pre_lower(self) -> None:
         super().pre_lower()
+        assigned = Counter(
+            each.target.name for block in self.blocks.values() for each in block.find_insts(ir.Assign)
+        )
+        once = (name for name, count in assigned.items() if count == 1)
+        self._direct = {name: None for name in once if isinstance(self.typeof(name), types.BaseNamedTuple)}
         # The loops are short and already vectorised. Unrolling them doubles the compile time for nothing.
-        self.builder.function.attributes.add("optsize")
+        function = self.builder.function
+        function.attributes.add("optsize")
+        if len(function.args) > _MANY and not self.flags.forceinline:
+            function.attributes.add("noinline")
+
+    def storevar(self, value: Any, name: str, argidx: int | None = None) -> None:
+        if name in self._direct:
+            self._direct[name] = value
+        else:
+            super().storevar(value, name, argidx)
+
+    def loadvar(self, name: str) -> Any:
+        if self._direct.get(name) is not None:
+            return self._direct[name]
+        self._direct.pop(name, None)  # its use is lowered before its assignment
+        return super().loadvar(name)
+
+    def delvar(self, name: str) -> None:
+        """Without reference counts there is nothing to release."""
+
+
+class _Part(codegen.JITCodeLibrary):
+    """An inner kernel, kept as LLVM's source until an entry links it.
+
+    Numba would optimise it and make machine code of it again at each depth of the calls above it.
+    """
+
+    @property
+    def codegen(self) -> "_Part":
+        return self
+
+    def set_env(self, name: str, environment: Any) -> None:
+        """It has no address to hold an environment, which only Python objects need."""
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Whole(codegen.JITCodeLibrary):
+    """An entry, to which its kernels are private.
+
+    Named tuples are passed field by field, a thousand at a time, and this lets LLVM drop the unused ones.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == binding.Linkage.linkonce_odr:
+                function.linkage = binding.Linkage.internal
+        super()._optimize_final_module()
 
 
 @compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
 class _Lowering(typed_passes.NativeLowering):
     _name = "torchpct_lowering"
     lowering_class = _Lower
+
+    def run_pass(self, state: Any) -> bool:
+        kind = _Part if state.flags.no_cpython_wrapper else _Whole
+        state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        return super().run_pass(state)
 
 
 class _Compiler(compiler.CompilerBase):
@@ -118,7 +189,8 @@ class _Announcer(event.Listener):
 
 def compiled_sources(package: Path = _HERE) -> list[Path]:
     """The files whose code or constants are compiled into the entries of a `package`."""
-    return [*sorted({*_HERE.glob("*.py"), *package.glob("*.py")}), Path(graph.__file__)]
+    files = sorted({*_HERE.glob("*.py"), *package.glob("*.py")})
+    return [*(path for path in files if path.stem not in _DRIVERS), Path(graph.__file__)]
 
 
 @cache

@@ -109,7 +109,7 @@ class Ordering:
         self._dense = self._core + padded(len(bordered))
         self._span, self._last = span, (arrow.bands - 1) * span
         self._width = self._core - self._last
-        groups = [(nodes, band * span) for band, nodes in enumerate(blocks)]
+        groups: list[tuple[Sequence[int], int]] = [(nodes, band * span) for band, nodes in enumerate(blocks)]
         groups += [(tip, tip_start), (bordered, self._core), (light, self._dense)]
         self.position = at = {node: start + n for nodes, start in groups for n, node in enumerate(nodes)}
 

@@ -52,7 +52,7 @@ class Plan:
             found = _kept[system] = key, cls(system, utility, surrogate)
         return found[1]
 
-    def model(self, program: Program, data: dict[str, np.ndarray]) -> Any:
+    def model(self, program: Program, data: dict[str, Any]) -> Any:
         """A model of a surrogate's `data`, with a work space of its own."""
         if "structure" in self._own:
             return beams.Beams(space=beams.Space.allocate(self._own["structure"]), **self._own, **data)

@@ -75,6 +75,7 @@ class Program(NamedTuple):
     pattern: Pattern
     logarithmic: bool
     ceiling: float
+    bands: int
     rows: np.ndarray
     variables: np.ndarray
     constant: np.ndarray
@@ -141,6 +142,7 @@ def compile_program(utility: Utility, shape: Shape) -> Program:
         ordering.pattern,
         shape.logarithmic,
         float(shape.ceiling),
+        shape.bands,
         unsigned(at[row] for row in (*rows, *builder.rows)),
         unsigned(at[variable] for variable in (*variables, *builder.bounds)),
         constant,
