@@ -1,4 +1,4 @@
-"""How time and memory grow, and what starting up costs. `speed.py` runs these."""
+"""Threads, growth with the users, arithmetic and starting up. `speed.py` runs these."""
 
 import os
 import subprocess
@@ -8,6 +8,7 @@ import time
 import timeit
 import tracemalloc
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,27 +19,22 @@ from torchpct.scenarios import Scenario
 from torchpct.solvers.starts import matched_filter
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings
+from torchpct.updates.native.batch import Batch
 from torchpct.updates.surrogates import mqft
 
 Row = tuple[str, str]
 
-LARGE = """
-import pathlib, torchpct
-from torchpct.scenarios import Scenario
-network = Scenario.preset("dense", cells=19, users_per_cell=10, tx_antennas=64).draw(1)
-solution = torchpct.solve(network, "slqp(5%)", threads=1)
-# Linux only. getrusage would count the parent's peak too.
-peak = pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-print(peak, solution.solve_seconds, solution.iterations.item(), solution.status[0])
-"""
 FIRST_RUN = """
-import time, torch, torchpct
-channel = torch.randn(1, 2, 1, 1, 2, dtype=torch.complex128, requires_grad=True)
-solve, network, began = torchpct.solve, torchpct.Network(channel), time.perf_counter()
-solution = solve(network, "min", "mqft")
-forward = time.perf_counter() - began
-solution.utility.sum().backward()
-print(forward, time.perf_counter() - began - forward)
+import sys, time, torch, torchpct
+from torchpct.scenarios import Scenario
+network, solve = Scenario.preset("dense").draw(1), torchpct.solve
+began = time.perf_counter()
+if sys.argv[1] == "auto":
+    solve(network, "slqp(10%)")
+else:
+    network = network.replace(channel=network.channel.requires_grad_())
+    solve(network, "slqp(10%)", "mqft", iterations=1).utility.sum().backward()
+print(time.perf_counter() - began)
 """
 
 
@@ -110,27 +106,40 @@ def growth() -> Iterator[Row]:
         "Memory held for the backward pass, solving to a gap of 1e-1 and of 1e-10",
         "{:.1f} and {:.1f} kB a sample".format(*held),
     )
-    peak, elapsed, iterations, status = _python("-c", LARGE)
-    yield (
-        "`auto` on 19 cells, 190 users and 64×2 antennas",
-        f"{int(peak) / 1e6:.2f} GB at the peak, {float(elapsed):.0f} s, {iterations} iterations, {status}",
-    )
+
+
+def peak() -> Iterator[Row]:
+    """The arithmetic of the Newton steps' matrix products alone, over the time of whole V-updates."""
+    square = np.random.default_rng(0).random((1000, 1000))
+    product = torch.from_numpy(square)
+    best = 2 / min(best_time(lambda: square @ square), best_time(lambda: product @ product))
+    yield "A double-precision matrix product by BLAS, for the processor's peak", f"{best:.0f} GFLOP/s"
+    for name, samples, sizes in (
+        ("dense", 64, {}),
+        ("19 cells, 190 users, 64×2", 1, {"cells": 19, "users_per_cell": 10, "tx_antennas": 64}),
+    ):
+        system = units.normalise(Scenario.preset("dense", **sizes).draw(samples, seed=1))
+        beams = matched_filter(system)
+        surrogate, (_, _, users, _, antennas) = (
+            mqft(system, beams, rates.receivers(system, beams)),
+            beams.shape,
+        )
+        batch = partial(Batch, system, SLqP(percentile=10), surrogate, Settings(threads=1))
+        seconds, done = best_time(lambda batch=batch: batch().solve(), 3), batch()
+        done.solve()
+        steps, own = done.jobs[0][1].steps.sum(), users / system.transmitters
+        whitening, pairs = 8 * antennas**2 * (users + antennas / 3), users**2 * (4 * antennas + 6 * own)
+        responses = 8 * 4 * own * antennas * (users + antennas)
+        rate = steps * system.transmitters * (whitening + pairs + responses) / seconds / 1e9
+        result = f"{1e3 * seconds / steps:.3g} ms, at {rate:.0f} GFLOP/s: {rate / best:.0%} of that"
+        yield f"A Newton step of the V-update, {name}", result
 
 
 def start_up() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as cache:
-        first, later = ([float(s) for s in _python("-c", FIRST_RUN, NUMBA_CACHE_DIR=cache)] for _ in range(2))
-    yield (
-        "Compiling the solver, and then its gradient",
-        f"{first[0]:.0f} s and {first[1]:.0f} s; {later[0]:.1f} s and {later[1]:.1f} s once cached",
-    )
+    for method, task in (("auto", "`auto`"), ("mqft", "`mqft` and its gradient")):
+        with tempfile.TemporaryDirectory() as cache:
+            first, later = (float(*_python("-c", FIRST_RUN, method, NUMBA_CACHE_DIR=cache)) for _ in range(2))
+        yield f"The first call of {task}", f"{first:.0f} s to compile, and {later:.1f} s in later processes"
     began = time.perf_counter()
     _python("-m", "torchpct", "--help")
     yield "`torchpct --help`", f"{time.perf_counter() - began:.2f} s"
-
-
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    for part in (threads, growth, start_up):
-        for row in part():
-            print(*row, sep=": ", flush=True)

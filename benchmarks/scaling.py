@@ -4,7 +4,8 @@
     python benchmarks/scaling.py bands sites           some rows
     python benchmarks/scaling.py --against CHECKOUT    beside another version, on the same draws
 
-Each case runs in a process of its own, after a call that loads the compiled code. Linux only.
+Without --against, the rows are written to docs/performance.md. Each case runs in a process of its own,
+after a call that loads the compiled code. Linux only.
 """
 
 import argparse
@@ -15,15 +16,17 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import page
 
 import torchpct
 from torchpct.scenarios import Scenario
 
-MQFT = {"method": "mqft", "iterations": 3, "tolerance": 0}
+MQFT = {"method": "mqft", "iterations": 10, "tolerance": 0}
 ARRAYS = ("channel", "serving", "noise_power", "max_power", "sites", "max_site_power")
 
 
@@ -53,11 +56,11 @@ class Figures(NamedTuple):
 
 def antennas(count: int) -> Case:
     scenario = {"cells": 1, "users_per_cell": 16, "tx_antennas": count}
-    return Case(f"`mqft`, 16 users and {count:,} antennas", scenario, MQFT)
+    return Case(f"10 of `mqft`, 16 users and {count:,} antennas", scenario, MQFT)
 
 
 def bands(count: int) -> Case:
-    return Case(f"`mqft`, dense, {count:,} bands", {"bands": count}, MQFT)
+    return Case(f"10 of `mqft`, dense, {count:,} bands", {"bands": count}, MQFT)
 
 
 SECTORS = {"cells": 19, "sectors": 3, "users_per_cell": 10, "tx_antennas": 32}
@@ -66,13 +69,14 @@ ROWS = {
     "one": Case("`auto`, dense, one sample a call", {}, {}, 16, alone=True),
     "antennas": antennas(1024),
     "bands": bands(128),
-    "sites": Case("`mqft`, 100 sites of 4 antennas, 40 users", {}, MQFT, preset="cell-free"),
+    "sites": Case("10 of `mqft`, 100 sites of 4 antennas, 40 users", {}, MQFT, preset="cell-free"),
     "cells": Case(
         "`auto`, 19 cells, 190 users, 64×2", {"cells": 19, "users_per_cell": 10, "tx_antennas": 64}, {}
     ),
+    "cell-free": Case("`auto`, 100 sites of 4 antennas, 40 users", {}, {}, 4, preset="cell-free"),
     "sectors": Case("`auto`, 57 sectors, 570 users, 32×2", SECTORS, {}),
 }
-LAWS = {"more-antennas": (antennas, (1024, 2048, 4096, 8192)), "more-bands": (bands, (128, 400, 1200))}
+LAWS = {"more-antennas": (antennas, (1024, 8192)), "more-bands": (bands, (128, 1200))}
 
 
 def measure(case: Case, checkout: Path, seed: int) -> Figures:
@@ -99,22 +103,19 @@ def _solve(file: str, case: Case) -> Figures:
     """The best of the runs that fit in two seconds. It uses only names that every version has."""
     network = torchpct.Network(**np.load(file))
     parts = [network[sample] for sample in range(case.samples)] if case.alone else [network]
-    torchpct.solve(Scenario.preset("dense").draw(1), "slqp(10%)", threads=1, **case.options)
+    small = Scenario.preset("dense").draw(1)
+    torchpct.solve(small, "slqp(10%)", threads=1, **case.options)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before, times = _resident("VmRSS"), []
+    before, times, peaks = _resident("VmRSS"), [], []
     while sum(times) < 2:
         began = time.process_time()
         solutions = [torchpct.solve(part, "slqp(10%)", threads=1, **case.options) for part in parts]
         times.append(time.process_time() - began)
-        memory = _resident("VmHWM") - before if len(times) == 1 else memory  # noqa: F821
+        peaks.append(_resident("VmHWM") - before)
     utility, steps = (
         sum(float(getattr(s, key).sum()) for s in solutions) for key in ("utility", "iterations")
     )
-    return Figures(min(times) / case.samples, utility / case.samples, steps / case.samples, memory)
-
-
-def _print(*cells: str) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
+    return Figures(min(times) / case.samples, utility / case.samples, steps / case.samples, peaks[0])
 
 
 def main() -> None:
@@ -139,22 +140,23 @@ def main() -> None:
         *heads,
         *([f"its {head}" for head in (*heads, "time over ours")] if given.against else []),
     ]
-    _print(*heads)
-    _print(*["---"] * len(heads))
-    for name in given.rows or [*ROWS, *LAWS]:
+    page.show(*heads)
+    page.show(*["---"] * len(heads))
+    report = page.show if given.against else partial(page.write, "sizes")
+    for name in given.rows or [*ROWS, *(() if given.against else LAWS)]:
         if name in ROWS:
             ours, cells = measure(ROWS[name], here, given.seed), []
             if given.against:
                 theirs = measure(ROWS[name], given.against.resolve(), given.seed)
                 cells = [*theirs.cells(), f"**{theirs.seconds / ours.seconds:,.1f}×**"]
-            _print(ROWS[name].title, *ours.cells(), *cells)
+            report(ROWS[name].title, *ours.cells(), *cells)
             continue
         make, sizes = LAWS[name]
         found = [measure(make(size), here, given.seed) for size in sizes]
         for size, figures in zip(sizes, found, strict=True):
-            _print(make(size).title, *figures.cells())
+            report(make(size).title, *figures.cells())
         powers = [math.log(found[-1][at] / max(found[0][at], 1e-9), sizes[-1] / sizes[0]) for at in (0, 3)]
-        _print(f"growth with the {make.__name__}", *(f"power {power:.2f}" for power in powers), "", "")
+        report(f"growth with the {make.__name__}", *(f"power {power:.2f}" for power in powers), "", "")
 
 
 if __name__ == "__main__":

@@ -1,18 +1,21 @@
 """Time torchpct beside CVXPY and cvxpylayers, and write the tables and plot of docs/performance.md.
 
-That page gives the method. Run it on a quiet machine: it takes about seven minutes.
+    python benchmarks/speed.py                  every part, in about ten minutes
+    python benchmarks/speed.py climb threads    some parts, whose rows alone are rewritten
+
+That page gives the method. Run it on a quiet machine.
 """
 
 import argparse
-import re
 import time
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import footprint
+import page
 import torch
 from alternatives import Case, Timing, fastest
 from footprint import best_time
@@ -21,14 +24,15 @@ from matplotlib.figure import Figure
 from torchpct import SLqP, solve
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
+from torchpct.solvers.starts import matched_filter
 from torchpct.solvers.step import State, Step
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings
-from torchpct.updates.surrogates import SURROGATES
+from torchpct.updates.surrogates import SURROGATES, Quadratic
 
 ACCURACY = 1e-5
+LADDER = (1e-4, 3e-5, 1e-5, 1e-6)  # of our tolerances
 BATCH = 64  # about what the command line solves at once
-DOCS = Path(__file__).parents[1] / "docs"
 NETWORKS = {
     "paper": (Scenario.preset("paper"), SLqP(count=2)),
     "dense": (Scenario.preset("dense"), SLqP(count=4)),
@@ -44,6 +48,12 @@ class Race(NamedTuple):
     ours: float
     alone: float
     rival: Timing
+
+    def cells(self) -> list[str]:
+        task, ours, alone, (name, theirs, error) = *self[:3], astuple(self.rival)
+        ratios = (f"{ratio:,.{int(ratio < 10)}f}×" for ratio in (theirs / ours, theirs / alone))
+        times = f"{1e3 * ours:.2f}", f"{1e3 * theirs:,.0f}"
+        return [task, *times, f"**{next(ratios)}**", next(ratios), name, f"{error:.0e}" if error else ""]
 
 
 def prepare(name: str, algorithm: str, samples: int) -> tuple[Case, State]:
@@ -66,7 +76,7 @@ def update(name: str, algorithm: str, samples: int) -> Race:
         return maximise(part.system, part.utility, part.surrogate, settings).beams
 
     optimum = case.objective(solved(case, Settings()))
-    ladder = (Settings(accuracy=gap) for gap in (1e-4, 3e-5, 1e-5, 1e-6))
+    ladder = (Settings(accuracy=gap) for gap in LADDER)
     settings = next(
         each for each in ladder if (case.objective(solved(case, each)) >= (1 - ACCURACY) * optimum).all()
     )
@@ -84,6 +94,96 @@ def update(name: str, algorithm: str, samples: int) -> Race:
     alone = sum(map(seconds, torch.arange(samples)[:, None])) / samples
     task = f"{algorithm.upper()} {'iteration' if whole else 'V-update'}, {name}"
     return Race(task, together, alone, fastest(case, optimum, ACCURACY))
+
+
+class Stage(NamedTuple):
+    """One iteration of a climb: the `draws` that are still running, their V-updates and the optima."""
+
+    draws: torch.Tensor
+    case: Case
+    optimum: torch.Tensor
+
+    def only(self, draw: int) -> "Stage":
+        row = (self.draws == draw).nonzero()[:, 0]
+        return Stage(self.draws[row], self.case[row], self.optimum[row])
+
+
+def record(name: str) -> list[Stage]:
+    """The climb that `solve` takes with `mqft`, at its defaults."""
+    scenario, utility = NETWORKS[name]
+    network, stages = scenario.draw(BATCH, seed=7), []
+    ends, whole = solve(network, utility, "mqft").iterations, units.normalise(network)
+    beams = matched_filter(whole)
+    for step in range(int(ends.max())):
+        draws = (ends > step).nonzero()[:, 0]
+        system, start = whole[draws], beams[draws]
+        case = Case(system, utility, SURROGATES["mqft"](system, start, rates.receivers(system, start)))
+        beams[draws] = maximise(system, utility, case.surrogate, Settings()).beams
+        stages.append(Stage(draws, case, case.objective(beams[draws])))
+    return stages
+
+
+@torch.no_grad()
+def replay(stages: list[Stage], settings: Settings) -> list[torch.Tensor]:
+    """Solve each stage from the last one's hint. As in `solve`, it plans anew whenever a draw ends."""
+    draws, system, hint, found = stages[0].draws, replace(stages[0].case.system), None, []
+    for stage in stages:
+        if len(stage.draws) < len(draws):
+            draws, system, hint = (
+                stage.draws,
+                replace(stage.case.system),
+                hint[torch.isin(draws, stage.draws)],
+            )
+        update = maximise(system, stage.case.utility, replace(stage.case.surrogate, hint=hint), settings)
+        hint = update.hint
+        found.append(update.beams)
+    return found
+
+
+def climb(samples: int) -> Iterator[Race]:
+    """The V-updates of whole climbs, and of their first 20 iterations, with `learned` beside those."""
+    stages = record("dense")
+
+    def accurate(settings: Settings) -> bool:
+        pairs = zip(stages, replay(stages, settings), strict=True)
+        return all((s.case.objective(beams) >= (1 - ACCURACY) * s.optimum).all() for s, beams in pairs)
+
+    def seconds(climbs: list[list[Stage]]) -> float:
+        spent = sum(best_time(partial(replay, each, settings), 3) for each in climbs)
+        return spent / sum(len(stage.draws) for each in climbs for stage in each)
+
+    settings = next(filter(accurate, (Settings(accuracy=gap, warm=True) for gap in LADDER)))
+    for task, part in (("whole climbs", stages), ("the first 20 iterations", stages[:20])):
+        singles = [[stage.only(draw) for stage in part if draw in stage.draws] for draw in range(samples)]
+        # CVXPY takes one V-update of each draw, from all along the climb.
+        chosen = [each[len(each) * draw // samples] for draw, each in enumerate(singles)]
+        columns = zip(*(vars(stage.case.surrogate).values() for stage in chosen), strict=True)
+        mixed = Quadratic(*(torch.cat(each) if torch.is_tensor(each[0]) else each[0] for each in columns))
+        case = replace(stages[0].case[:samples], surrogate=mixed)
+        rival = fastest(case, torch.cat([stage.optimum for stage in chosen]), ACCURACY)
+        yield Race(f"MQFT V-updates along {task}, dense", seconds([part]), seconds(singles), rival)
+    yield learned(rival)
+
+
+def closed_form(samples: int) -> Iterator[Race]:
+    """The sum-rate of 16 users at 64×4 antennas with two streams: `auto`'s time to reach WMMSE's utility."""
+    scenario = Scenario.preset("dense", cells=1, users_per_cell=16, tx_antennas=64, rx_antennas=4)
+    network = scenario.draw(samples, seed=7).replace(streams=2)
+    solve(network[0], "sum", "wmmse", iterations=1)
+    theirs = solve(network, "sum", "wmmse")
+
+    def seconds(rows: slice) -> float:
+        goal = theirs.utility[rows] * (1 - ACCURACY)
+        ours = min((solve(network[rows], "sum") for _ in range(3)), key=lambda found: found.solve_seconds)
+        reached = (ours.history >= goal[:, None]).all(0).nonzero()
+        if not len(reached):
+            raise SystemExit("`auto` does not reach the utility of `wmmse`.")
+        return float(ours.seconds[reached[0]]) / len(goal)
+
+    alone = sum(seconds(slice(n, n + 1)) for n in range(samples)) / samples
+    name = f"`wmmse`, {theirs.iterations.double().mean():.0f} iterations"
+    rival = Timing(name, theirs.solve_seconds / samples, 0.0)
+    yield Race("`auto` to the sum-rate of WMMSE, 64×4, two streams", seconds(slice(None)), alone, rival)
 
 
 def gradient(name: str, algorithm: str, samples: int) -> Race:
@@ -123,78 +223,72 @@ def learned(per_update: Timing) -> Race:
         for part in (network, network[0])
     )
     rival = replace(per_update, seconds=20 * per_update.seconds)
-    return Race(f"`learned` ({layers} layers) against 20 MQFT iterations, dense", batch / 256, alone, rival)
+    rival = replace(rival, name=f"{rival.name}; {layers} layers of ours")
+    return Race("`learned` against 20 MQFT iterations, dense", batch / 256, alone, rival)
 
 
-def races(samples: int) -> Iterator[Race]:
+def updates(samples: int) -> Iterator[Race]:
     for name in ("paper", "dense"):
         for algorithm in ("wmse", "mqft"):
-            yield (last := update(name, algorithm, samples))
-    yield learned(last.rival)
+            yield update(name, algorithm, samples)
+
+
+def gradients(samples: int) -> Iterator[Race]:
     for name in ("paper", "dense"):
         yield gradient(name, "mqft", samples)
+
+
+def powers(samples: int) -> Iterator[Race]:
     for name in ("K = 70", "K = 140"):
         for algorithm in ("qft", "lft"):
             yield update(name, algorithm, samples)
 
 
-def plot(results: list[Race], path: Path) -> None:
-    figure = Figure(figsize=(9, 4.4), layout="constrained")
-    axes, rows = figure.subplots(), range(len(results))
-    ours, theirs = [1e3 * race.ours for race in results], [1e3 * race.rival.seconds for race in results]
-    axes.hlines(rows, ours, theirs, color="0.8", zorder=1)
-    axes.scatter(ours, rows, label="torchpct")
-    axes.scatter(theirs, rows, marker="s", label="CVXPY or cvxpylayers")
-    for row, left, right in zip(rows, ours, theirs, strict=True):
-        axes.text((left * right) ** 0.5, row - 0.1, f"{right / left:,.0f}×", ha="center")
-    axes.set(xscale="log", xlabel="ms a sample, one thread", ylim=(len(results) - 0.5, -0.8))
-    axes.set_yticks(rows, [race.task.replace("`", "") for race in results])
+def plot(rows: list[list[str]], path: Path) -> None:
+    """Draw the table of races."""
+    figure = Figure(figsize=(9, 4.8), layout="constrained")
+    axes, places = figure.subplots(), range(len(rows))
+    ours, theirs = ([float(row[column].replace(",", "")) for row in rows] for column in (1, 2))
+    axes.hlines(places, ours, theirs, color="0.8", zorder=1)
+    axes.scatter(ours, places, label="torchpct")
+    axes.scatter(theirs, places, marker="s", label="the alternative")
+    for place, left, right, row in zip(places, ours, theirs, rows, strict=True):
+        axes.text((left * right) ** 0.5, place - 0.15, row[3].strip("*"), ha="center")
+    axes.set(xscale="log", xlabel="ms a sample, one thread", ylim=(len(rows) - 0.5, -0.8))
+    axes.set_yticks(places, [row[0].replace("`", "") for row in rows])
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
     figure.savefig(path, dpi=110)
 
 
+RACES = {"climb": climb, "updates": updates, "gradients": gradients, "powers": powers, "wmmse": closed_form}
+MEASURES = {
+    "threads": footprint.threads,
+    "growth": footprint.growth,
+    "peak": footprint.peak,
+    "start-up": footprint.start_up,
+}
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=16)
-    samples = parser.parse_args().samples
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join([*RACES, *MEASURES])}")
+    parser.add_argument("--samples", type=int, default=16, help=f"draws for each row, at most {BATCH}")
+    given = parser.parse_args()
+    if unknown := set(given.parts) - {*RACES, *MEASURES}:
+        parser.error(f"there is no part {min(unknown)!r}: choose from {', '.join([*RACES, *MEASURES])}")
+    if not 4 <= given.samples <= BATCH:
+        parser.error(f"--samples must be from 4 to {BATCH}")
     torch.set_num_threads(1)
-    lines, results = [], []
-
-    def add(*cells: str) -> None:
-        lines.append(f"| {' | '.join(cells)} |" if cells else "")
-        print(lines[-1], flush=True)
-
-    add(
-        "task", "torchpct, ms", "alternative, ms", "ratio", "ratio for one sample", "alternative", "its error"
-    )
-    add(*["---"] * 7)
-    for race in races(samples):
-        results.append(race)
-        task, ours, alone, rival = race
-        ratios = (f"**{rival.seconds / ours:,.0f}×**", f"{rival.seconds / alone:,.0f}×")
-        add(
-            task,
-            f"{1e3 * ours:.2f}",
-            f"{1e3 * rival.seconds:,.0f}",
-            *ratios,
-            rival.name,
-            f"{rival.error:.0e}",
-        )
-    add()
-    add("measure", "result")
-    add("---", "---")
-    for part in (footprint.threads, footprint.growth, footprint.start_up):
-        for row in part():
-            add(*row)
-
-    plot(results, DOCS / "images" / "speed.png")
-    page = DOCS / "performance.md"
-    tables = "\n".join(lines)
-    page.write_text(
-        re.sub(
-            r"(?s)(?<=<!-- results -->\n).*(?=<!-- end -->)", lambda _: f"\n{tables}\n\n", page.read_text()
-        )
-    )
+    for part in given.parts or [*RACES, *MEASURES]:
+        if part in MEASURES:
+            for row in MEASURES[part]():
+                page.write("measures", *row)
+            continue
+        for race in RACES[part](given.samples):
+            page.write("races", *race.cells())
+        plot(page.rows("races"), page.PAGE.parent / "images" / "speed.png")
 
 
 if __name__ == "__main__":
