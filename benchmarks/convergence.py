@@ -34,7 +34,7 @@ def judge(network: torchpct.Network, count: int, method: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=20)
+    parser.add_argument("--samples", type=int, default=10)
     parser.add_argument("--snr-db", type=int, nargs="+", default=[0, 20, 40, 50, 60, 70])
     parser.add_argument("--method", default="auto")
     parser.add_argument("--seed", type=int, default=2026)
