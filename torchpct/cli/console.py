@@ -49,7 +49,9 @@ def progress_bar() -> "Progress":
     from rich import progress
     from rich.console import Console
 
+    # Older versions of Rich print an empty line when even a disabled bar ends.
     console = Console(stderr=True)
+    console.quiet = not console.is_terminal
     return progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
