@@ -43,6 +43,7 @@ _MOST_STEPS = 8000  # after which a sample gets no more random starts
 _HITS = 12  # climbs that must reach the best peak, if any missed it
 _RESUMES = 2
 _DOUBT = 0.003  # a learned start that was this far from its peak may have chosen a low one
+_LARGE = 200_000  # channel entries in a band, past which a second climb costs seconds
 _FAINT = 1e-6  # an amplitude
 
 
@@ -79,7 +80,8 @@ def _second_order(system: System, utility: Utility, options: Options) -> Run:
     paper = Start(_paper_start, _DEEP_DB if system.gains is None else math.inf)
     if draws < _FIRST_DRAWS:
         # Antennas at both ends give a link a choice of direction, and so more peaks.
-        if learned is not None and system.gains is None and min(system.coupling.shape[4:]) > 1:
+        directed = system.gains is None and min(system.coupling.shape[4:]) > 1
+        if learned is not None and directed and system.coupling[0, 0].numel() <= _LARGE:
             search.explore([Start(partial(_noisier_learned_start, utility))])
         search.explore([paper], selective | ~(search.gain < _DOUBT) | (learned is None))
         return _finish(search, system, options)
