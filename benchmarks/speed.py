@@ -168,13 +168,14 @@ def climb(samples: int) -> Iterator[Race]:
 def closed_form(samples: int) -> Iterator[Race]:
     """The sum-rate of 16 users at 64×4 antennas with two streams: `auto`'s time to reach WMMSE's utility."""
     scenario = Scenario.preset("dense", cells=1, users_per_cell=16, tx_antennas=64, rx_antennas=4)
+    samples //= 4  # WMMSE takes seconds for each
     network = scenario.draw(samples, seed=7).replace(streams=2)
     solve(network[0], "sum", "wmmse", iterations=1)
     theirs = solve(network, "sum", "wmmse")
 
     def seconds(rows: slice) -> float:
         goal = theirs.utility[rows] * (1 - ACCURACY)
-        ours = min((solve(network[rows], "sum") for _ in range(3)), key=lambda found: found.solve_seconds)
+        ours = min((solve(network[rows], "sum") for _ in range(2)), key=lambda found: found.solve_seconds)
         reached = (ours.history >= goal[:, None]).all(0).nonzero()
         if not len(reached):
             raise SystemExit("`auto` does not reach the utility of `wmmse`.")
