@@ -171,3 +171,9 @@ def test_a_climb_that_crawls_or_breaks_down_starts_afresh():
     solution = solve(network, "sum", start=solve(network, "sum", "mqft", iterations=1).beamformers)
     assert set(solution.status) == {Status.CONVERGED}
     torch.testing.assert_close(solution.history[:, -1], solution.utility)
+
+
+def test_the_sum_rate_at_a_high_snr_serves_as_many_users_as_can_align():
+    """Alignment of K single streams needs M + N ≥ K + 1, which is five here."""
+    rates = solve(cells(40, 50, seed=2026)[[4, 20]], "sum").rates
+    assert (rates > 5).sum(1).tolist() == [5, 5]

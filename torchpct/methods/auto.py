@@ -1,7 +1,6 @@
 """`auto`: climb to a peak, and from more starts for the samples that may have a higher one."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -14,12 +13,13 @@ from torchpct.learned.methods import learned_start
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers import peaks
+from torchpct.solvers.draws import DEEP_DB, SHALLOW_DB, drawn, evened
 from torchpct.solvers.floors import ascend_above_floors
 from torchpct.solvers.implicit import PEAK_TOLERANCE, attach
 from torchpct.solvers.method import CLIMBING, EVERY_PROBLEM, Feature, method
 from torchpct.solvers.run import Options, Run
 from torchpct.solvers.search import Search, Start
-from torchpct.solvers.starts import matched_filter, nudged, random_start, scattered
+from torchpct.solvers.starts import matched_filter, nudged
 from torchpct.updates.backends import is_native
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
@@ -28,18 +28,10 @@ ITERATIONS = 500
 TOLERANCE, _FIRST_ORDER_TOLERANCE = 1e-8, 1e-6
 _FEW = 50  # a limit on the iterations that leaves no room to converge
 _STRONG = 10**4.5  # the median SNR from which first-order steps crawl
-_DEEP_DB, _SHALLOW_DB = 10, 20  # where annealed starts begin
-# Whether one message is favoured, and the SNR. Each kind misses peaks that another finds.
-_BEAM_KINDS = (
-    (False, _SHALLOW_DB),
-    (True, math.inf),
-    (False, _SHALLOW_DB),
-    (False, math.inf),
-    (False, _DEEP_DB),
-)
 _EFFORT = 14_000  # channel entries times random starts
 _FIRST_DRAWS, _ROUND, _MOST_DRAWS = 5, 10, 95
 _MOST_STEPS = 8000  # after which a sample gets no more random starts
+_EVENED, _ALIGNED = 18, 10**2.5  # how many such starts, and the median SNR from which they pay
 _HITS = 12  # climbs that must reach the best peak, if any missed it
 _RESUMES = 2
 _DOUBT = 0.003  # a learned start that was this far from its peak may have chosen a low one
@@ -77,7 +69,7 @@ def _second_order(system: System, utility: Utility, options: Options) -> Run:
     selective = greedy.rewards_selection(system, utility)
     if greedy.handles(system):
         search.explore([Start(partial(greedy.start, utility=utility))], selective)
-    paper = Start(_paper_start, _DEEP_DB if system.gains is None else math.inf)
+    paper = Start(_paper_start, DEEP_DB if system.gains is None else math.inf)
     if draws < _FIRST_DRAWS:
         # Antennas at both ends give a link a choice of direction, and so more peaks.
         directed = system.gains is None and min(system.coupling.shape[4:]) > 1
@@ -87,13 +79,16 @@ def _second_order(system: System, utility: Utility, options: Options) -> Run:
         return _finish(search, system, options)
 
     informed = search.best.history[0]
-    search.explore([paper, *_drawn(system, options.seed, range(_FIRST_DRAWS))])
+    search.explore([paper, *drawn(system, options.seed, range(_FIRST_DRAWS))])
     # Greedy on/off has tried every link as a seed, so it needs no help unless it was beaten.
     trusted = selective & (search.best.history[0] == informed) & (system.gains is not None)
+    if system.gains is None:
+        crowded = selective & (search.hits < search.tried) & (system.snr.median(1).values > _ALIGNED)
+        search.explore(evened(system, options.seed, min(draws, _EVENED), options.threads), crowded)
     for first in range(_FIRST_DRAWS, draws, _ROUND):
         unsettled = (search.hits < search.tried.clamp(max=_HITS)) & ~trusted
         unsettled &= search.best.iterations < _MOST_STEPS
-        search.explore(_drawn(system, options.seed, range(first, min(first + _ROUND, draws))), unsettled)
+        search.explore(drawn(system, options.seed, range(first, min(first + _ROUND, draws))), unsettled)
     return _finish(search, system, options)
 
 
@@ -116,7 +111,7 @@ def _first_order(system: System, utility: Utility, options: Options, brief: bool
     search = _begin(system, utility, options, "mqft", learned)
     if options.start is None:
         search.explore([] if learned is None else [Start(_paper_start)])
-        search.explore([Start(_paper_start, _SHALLOW_DB)], system.snr.median(1).values > _STRONG)
+        search.explore([Start(_paper_start, SHALLOW_DB)], system.snr.median(1).values > _STRONG)
     tolerance = _FIRST_ORDER_TOLERANCE if options.tolerance is None else options.tolerance
     settings = Settings(options.backend, threads=options.threads)
     return peaks.verified(system, utility, _finish(search, system, options, 0), settings, tolerance)
@@ -142,7 +137,7 @@ def _begin(
 
 def _finish(search: Search, system: System, options: Options, resumes: int = _RESUMES) -> Run:
     """Add the random starts that were asked for, which are other draws than those of the search itself."""
-    search.explore(_drawn(system, options.seed, range(_MOST_DRAWS, _MOST_DRAWS + options.starts - 1)))
+    search.explore(drawn(system, options.seed, range(_MOST_DRAWS, _MOST_DRAWS + options.starts - 1)))
     # A climb that broke down or crawls mostly recovers when its trust region and scales start afresh.
     for _ in range(resumes):
         status, finite = search.best.status, search.best.history[0].isfinite()
@@ -166,17 +161,3 @@ def _last_answer(system: System) -> Tensor:
     """The last time slot's beams, in which a user who was left out can come back."""
     assert system.previous is not None
     return system.fit_budgets(system.previous + _FAINT * matched_filter(system))
-
-
-def _drawn(system: System, seed: int, numbers: Iterable[int]) -> list[Start]:
-    """Random starts, of each kind in turn. Power control gains nothing from added noise."""
-
-    def beams(number: int, favoured: bool, part: System) -> Tensor:
-        generator = torch.Generator().manual_seed((seed + 7919 * number) % 2**63)
-        if not favoured:
-            return scattered(part, generator)
-        return random_start(part, generator, number // 2 % part.beam_shape[2])
-
-    kinds = _BEAM_KINDS if system.gains is None else ((False, math.inf), (True, math.inf))
-    chosen = {number: kinds[number % len(kinds)] for number in numbers}
-    return [Start(partial(beams, number, favoured), snr_db) for number, (favoured, snr_db) in chosen.items()]

@@ -22,13 +22,13 @@ _ENTRIES = 2**21  # of the channel, in the copies that climb together
 
 
 class Start(NamedTuple):
-    """What makes the beams, and the median SNR to which noise is added for a first climb, if it is higher.
+    """What makes the beams or climbs to them, and the median SNR that added noise first leaves.
 
     Noise that falls in stages merges the many peaks of a high SNR, and mostly leads to one of the higher.
     The more there is, the fewer peaks can be reached.
     """
 
-    beams: Callable[[System], Tensor]
+    beams: Callable[[System], Tensor | Run]
     snr_db: float = math.inf
 
 
@@ -63,8 +63,10 @@ class Search:
         for at in range(0, len(starts), together):
             group = starts[at : at + together]
             copies = system if len(group) == 1 else self._system[rows.repeat(len(group))]
-            beams = torch.cat([start.beams(system) for start in group])
+            made = [start.beams(system) for start in group]
+            beams = torch.cat([each.beams if isinstance(each, Run) else each for each in made])
             beams, spent = self._anneal(copies, beams, [start.snr_db for start in group])
+            spent += torch.cat([each.iterations if isinstance(each, Run) else 0 * rows for each in made])
             run = self._climb(copies, beams, None)
             history = torch.stack(run.history)
             for part in torch.arange(len(copies), device=rows.device).split(len(rows)):
