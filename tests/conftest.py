@@ -1,7 +1,9 @@
+import logging
 import shutil
 import sys
 from pathlib import Path
 
+import kernels
 import pytest
 import torch
 from hypothesis import settings
@@ -11,6 +13,14 @@ settings.load_profile("seeded")
 
 # The problems are small, and test workers share the cores.
 torch.set_num_threads(1)
+# Whichever test first needs a kernel would otherwise find a note of it among its messages.
+logging.getLogger("torchpct").addFilter(kernels.is_news)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    if workers := session.config.getoption("numprocesses", None):
+        kernels.compile_all(workers)
 
 
 @pytest.fixture

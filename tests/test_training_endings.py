@@ -91,7 +91,7 @@ def test_a_run_of_the_first_release_resumes(capsys):
     fit(f"--ckpt_path={old}", "--out=net.pt")
     out, err = capsys.readouterr()
     assert "from 0.6705 at step 3" in out  # the score that it stored
-    assert not err
+    assert all("newer than your current Lightning" in line for line in err.splitlines())
     assert 0 < (weights(LAST) - weights(old)).abs().max() < 0.05
 
 

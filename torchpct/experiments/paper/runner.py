@@ -46,7 +46,7 @@ def reproduce(
             raise InputError(f"{path} holds other measurements than {name} makes: move it, or change --out.")
         data = {key: np.concatenate([data[key], values]) if data else values for key, values in new.items()}
         with atomic_path(path) as temporary:
-            np.savez(temporary, allow_pickle=False, format_version=FORMAT_VERSION, seed=seed, **data)
+            np.savez(temporary, format_version=FORMAT_VERSION, seed=seed, **data)
     report(draws)
 
     data = {key: values[:draws] for key, values in data.items()}
