@@ -32,7 +32,7 @@ _EFFORT = 14_000  # channel entries times random starts
 _FIRST_DRAWS, _ROUND, _MOST_DRAWS = 5, 10, 95
 _MOST_STEPS = 8000  # after which a sample gets no more random starts
 _EVENED, _ALIGNED = 18, 10**2.5  # how many such starts, and the median SNR from which they pay
-_HITS = 12  # climbs that must reach the best peak, if any missed it
+_HITS, _ALIGNED_HITS = 12, 40  # climbs that must reach the best peak, if any missed it
 _RESUMES = 2
 _DOUBT = 0.003  # a learned start that was this far from its peak may have chosen a low one
 _LARGE = 200_000  # channel entries in a band, past which a second climb costs seconds
@@ -82,11 +82,14 @@ def _second_order(system: System, utility: Utility, options: Options) -> Run:
     search.explore([paper, *drawn(system, options.seed, range(_FIRST_DRAWS))])
     # Greedy on/off has tried every link as a seed, so it needs no help unless it was beaten.
     trusted = selective & (search.best.history[0] == informed) & (system.gains is not None)
+    # Where beams can align their interference, the highest peak is often the hardest to hit.
+    aligned = (system.snr.median(1).values > _ALIGNED) & (system.gains is None)
+    hits = torch.where(aligned, _ALIGNED_HITS, _HITS)
     if system.gains is None:
-        crowded = selective & (search.hits < search.tried) & (system.snr.median(1).values > _ALIGNED)
+        crowded = selective & aligned & (search.hits < search.tried)
         search.explore(evened(system, options.seed, min(draws, _EVENED), options.threads), crowded)
     for first in range(_FIRST_DRAWS, draws, _ROUND):
-        unsettled = (search.hits < search.tried.clamp(max=_HITS)) & ~trusted
+        unsettled = (search.hits < search.tried.minimum(hits)) & ~trusted
         unsettled &= search.best.iterations < _MOST_STEPS
         search.explore(drawn(system, options.seed, range(first, min(first + _ROUND, draws))), unsettled)
     return _finish(search, system, options)
