@@ -54,7 +54,7 @@ def report(label: str, reference: str, solution: torchpct.Solution, best: torch.
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=40)
-    parser.add_argument("--seed", type=int, default=2028)
+    parser.add_argument("--seed", type=int, default=2030)
     args = parser.parse_args()
 
     print("| network, SNR, utility | best of | share | worst sample | ms a sample |\n|---|---|---|---|---|")

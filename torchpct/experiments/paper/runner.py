@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
@@ -46,7 +47,8 @@ def reproduce(
             raise InputError(f"{path} holds other measurements than {name} makes: move it, or change --out.")
         data = {key: np.concatenate([data[key], values]) if data else values for key, values in new.items()}
         with atomic_path(path) as temporary:
-            np.savez(temporary, format_version=FORMAT_VERSION, seed=seed, **data)
+            stored: dict[str, Any] = {"format_version": FORMAT_VERSION, "seed": seed, **data}
+            np.savez(temporary, **stored)
     report(draws)
 
     data = {key: values[:draws] for key, values in data.items()}
