@@ -102,6 +102,7 @@ def expected(method, utility, order):
     double = nn.load("learned").double() if method == "learned" else None
     short = double is not None or (method, utility) == ("auto", "hybrid")
     loss, step = along_a_line(method, "native", utility, double), 1e-5 if short else 1.5e-3
+    step = 2e-4 if method == "unrolled-mqft" else step  # its nearest kink is beyond 5e-4
     if order == 0:
         return loss(ZERO).item()
     below, above = (loss(ZERO + t) if order == 1 else backward(loss, ZERO + t) for t in (-step, step))

@@ -35,8 +35,8 @@ def loss(network, text, algorithm, settings, change, offset=None):
         parse_utility(text),
     )
     step = Step(algorithm)
-    # LFT reads its weights from the receivers, and a long step on a silent link's would lower the utility.
-    receiver_step = 0.005 if algorithm == "lft" else 0.05
+    # LFT reads its weights from the receivers, and in crowded cells a long step lowers the utility.
+    receiver_step = 0.005 if algorithm == "lft" and network.serving.shape[-1] > 6 else 0.05
     parameters = {"extrapolation": 0.1 + change[1], "receiver_step": receiver_step + change[2]}
     state = State.at(system, utility, 0.7 * matched_filter(system))
     for _ in range(2):
