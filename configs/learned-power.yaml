@@ -8,7 +8,6 @@ model:
   depths: [14, 14, 28]
 data:
   batch_size: 16
-  # The first stage's controller already serves plain low percentiles, so this trains the other.
   utility: [sum, sum, pf, geomean, alpha_fair(2), sum + 10*slqp(25%), slqp(75%), mean(per_cell(min))]
   train:
     - &cells
@@ -24,6 +23,12 @@ data:
       users_per_cell: [1, 2, 3]
       bands: [2, 3]
       utility: [slqp(count=1), slqp(10%), slqp(25%), sum, pf]
+    # Low percentiles, which have a controller of their own.
+    - weight: 4
+      preset: percentile-grid
+      users_per_cell: [1, 2, 3, 4, 5, 6, 8, 10]
+      utility: &low [slqp(count=1), slqp(count=1), slqp(5%), slqp(10%), slqp(10%), slqp(15%), slqp(25%), slqp(25%), slqp(50%)]
+    - {<<: *cells, preset: power-control, users_per_cell: [1, 2, 3, 5, 8, 12], uplink: false, utility: *low}
     # Links that all disturb each other about equally.
     - weight: 1
       preset: power-control
@@ -33,11 +38,13 @@ data:
       path_loss_exponent: [0, 1, 2]
       max_power_dbm: [-20, 0, 20]
   validation:
+    few: {preset: percentile-grid, users_per_cell: 2, utility: slqp(25%)}
+    many: {preset: percentile-grid, users_per_cell: 10, utility: slqp(10%)}
     sum: {preset: power-control, spacing_m: 500, users_per_cell: 3, utility: sum}
     fair: {preset: power-control, spacing_m: 500, utility: geomean}
     mixed: {preset: power-control-150, utility: sum + 10*slqp(25%)}
     bands: {preset: power-control, spacing_m: 500, users_per_cell: 3, bands: 3, utility: slqp(10%)}
 baselines: [full-power]
 trainer:
-  max_steps: 600
-  val_check_interval: 200
+  max_steps: 2000
+  val_check_interval: 500

@@ -52,10 +52,13 @@ class Percentile(NamedTuple):
     Attributes:
         size: K_q.
         everyone: the users, as one part.
+        lifted: whether the level is free of the users below it. In format 1 they pull it down, which
+            favours them by a few per cent.
     """
 
     size: Tensor
     everyone: Partition
+    lifted: bool
 
     def begin(self, live: Tensor) -> Any:
         """What it carries from layer to layer: K_q less the users with no channel."""
@@ -70,6 +73,10 @@ class Percentile(NamedTuple):
         down_error, up_error = (total(level * each) - each for each in (down, up))
         # log a, were the user raised to the level. Where it is positive, the user should stay that far below.
         excess = log_weight + up_error
+        if self.lifted:
+            # A Newton step to the level at which the errors, less the shortfalls, have a mean of 0.
+            lift = total(level * excess.clamp(min=0)) / total(level * less(excess, 0)).clamp(min=0.5)
+            down_error, up_error, excess = down_error + lift, up_error + lift, excess + lift
         features = [log_weight, excess, to_threshold]
         return Wish(down_error, up_error, excess.clamp(min=0), None, level, count, features), count
 

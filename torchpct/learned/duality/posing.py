@@ -42,7 +42,8 @@ def pose(
     demand: Demand
     count = utility._plain_count(users)
     if percentile_only or (count and 2 * count <= users + 1 and _is_plain(system)):
-        demand = _percentile(count or SLqP(percentile=25).count_for(users), users, like.dtype, like.device)
+        count = count or SLqP(percentile=25).count_for(users)
+        demand = _percentile(count, users, not percentile_only, like.dtype, like.device)
     else:
         demand = _gradient(system, utility, by_link(torch.arange(users, device=system.device)[None]), like)
     return Setting(
@@ -86,9 +87,9 @@ def _constant(function: Any) -> Any:
 
 
 @_constant
-def _percentile(count: int, users: int, dtype: torch.dtype, device: torch.device) -> Percentile:
+def _percentile(count: int, users: int, lifted: bool, dtype: torch.dtype, device: torch.device) -> Percentile:
     everyone = Partition(torch.zeros(1, users, dtype=torch.long, device=device), 1)
-    return Percentile(torch.full((1, 1), count, dtype=dtype, device=device), everyone)
+    return Percentile(torch.full((1, 1), count, dtype=dtype, device=device), everyone, lifted)
 
 
 @_constant
