@@ -257,12 +257,3 @@ def test_multipliers_keep_finite_gradients_where_users_are_switched_off():
     model.truncate = True
     model.trace(posed(network, "sum + 10*slqp(25%)"), 14).rates[-1].sum().backward()
     assert all(weight.grad.isfinite().all() for weight in model.general.parameters())
-
-
-def test_the_cache_of_the_compiled_layers_watches_every_kernel():
-    from torchpct.learned.duality.compiled import driver
-
-    modules = Path(driver.__file__).parent.glob("*.py")
-    assert {path for path in modules if "native.jit import" in path.read_text()} - set(driver.SOURCES) == {
-        Path(driver.__file__).with_name("__init__.py")
-    }

@@ -1,9 +1,6 @@
 """V-updates that start from the last one, against cold ones, and the cache of the compiled solver."""
 
-import ast
-import importlib
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 import torch
@@ -16,7 +13,6 @@ from torchpct.solvers.starts import matched_filter
 from torchpct.solvers.step import State, Step
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings
-from torchpct.updates.native import interior, jit
 from torchpct.updates.surrogates import SURROGATES
 
 WARM = Settings(warm=True)
@@ -66,18 +62,3 @@ def test_a_climb_is_that_of_cold_steps_and_ignores_the_batch(preset, algorithm):
     )
     torch.testing.assert_close(together.utility, state.utility, rtol=1e-5, atol=0)
     torch.testing.assert_close(together.utility[1:2], alone.utility, rtol=1e-9, atol=0)
-
-
-def test_the_cache_is_named_after_every_file_that_kernels_read_from():
-    """A kernel's module may take nothing from an unlisted file."""
-    sources = jit.compiled_sources()
-    assert Path(interior.__file__) in sources
-    for path in sources:
-        if "@kernel" not in (text := path.read_text()) and "@inline" not in text:
-            continue
-        for node in ast.walk(ast.parse(text)):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchpct"):
-                assert Path(importlib.import_module(node.module).__file__) in sources, (
-                    path.name,
-                    node.module,
-                )

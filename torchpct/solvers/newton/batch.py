@@ -18,7 +18,6 @@ from torchpct.solvers.newton.links import Links
 from torchpct.updates.interface import Settings
 from torchpct.updates.native.batch import Batch
 from torchpct.updates.native.epigraph import Work
-from torchpct.updates.native.jit import prepare
 from torchpct.updates.native.plan import array
 from torchpct.updates.native.simd import aligned, padded
 from torchpct.updates.surrogates import Fractional, Quadratic, Surrogate
@@ -76,7 +75,7 @@ def run(
         spaces = make_medium(), make_model(program), program, Work.allocate(program)
         return climb.Climber(*spaces, batch.jobs[job][1], links, Krylov.allocate(2 * links.base.size), course)
 
-    compiled = prepare(climb.climb, type(surrogate), lambda: (equip(0), 0, 0))
+    compiled = climb.climb.prepare(type(surrogate), lambda: (equip(0), 0, 0))
     sizes = [len(job.samples) for _, job in batch.jobs]
     _share_out(
         compiled, equip, sizes, min(threads or torch.get_num_threads(), samples), batch.stop, course.steps

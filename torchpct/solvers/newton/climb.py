@@ -32,10 +32,11 @@ from torchpct.solvers.newton.links import (
 from torchpct.solvers.newton.medium import hear, listen, pose, press, tune
 from torchpct.updates.native.epigraph import Work, load, utility
 from torchpct.updates.native.interior import Job, factorise_answer, solve_sample
-from torchpct.updates.native.jit import entry, inline, kernel, paste
+from torchpct.updates.native.jit import Entry, inline, kernel, paste
 from torchpct.updates.native.ldl import solve
 from torchpct.updates.native.model import pull, push, spent
 from torchpct.updates.native.program import Program
+from torchpct.updates.native.structs import fields
 
 _TIGHTEST, _LOOSEST = 1e-11, 1e-4  # the V-update's gap, which follows the gain in sight
 _SOLVED = 1e-5
@@ -82,7 +83,7 @@ class Climber(NamedTuple):
     course: Course
 
 
-@entry
+@Entry
 def climb(climber: Climber, first: int, last: int) -> None:
     """Climb for a range of the job's samples."""
     for index in range(first, last):
@@ -93,7 +94,7 @@ def climb(climber: Climber, first: int, last: int) -> None:
 @paste
 def _ascend(climber: Climber, index: int) -> float:
     """Climb until the measure of stationarity is below the tolerance, and return that measure."""
-    medium, model, program, work, job, links, krylov, course = climber
+    medium, model, program, work, job, links, krylov, course = fields(climber)
     sample, tolerance = job.samples[index], course.tolerance
     best, typical = _begin(climber, sample)  # the utility
     base, size, rise, far = -np.inf, 1.0, 0.0, _FAR  # F and its last rise
@@ -181,7 +182,7 @@ def _foresee(course: Course, sample: int, share: float) -> None:
 @inline
 def _begin(climber: Climber, sample: int) -> tuple[float, float]:
     """Aim at the start's receivers. Returns its utility, and an SINR that is small enough to be typical."""
-    medium, _, program, work, job, links, _, _ = climber
+    medium, _, program, work, job, links, _, _ = fields(climber)
     tune(medium, sample)
     load(program, work, job.parameters[sample])
     value, typical = _appraise(climber, sample, -np.inf, 1.0), 1.0
@@ -197,7 +198,7 @@ def _begin(climber: Climber, sample: int) -> tuple[float, float]:
 @kernel
 def _appraise(climber: Climber, sample: int, best: float, typical: float) -> float:
     """Keep the latest beams unless their utility is below `best`, and return the higher of the two."""
-    medium, model, program, work, job, links, _, course = climber
+    medium, model, program, work, job, links, _, course = fields(climber)
     listen(medium, sample, links)
     whiten(links)
     for link in range(len(links.sinr)):
@@ -225,7 +226,7 @@ def _record(climber: Climber, sample: int) -> None:
 @inline
 def _linearise(climber: Climber, index: int) -> tuple[float, float]:
     """Make the latest V-update the base. Returns the typical SINR, and the gain that silent links hide."""
-    medium, model, program, work, job, links, krylov, _ = climber
+    medium, model, program, work, job, links, krylov, _ = fields(climber)
     factorise_answer(model, program, work, job, index)
     prices = 0.0
     for link in range(len(links.price)):
@@ -274,7 +275,7 @@ def _plan(
 @paste
 def _multiply(climber: Climber, sample: int, vector: np.ndarray, product: np.ndarray) -> None:
     """Set `product` to T times `vector`."""
-    medium, _, program, work, _, links, _, _ = climber
+    medium, _, program, work, _, links, _, _ = fields(climber)
     _answer(climber, sample, vector)
     hear(medium, sample, links)
     for link in range(len(links.price)):
@@ -285,7 +286,7 @@ def _multiply(climber: Climber, sample: int, vector: np.ndarray, product: np.nda
 @kernel
 def _answer(climber: Climber, sample: int, vector: np.ndarray) -> None:
     """How the V-update's point (`change`) and multipliers (`work.step`) follow the move `vector`."""
-    medium, model, program, work, _, links, _, _ = climber
+    medium, model, program, work, _, links, _, _ = fields(climber)
     for node in range(len(work.step)):
         work.step[node] = 0.0
     for link in range(len(links.price)):

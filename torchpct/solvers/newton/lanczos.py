@@ -10,6 +10,7 @@ import numpy as np
 
 from torchpct.updates.native.jit import inline, kernel
 from torchpct.updates.native.simd import WIDTH, aligned, fill, fma, load, padded, store, total
+from torchpct.updates.native.structs import fields
 
 _MOST_VECTORS = 400
 
@@ -89,7 +90,7 @@ def restrict(krylov: Krylov, count: int, radius: float, shift: float) -> tuple[f
 @inline
 def _shifted_solve(krylov: Krylov, count: int, shift: float) -> tuple[float, float]:
     """‖x‖ and xᵀ(I − T + shift)⁻¹x for the step x. The first is infinite unless that matrix is definite."""
-    _, diagonal, beside, weights, pivots = krylov
+    _, diagonal, beside, weights, pivots = fields(krylov)
     carried, lost = beside[0], 0.0
     for row in range(count):
         pivots[row] = diagonal[row] + shift - lost

@@ -13,7 +13,7 @@ from torchpct.network.system import System
 from torchpct.updates.interface import Settings
 from torchpct.updates.native import interior
 from torchpct.updates.native.epigraph import Work
-from torchpct.updates.native.jit import prepare
+from torchpct.updates.native.jit import Entry
 from torchpct.updates.native.plan import Plan, array
 from torchpct.updates.native.program import Program
 from torchpct.updates.surrogates import Quadratic, Surrogate
@@ -147,7 +147,7 @@ class Batch:
             "leak": np.zeros((0, 0, 0, 0)) if surrogate.leak is None else array(surrogate.leak),
         }
 
-    def _run(self, function: Any, anchor: np.ndarray, *rest: Any) -> None:
+    def _run(self, function: Entry, anchor: np.ndarray, *rest: Any) -> None:
         data, spare = self._data(anchor), self._plan.spare
 
         def arguments(index: int) -> tuple[Any, ...]:
@@ -161,7 +161,7 @@ class Batch:
             if self._keep:
                 spare[index] = given[0]._replace(**dict.fromkeys(data)), given[2]
 
-        compiled = prepare(function, type(self.surrogate), lambda: arguments(0))
+        compiled = function.prepare(type(self.surrogate), lambda: arguments(0))
         if (self.threads == 1 or len(self.jobs) == 1) and len(self._plan.offset[0]) < _LONG:
             for index in range(len(self.jobs)):
                 run(index)

@@ -27,7 +27,7 @@ from torchpct.updates.native.epigraph import (
     start,
     utility,
 )
-from torchpct.updates.native.jit import entry, inline, kernel, paste
+from torchpct.updates.native.jit import Entry, inline, kernel, paste
 from torchpct.updates.native.ldl import clear, factorise, solve
 from torchpct.updates.native.model import advance, begin, curvature, evaluate, fit, keep, pull, push, spent
 from torchpct.updates.native.program import Program
@@ -89,7 +89,7 @@ class Job(NamedTuple):
         return cls(samples.copy(), sinr, offset, parameters, iterate, slack, size, gap, value, steps, stop)
 
 
-@entry
+@Entry
 def maximise(model: Any, program: Program, work: Work, job: Job, accuracy: float) -> None:
     """Solve each sample to a relative gap of `accuracy`, warm where the job holds an answer."""
     for index in range(len(job.samples)):
@@ -169,7 +169,7 @@ def _attempt(
     return best
 
 
-@entry
+@Entry
 def differentiate(
     model: Any,
     program: Program,

@@ -7,6 +7,7 @@ import numpy as np
 from torchpct.updates.native.jit import inline, kernel, paste
 from torchpct.updates.native.ordering import BLOCK, Pattern
 from torchpct.updates.native.simd import WIDTH, aligned, fill, fma, get, load, put, store, total
+from torchpct.updates.native.structs import fields
 
 # The matrix is singular to working precision near the solution, so pivots are kept above the rounding.
 _SMALLEST_PIVOT = 1e-15
@@ -53,7 +54,7 @@ def _invert(pivot: float, magnitude: float, sign: float) -> float:
 
 @kernel
 def factorise(matrix: Matrix) -> None:
-    pattern, entries, dense, inverse, magnitude, _, _ = matrix
+    pattern, entries, dense, inverse, magnitude, _, _ = fields(matrix)
     first, update = pattern.first, 0
     for node in range(len(magnitude)):
         magnitude[node] = abs(entries[pattern.diagonal[node]])
@@ -131,7 +132,7 @@ def _update_block(matrix: Matrix, top: int, sources: np.ndarray) -> None:
 @paste
 def _eliminate_block(matrix: Matrix, top: int) -> None:
     """Factorise the block's corner on the diagonal, move its L to `corners`, and apply it to the block."""
-    pattern, _, dense, inverse, magnitude, _, corners = matrix
+    pattern, _, dense, inverse, magnitude, _, corners = fields(matrix)
     corner, left = corners[top // BLOCK], top - pattern.shift[top]
     for i in range(BLOCK):
         row = top + i
@@ -153,7 +154,7 @@ def _eliminate_block(matrix: Matrix, top: int) -> None:
 @kernel
 def solve(matrix: Matrix, vector: np.ndarray) -> None:
     """Replace `vector` with the solution for it, after `factorise`."""
-    pattern, entries, dense, inverse, _, _, corners = matrix
+    pattern, entries, dense, inverse, _, _, corners = fields(matrix)
     first, neighbour = pattern.first, pattern.neighbour
     for index in range(len(pattern.sparse)):
         factor = vector[pattern.sparse[index]] * inverse[pattern.sparse[index]]

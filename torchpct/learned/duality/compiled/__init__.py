@@ -24,7 +24,6 @@ from torchpct.learned.duality.compiled.recording import room
 from torchpct.learned.duality.layer import Setting
 from torchpct.learned.duality.rows import Partition
 from torchpct.network.system import System
-from torchpct.updates.native.jit import prepare
 
 # A call takes samples with about this many channel entries, so that Ctrl-C never waits long.
 _CALL_ENTRIES = 2**17
@@ -67,7 +66,7 @@ def run(
         np.empty((samples, users * plain)),
     )
     bench = _bench(shape, numbers)
-    kernel = prepare(driver.run, Bench, lambda: (bench, batch, answers, 0, 0))
+    kernel = driver.run.prepare(Bench, lambda: (bench, batch, answers, 0, 0))
     size = max(1, min(_CALL_ENTRIES * samples // system.coupling.numel(), -(-samples // threads)))
     firsts = range(0, samples, size)
 

@@ -1,6 +1,5 @@
 """The compiled loop over samples and layers: the twin of `_run_in_pytorch` in `running.py`."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,18 +9,8 @@ from torchpct.learned.duality.compiled.correcting import Layout
 from torchpct.learned.duality.compiled.filters import Side, arrange
 from torchpct.learned.duality.compiled.lanes import WIDTH, fill, get, load, put, store
 from torchpct.learned.duality.compiled.responding import Rows, Vectors
-from torchpct.updates.native import jit
-from torchpct.updates.native.jit import entry_from, kernel
-
-_HERE = Path(__file__).parent
-SOURCES = (
-    *(
-        _HERE / f"{name}.py"
-        for name in ("codes", "correcting", "driver", "exact", "filters", "lanes", "machine", "responding")
-    ),
-    _HERE.parent / "constants.py",
-    Path(jit.__file__),
-)
+from torchpct.updates.native.jit import Entry, kernel
+from torchpct.updates.native.structs import fields
 
 
 class Bench(NamedTuple):
@@ -99,15 +88,14 @@ class Answers(NamedTuple):
     exact: np.ndarray
 
 
-@entry_from(SOURCES)
+@Entry
 def run(bench: Bench, batch: Batch, answers: Answers, first: int, stop: int) -> None:
     """Answer these samples."""
     m, at, rows, vectors = bench.memory, bench.at, bench.rows, bench.vectors
     beams, count, depth = vectors.beams, at.bands * at.links, answers.rates.shape[1] - 1
     for sample in range(first, stop):
         _load(bench, batch, sample)
-        # Numba would compile a callee once more for a literal, so constants go as NumPy scalars.
-        machine.run(m, bench.begin, at, bench.sources, beams, np.int64(0))
+        machine.run(m, bench.begin, at, bench.sources, beams, 0)
         best, step = -np.inf, 0
         for step in range(depth + 1):
             if step != 1:
@@ -153,12 +141,12 @@ def _load(bench: Bench, batch: Batch, sample: int) -> None:
         column += size
     if batch.signal.size:
         signal, cross = batch.signal[sample], batch.cross[sample]
-        responding.scale_gains(m, bench.at, bench.rows, np.int64(-1), vectors.beams, signal, cross)
+        responding.scale_gains(m, bench.at, bench.rows, -1, vectors.beams, signal, cross)
         return
     channel, sending, receiving = batch.channel[sample], batch.sending[sample], batch.receiving[sample]
-    arrange(bench.steer, channel, sending, receiving, batch.clusters[sample], np.bool_(True))
-    arrange(bench.listen, channel, receiving, sending, batch.apertures[sample], np.bool_(False))
-    for each in vectors:
+    arrange(bench.steer, channel, sending, receiving, batch.clusters[sample], True)
+    arrange(bench.listen, channel, receiving, sending, batch.apertures[sample], False)
+    for each in fields(vectors):
         responding.clear(each)
     for link in range(batch.receivers.shape[1]):
         for antenna in range(batch.receivers.shape[2]):

@@ -69,7 +69,7 @@ def whole(value: Any, split: bool) -> Any:
 
 @kernel
 def arrange(
-    side: Side, channel: np.ndarray, near: np.ndarray, far: np.ndarray, masks: np.ndarray, sending: np.bool_
+    side: Side, channel: np.ndarray, near: np.ndarray, far: np.ndarray, masks: np.ndarray, sending: bool
 ) -> None:
     """Take in a sample's channel [F, R, B, N, M], each link's sites, and masks [K, A] that may be empty."""
     packed, members, counts, places = side.channel, side.members, side.counts, side.places
@@ -117,7 +117,7 @@ def make(
     m: np.ndarray,
     weights: int,
     streams: int,
-    backwards: np.bool_,
+    backwards: bool,
 ) -> None:
     """Leave in `found` the unit filters of a group of nodes, for their `noise` and a row of `weights`."""
     links, antennas, slots = len(side.far), side.sizes[0], side.sizes[1]
@@ -262,7 +262,7 @@ def _cancel(
     antennas: int,
     slots: int,
     streams: int,
-    backwards: np.bool_,
+    backwards: bool,
     split: bool,
 ) -> None:
     for user in range(0, slots, streams):

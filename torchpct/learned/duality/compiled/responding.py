@@ -205,7 +205,7 @@ def steer_beams(
                 for a in range(side.sizes[0]):
                     place = rows.metric + sites[link] * len(beams) + max(0, side.places[node, a])
                     put((price if rows.metric < 0 else price * get(m, place)) + extra, side.noise, a, lane)
-            make(side, band, group, receivers, m, rows.uplink, streams, np.bool_(True))
+            make(side, band, group, receivers, m, rows.uplink, streams, True)
             deliver(side, group, beams, band * links)
     for link in range(count if rows.metric >= 0 else 0):
         used, metric = np.float32(1e-22), rows.metric + sites[link % links] * len(beams)
@@ -247,7 +247,7 @@ def listen(
                     noise += np.float32(error[band, sites[side.members[node, 0]], side.far[j]]) * sent
                 for a in range(side.sizes[0]):
                     put(noise, side.noise, a, lane)
-            make(side, band, group, beams, m, rows.forecast, streams, np.bool_(False))
+            make(side, band, group, beams, m, rows.forecast, streams, False)
             deliver(side, group, vectors.best, first)
             for slot in range(side.sizes[1]):
                 for j in range(links):
