@@ -1,65 +1,35 @@
 # The shipped duality network for beamforming: checkpoints/learned.pt.
 format_version: 1
 model:
-  checkpoint: train/learned-first.pt
-  general: true
-  layers: 128
-  learning_rate: 0.002
-  depths: [7, 14, 7, 28]
+  checkpoint: train/learned-wide.pt
+  learning_rate: 0.001
+  depths: [7, 14, 7, 14, 28]
 data:
-  batch_size: 12
+  batch_size: 8
   evaluation_samples: 64
+  # The controller of the earlier stages serves plain low percentiles, so this trains the other.
   utility: [sum, sum, sum, geomean, pf, alpha_fair(2), sum + 10*slqp(25%), slqp(75%), mean(per_cell(min))]
   train:
-    # Low percentiles, which have a controller of their own: the paper's size, and then others.
-    - weight: 5
-      spacing_m: [300, 500, 500, 500, 700, 1000, 2000, 2000]
-      utility: &low [slqp(count=1), slqp(5%), slqp(10%), slqp(10%), slqp(10%), slqp(15%), slqp(25%), slqp(25%), slqp(50%)]
-    - weight: 5
-      users_per_cell: [1, 2, 2, 2, 3, 4, 6, 7]
-      tx_antennas: [2, 4, 4, 8, 8, 16]
-      rx_antennas: [1, 1, 2, 2, 2, 4]
-      spacing_m: [200, 350, 500, 800, 1200, 2000, 2000, 3000]
-      uneven: [false, false, true]
-      utility: *low
-    # Shadowing, correlated antennas, and uneven or empty cells.
-    - &urban
-      weight: 1.5
-      users_per_cell: [2, 3, 4, 5]
-      tx_antennas: [4, 8, 8]
-      rx_antennas: [1, 2, 2, 2]
-      spacing_m: [150, 250, 500, 800, 1500]
-      shadowing_db: [4, 8, 8, 12]
-      tx_correlation: [0, 0.5, 0.8, 0.95, 0.99]
-      rx_correlation: [0, 0.5, 0.9]
-      association: [strongest, strongest, strongest, cell]
-      utility: *low
-    - {<<: *urban, weight: 1, cells: 19, users_per_cell: [1, 2, 2]}
-    # Line of sight and channels of low rank.
-    - &sparse
-      weight: 1
-      users_per_cell: [1, 2, 3]
-      spacing_m: [200, 500, 1000]
-      paths: [0, 1, 2, 4]
-      rician_factor: [0, 1, 10, 100]
-    - {<<: *sparse, weight: 1.5, users_per_cell: [2, 3, 5], utility: *low}
-    # One cell, at median SNRs up to 50 dB.
-    - &alone
-      weight: 1
-      cells: 1
-      users_per_cell: [2, 4, 8, 12, 20]
-      tx_antennas: [2, 4, 8, 16, 32]
-      rx_antennas: [1, 2]
-      spacing_m: [45, 70, 100, 200, 500, 2000]
-      tx_correlation: [0, 0.8]
-    - {<<: *alone, utility: *low}
-    # Other utilities in several cells.
     - weight: 2
       users_per_cell: [2, 3, 5]
       tx_antennas: [4, 8, 8]
       rx_antennas: [1, 2, 2, 2, 4]
       spacing_m: [200, 500, 500, 500, 2000]
       shadowing_db: [0, 0, 8]
+    # Line of sight and channels of low rank.
+    - weight: 1
+      users_per_cell: [1, 2, 3]
+      spacing_m: [200, 500, 1000]
+      paths: [0, 1, 2, 4]
+      rician_factor: [0, 1, 10, 100]
+    # One cell, at median SNRs up to 50 dB.
+    - weight: 1
+      cells: 1
+      users_per_cell: [2, 4, 8, 12, 20]
+      tx_antennas: [2, 4, 8, 16, 32]
+      rx_antennas: [1, 2]
+      spacing_m: [45, 70, 100, 200, 500, 2000]
+      tx_correlation: [0, 0.8]
     # Other settings.
     - &small
       weight: 0.7
@@ -83,7 +53,6 @@ data:
   validation:
     paper: {utility: slqp(5%)}
     dense: {preset: dense, utility: slqp(10%)}
-    small: {users_per_cell: 2, tx_antennas: 4, rx_antennas: 1, utility: slqp(10%)}
     urban: {cells: 19, users_per_cell: 2, spacing_m: 500, shadowing_db: 8, tx_correlation: 0.9, rx_correlation: 0.5, association: strongest, utility: slqp(5%)}
     sparse: {preset: dense, paths: 2, rician_factor: 3, utility: slqp(10%)}
     strong: {cells: 1, users_per_cell: 8, spacing_m: 100, utility: sum}
@@ -95,5 +64,5 @@ data:
     cell_free: {preset: cell-free, cells: 25, side_m: 500, total_users: 10, utility: slqp(10%)}
 baselines: [matched-filter]
 trainer:
-  max_steps: 8000
-  val_check_interval: 1000
+  max_steps: 700
+  val_check_interval: 175

@@ -8,8 +8,8 @@ cd "$(dirname "$0")/.."
 # The tensors are small, so a second thread only adds waiting.
 export OMP_NUM_THREADS=1
 for name; do
-    # The first stages of the duality networks are not shipped, and are rebuilt only by name.
-    case $name in *-first) folder=train ;; *) folder=checkpoints ;; esac
+    # The earlier stages of the duality networks are not shipped, and are rebuilt only by name.
+    case $name in *-first | *-wide) folder=train ;; *) folder=checkpoints ;; esac
     "${PYTHON:-.venv/bin/python}" train/main.py fit --config "configs/$name.yaml" \
         --trainer.logger.init_args.name "$name" --out "$folder/$name.pt"
 done

@@ -19,6 +19,7 @@ PERCENTILE_FEATURES, GRADIENT_FEATURES = 22, 31
 # In a percentile, a user with no channel gets this gain on a link of its own, so that it asks nothing.
 _FREE_GAIN = 1e9
 _TRACKING_STEPS = 2
+_FADE_FROM, _FADE_OVER = 14, 12  # layers
 
 Correct = Callable[[list[Tensor], Response, Coupling], Corrections]
 
@@ -49,6 +50,7 @@ class Setting(NamedTuple):
         ripple: factors near 1 on the first powers, or None.
         first: powers to start from, in place of the layers' own.
         own_budgets: whether each user has a budget to itself.
+        general: False for the layers of checkpoint format 1.
     """
 
     cells: Partition
@@ -63,6 +65,7 @@ class Setting(NamedTuple):
     receive_antennas: int
     antennas: int
     own_budgets: bool
+    general: bool
 
 
 class Constants(NamedTuple):
@@ -83,7 +86,7 @@ class Mixture(NamedTuple):
 class State(NamedTuple):
     """Rows of p, λ and μ, of which λ and μ each sum to 1, and the last moves of their logarithms.
 
-    `request` is for the next filters, and `carried` belongs to the demand.
+    `request` is for the next filters, `age` counts the layers, and `carried` belongs to the demand.
     """
 
     powers: Tensor
@@ -92,6 +95,7 @@ class State(NamedTuple):
     power_step: Tensor
     uplink_step: Tensor
     price_step: Tensor
+    age: Tensor
     mixture: Mixture | None
     carried: Any
 
@@ -130,7 +134,9 @@ def begin(setting: Setting, strengths: Tensor) -> tuple[Constants, State]:
         weights = less(-budgets.budgets.total(budgets.weights), 0)
         mixture, metric = _mix(budgets, weights, 0 * weights)
     request = Request(uplink, cells.spread(prices), powers, zero, zero, metric)
-    state = State(powers, prices, request, zero, zero, 0 * sizes, mixture, setting.demand.begin(live))
+    state = State(
+        powers, prices, request, zero, zero, 0 * sizes, total(zero), mixture, setting.demand.begin(live)
+    )
     return Constants(padding, sizes.clamp(min=1), tuple(features)), state
 
 
@@ -168,6 +174,14 @@ def advance(setting: Setting, fixed: Constants, now: State, response: Response, 
         features.append(0 * down if now.mixture is None else _unrest(setting, now.mixture))
     coupling = Coupling(setting.neighbours, wish.level, now.powers, down_floor, uplink, up_floor)
     fix = correct(features, response, coupling)
+    if setting.general:
+        # These three speed the first layers, but would hold the last ones off the stationary point.
+        kept = ((_FADE_FROM - now.age).clamp(max=0) / _FADE_OVER).exp()
+        fix = fix._replace(
+            shortfall=kept * fix.shortfall,
+            power_shift=kept * fix.power_shift,
+            uplink_shift=kept * fix.uplink_shift,
+        )
 
     shortfall = wish.shortfall * (1 + fix.shortfall)
     loose = 4 * (shortfall if wish.loose is None else wish.loose)
@@ -199,7 +213,7 @@ def advance(setting: Setting, fixed: Constants, now: State, response: Response, 
         mixture, metric = _shift(setting.budgets, now.mixture, _loads(setting.budgets, response, powers))
     gain, momentum = 1.3 + 2 * fix.receiver_gain, 0.2 + fix.receiver_momentum
     request = Request(uplink, price, forecast, gain, momentum, metric)
-    return State(powers, prices, request, power_step, uplink_step, price_step, mixture, carried)
+    return State(powers, prices, request, power_step, uplink_step, price_step, now.age + 1, mixture, carried)
 
 
 def _softmax(values: Tensor) -> Tensor:
@@ -261,7 +275,7 @@ def _loads(budgets: Budgets, response: Response, powers: Tensor) -> Tensor:
 def _mix(budgets: Budgets, weights: Tensor, step: Tensor) -> tuple[Mixture, Tensor]:
     """The mixture with each cell's weights scaled to sum to 1, and its weight on each antenna."""
     # A budget that is slack keeps enough weight to come back in a few layers.
-    least = 0.01 * budgets.cells.parts / budgets.budgets.parts
+    least = 0.04 * budgets.cells.parts / budgets.budgets.parts
     weights = (weights / budgets.cells.spread(budgets.cells.total(weights))).clamp(min=least)
     return Mixture(weights, step), budgets.antennas.total(budgets.weights * budgets.budgets.spread(weights))
 
@@ -270,7 +284,7 @@ def _shift(budgets: Budgets, old: Mixture, loads: Tensor) -> tuple[Mixture, Tens
     """Move weight to the budgets whose load is above the mixture's, and faster while they stay so."""
     mean = budgets.cells.spread(budgets.cells.total(old.weights * loads))
     error = ((loads + 1e-14) / (mean + 1e-14)).log()
-    step = (error / 2 + less(-error * old.step, 0) * (error + old.step) / 2).clamp(-1, 1)
+    step = (error / 2 + less(-error * old.step, 0) * (error + old.step) / 2).clamp(-0.5, 0.5)
     return _mix(budgets, old.weights * step.exp(), step)
 
 

@@ -59,6 +59,7 @@ def pose(
         1 if system.gains is not None else system.coupling.shape[4],
         antennas,
         system.shared_budgets is None and (system.gains is not None or system.stations is not None),
+        not percentile_only,
     )
 
 
