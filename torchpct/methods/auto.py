@@ -17,7 +17,7 @@ from torchpct.solvers.draws import DEEP_DB, SHALLOW_DB, drawn, evened
 from torchpct.solvers.floors import ascend_above_floors
 from torchpct.solvers.implicit import PEAK_TOLERANCE, attach
 from torchpct.solvers.method import CLIMBING, EVERY_PROBLEM, Feature, method
-from torchpct.solvers.run import Options, Run
+from torchpct.solvers.run import Ascent, Options, Run
 from torchpct.solvers.search import Search, Start
 from torchpct.solvers.starts import matched_filter, nudged
 from torchpct.updates.backends import is_native
@@ -132,7 +132,9 @@ def _begin(
     def climb(system: System, start: Tensor, tolerance: float | None) -> Run:
         # Steps that are small say little, so a first-order climb is never cut short.
         tolerance = usual if tolerance is None or algorithm != "newton" else tolerance
-        return ascend_above_floors(system, utility, start, algorithm, settings, iterations, tolerance, True)
+        return ascend_above_floors(
+            system, utility, start, Ascent(algorithm, settings, iterations, tolerance, True)
+        )
 
     start = learned if options.start is None else options.start
     return Search(system, climb, _paper_start(system) if start is None else start)

@@ -7,7 +7,7 @@ from torchpct.network.system import System
 from torchpct.solvers.floors import ascend_above_floors
 from torchpct.solvers.method import CLIMBING, EVERY_PROBLEM, Feature, method
 from torchpct.solvers.peaks import verified
-from torchpct.solvers.run import Options, Run
+from torchpct.solvers.run import Ascent, Options, Run
 from torchpct.solvers.starts import matched_filter, random_start
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
@@ -53,5 +53,5 @@ def _run(algorithm: str, system: System, utility: Utility, options: Options) -> 
     start, settings = _start(algorithm, system, options), Settings(options.backend, threads=options.threads)
     iterations = ITERATIONS if options.iterations is None else options.iterations
     tolerance = TOLERANCE if options.tolerance is None else options.tolerance
-    run = ascend_above_floors(system, utility, start, algorithm, settings, iterations, tolerance)
+    run = ascend_above_floors(system, utility, start, Ascent(algorithm, settings, iterations, tolerance))
     return verified(system, utility, run, settings, tolerance)

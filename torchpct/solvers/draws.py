@@ -11,9 +11,10 @@ from torch import Tensor
 from torchpct.network.system import System
 from torchpct.solvers import peaks
 from torchpct.solvers.floors import FloorShare
-from torchpct.solvers.run import Run
+from torchpct.solvers.run import Ascent, Run
 from torchpct.solvers.search import Start
 from torchpct.solvers.starts import random_start, scattered
+from torchpct.updates.interface import Settings
 
 DEEP_DB, SHALLOW_DB = 10, 20  # where annealed starts begin
 # Whether one message is favoured, and the SNR. Each kind misses peaks that another finds.
@@ -48,6 +49,7 @@ def evened(system: System, seed: int, count: int, threads: int | None) -> list[S
     sum itself mostly switches one off before they have.
     """
     messages = system.beam_shape[2]
+    ascent = Ascent("newton", Settings(threads=threads), _EVENING_STEPS, _EVENING_TOLERANCE)
 
     def climb(number: int, part: System) -> Run:
         generator, served = _generator(seed, -1 - number), torch.ones(messages)
@@ -60,7 +62,7 @@ def evened(system: System, seed: int, count: int, threads: int | None) -> list[S
         spent = torch.zeros_like(snr, dtype=torch.long)
         for snr_db in _EVENING_DB:
             noisy = free.with_noise((snr / 10 ** (snr_db / 10)).clamp(min=1))
-            run = peaks.climb(noisy, share, beams, threads, _EVENING_STEPS, _EVENING_TOLERANCE)
+            run = peaks.climb(noisy, share, beams, ascent)
             beams, spent = run.beams, run.iterations + spent
         return replace(run, iterations=spent)
 

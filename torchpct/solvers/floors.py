@@ -12,8 +12,7 @@ from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.feasible import feasible_start
 from torchpct.solvers.loop import ascend
-from torchpct.solvers.run import Run
-from torchpct.updates.interface import Settings
+from torchpct.solvers.run import Ascent, Run
 from torchpct.utilities import Utility
 from torchpct.utilities.expression import Batch, Symbols
 from torchpct.utilities.graph import Graph
@@ -49,25 +48,15 @@ class FloorShare(Utility):
         return graph.smallest([graph.sum([rates[user]], [1 / self.floors[user]]) for user in self._users], 1)
 
 
-def ascend_above_floors(
-    system: System,
-    utility: Utility,
-    start: Tensor,
-    algorithm: str,
-    settings: Settings,
-    iterations: int,
-    tolerance: float,
-    accelerated: bool = False,
-) -> Run:
+def ascend_above_floors(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
     """`ascend`, from beams that meet the system's constraints and floors. Without the first, zero beams."""
-    rest = (algorithm, settings, iterations, tolerance, accelerated)
     if system.constraints is None:
-        return _ascend_above_floors(system, utility, start, *rest)
+        return _ascend_above_floors(system, utility, start, ascent)
     beams, found, *_ = feasible_start(system, start)
     silent = _ended(system, utility, beams, Status.INFEASIBLE)
     if not len(rows := found.nonzero()[:, 0]):
         return silent
-    return silent.continued(rows, _ascend_above_floors(system[rows], utility, beams[rows], *rest))
+    return silent.continued(rows, _ascend_above_floors(system[rows], utility, beams[rows], ascent))
 
 
 def _ended(system: System, utility: Utility, beams: Tensor, status: Status) -> Run:
@@ -75,31 +64,27 @@ def _ended(system: System, utility: Utility, beams: Tensor, status: Status) -> R
     return replace(run, status=torch.full_like(run.status, status._code))
 
 
-def _ascend_above_floors(
-    system: System,
-    utility: Utility,
-    start: Tensor,
-    algorithm: str,
-    settings: Settings,
-    iterations: int,
-    tolerance: float,
-    accelerated: bool,
-) -> Run:
+def _ascend_above_floors(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
     """`ascend`, from beams that meet the system's floors if it has any.
 
     Those come from maximising `FloorShare` with MQFT, since WMSE crawls at high SINR. Its steps count
-    in neither `iterations` nor the history. A sample that never meets the floors keeps the closest beams.
+    in neither the iterations nor the history. A sample that never meets the floors keeps the closest beams.
     """
     if system.floors is None:
-        return ascend(system, utility, start, algorithm, settings, iterations, tolerance, accelerated)
+        return ascend(system, utility, start, ascent)
     share, free = (
         FloorShare(tuple(system.floors.tolist())),
         replace(system, floors=None, offset=None, prices=None),
     )
     # Beams that keep a first utility have met the floors, and the search would lose that utility.
     target = 0.0 if isinstance(utility, Keeping) else _TARGET
-    seeker = algorithm if algorithm == "newton" else "mqft"
-    search = ascend(free, share, start, seeker, settings, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE, True, target)
+    seeker = "newton" if ascent.algorithm == "newton" else "mqft"
+    search = ascend(
+        free,
+        share,
+        start,
+        Ascent(seeker, ascent.settings, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE, True, target),
+    )
     beams = search.beams
     if search.iterations.any():
         message = "The search for beams that meet the floors has no derivative in min_rate: detach it."
@@ -108,5 +93,5 @@ def _ascend_above_floors(
     closest = _ended(system, utility, beams, Status.FLOORS_UNMET)
     if not len(met):
         return closest
-    run = ascend(system[met], utility, beams[met], algorithm, settings, iterations, tolerance, accelerated)
+    run = ascend(system[met], utility, beams[met], ascent)
     return closest.continued(met, run)

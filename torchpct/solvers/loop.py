@@ -13,12 +13,12 @@ from torchpct._support import clock, derivatives, progress
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers import peaks
-from torchpct.solvers.run import Run
+from torchpct.solvers.run import MOST_RECORDED, Ascent, Run
 from torchpct.solvers.step import State, Step
 from torchpct.solvers.threads import Share, share_out
 from torchpct.updates.backends import is_native
-from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
+from torchpct.utilities.objectives import Keeping
 
 
 def iterate(
@@ -68,23 +68,18 @@ def iterate(
     return Run(beams.index_copy(0, running, state.beams), history, times, taken, status)
 
 
-def ascend(
-    system: System,
-    utility: Utility,
-    start: Tensor,
-    algorithm: str,
-    settings: Settings,
-    iterations: int,
-    tolerance: float,
-    accelerated: bool = False,
-    target: float = math.inf,
-) -> Run:
-    """Run one of the paper's algorithms, if `accelerated` with Nesterov momentum and restart.
-
-    The algorithm "newton" is MQFT with second-order steps, for the native back end and without gradients.
-    """
+def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
+    """Climb from the beams `start`, in compiled code where it can be done there."""
+    algorithm, settings, iterations, tolerance, accelerated, target = ascent
     if algorithm == "newton":
-        return peaks.climb(system, utility, start, settings.threads, iterations, tolerance, target)
+        return peaks.climb(system, utility, start, ascent)
+    threaded = (
+        not derivatives.tracked(system, start)
+        and system.device.type == "cpu"
+        and is_native(system, utility, settings)
+    )
+    if threaded and _has_twin(system, utility, ascent):
+        return peaks.iterate(system, utility, start, ascent)
     module, patience = Step(algorithm), 3 if accelerated else 1
 
     def run(share: Share) -> Run:
@@ -101,10 +96,13 @@ def ascend(
         return iterate(system[rows], utility, start[rows], step, most, tolerance, patience, target)
 
     # A backward pass would take the shares one by one, so with gradients only the V-update is threaded.
-    if (
-        derivatives.tracked(system, start)
-        or system.device.type != "cpu"
-        or not is_native(system, utility, settings)
-    ):
+    if not threaded:
         return run(Share(slice(None), settings.threads, Event()))
     return share_out(run, len(system), settings.threads)
+
+
+def _has_twin(system: System, utility: Utility, ascent: Ascent) -> bool:
+    """The compiled iteration guards no floor, trims no power, and knows the utility only as its objective."""
+    plain = ascent.algorithm in ("mqft", "qft") and not ascent.accelerated and ascent.target == math.inf
+    free = system.floors is None and system.ceiling is None and not isinstance(utility, Keeping)
+    return plain and free and utility._goal is utility and 0 < ascent.iterations <= MOST_RECORDED

@@ -14,6 +14,7 @@ from torchpct.network.system import System
 from torchpct.solution import Solution, Status
 from torchpct.solvers.feasible import meets
 from torchpct.solvers.floors import ascend_above_floors
+from torchpct.solvers.run import Ascent
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
 
@@ -89,7 +90,7 @@ def made_feasible(system: System, utility: Utility, beams: Tensor, settings: Set
     doubtful = (verdict(system, beams) != Status.DONE._code) | (system.constraints is not None)
     if not len(rows := doubtful.nonzero()[:, 0]):
         return beams
-    found = ascend_above_floors(system[rows], utility, beams[rows], "mqft", settings, 0, 0.0)
+    found = ascend_above_floors(system[rows], utility, beams[rows], Ascent("mqft", settings, 0, 0.0))
     return beams.index_copy(0, rows, found.beams)
 
 

@@ -17,9 +17,9 @@ from torchpct.network.spans import narrowed
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.ceilings import trim
-from torchpct.solvers.run import Run, paced
+from torchpct.solvers.run import Ascent, Run, paced
 from torchpct.updates.backends import is_native
-from torchpct.updates.interface import Settings
+from torchpct.updates.interface import NATIVE_ACCURACY, Settings
 from torchpct.utilities import Utility
 
 _NEAR = 1e-4  # the stationarity at which a first-order climb has converged
@@ -28,28 +28,36 @@ _ANY_RATE = 1e4  # nats, more than a link can have
 _ROUNDING = 1e-6  # a climb that double precision stops this near to a peak has converged
 
 
-def climb(
-    system: System,
-    utility: Utility,
-    start: Tensor,
-    threads: int | None,
-    iterations: int,
-    tolerance: float,
-    target: float = math.inf,
-) -> Run:
-    """Take at most `iterations` V-updates, without gradients, to a stationarity of `tolerance`."""
+def climb(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
+    """Take Newton steps, without gradients, to a stationarity of the tolerance."""
+    run = _compiled(system, utility, start, ascent, 0.0)
+    assert run.stationarity is not None
+    stationarity = _zero_if_capped(system, utility, run.history[-1], run.stationarity)
+    status = run.status.masked_fill(run.iterations < ascent.iterations, Status.STALLED._code)
+    status[stationarity <= max(ascent.tolerance, _ROUNDING)] = Status.CONVERGED._code
+    return replace(run, beams=trim(system, run.beams), status=status, stationarity=stationarity)
+
+
+def iterate(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
+    """Take the paper's steps in compiled code. `loop.iterate` gives the rules."""
+    run = _compiled(system, utility, start, ascent, ascent.settings.accuracy or NATIVE_ACCURACY)
+    assert run.stationarity is not None
+    run.status[run.stationarity < ascent.tolerance] = Status.CONVERGED._code
+    run.status[run.stationarity == math.inf] = Status.STALLED._code
+    run.status[~run.history[0].isfinite()] = Status.FAILED._code
+    # The kernel rounds the utility in another way, so what it saw as a rise could show as a fall.
+    return replace(run, history=list(torch.stack(run.history).cummax(0).values), stationarity=None)
+
+
+def _compiled(system: System, utility: Utility, start: Tensor, ascent: Ascent, accuracy: float) -> Run:
+    """The kernel's run, with its own measure as the stationarity, and every status the iteration limit."""
     kernels, began = _kernels(), clock.now()
-    beams, sinr, costs, steps, stationarity = kernels.run(
-        narrowed(system), utility, start, threads, iterations, tolerance, target
-    )
-    achieved = rates.combine(system, sinr.log1p().flatten(0, 1))
-    achieved = achieved.unflatten(0, sinr.shape[:2])
+    beams, sinr, costs, steps, measure = kernels.run(narrowed(system), utility, start, ascent, accuracy)
+    achieved = rates.combine(system, sinr.log1p().flatten(0, 1)).unflatten(0, sinr.shape[:2])
     history = -costs if utility._counts_power else rates.value(system, utility, achieved)
-    stationarity = _zero_if_capped(system, utility, history[-1], stationarity)
-    status = torch.where(steps >= iterations, Status.ITERATION_LIMIT._code, Status.STALLED._code)
-    status[stationarity <= max(tolerance, _ROUNDING)] = Status.CONVERGED._code
     times = paced(began, clock.now(), steps.clamp(max=len(history) - 1))
-    return Run(trim(system, beams), list(history), times, steps, status, stationarity=stationarity)
+    status = torch.full_like(steps, Status.ITERATION_LIMIT._code)
+    return Run(beams, list(history), times, steps, status, stationarity=measure)
 
 
 def verified(system: System, utility: Utility, run: Run, settings: Settings, tolerance: float) -> Run:
@@ -82,7 +90,11 @@ def _zero_if_capped(system: System, utility: Utility, value: Tensor, stationarit
 
 
 def _measure(system: System, utility: Utility, beams: Tensor, settings: Settings) -> Tensor:
-    return _kernels().run(narrowed(system), utility, beams, settings.threads, 0, 1e-3 * _NEAR).stationarity
+    return (
+        _kernels()
+        .run(narrowed(system), utility, beams, Ascent("newton", settings, 0, 1e-3 * _NEAR))
+        .stationarity
+    )
 
 
 def _extrapolate(system: System, run: Run) -> Tensor:

@@ -1,13 +1,18 @@
 """What a method is asked for, and what it returns, in normalised units."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpct.solution import Status
+from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
+
+MOST_RECORDED = 1000  # later steps of a compiled climb share its history's last row
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,25 @@ class Options:
     gradient: str = "unrolled"
     then: Utility | None = None
     slack: float = 0.0
+
+
+class Ascent(NamedTuple):
+    """How to climb, and when to stop.
+
+    Attributes:
+        algorithm: one of the paper's, or "newton" for MQFT with second-order steps and no gradient.
+        iterations: the most V-updates.
+        tolerance: the stationarity for "newton", and else the relative change in utility.
+        accelerated: whether the paper's steps get Nesterov momentum and restart.
+        target: a utility that is enough.
+    """
+
+    algorithm: str
+    settings: Settings
+    iterations: int
+    tolerance: float
+    accelerated: bool = False
+    target: float = math.inf
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,9 @@ BACKENDS = ("native", "cvxpylayers")
 
 # Floors are asked for with this much to spare, so that a solver's tolerance cannot miss them.
 FLOOR_MARGIN = 1e-6
+# Gradients are those of the point where the solver stops, which needs this gap to be within 1e-3 of the
+# optimum's when a constraint is nearly degenerate. It costs about one Newton step more than 1e-7.
+NATIVE_ACCURACY = 1e-10
 
 
 @dataclass(frozen=True)

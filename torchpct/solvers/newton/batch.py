@@ -12,9 +12,11 @@ from torch import Tensor
 from torchpct._support import progress
 from torchpct.network.system import System, root
 from torchpct.solvers.newton import channels, climb
+from torchpct.solvers.newton.climber import Climber, Course
 from torchpct.solvers.newton.gains import Gains
 from torchpct.solvers.newton.lanczos import Krylov
 from torchpct.solvers.newton.links import Links
+from torchpct.solvers.run import MOST_RECORDED, Ascent
 from torchpct.updates.interface import Settings
 from torchpct.updates.native.batch import Batch
 from torchpct.updates.native.epigraph import Work
@@ -27,7 +29,7 @@ _PIECES = 16  # for each thread, since climbs differ in length
 
 
 class Climbs(NamedTuple):
-    """What `run` finds. `climb.Course` explains the fields, and `sinr` is its history as [step, S, F, L]."""
+    """What `run` finds. `Course` explains the fields, and `sinr` is its history as [step, S, F, L]."""
 
     beams: Tensor
     sinr: Tensor
@@ -36,16 +38,8 @@ class Climbs(NamedTuple):
     stationarity: Tensor
 
 
-def run(
-    system: System,
-    utility: Utility,
-    start: Tensor,
-    threads: int | None,
-    limit: int,
-    tolerance: float,
-    target: float = math.inf,
-) -> Climbs:
-    """Climb from the beams `start`, on the CPU. `climb.Course` explains the other arguments."""
+def run(system: System, utility: Utility, start: Tensor, ascent: Ascent, accuracy: float = 0.0) -> Climbs:
+    """Climb from the beams `start`, on the CPU. An `accuracy` asks for the paper's steps, to that gap."""
     samples, bands, messages, streams, _ = system.beam_shape
     surrogate = _blank(system)
     batch = Batch(system, utility, surrogate, Settings(threads=1))
@@ -53,11 +47,12 @@ def run(
     batch.point, flat = point, point.reshape(samples, -1).view(float)
     beam = (array(system.own_beam) + messages * streams * np.arange(bands)[:, None]).ravel()
     change = np.empty_like(point)
-    recorded = min(limit, climb.MOST_RECORDED) + 1
-    course = climb.Course(
-        limit,
-        float(tolerance),
-        float(target),
+    recorded = min(ascent.iterations, MOST_RECORDED) + 1
+    course = Course(
+        ascent.iterations,
+        float(ascent.tolerance),
+        float(accuracy),
+        float(ascent.target),
         flat,
         np.empty_like(flat),
         change.reshape(samples, -1).view(float),
@@ -70,16 +65,16 @@ def run(
     make_model = batch.models(point)
     make_medium, width = (_channels if system.gains is None else _gains)(system, surrogate, point, change)
 
-    def equip(job: int) -> climb.Climber:
+    def equip(job: int) -> Climber:
         program, links = batch.jobs[job][0], Links.allocate(beam, width)
         spaces = make_medium(), make_model(program), program, Work.allocate(program)
-        return climb.Climber(*spaces, batch.jobs[job][1], links, Krylov.allocate(2 * links.base.size), course)
+        krylov = Krylov.allocate(0 if accuracy else 2 * links.base.size)
+        return Climber(*spaces, batch.jobs[job][1], links, krylov, course)
 
     compiled = climb.climb.prepare(type(surrogate), lambda: (equip(0), 0, 0))
     sizes = [len(job.samples) for _, job in batch.jobs]
-    _share_out(
-        compiled, equip, sizes, min(threads or torch.get_num_threads(), samples), batch.stop, course.steps
-    )
+    threads = min(ascent.settings.threads or torch.get_num_threads(), samples)
+    _share_out(compiled, equip, sizes, threads, batch.stop, course.steps)
 
     # A sample that has stopped repeats its last row.
     last = np.minimum(course.steps, len(course.history) - 1)
@@ -92,7 +87,7 @@ def run(
 
 def _share_out(
     compiled: Callable[..., None],
-    equip: Callable[[int], climb.Climber],
+    equip: Callable[[int], Climber],
     sizes: list[int],
     threads: int,
     stop: np.ndarray,

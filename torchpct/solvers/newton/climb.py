@@ -12,12 +12,10 @@ SINR. The beams answer every step exactly, so the utility's kinks, budgets and f
 The model's gain, as a share of the utility's size, is the measure of stationarity.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from torchpct.solvers.newton import lanczos
-from torchpct.solvers.newton.lanczos import Krylov
+from torchpct.solvers.newton.climber import SOLVED, Climber, appraise, begin, foresee, record
 from torchpct.solvers.newton.links import (
     Links,
     aim,
@@ -27,60 +25,18 @@ from torchpct.solvers.newton.links import (
     to_moves,
     try_best,
     try_step,
-    whiten,
 )
-from torchpct.solvers.newton.medium import hear, listen, pose, press, tune
-from torchpct.updates.native.epigraph import Work, load, utility
-from torchpct.updates.native.interior import Job, factorise_answer, solve_sample
+from torchpct.solvers.newton.medium import hear, pose, press
+from torchpct.solvers.newton.plain import iterate
+from torchpct.updates.native.interior import factorise_answer, solve_sample
 from torchpct.updates.native.jit import Entry, inline, kernel, paste
 from torchpct.updates.native.ldl import solve
-from torchpct.updates.native.model import pull, push, spent
-from torchpct.updates.native.program import Program
+from torchpct.updates.native.model import pull, push
 from torchpct.updates.native.structs import fields
 
 _TIGHTEST, _LOOSEST = 1e-11, 1e-4  # the V-update's gap, which follows the gain in sight
-_SOLVED = 1e-5
+_ROUNDING = 1e-10  # within which the later beams are the nearer to the peak
 _FAR = 1e-4  # the least share of the utility that earns the paper's step, doubled after each
-MOST_RECORDED = 1000  # later steps share the history's last row
-
-
-class Course(NamedTuple):
-    """What a batch of climbs is asked for, and what each finds.
-
-    Attributes:
-        limit: the most V-updates for a sample. 0 takes one, and only measures.
-        target: an objective at which to stop.
-        point, best: [S, ·], the V-update's unknown as reals, which holds the start, and the answer.
-        change: [S, ·], the medium's `change`, likewise.
-        history: [step, S, links], the SINRs at the start, and of the best beams after each V-update.
-        cost, costs: [S] and [step, S], the price of the power of those beams.
-        steps, stationarity: [S]. The second is 0 at the target, and infinite after a V-update that failed.
-    """
-
-    limit: int
-    tolerance: float
-    target: float
-    point: np.ndarray
-    best: np.ndarray
-    change: np.ndarray
-    history: np.ndarray
-    cost: np.ndarray
-    costs: np.ndarray
-    steps: np.ndarray
-    stationarity: np.ndarray
-
-
-class Climber(NamedTuple):
-    """All that one thread works with."""
-
-    medium: Any
-    model: Any
-    program: Program
-    work: Work
-    job: Job
-    links: Links
-    krylov: Krylov
-    course: Course
 
 
 @Entry
@@ -88,15 +44,21 @@ def climb(climber: Climber, first: int, last: int) -> None:
     """Climb for a range of the job's samples."""
     for index in range(first, last):
         if not climber.job.stop[0]:
-            climber.course.stationarity[climber.job.samples[index]] = _ascend(climber, index)
+            measure = iterate(climber, index) if climber.course.accuracy else _ascend(climber, index)
+            climber.course.stationarity[climber.job.samples[index]] = measure
 
 
-@paste
+@kernel
 def _ascend(climber: Climber, index: int) -> float:
     """Climb until the measure of stationarity is below the tolerance, and return that measure."""
     medium, model, program, work, job, links, krylov, course = fields(climber)
     sample, tolerance = job.samples[index], course.tolerance
-    best, typical = _begin(climber, sample)  # the utility
+    best, typical = begin(climber, sample), 1.0  # the utility, and an SINR that is small enough to be typical
+    for sinr in links.sinr:
+        if sinr > 1e-100:
+            typical = min(typical, sinr)
+    aim(links, typical)
+    try_best(links, typical, False)
     base, size, rise, far = -np.inf, 1.0, 0.0, _FAR  # F and its last rise
     radius, length, gain, shift, count = 0.0, 0.0, np.inf, 0.0, 0
     measure, plain, probed, wakings = np.inf, True, False, 0
@@ -104,19 +66,19 @@ def _ascend(climber: Climber, index: int) -> float:
     while best < course.target:
         # The V-update, and the receivers of its beams.
         accuracy = min(max(1e-2 * gain / size, _TIGHTEST), _LOOSEST) if course.limit else _TIGHTEST
-        _foresee(course, sample, 0.0 if plain else length / foreseen)
+        foresee(course, sample, 0.0 if plain else length / foreseen)
         pose(medium, sample, links)
         value = solve_sample(model, program, work, job, index, accuracy, base > -np.inf)
-        solved = value > -np.inf and job.gap[index] <= max(accuracy, _SOLVED)
+        solved = value > -np.inf and job.gap[index] <= max(accuracy, SOLVED)
         if solved:
-            best = _appraise(climber, sample, best, typical)
+            best = appraise(climber, sample, best, typical, _ROUNDING)
         course.steps[sample] += 1
-        _record(climber, sample)
+        record(climber, sample)
         exhausted = course.steps[sample] >= course.limit or job.stop[0]
         if best >= course.target:
             break
         if plain and not solved:
-            return measure if measure < _SOLVED else np.inf
+            return measure if measure < SOLVED else np.inf
 
         # Keep or refuse the step, by how much of its promise it kept.
         ratio = (value - base) / gain if solved else -1.0
@@ -165,62 +127,6 @@ def _ascend(climber: Climber, index: int) -> float:
                 _answer(climber, sample, links.step)
                 foreseen = length
     return 0.0
-
-
-@inline
-def _foresee(course: Course, sample: int, share: float) -> None:
-    """Start the V-update at the best beams, plus a `share` of their first-order answer to the step."""
-    point, best, change = course.point[sample], course.best[sample], course.change[sample]
-    size, move = 0.0, 0.0
-    for at in range(len(best) if share > 0 else 0):
-        size, move = size + best[at] ** 2, move + (share * change[at]) ** 2
-    _copy(best, point)
-    for at in range(len(best) if move < size / 4 else 0):  # a longer move is no guide
-        point[at] += share * change[at]
-
-
-@inline
-def _begin(climber: Climber, sample: int) -> tuple[float, float]:
-    """Aim at the start's receivers. Returns its utility, and an SINR that is small enough to be typical."""
-    medium, _, program, work, job, links, _, _ = fields(climber)
-    tune(medium, sample)
-    load(program, work, job.parameters[sample])
-    value, typical = _appraise(climber, sample, -np.inf, 1.0), 1.0
-    _record(climber, sample)
-    for sinr in links.sinr:
-        if sinr > 1e-100:
-            typical = min(typical, sinr)
-    aim(links, typical)
-    try_best(links, typical, False)
-    return value, typical
-
-
-@kernel
-def _appraise(climber: Climber, sample: int, best: float, typical: float) -> float:
-    """Keep the latest beams unless their utility is below `best`, and return the higher of the two."""
-    medium, model, program, work, job, links, _, course = fields(climber)
-    listen(medium, sample, links)
-    whiten(links)
-    for link in range(len(links.sinr)):
-        work.trace.value[link] = links.sinr[link] / medium.gap
-    cost = spent(model, sample)
-    value = utility(program, work.trace, job.offset[sample], True) - cost
-    # Within rounding, the later beams are the nearer to the peak.
-    if not value < best - 1e-10 * (work.trace.size[program.tape.root] + cost):
-        aim(links, typical)
-        course.cost[sample] = cost
-        _copy(course.point[sample], course.best[sample])
-        for link in range(len(links.sinr)):
-            job.sinr[sample, link] = links.sinr[link] / medium.gap
-    return max(best, value)
-
-
-@inline
-def _record(climber: Climber, sample: int) -> None:
-    course = climber.course
-    row = min(course.steps[sample], len(course.history) - 1)
-    _copy(climber.job.sinr[sample], course.history[row, sample])
-    course.costs[row, sample] = course.cost[sample]
 
 
 @inline
@@ -296,9 +202,3 @@ def _answer(climber: Climber, sample: int, vector: np.ndarray) -> None:
     pull(model, sample, medium.change, work.step)
     solve(work.matrix, work.step)
     push(model, sample, work.step, medium.change)
-
-
-@inline
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for at in range(len(source)):
-        target[at] = source[at]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpct.network.system import System
-from torchpct.updates.interface import Settings
+from torchpct.updates.interface import NATIVE_ACCURACY, Settings
 from torchpct.updates.native import interior
 from torchpct.updates.native.epigraph import Work
 from torchpct.updates.native.jit import Entry
@@ -19,9 +19,6 @@ from torchpct.updates.native.program import Program
 from torchpct.updates.surrogates import Quadratic, Surrogate
 from torchpct.utilities import Utility
 
-# Gradients are those of the point where the solver stops, which needs this gap to be within 1e-3 of the
-# optimum's when a constraint is nearly degenerate. It costs about one Newton step more than 1e-7.
-_ACCURACY = 1e-10
 # A solve that ends short of its accuracy still counts if it comes this close.
 _ALMOST = 1e-5
 # From this many links a solve may take seconds, so it leaves the calling thread free for Ctrl-C.
@@ -39,7 +36,7 @@ class Batch:
         self, system: System, utility: Utility, surrogate: Surrogate, settings: Settings, keep: bool = False
     ) -> None:
         """With `keep`, the plan and the work spaces serve the system's next batch too."""
-        self.system, self.surrogate, self.accuracy = system, surrogate, settings.accuracy or _ACCURACY
+        self.system, self.surrogate, self.accuracy = system, surrogate, settings.accuracy or NATIVE_ACCURACY
         self.threads = settings.threads or torch.get_num_threads()
         self._plan = plan = (Plan.kept if keep else Plan)(system, utility, surrogate)
         self.stop = np.zeros(1, np.int64)
