@@ -10,3 +10,5 @@ SQUARINGS = 5
 DISTINCT_LAYERS = 10
 # The fields of `Corrections`.
 OUTPUTS = 16
+# After the first so many layers, the controller's shifts fade, and each of its answers serves several layers.
+EARLY_LAYERS, HELD_LAYERS = 14, 3

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchpct.learned.duality.constants import EARLY_LAYERS
 from torchpct.learned.duality.controller import Corrections, Coupling
 from torchpct.learned.duality.demand import BITS, Demand, Percentile, Reading
 from torchpct.learned.duality.links import Request, Response
@@ -19,7 +20,7 @@ PERCENTILE_FEATURES, GRADIENT_FEATURES = 22, 31
 # In a percentile, a user with no channel gets this gain on a link of its own, so that it asks nothing.
 _FREE_GAIN = 1e9
 _TRACKING_STEPS = 2
-_FADE_FROM, _FADE_OVER = 14, 12  # layers
+_FADING = 12  # layers
 
 Correct = Callable[[list[Tensor], Response, Coupling], Corrections]
 
@@ -176,7 +177,7 @@ def advance(setting: Setting, fixed: Constants, now: State, response: Response, 
     fix = correct(features, response, coupling)
     if setting.general:
         # These three speed the first layers, but would hold the last ones off the stationary point.
-        kept = ((_FADE_FROM - now.age).clamp(max=0) / _FADE_OVER).exp()
+        kept = ((EARLY_LAYERS - now.age).clamp(max=0) / _FADING).exp()
         fix = fix._replace(
             shortfall=kept * fix.shortfall,
             power_shift=kept * fix.power_shift,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpct._support import clock, derivatives
 from torchpct.learned.duality import layer
+from torchpct.learned.duality.constants import EARLY_LAYERS, HELD_LAYERS
 from torchpct.learned.duality.controller import Controller, Corrections
 from torchpct.learned.duality.demand import Percentile
 from torchpct.learned.duality.links import BeamLinks, PowerLinks
@@ -107,10 +108,12 @@ def _run_in_pytorch(
     strengths = links.begin(0.3 * (2 * plan.start[0]).exp(), plan.general is not None)
     fixed, now = layer.begin(setting, strengths)
     memory: Tensor | None = None
+    fix: Any = None
 
     def correct(*arguments: Any) -> Corrections:
-        nonlocal memory
-        fix, memory = controller(step - 1, memory, *arguments)
+        nonlocal fix, memory
+        if not setting.general or step <= EARLY_LAYERS or (step - 1) % HELD_LAYERS == 0:
+            fix, memory = controller(step - 1, memory, *arguments)
         return fix
 
     steps, worth, patience = [], [], _patience(plan, setting)
@@ -118,7 +121,7 @@ def _run_in_pytorch(
     layers = torch.full((len(system),), plan.depth, device=system.device)
     for step in range(plan.depth + 1):
         if plan.truncate and step > _FIRST_CUT and step % _CUT_EVERY == 1:
-            now, memory = _detached((now, memory))
+            now, fix, memory = _detached((now, fix, memory))
             links.detach()
         if step != 1:
             response = links.respond(now.request)

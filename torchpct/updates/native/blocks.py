@@ -81,7 +81,7 @@ def _whiten(model: Arrays, band: int, block: int) -> None:
         store(1.0 / load(root, column), inverse, column)
         store(load(inverse, column) * load(inverse, column), space.inverse, band, block, column)
     for row in range(len(rows)):
-        for column in range(0, end, WIDTH):
+        for column in range(0 if structure.woodbury else first, end, WIDTH):
             store(fill(0j), rows, row, column)
     if structure.woodbury:
         for link in range(len(rows)):

@@ -198,3 +198,18 @@ def _writer(whole: bool) -> Any:
 
 load, store = _reader(whole=True), _writer(whole=True)  # load(array, *index), store(lanes, array, *index)
 get, put = _reader(whole=False), _writer(whole=False)  # the same for one entry
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, *index: Any) -> Any:
+    """Ask for a group of entries to be brought into the cache. It may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        byte = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, _INDEX, _INDEX, _INDEX])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        at = cgutils.unpack_tuple(builder, arguments[1])
+        for address in _addresses(context, builder, array, arguments[0], at, True):
+            builder.call(hint, [builder.bitcast(address, byte), _INDEX(0), _INDEX(3), _INDEX(1)])
+
+    return types.void(array, types.StarArgTuple.from_types([types.intp] * len(index))), generate

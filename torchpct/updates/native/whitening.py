@@ -18,6 +18,7 @@ from torchpct.updates.native.simd import (
     get,
     imag,
     load,
+    prefetch,
     put,
     real,
     store,
@@ -61,6 +62,7 @@ def multiply(
                 upper, lower = load(out, j, column), load(out, k, column)
             for m in range(len(rows)):
                 right = load(rows, m, column)
+                prefetch(rows, m, column + 2 * WIDTH)
                 upper = fma(get(factors, j, at + m), right, upper)
                 lower = fma(get(factors, k, at + m), right, lower)
             store(upper, out, j, column)
@@ -84,12 +86,12 @@ def project(given: np.ndarray, rows: np.ndarray, out: np.ndarray, begin: int, en
 
 @inline
 def gram(rows: np.ndarray, left: int, column: int) -> tuple[Any, Any]:
-    """Σ_m conj(rows[m, a]) · rows[m] in one group of columns, for a = left and left + 1."""
+    """Σ_m conj(rows[m]) · rows[m, a] in one group of columns, for a = left and left + 1."""
     upper, lower = fill(0j), fill(0j)
     for row in range(len(rows)):
-        right = load(rows, row, column)
-        upper = fma(conj(get(rows, row, left)), right, upper)
-        lower = fma(conj(get(rows, row, left + 1)), right, lower)
+        right = conj(load(rows, row, column))  # its signs fold into the products, as a scalar's would not
+        upper = fma(right, get(rows, row, left), upper)
+        lower = fma(right, get(rows, row, left + 1), lower)
     return upper, lower
 
 

@@ -10,7 +10,7 @@ from torchpct.learned.duality.compiled.correcting import Layout
 from torchpct.learned.duality.compiled.driver import Bench
 from torchpct.learned.duality.compiled.filters import Side
 from torchpct.learned.duality.compiled.lanes import WIDTH
-from torchpct.learned.duality.compiled.recording import Gains, Parts, Row, Tape, mapped, room, rows_in
+from torchpct.learned.duality.compiled.recording import Gains, Parts, Row, Tape, mapped, needed, room, rows_in
 from torchpct.learned.duality.compiled.responding import Rows, Vectors
 from torchpct.learned.duality.constants import DISTINCT_LAYERS, OUTPUTS
 from torchpct.learned.duality.controller import Corrections, Coupling
@@ -83,7 +83,7 @@ def build(shape: Shape) -> Bench:
     moved = layer.advance(setting, fixed, state, gains, correct)
     for new, old in zip(rows_in(moved), rows_in(state), strict=True):
         tape.emit(codes.COPY, new, into=old)
-    features, coupling = seen
+    (features, coupling), advance = seen, tape.take()
 
     span, cells = len(features) + width, coupling.neighbours.parts
     floats = {
@@ -121,7 +121,8 @@ def build(shape: Shape) -> Bench:
         Rows(*(-1 if row is None else row.address for row in rows)),
         begin,
         scoring,
-        tape.take(),
+        advance,
+        needed(advance, rows_in(state)) if setting.general else advance,
         np.array([(row.address, row.size > 1) for row in features], np.int32),
         np.array([(row.address, row.size) for row in inputs], np.int32),
         _side(shape, shape.sending, shape.receiving),

@@ -9,6 +9,7 @@ from torchpct.learned.duality.compiled.correcting import Layout
 from torchpct.learned.duality.compiled.filters import Side, arrange
 from torchpct.learned.duality.compiled.lanes import WIDTH, fill, get, load, put, store
 from torchpct.learned.duality.compiled.responding import Rows, Vectors
+from torchpct.learned.duality.constants import EARLY_LAYERS, HELD_LAYERS
 from torchpct.updates.native.jit import Entry, kernel
 from torchpct.updates.native.structs import fields
 
@@ -19,6 +20,7 @@ class Bench(NamedTuple):
     Attributes:
         memory: every row.
         begin, score, advance: the instructions of those functions of `layer.py`.
+        coast: `advance` with the controller's last answer.
         sources: the address and step of each of the controller's features.
         inputs: the address and length of each row of the `Setting`.
         kept: the best layer's beams at unit power, and `levels` its powers.
@@ -32,6 +34,7 @@ class Bench(NamedTuple):
     begin: np.ndarray
     score: np.ndarray
     advance: np.ndarray
+    coast: np.ndarray
     sources: np.ndarray
     inputs: np.ndarray
     steer: Side
@@ -101,7 +104,8 @@ def run(bench: Bench, batch: Batch, answers: Answers, first: int, stop: int) -> 
             if step != 1:
                 _respond(bench, batch, sample, step > 0)
             if step:
-                machine.run(m, bench.advance, at, bench.sources, beams, step - 1)
+                held = step > EARLY_LAYERS and (step - 1) % HELD_LAYERS > 0
+                machine.run(m, bench.coast if held else bench.advance, at, bench.sources, beams, step - 1)
             machine.run(m, bench.score, at, bench.sources, beams, step)
             for user in range(answers.rates.shape[2]):
                 put(get(m, rows.rates + user), answers.rates, sample, step, user)

@@ -1,6 +1,6 @@
 """Stand-ins for the tensors of `rows.py`, which write down the operations that a layer does on them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,7 @@ class Tape:
         self.instructions: list[list[int]] = []
         self.size = 0
         self.constants: dict[float, Row] = {}
+        self._known: dict[tuple[Any, ...], Row] = {}
 
     def reserve(self, floats: int) -> int:
         self.size += room(floats)
@@ -34,8 +35,11 @@ class Tape:
     def emit(self, code: int, *operands: "Row | float", size: int = 0, into: "Row | None" = None) -> "Row":
         """Add an instruction, whose result has this `size` or else that of its operands."""
         rows = [each if isinstance(each, Row) else self._constant(each) for each in operands]
+        key = code, size, *rows
+        if code not in (codes.COPY, codes.CORRECT) and key in self._known:
+            return self._known[key]
         length = max(row.size for row in rows) if into is None else into.size
-        result = into or self.row(size or length)
+        result = self._known[key] = into or self.row(size or length)
         places = [number for row in rows for number in (row.address, row.size > 1)]
         words = [code, rows[0].size if code >= codes.TOTAL else length, result.address, result.size, *places]
         self.instructions.append(words + [0] * (codes.LENGTH - len(words)))
@@ -43,7 +47,7 @@ class Tape:
 
     def take(self) -> np.ndarray:
         """The instructions so far, which start a new list."""
-        taken, self.instructions = np.array(self.instructions, np.int32), []
+        taken, self.instructions, self._known = np.array(self.instructions, np.int32), [], {}
         return taken
 
     def _constant(self, value: float) -> "Row":
@@ -138,6 +142,16 @@ class Gains:
 
     def radiated(self, powers: Row, serving: Row, antennas: int) -> Row:
         return powers.tape.emit(codes.RADIATED, serving, powers, size=antennas)
+
+
+def needed(instructions: np.ndarray, wanted: Iterable[Row]) -> np.ndarray:
+    """Those that the `wanted` rows depend on."""
+    addresses, kept = {row.address for row in wanted}, []
+    for words in instructions[::-1]:
+        if words[2] in addresses:
+            addresses.update(words[4::2].tolist())
+            kept.append(words)
+    return np.array(kept[::-1])
 
 
 def rows_in(tree: Any) -> Iterator[Row]:
