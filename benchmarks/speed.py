@@ -24,6 +24,9 @@ from matplotlib.figure import Figure
 from torchpct import SLqP, solve
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
+from torchpct.solvers import classic
+from torchpct.solvers.loop import ascend
+from torchpct.solvers.run import Ascent
 from torchpct.solvers.starts import matched_filter
 from torchpct.solvers.step import State, Step
 from torchpct.updates.backends import maximise
@@ -75,10 +78,10 @@ def update(name: str, algorithm: str, samples: int) -> Race:
     def solved(part: Case, settings: Settings) -> torch.Tensor:
         return maximise(part.system, part.utility, part.surrogate, settings).beams
 
-    optimum = case.objective(solved(case, Settings()))
+    best = optimum(case)
     ladder = (Settings(accuracy=gap) for gap in LADDER)
     settings = next(
-        each for each in ladder if (case.objective(solved(case, each)) >= (1 - ACCURACY) * optimum).all()
+        each for each in ladder if (case.objective(solved(case, each)) >= (1 - ACCURACY) * best).all()
     )
 
     def seconds(rows: torch.Tensor) -> float:
@@ -93,75 +96,53 @@ def update(name: str, algorithm: str, samples: int) -> Race:
     together = seconds(torch.arange(BATCH) % samples)
     alone = sum(map(seconds, torch.arange(samples)[:, None])) / samples
     task = f"{algorithm.upper()} {'iteration' if whole else 'V-update'}, {name}"
-    return Race(task, together, alone, fastest(case, optimum, ACCURACY))
+    return Race(task, together, alone, fastest(case, best, ACCURACY))
 
 
-class Stage(NamedTuple):
-    """One iteration of a climb: the `draws` that are still running, their V-updates and the optima."""
-
-    draws: torch.Tensor
-    case: Case
-    optimum: torch.Tensor
-
-    def only(self, draw: int) -> "Stage":
-        row = (self.draws == draw).nonzero()[:, 0]
-        return Stage(self.draws[row], self.case[row], self.optimum[row])
-
-
-def record(name: str) -> list[Stage]:
-    """The climb that `solve` takes with `mqft`, at its defaults."""
-    scenario, utility = NETWORKS[name]
-    network, stages = scenario.draw(BATCH, seed=7), []
-    ends, whole = solve(network, utility, "mqft").iterations, units.normalise(network)
-    beams = matched_filter(whole)
-    for step in range(int(ends.max())):
-        draws = (ends > step).nonzero()[:, 0]
-        system, start = whole[draws], beams[draws]
-        case = Case(system, utility, SURROGATES["mqft"](system, start, rates.receivers(system, start)))
-        beams[draws] = maximise(system, utility, case.surrogate, Settings()).beams
-        stages.append(Stage(draws, case, case.objective(beams[draws])))
-    return stages
+def along(case: Case, ascent: Ascent) -> list[tuple[Case, torch.Tensor]]:
+    """Each V-update of one draw's climb, with the beams that it found. Shorter climbs show them."""
+    system, start = case.system, matched_filter(case.system)
+    steps = int(ascend(system, case.utility, start, ascent).iterations)
+    path = [
+        ascend(system, case.utility, start, ascent._replace(iterations=n)).beams for n in range(steps + 1)
+    ]
+    surrogates = (SURROGATES["mqft"](system, beams, rates.receivers(system, beams)) for beams in path[:-1])
+    return [(replace(case, surrogate=each), beams) for each, beams in zip(surrogates, path[1:], strict=True)]
 
 
-@torch.no_grad()
-def replay(stages: list[Stage], settings: Settings) -> list[torch.Tensor]:
-    """Solve each stage from the last one's hint. As in `solve`, it plans anew whenever a draw ends."""
-    draws, system, hint, found = stages[0].draws, replace(stages[0].case.system), None, []
-    for stage in stages:
-        if len(stage.draws) < len(draws):
-            draws, system, hint = (
-                stage.draws,
-                replace(stage.case.system),
-                hint[torch.isin(draws, stage.draws)],
-            )
-        update = maximise(system, stage.case.utility, replace(stage.case.surrogate, hint=hint), settings)
-        hint = update.hint
-        found.append(update.beams)
-    return found
+def optimum(case: Case) -> torch.Tensor:
+    return case.objective(maximise(case.system, case.utility, case.surrogate, Settings()).beams)
 
 
 def climb(samples: int) -> Iterator[Race]:
-    """The V-updates of whole climbs, and of their first 20 iterations, with `learned` beside those."""
-    stages = record("dense")
+    """The iterations of whole `mqft` climbs, and their first 20, with `learned` beside those."""
+    case, _ = prepare("dense", "mqft", samples)
+    draws = [case[draw : draw + 1] for draw in range(samples)]
+    for gap in LADDER:
+        whole = Ascent("mqft", Settings(accuracy=gap), classic.ITERATIONS, classic.TOLERANCE)
+        climbs = [along(draw, whole) for draw in draws]
+        if all(
+            each.objective(beams) >= (1 - ACCURACY) * optimum(each) for one in climbs for each, beams in one
+        ):
+            break
+    else:
+        raise SystemExit("No tolerance makes every V-update accurate enough.")
 
-    def accurate(settings: Settings) -> bool:
-        pairs = zip(stages, replay(stages, settings), strict=True)
-        return all((s.case.objective(beams) >= (1 - ACCURACY) * s.optimum).all() for s, beams in pairs)
+    def seconds(parts: list[Case], ascent: Ascent) -> float:
+        runs = [
+            partial(ascend, each.system, each.utility, matched_filter(each.system), ascent) for each in parts
+        ]
+        return sum(best_time(run, 3) for run in runs) / sum(int(run().iterations.sum()) for run in runs)
 
-    def seconds(climbs: list[list[Stage]]) -> float:
-        spent = sum(best_time(partial(replay, each, settings), 3) for each in climbs)
-        return spent / sum(len(stage.draws) for each in climbs for stage in each)
-
-    settings = next(filter(accurate, (Settings(accuracy=gap, warm=True) for gap in LADDER)))
-    for task, part in (("whole climbs", stages), ("the first 20 iterations", stages[:20])):
-        singles = [[stage.only(draw) for stage in part if draw in stage.draws] for draw in range(samples)]
+    for task, ascent in (("whole climbs", whole), ("the first 20 iterations", whole._replace(iterations=20))):
         # CVXPY takes one V-update of each draw, from all along the climb.
-        chosen = [each[len(each) * draw // samples] for draw, each in enumerate(singles)]
-        columns = zip(*(vars(stage.case.surrogate).values() for stage in chosen), strict=True)
-        mixed = Quadratic(*(torch.cat(each) if torch.is_tensor(each[0]) else each[0] for each in columns))
-        case = replace(stages[0].case[:samples], surrogate=mixed)
-        rival = fastest(case, torch.cat([stage.optimum for stage in chosen]), ACCURACY)
-        yield Race(f"MQFT V-updates along {task}, dense", seconds([part]), seconds(singles), rival)
+        chosen = [one[min(len(one), ascent.iterations) * n // samples][0] for n, one in enumerate(climbs)]
+        columns = zip(*(vars(each.surrogate).values() for each in chosen), strict=True)
+        surrogate = Quadratic(*(torch.cat(each) if torch.is_tensor(each[0]) else each[0] for each in columns))
+        mixed = replace(case, surrogate=surrogate)
+        rival = fastest(mixed, optimum(mixed), ACCURACY)
+        together = seconds([case[torch.arange(BATCH) % samples]], ascent)
+        yield Race(f"MQFT V-updates along {task}, dense", together, seconds(draws, ascent), rival)
     yield learned(rival)
 
 

@@ -30,9 +30,10 @@ class Status(StrEnum):
 
     @property
     def _code(self) -> int:
-        return list(Status).index(self)
+        return _CODES[self]
 
 
+_CODES = {status: code for code, status in enumerate(Status)}
 _REMEDIES = {
     Status.CONVERGED: "The answer is at a peak of the utility.",
     Status.SLOWED: "The steps became small short of a peak. Use auto, or a lower tolerance.",

@@ -54,7 +54,7 @@ def sqp(system: System, utility: Utility, options: Options) -> Run:
     seconds = [sum(path.seconds[: step + 1][-1] for path in paths) for step in steps]
     return Run(
         torch.cat([path.beams for path in paths]),
-        list(torch.tensor(history, dtype=torch.float64, device=system.device)),
+        torch.tensor(history, dtype=torch.float64, device=system.device),
         [began + elapsed for elapsed in seconds],
         torch.tensor(taken, device=system.device),
         torch.tensor([path.status._code for path in paths], device=system.device),

@@ -95,7 +95,7 @@ def maximise_weighted_rate(system: System, weights: Tensor, utility: Utility, op
         if not going.all():
             running, part, weights = running[going], part[going], weights[going]
             receivers = rates.Receivers(*(field[going] for field in receivers))
-    return Run(beams, history, times, taken, status)
+    return Run(beams, torch.stack(history), times, taken, status)
 
 
 def _update_beams(system: System, weights: Tensor, beams: Tensor, receivers: rates.Receivers) -> Tensor:

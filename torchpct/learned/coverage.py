@@ -80,8 +80,8 @@ def _strengths(system: System) -> np.ndarray:
         return np.array(system.snr.tolist())
     channel, serving = system.coupling.numpy(force=True), system.serving.numpy()
     own = channel[np.arange(len(serving))[:, None], :, np.arange(serving.shape[1]), serving]
-    own = np.ascontiguousarray(own).reshape(*serving.shape, -1).view(float)
-    return 2 * np.einsum("ski,ski->sk", own, own) / own.shape[2]
+    own = own.reshape(*serving.shape, -1)
+    return np.vecdot(own, own).real / own.shape[2]
 
 
 def _measure(system: System, utility: Utility | None) -> dict[str, float]:

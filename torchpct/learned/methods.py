@@ -156,7 +156,5 @@ def _run(
         history = passed.values(system, utility).detach()
         history = torch.where(history.isnan(), -torch.inf, history).cummax(0).values
     if passed.iterations is None:
-        return replace(Run.fixed(passed.beams, list(history), passed.clock), status=passed.status)
-    return Run(
-        passed.beams, list(history), passed.clock, passed.iterations, passed.status, rates=passed.exact
-    )
+        return replace(Run.fixed(passed.beams, history, passed.clock), status=passed.status)
+    return Run(passed.beams, history, passed.clock, passed.iterations, passed.status, rates=passed.exact)

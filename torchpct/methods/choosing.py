@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -61,7 +60,7 @@ def choose(name: str | Model, network: Network, utility: Utility, system: System
     else:
         label = Path(options.checkpoint).name
         method, subject = as_method(resolved, network, utility, label), f"The trained network {label}"
-    needed = features(system, replace(options, checkpoint=None))
+    needed = [feature for feature in features(system, options) if feature is not Feature.CHECKPOINT]
     if missing := [feature for feature in needed if feature not in method.handles]:
         able = [other for other in table.METHODS if table.find(other).handles.issuperset(needed)]
         remedy = " or ".join(able[:3]) or "auto"

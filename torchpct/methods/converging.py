@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import partial
 
+import torch
+
 from torchpct._support import derivatives
 from torchpct.methods.auto import auto
 from torchpct.network.system import System
@@ -43,7 +45,7 @@ def _converge(method: Method, system: System, utility: Utility, options: Options
     rest = run.continued(rows, auto.run(system[rows], utility, tight))
     return replace(
         rest,
-        history=run.history + rest.history[1:],
+        history=torch.cat([run.history, rest.history[1:]]),
         clock=run.clock + rest.clock[1:],
         iterations=run.iterations + rest.iterations,
     )

@@ -78,7 +78,7 @@ def _run(method: Method, network: Network, system: System, utility: Utility, opt
         )
     return replace(
         second,
-        history=[*first.history, rates.score(system, utility, second.beams).detach()],
+        history=torch.cat([first.history, rates.score(system, utility, second.beams).detach()[None]]),
         clock=[*first.clock, second.clock[-1]],
         iterations=first.iterations + second.iterations,
         status=first.status.where(second.status == Status.CONVERGED._code, second.status),

@@ -1,8 +1,10 @@
 """`solve`: from a network and a utility, through a method, to a `Solution`."""
 
+import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchpct._support import checks, clock
@@ -11,7 +13,6 @@ from torchpct.methods.choosing import choose
 from torchpct.methods.converging import implicitly
 from torchpct.methods.following import check_second, followed
 from torchpct.network import Network, memory, rates, units
-from torchpct.network.system import power
 from torchpct.solution import Solution, Status
 from torchpct.solvers.feasible import meets
 from torchpct.solvers.method import Feature
@@ -20,6 +21,8 @@ from torchpct.solvers.run import Options
 from torchpct.solvers.threads import limited
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
+
+_STATUSES = tuple(Status)
 
 
 def solve(
@@ -105,21 +108,21 @@ def solve(
             )
         value = rates.value(system, utility, achieved, run.beams)
 
-    statuses = list(Status)
-    codes = torch.where(value.isfinite(), run.status, Status.FAILED._code)
+    codes = run.status
+    if not all(map(math.isfinite, value.tolist())):
+        codes = codes.where(value.isfinite(), Status.FAILED._code)
     if system.constraints is not None:
         codes = codes.where(meets(system, run.beams), Status.INFEASIBLE._code)
-    beamformers = units.to_beamformers(network, run.beams)
-    by_user = power(beamformers).reshape(*run.beams.shape[:3], -1)
+    sent = run.beams * units.amplitudes(network)
     return Solution(
-        beamformers=beamformers,
-        powers=by_user.sum((1, 3)),
+        beamformers=units.squeezed(sent),
+        powers=torch.view_as_real(sent).square().sum((1, 3, 4, 5)),
         rates=achieved,
         utility=value,
         iterations=run.iterations,
-        status=tuple(statuses[code] for code in codes.tolist()),
-        history=torch.stack(run.history, 1),
-        seconds=torch.tensor([time - began for time in run.clock], dtype=torch.float64),
+        status=tuple(_STATUSES[code] for code in codes.tolist()),
+        history=run.history.T.contiguous(),
+        seconds=torch.from_numpy(np.array(run.clock) - began),
         solve_seconds=clock.now() - began,
         combiners=combiners,
         differentiable=run.differentiable,

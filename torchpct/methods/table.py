@@ -3,6 +3,7 @@
 A name is shorthand for the place of a `Method`, which loads on first use so that help needs no PyTorch.
 """
 
+from functools import cache
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
@@ -38,6 +39,7 @@ METHODS = {
 }
 
 
+@cache
 def find(name: str) -> "Method":
     """The method of this name."""
     if name not in METHODS:

@@ -159,14 +159,14 @@ class System:
         """[K], the message that each user wants."""
         return torch.arange(self.serving.shape[1], device=self.device) if self.groups is None else self.groups
 
-    @property
+    @cached_property
     def own_beam(self) -> Tensor:
         """[L], the beam that each link decodes."""
         return (
             self.messages[:, None] * self.streams + torch.arange(self.streams, device=self.device)
         ).flatten()
 
-    @property
+    @cached_property
     def interferes(self) -> Tensor:
         """[L, J], whether beam j disturbs link l.
 

@@ -48,7 +48,7 @@ def _gap(network: Description) -> float:
 def _normalise_beams(network: Description) -> System:
     channel, serving = banded(network).to(torch.complex128), message_serving(network)
     channel = channel.transpose(2, 3) if network.uplink else channel
-    channel = channel * _scale(network).sqrt()[..., None, None]
+    channel = channel * _amplification(network)
     error = network.csi_error * power(channel).mean((4, 5)) if network.csi_error else None
     system = System(channel, serving, serving, _budgets(network), network.streams, network.groups, error)
     antennas = None
@@ -128,12 +128,20 @@ def _scale(network: Description) -> Tensor:
     return (power_units(network)[:, None] / _noise(network)[..., None])[:, None]
 
 
+def _amplification(network: Description) -> Tensor:
+    """The root of `_scale`, to broadcast against a channel."""
+    if network.max_power.ndim == network.noise_power.ndim == 0:  # the usual case, in a third of the time
+        return (network.max_power / network.noise_power).sqrt().to(network.channel.device)
+    return _scale(network).sqrt()[..., None, None]
+
+
 def _budgets(network: Description) -> Tensor:
     """`System.budgets`."""
-    total, antennas = power_units(network), network.channel.shape[-1]
+    shape = network.channel.shape
+    senders, antennas = shape[-4 if network.uplink else -3], shape[-1]
     if network.max_antenna_power is None and network.max_site_power is None:
-        return total.new_ones(network.channel.shape[0], total.shape[1], 1, antennas)
-    total = total[..., None, None]
+        return torch.ones(shape[0], senders, 1, antennas, dtype=torch.float64, device=network.channel.device)
+    total = power_units(network)[..., None, None]
     budgets = [torch.ones(*total.shape[:3], antennas, dtype=total.dtype, device=total.device)]
     for owners, limit in (
         (torch.arange(antennas), network.max_antenna_power),
@@ -172,7 +180,7 @@ def constrained(network: Description, system: System) -> System:
         return system
     with clock.paused():
         from torchpct.network.canonical import to_cones
-    # The axes of one sample of `_squeezed`.
+    # The axes of one sample of `squeezed`.
     layout = np.arange(np.prod(system.beam_shape[1:])).reshape(system.beam_shape[1:]).swapaxes(2, 3)
     layout = layout.squeeze(tuple(axis for axis in (0, 3) if layout.shape[axis] == 1))
     found = to_cones(network.constraints, layout, amplitudes(network).expand(system.beam_shape))
@@ -203,7 +211,7 @@ def amplitudes(network: Description) -> Tensor:
 
 def to_beamformers(network: Description, beams: Tensor) -> Tensor:
     """From normalised [S, F, G, D, M] to √W, with band and stream axes only where there are several."""
-    return _squeezed(beams * amplitudes(network))
+    return squeezed(beams * amplitudes(network))
 
 
 def to_beams(network: Description, beamformers: Any) -> Tensor:
@@ -217,7 +225,7 @@ def to_beams(network: Description, beamformers: Any) -> Tensor:
 
 def to_receivers(network: Description, filters: Tensor) -> Tensor:
     """From normalised [S, F, L, N] to 1/√W, with the axes of beamformers."""
-    return _squeezed(filters.unflatten(2, (-1, network.streams)) / _noise_amplitudes(network))
+    return squeezed(filters.unflatten(2, (-1, network.streams)) / _noise_amplitudes(network))
 
 
 def to_combiners(network: Description, found: Receivers) -> Tensor | None:
@@ -241,12 +249,13 @@ def _noise_amplitudes(network: Description) -> Tensor:
     return noise.sqrt()[:, None, :, None, None]
 
 
-def _squeezed(vectors: Tensor) -> Tensor:
-    return vectors.mT.squeeze(4).squeeze(1)
+def squeezed(vectors: Tensor) -> Tensor:
+    """From [S, F, G, D, M] to the axes of beamformers."""
+    return vectors.mT.squeeze((1, 4))
 
 
 def _unsqueezed(name: str, values: Any, full: tuple[int, ...], antennas: str) -> Tensor:
-    """The inverse of `_squeezed`, for a user's `values`, whose shape with every axis would be `full`."""
+    """The inverse of `squeezed`, for a user's `values`, whose shape with every axis would be `full`."""
     values = checks.numbers(name, values)
     expected = [size for axis, size in enumerate(full) if size > 1 or axis not in (1, 4)]
     if list(values.shape) != expected:

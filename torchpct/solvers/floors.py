@@ -60,7 +60,7 @@ def ascend_above_floors(system: System, utility: Utility, start: Tensor, ascent:
 
 
 def _ended(system: System, utility: Utility, beams: Tensor, status: Status) -> Run:
-    run = Run.fixed(beams, [rates.score(system, utility, beams).detach()], [clock.now()])
+    run = Run.fixed(beams, rates.score(system, utility, beams).detach()[None], [clock.now()])
     return replace(run, status=torch.full_like(run.status, status._code))
 
 

@@ -65,7 +65,7 @@ def iterate(
         quiet[running] = (quiet[running] + 1) * slow
         ended = (quiet[running] >= patience) | (after >= target)
         status[running[ended]] = torch.where(stuck[ended], Status.STALLED._code, Status.CONVERGED._code)
-    return Run(beams.index_copy(0, running, state.beams), history, times, taken, status)
+    return Run(beams.index_copy(0, running, state.beams), torch.stack(history), times, taken, status)
 
 
 def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:

@@ -46,7 +46,7 @@ def iterate(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> 
     run.status[run.stationarity == math.inf] = Status.STALLED._code
     run.status[~run.history[0].isfinite()] = Status.FAILED._code
     # The kernel rounds the utility in another way, so what it saw as a rise could show as a fall.
-    return replace(run, history=list(torch.stack(run.history).cummax(0).values), stationarity=None)
+    return replace(run, history=run.history.cummax(0).values, stationarity=None)
 
 
 def _compiled(system: System, utility: Utility, start: Tensor, ascent: Ascent, accuracy: float) -> Run:
@@ -57,7 +57,7 @@ def _compiled(system: System, utility: Utility, start: Tensor, ascent: Ascent, a
     history = -costs if utility._counts_power else rates.value(system, utility, achieved)
     times = paced(began, clock.now(), steps.clamp(max=len(history) - 1))
     status = torch.full_like(steps, Status.ITERATION_LIMIT._code)
-    return Run(beams, list(history), times, steps, status, stationarity=measure)
+    return Run(beams, history, times, steps, status, stationarity=measure)
 
 
 def verified(system: System, utility: Utility, run: Run, settings: Settings, tolerance: float) -> Run:
@@ -99,8 +99,8 @@ def _measure(system: System, utility: Utility, beams: Tensor, settings: Settings
 
 def _extrapolate(system: System, run: Run) -> Tensor:
     """Without the native model, from the last step: it covers about 1 / SINR of the way, at worst."""
-    history, last = torch.stack(run.history), run.iterations.clamp(max=len(run.history) - 1)
-    before, after = history.gather(0, torch.stack([(last - 1).clamp(min=0), last]))
+    last = run.iterations.clamp(max=len(run.history) - 1)
+    before, after = run.history.gather(0, torch.stack([(last - 1).clamp(min=0), last]))
     step = ((after - before) / after.abs()).abs().nan_to_num(0).clamp(min=_CONIC_ACCURACY)
     return step * (10 + rates.receivers(system, run.beams).sinr.amax((1, 2)))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,8 +58,8 @@ class Run:
 
     Attributes:
         beams: [S, F, G, D, M], within the budgets.
-        history: the utility [S], detached, at the start and after each step.
-        clock: `clock.now()` at each entry of `history`.
+        history: [step, S], the utility, detached, at the start and after each step.
+        clock: `clock.now()` at each row of `history`.
         iterations: [S].
         status: [S], each a `Status._code`.
         differentiable: [S] under an implicit gradient, whether every rate has one.
@@ -67,7 +68,7 @@ class Run:
     """
 
     beams: Tensor
-    history: list[Tensor]
+    history: Tensor
     clock: list[float]
     iterations: Tensor
     status: Tensor
@@ -76,7 +77,7 @@ class Run:
     rates: Tensor | None = None
 
     @classmethod
-    def fixed(cls, beams: Tensor, history: list[Tensor], clock: list[float]) -> "Run":
+    def fixed(cls, beams: Tensor, history: Tensor, clock: list[float]) -> "Run":
         """The run of a method that takes the same steps for every sample."""
         steps = torch.full((len(beams),), len(history) - 1, device=beams.device)
         return cls(beams, history, clock, steps, torch.full_like(steps, Status.DONE._code))
@@ -85,7 +86,7 @@ class Run:
         """A run in which these samples do as in `part`, and the others stay where this one ended."""
         return Run(
             self.beams.index_copy(0, rows, part.beams),
-            [self.history[-1].index_copy(0, rows, values) for values in part.history],
+            self.history[-1].expand(len(part.history), -1).index_copy(1, rows, part.history),
             part.clock,
             torch.zeros_like(self.iterations).index_copy(0, rows, part.iterations),
             self.status.index_copy(0, rows, part.status),
@@ -102,5 +103,5 @@ class Run:
 
 def paced(began: float, ended: float, steps: Tensor) -> list[float]:
     """The clock of samples that took their `steps` [S] one after another, as if they had gone in step."""
-    running = steps.bincount().flip(0).cumsum(0).flip(0)[1:].cumsum(0).tolist()
+    running = np.bincount(steps.tolist())[:0:-1].cumsum()[::-1].cumsum().tolist()
     return [began if running else ended, *(began + (ended - began) * done / running[-1] for done in running)]

@@ -68,9 +68,8 @@ class Search:
             beams, spent = self._anneal(copies, beams, [start.snr_db for start in group])
             spent += torch.cat([each.iterations if isinstance(each, Run) else 0 * rows for each in made])
             run = self._climb(copies, beams, None)
-            history = torch.stack(run.history)
             for part in torch.arange(len(copies), device=rows.device).split(len(rows)):
-                self._enter(rows, run, part, history[:, part], spent[part])
+                self._enter(rows, run, part, spent[part])
 
     def resume(self, wanted: Tensor) -> None:
         """Climb on from the best beams of the samples that are `wanted` [S]."""
@@ -81,7 +80,7 @@ class Search:
         """One run, in which each sample's climbs follow one another and the history is the best so far."""
         if not self._later:
             return self._first
-        steps, first = self.best.iterations, torch.stack(self._first.history)
+        steps, first = self.best.iterations, self._first.history
         length = max(int(steps.max()) + 1, len(first))
         history, ticks = first.new_empty(length, len(steps)), torch.arange(length, device=steps.device)
         known = ticks[:, None] <= self._first.iterations.clamp(max=len(first) - 1)
@@ -90,7 +89,7 @@ class Search:
             history[step, rows], known[step, rows] = values, True
         history = history.gather(0, (known * ticks[:, None]).cummax(0).values)[: int(steps.max()) + 1]
         times = paced(self._first.clock[0], clock.now(), steps)
-        return replace(self.best, history=list(history), clock=times)
+        return replace(self.best, history=history, clock=times)
 
     def _anneal(self, system: System, beams: Tensor, first_db: list[float]) -> tuple[Tensor, Tensor]:
         """The beams after the stages under added noise, and the steps that those took."""
@@ -109,9 +108,10 @@ class Search:
                 beams, spent = beams.index_copy(0, rows, run.beams), spent.index_add(0, rows, run.iterations)
         return beams, spent
 
-    def _enter(self, rows: Tensor, run: Run, part: Tensor, history: Tensor, spent: Tensor) -> None:
-        """Count the climbs `part` of a run, with their `history` [step, rows], for the samples `rows`."""
+    def _enter(self, rows: Tensor, run: Run, part: Tensor, spent: Tensor) -> None:
+        """Count the climbs `part` of a run, for the samples `rows`."""
         best, beams, status, steps = self.best, run.beams[part], run.status[part], run.iterations[part]
+        history = run.history[:, part]
         held, found = best.history[0][rows], history[-1]
         size = held.abs().nan_to_num(0, 0, 0)
         converged = Status.CONVERGED._code
@@ -133,7 +133,7 @@ class Search:
         won = rows[wins]
         self.best = Run(
             best.beams.index_copy(0, won, beams[wins]),
-            [best.history[0].index_copy(0, won, found[wins])],
+            best.history.index_copy(1, won, found[None, wins]),
             best.clock,
             best.iterations.index_add(0, rows, spent + steps),
             best.status.index_copy(0, won, status[wins]),

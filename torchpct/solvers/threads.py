@@ -74,11 +74,11 @@ def _join(parts: list[Run]) -> Run:
     """A part that ended early repeats its last utility."""
     if len(parts) == 1:
         return parts[0]
-    steps = range(max(len(part.history) for part in parts))
+    steps = torch.arange(max(len(part.history) for part in parts))
     return Run(
         torch.cat([part.beams for part in parts]),
-        [torch.cat([part.history[min(step, len(part.history) - 1)] for part in parts]) for step in steps],
-        [max(part.clock[min(step, len(part.clock) - 1)] for part in parts) for step in steps],
+        torch.cat([part.history[steps.clamp(max=len(part.history) - 1)] for part in parts], 1),
+        [max(part.clock[min(step, len(part.clock) - 1)] for part in parts) for step in range(len(steps))],
         torch.cat([part.iterations for part in parts]),
         torch.cat([part.status for part in parts]),
     )

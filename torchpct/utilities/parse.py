@@ -5,6 +5,7 @@ import inspect
 import operator
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import accumulate
 from typing import Any
 
@@ -70,6 +71,11 @@ def parse_utility(text: str | Utility) -> Utility:
     """Read a utility such as "sum + 10*slqp(25%)". A utility passes through, and anything else is refused."""
     if not isinstance(text, str):
         return check_utility(text)
+    # Lists may become tensors, which callers must not share.
+    return _parse(text) if "[" in text else _parse_once(text)
+
+
+def _parse(text: str) -> Utility:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the utility is longer than {MAX_LENGTH} characters: build it in Python")
     too_deep = InputError(f"the utility is nested more than {MAX_DEPTH} deep: simplify it")
@@ -88,6 +94,9 @@ def parse_utility(text: str | Utility) -> Utility:
     if not isinstance(value, Expression):
         raise InputError(f"the utility {text!r:.80} does not depend on the rates: {_EXAMPLE}")
     return check_utility(value)
+
+
+_parse_once = lru_cache(maxsize=64)(_parse)
 
 
 def _read(node: ast.expr) -> Any:

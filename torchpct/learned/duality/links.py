@@ -5,11 +5,13 @@ conjugate of the paper's u, so that a link's gain is |uᵀHd|² and its two ends
 filter of what it hears from the other. `compiled/filters.py` is the twin of this file.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpct._support import derivatives
 from torchpct.learned.duality.constants import LEAST_ERROR, LOADING, SQUARINGS
 from torchpct.network import rates
 from torchpct.network.system import System, power
@@ -83,11 +85,17 @@ def ends(system: System) -> tuple[Ends, Ends]:
     """The transmitting and the receiving ends."""
     sites = system.stations
     if sites is None:
-        sites = torch.arange(system.serving.shape[1], device=system.device).expand_as(system.serving)
+        sites = _in_turn(system.serving.shape, system.device)
     sending, receiving = system.serving, sites
     if system.streams > 1:
         sending, receiving = (each.repeat_interleave(system.streams, dim=1) for each in (sending, receiving))
     return Ends(sending, system.clusters), Ends(receiving, system.apertures)
+
+
+@lru_cache(maxsize=16)
+def _in_turn(shape: torch.Size, device: torch.device) -> Tensor:
+    with derivatives.untransformed(), torch.inference_mode(False):
+        return torch.arange(shape[1], device=device).expand(shape)
 
 
 def nudges(links: int, antennas: int) -> Tensor:

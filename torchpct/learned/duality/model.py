@@ -1,6 +1,5 @@
 """The duality network: layers of `layer.py`, for beamforming or power control."""
 
-import numpy as np
 import torch
 from torch import nn
 
@@ -16,6 +15,7 @@ from torchpct.network import rates
 from torchpct.network.system import System, power
 from torchpct.solution import Status
 from torchpct.solvers.method import Feature
+from torchpct.solvers.run import paced
 from torchpct.utilities import Utility
 
 HANDLES = frozenset(
@@ -124,13 +124,19 @@ class Duality(Layered):
         if finishes and problem.thorough and system.gains is not None:
             part = _with_selection(plan, system, utility, part)
 
-        # Samples run in turn, so each layer is given its share of the time.
-        layers = np.array(part.layers.tolist())
-        work = (np.minimum(layers, np.arange(len(part.rates))[:, None]) + 1).sum(1)
-        times = (began + (clock.now() - began) / work[-1] * work).tolist()
-        status = torch.full_like(part.layers, Status.DONE._code)
-        passed = Trace(part.beams, part.rates, times, status)
-        return passed._replace(iterations=part.layers, history=part.history, exact=part.exact)
+        times, status = (
+            paced(began, clock.now(), part.layers),
+            torch.full_like(part.layers, Status.DONE._code),
+        )
+        return Trace(
+            part.beams,
+            part.rates,
+            times,
+            status,
+            iterations=part.layers,
+            history=part.history,
+            exact=part.exact,
+        )
 
 
 def _with_selection(plan: Plan, system: System, utility: Utility, part: Part) -> Part:

@@ -5,7 +5,6 @@ from functools import cache
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -149,7 +148,7 @@ def _run_in_pytorch(
 
 
 def _run_compiled(plan: Plan, system: System, setting: layer.Setting, weights: tuple[Tensor, ...]) -> Part:
-    caution = 0.3 * math.exp(2 * setting.start[0].item())
+    caution = 0.3 * math.exp(2 * plan.start.tolist()[0])
     found = _compiled().run(
         system,
         setting,
@@ -160,14 +159,13 @@ def _run_compiled(plan: Plan, system: System, setting: layer.Setting, weights: t
         plan.tolerance,
         plan.threads,
     )
-    reached = np.arange(len(system)), np.minimum(np.arange(found.layers.max() + 1)[:, None], found.layers)
-    beams, achieved = found.beams.reshape(system.beam_shape), found.rates[reached].astype(float)
-    part = Part(*map(torch.from_numpy, (beams, achieved, found.layers)))
-    if isinstance(setting.demand, Percentile):
-        part = part._replace(history=torch.from_numpy(found.values[reached]))
+    beams, achieved, layers = map(
+        torch.from_numpy, (found.beams.reshape(system.beam_shape), found.rates, found.layers)
+    )
+    history = torch.from_numpy(found.values) if isinstance(setting.demand, Percentile) else None
     if found.exact.size and found.exact.sum(1).min() > 0:
-        return part._replace(exact=torch.from_numpy(found.exact))
-    return part._replace(beams=_finished(system, part.beams))
+        return Part(beams, achieved, layers, history, torch.from_numpy(found.exact))
+    return Part(_finished(system, beams), achieved, layers, history)
 
 
 @cache

@@ -25,7 +25,9 @@ from torchpct.updates.native.simd import aligned, padded
 from torchpct.updates.surrogates import Fractional, Quadratic, Surrogate
 from torchpct.utilities import Utility
 
-_PIECES = 16  # for each thread, since climbs differ in length
+# Exact V-updates cost a third more. Finite differences need them, but are not taken over this many links.
+_MANY_LINKS, _LOOSEST = 1000, 1e-6
+_PIECES = 32  # for each thread, since climbs differ in length
 
 
 class Climbs(NamedTuple):
@@ -52,6 +54,7 @@ def run(system: System, utility: Utility, start: Tensor, ascent: Ascent, accurac
         ascent.iterations,
         float(ascent.tolerance),
         float(accuracy),
+        _LOOSEST if len(beam) > _MANY_LINKS else 0.0,
         float(ascent.target),
         flat,
         np.empty_like(flat),

@@ -26,7 +26,7 @@ class Course(NamedTuple):
 
     Attributes:
         limit: the most V-updates for a sample. 0 takes one, and only measures.
-        accuracy: the V-updates' gap in the paper's own iteration, or 0 for Newton steps.
+        accuracy, loosest: the range of the V-updates' gap in the paper's iteration, or 0 for Newton steps.
         target: an objective at which to stop.
         point, best: [S, ·], the V-update's unknown as reals, which holds the start, and the answer.
         change: [S, ·], the medium's `change`, likewise.
@@ -39,6 +39,7 @@ class Course(NamedTuple):
     limit: int
     tolerance: float
     accuracy: float
+    loosest: float
     target: float
     point: np.ndarray
     best: np.ndarray

@@ -12,6 +12,8 @@ from torchpct.updates.native.interior import solve_sample
 from torchpct.updates.native.jit import inline, kernel
 from torchpct.updates.native.structs import fields
 
+_SHARE = 1e-3  # of the last step's gain, which a V-update may leave
+
 
 @kernel
 def iterate(climber: Climber, index: int) -> float:
@@ -24,17 +26,18 @@ def iterate(climber: Climber, index: int) -> float:
         pose(medium, sample, links)
         foresee(course, sample, share)
         before, warm = best, course.steps[sample] > 0
-        if solve_sample(model, program, work, job, index, course.accuracy, warm) > -np.inf:
+        accuracy = max(min(_SHARE * change, course.loosest) if warm else course.loosest, course.accuracy)
+        if solve_sample(model, program, work, job, index, accuracy, warm) > -np.inf:
             # The next move is guessed to be this one, shrunk as this one has.
             length = _note_move(course.point[sample], course.best[sample], course.change[sample])
             move, share = length, length / max(move, length + 1e-300)
             best = appraise(climber, sample, best, 0.0, 0.0)
         course.steps[sample] += 1
         record(climber, sample)
-        if best == before and not job.gap[index] <= max(course.accuracy, SOLVED):
+        if best == before and not job.gap[index] <= max(accuracy, SOLVED):
             return np.inf
         change = (best - before) / max(abs(best), 1e-300)
-        if change < course.tolerance:
+        if change < course.tolerance and accuracy <= max(course.tolerance, course.accuracy):
             break
     return change
 

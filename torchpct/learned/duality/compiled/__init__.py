@@ -27,6 +27,7 @@ from torchpct.network.system import System
 
 # A call takes samples with about this many channel entries, so that Ctrl-C never waits long.
 _CALL_ENTRIES = 2**17
+_PIECES = 4  # for each thread, since samples settle at different depths
 _NO_NODES = Nodes(0, 1, 0, 0, 0)
 _benches = threading.local()
 
@@ -43,16 +44,16 @@ def run(
 ) -> Answers:
     """Run up to `depth` layers. A sample stops once `patience` of them, if not 0, gain under `tolerance`.
 
-    `weights` are the controller's, and `caution` is that of `first_receivers`.
+    `weights` are the controller's, and `caution` is that of `first_receivers`. A sample that has
+    stopped repeats its last step.
     """
     samples, bands, users, streams, antennas = system.beam_shape
     rows: list[np.ndarray] = []
     outline = _outline(setting, rows)
-    joined, column = np.empty((samples, sum(row.shape[1] for row in rows)), np.float32), 0
-    for row in rows:
-        joined[:, column : (column := column + row.shape[1])] = row
+    rows = [row if len(row) == samples else row.repeat(samples, 0) for row in rows]
+    joined = np.ascontiguousarray(np.concatenate(rows, 1), np.float32)
     arrays, sending, receiving = _arrays(system, caution)
-    sense, recall, *rest = (weight.numpy(force=True) for weight in weights)
+    sense, recall, *rest = map(_numpy, weights)
     numbers = np.concatenate([np.concatenate([sense, recall], 1), *rest], None)
     finds = system.gains is None and not arrays[6].size
     plain = finds and setting.budgets is None and system.error is None and system.ceiling is None
@@ -60,14 +61,15 @@ def run(
     batch = Batch._make((joined, *arrays, streams, float(system.gap), caution, patience, float(tolerance)))
     answers = Answers(
         np.empty((samples, bands * users * streams, antennas), np.complex128),
-        np.empty((samples, depth + 1, users), np.float32),
-        np.empty((samples, depth + 1)),
+        np.empty((depth + 1, samples, users)),
+        np.empty((depth + 1, samples)),
         np.empty(samples, np.int64),
         np.empty((samples, users * plain)),
     )
     bench = _bench(shape, numbers)
     kernel = driver.run.prepare(Bench, lambda: (bench, batch, answers, 0, 0))
-    size = max(1, min(_CALL_ENTRIES * samples // system.coupling.numel(), -(-samples // threads)))
+    pieces = 1 if threads == 1 else _PIECES * threads
+    size = max(1, min(_CALL_ENTRIES * samples // system.coupling.numel(), -(-samples // pieces)))
     firsts = range(0, samples, size)
 
     def take(first: int) -> None:
@@ -78,13 +80,23 @@ def run(
             kernel(bench, batch, answers, first, min(first + size, samples))
     else:
         list(_pool(threads, os.getpid()).map(take, firsts))
-    return answers
+    layers = answers.layers.tolist()
+    steps = max(layers) + 1
+    for sample, last in enumerate(layers):
+        if last + 1 < steps:
+            answers.rates[last:steps, sample] = answers.rates[last, sample]
+            answers.values[last:steps, sample] = answers.values[last, sample]
+    return answers._replace(rates=answers.rates[:steps], values=answers.values[:steps])
 
 
 @lru_cache(maxsize=1)
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Threads that last, and so keep their benches. A forked process needs its own."""
     return ThreadPoolExecutor(threads)
+
+
+def _numpy(values: Tensor) -> np.ndarray:
+    return values.numpy(force=values.requires_grad or values.is_conj())  # forcing takes three times as long
 
 
 def _outline(tree: Any, rows: list[np.ndarray]) -> Any:
@@ -95,7 +107,7 @@ def _outline(tree: Any, rows: list[np.ndarray]) -> Any:
         rows.append(tree.index.numpy())
         return Outline(rows[-1].shape[1], tree.parts)
     if isinstance(tree, Tensor):
-        rows.append(tree.numpy(force=True))
+        rows.append(_numpy(tree))
         return Outline(rows[-1].shape[1])
     return tree
 
@@ -107,7 +119,7 @@ def _arrays(system: System, caution: float) -> tuple[Any, Nodes, Nodes]:
     def array(values: Tensor | None, axes: int, dtype: type) -> np.ndarray:
         if values is None:
             return np.empty((samples,) + (0,) * (axes - 1), dtype)
-        return np.ascontiguousarray(values.numpy(force=True), dtype)
+        return np.ascontiguousarray(_numpy(values), dtype)
 
     channel = first = signal = cross = None
     if system.gains is not None:
@@ -152,8 +164,7 @@ def _nodes(
 def _bench(shape: Shape, weights: np.ndarray) -> Bench:
     """This thread's bench for the shape, with the controller's weights."""
     if not hasattr(_benches, "build"):
-        _benches.build = lru_cache(maxsize=8)(build)
-    with clock.paused():
-        bench = _benches.build(shape)
+        _benches.build = lru_cache(maxsize=8)(clock.paused()(build))
+    bench = _benches.build(shape)
     bench.memory[bench.at.first : bench.at.first + len(weights)] = weights
     return bench

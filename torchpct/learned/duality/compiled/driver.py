@@ -80,7 +80,7 @@ class Answers(NamedTuple):
 
     Attributes:
         beams: [S, link, M], those of its best layer.
-        rates: [S, step, K], and `values` [S, step] the best so far, for the `layers` [S] that it ran.
+        rates: [step, S, K], and `values` [step, S] the best so far, for the `layers` [S] that it ran.
         exact: [S, K], the rates of the beams, which are then within the budgets. Empty if not wanted.
     """
 
@@ -95,7 +95,7 @@ class Answers(NamedTuple):
 def run(bench: Bench, batch: Batch, answers: Answers, first: int, stop: int) -> None:
     """Answer these samples."""
     m, at, rows, vectors = bench.memory, bench.at, bench.rows, bench.vectors
-    beams, count, depth = vectors.beams, at.bands * at.links, answers.rates.shape[1] - 1
+    beams, count, depth = vectors.beams, at.bands * at.links, len(answers.rates) - 1
     for sample in range(first, stop):
         _load(bench, batch, sample)
         machine.run(m, bench.begin, at, bench.sources, beams, 0)
@@ -108,7 +108,7 @@ def run(bench: Bench, batch: Batch, answers: Answers, first: int, stop: int) -> 
                 machine.run(m, bench.coast if held else bench.advance, at, bench.sources, beams, step - 1)
             machine.run(m, bench.score, at, bench.sources, beams, step)
             for user in range(answers.rates.shape[2]):
-                put(get(m, rows.rates + user), answers.rates, sample, step, user)
+                answers.rates[step, sample, user] = get(m, rows.rates + user)
             if get(m, rows.value) > best or not step:
                 best = get(m, rows.value) if get(m, rows.value) > best else best
                 for link in range(0, count, WIDTH):
@@ -116,9 +116,9 @@ def run(bench: Bench, batch: Batch, answers: Answers, first: int, stop: int) -> 
                     for antenna in range(len(beams)):
                         store(load(beams, antenna, 0, link), bench.kept, antenna, 0, link)
                         store(load(beams, antenna, 1, link), bench.kept, antenna, 1, link)
-            answers.values[sample, step] = best
+            answers.values[step, sample] = best
             if 0 < batch.patience <= step:
-                gain = best - answers.values[sample, step - batch.patience]
+                gain = best - answers.values[step - batch.patience, sample]
                 if not gain > batch.tolerance * get(m, rows.scale):
                     break
         answers.layers[sample] = step
