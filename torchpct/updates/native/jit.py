@@ -110,10 +110,8 @@ class Entry:
 
     def sources(self, arguments: tuple[Any, ...]) -> list[Path]:
         """Its file, those of its arguments' classes, and all that files with kernels import."""
-        found, waiting = (
-            set(),
-            [Path(inspect.getfile(each)) for each in (self._function, *_classes(arguments))],
-        )
+        owners: list[Any] = [self._function, *_classes(arguments)]
+        found, waiting = set(), [Path(inspect.getfile(owner)) for owner in owners]
         while waiting:
             if (path := waiting.pop().resolve()) not in found and path.is_file():
                 found.add(path)
