@@ -53,8 +53,8 @@ def run(
     rows = [row if len(row) == samples else row.repeat(samples, 0) for row in rows]
     joined = np.ascontiguousarray(np.concatenate(rows, 1), np.float32)
     arrays, sending, receiving = _arrays(system, caution)
-    sense, recall, *rest = map(_numpy, weights)
-    numbers = np.concatenate([np.concatenate([sense, recall], 1), *rest], None)
+    sense, recall, sense_bias, mix, mix_bias, act, act_bias = map(_numpy, weights)
+    numbers = np.concatenate([sense.T, recall.T, sense_bias, mix.T, mix_bias, act.T, act_bias], None)
     finds = system.gains is None and not arrays[6].size
     plain = finds and setting.budgets is None and system.error is None and system.ceiling is None
     shape = Shape(outline, bands, users * streams, sending, receiving, len(sense), finds)

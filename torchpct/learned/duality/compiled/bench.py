@@ -87,11 +87,11 @@ def build(shape: Shape) -> Bench:
 
     span, cells = len(features) + width, coupling.neighbours.parts
     floats = {
-        "cross": count * pitch,
-        "back": count * pitch,
+        "cross": (count + WIDTH) * pitch,
+        "back": (count + WIDTH) * pitch,
         "inputs": span * stride,
         "hidden": (2 * width + WIDTH) * stride,
-        "spare": max((width + WIDTH) * stride, 2 * WIDTH * cells),
+        "spare": max((width + 2 * WIDTH) * stride, 2 * WIDTH * cells),
     }
     # The controller's weights lie end to end.
     sizes = np.cumsum(

@@ -15,6 +15,7 @@ from torchpct.learned.duality.compiled.lanes import (
     put,
     sqrt,
     store,
+    transpose,
 )
 from torchpct.learned.duality.constants import DISTINCT_LAYERS, OUTPUTS
 from torchpct.updates.native.jit import inline, kernel
@@ -25,10 +26,10 @@ class Layout(NamedTuple):
 
     Attributes:
         cross, back: the gains that disturb, [band, from, to] and [band, to, from].
-        first, second, third: the controller's matrices, each followed by its biases.
+        first, second, third: the controller's matrices by column, each followed by its biases.
         inputs: the features, then the memory.
         hidden: the state, then its averages.
-        spare: room for as many rows as the width.
+        spare: room for sixteen more rows than the width.
         neighbours, level, powers, down_floor, uplink, up_floor: the rows of the `Coupling`.
     """
 
@@ -68,7 +69,7 @@ def correct(m: np.ndarray, at: Layout, sources: np.ndarray, layer: int) -> None:
             store(x / sqrt(if_less(x, 0.0, 0.0 - x, x) + 0.2), m, at.inputs + feature * stride + j)
     known = span if layer else at.features
     layer = min(layer, DISTINCT_LAYERS - 1)
-    _product(m, at.hidden, stride, at.first, span, at.inputs, stride, width, known, count)
+    _product(m, at.hidden, stride, at.first, width, at.inputs, stride, width, known, count)
     for row in range(width):
         bias = get(m, at.first + width * span + layer * width + row)
         for j in range(at.hidden + row * stride, at.hidden + row * stride + count, WIDTH):
@@ -84,7 +85,7 @@ def correct(m: np.ndarray, at: Layout, sources: np.ndarray, layer: int) -> None:
     _pass(m, at, 2 * quarter, at.cross, at.powers, at.down_floor)
     _pass(m, at, 3 * quarter, at.back, at.uplink, at.up_floor)
 
-    _product(m, at.spare, stride, at.second, 2 * width, at.hidden, stride, width, 2 * width, count)
+    _product(m, at.spare, stride, at.second, width, at.hidden, stride, width, 2 * width, count)
     for j in range(0, count, WIDTH):
         squares = fill(0.0)
         for row in range(width):
@@ -96,7 +97,7 @@ def correct(m: np.ndarray, at: Layout, sources: np.ndarray, layer: int) -> None:
         scale = 1.0 / sqrt(squares / width + 1.0)
         for row in range(width):
             store(load(m, memory + row * stride + j) * scale, m, memory + row * stride + j)
-    _product(m, at.outputs, stride, at.third, width, memory, stride, OUTPUTS, width, count)
+    _product(m, at.outputs, stride, at.third, OUTPUTS, memory, stride, OUTPUTS, width, count)
     for row in range(OUTPUTS):
         bias = get(m, at.third + OUTPUTS * (width + layer) + row)
         for j in range(at.outputs + row * stride, at.outputs + row * stride + count, WIDTH):
@@ -136,10 +137,14 @@ def _pass(m: np.ndarray, at: Layout, first: int, gains: int, weights: int, floor
     for row in range(rows):
         for j in range(0, count, WIDTH):
             store(load(m, source + row * stride + j) * load(m, weights + j), m, at.spare + row * stride + j)
+    height = (rows + WIDTH - 1) // WIDTH * WIDTH
+    columns = at.spare + height * stride
+    for row in range(0, rows, WIDTH):
+        for j in range(0, count, WIDTH):
+            transpose(m, at.spare + row * stride + j, stride, columns + j * height + row, height)
     for j in range(0, count, links):
-        _product(
-            m, target + j, stride, at.spare + j, stride, gains + j * at.pitch, at.pitch, rows, links, links
-        )
+        left, right = columns + j * height, gains + j * at.pitch
+        _product(m, target + j, stride, left, height, right, at.pitch, rows, links, links)
     for j in range(0, count, WIDTH):
         scale = 1.0 / load(m, floor + j)
         for row in range(rows):
@@ -159,16 +164,16 @@ def _product(
     inner: int,
     columns: int,
 ) -> None:
-    """out = left · right. It writes whole blocks of eight rows and columns."""
+    """out = left · right, with `left` by column. It writes whole blocks of eight rows and columns."""
     for row in range(0, rows, 8):
         for j in range(0, columns, WIDTH):
             a = b = c = d = e = f = g = h = fill(0.0)
             for i in range(inner):
-                x, w = load(m, right + i * right_stride + j), left + row * left_stride + i
-                a, b = fma(x, get(m, w), a), fma(x, get(m, w + left_stride), b)
-                c, d = fma(x, get(m, w + 2 * left_stride), c), fma(x, get(m, w + 3 * left_stride), d)
-                e, f = fma(x, get(m, w + 4 * left_stride), e), fma(x, get(m, w + 5 * left_stride), f)
-                g, h = fma(x, get(m, w + 6 * left_stride), g), fma(x, get(m, w + 7 * left_stride), h)
+                x, w = load(m, right + i * right_stride + j), left + i * left_stride + row
+                a, b = fma(x, get(m, w), a), fma(x, get(m, w + 1), b)
+                c, d = fma(x, get(m, w + 2), c), fma(x, get(m, w + 3), d)
+                e, f = fma(x, get(m, w + 4), e), fma(x, get(m, w + 5), f)
+                g, h = fma(x, get(m, w + 6), g), fma(x, get(m, w + 7), h)
             place = out + row * out_stride + j
             store(a, m, place)
             store(b, m, place + out_stride)

@@ -13,6 +13,7 @@ from torchpct.learned.duality.compiled.lanes import (
     conj,
     cstore,
     fill,
+    fma,
     get,
     if_less,
     imag,
@@ -121,19 +122,8 @@ def make(
 ) -> None:
     """Leave in `found` the unit filters of a group of nodes, for their `noise` and a row of `weights`."""
     links, antennas, slots = len(side.far), side.sizes[0], side.sizes[1]
-    channel, heard, wanted, found = side.channel, side.heard, side.wanted, side.found
-    first = band * links
-    for j in range(links):
-        site = side.far[j]
-        # Two antennas go at once, so that each entry of the far vector is read half as often.
-        for a in range(0, antennas, 2):
-            upper, lower, second = pair(0.0, 0.0), pair(0.0, 0.0), min(a + 1, antennas - 1)
-            for b in range(len(vectors)):
-                x = pair(get(vectors, b, 0, first + j), get(vectors, b, 1, first + j))
-                upper = upper + cload(channel, band, group, site, a, b) * x
-                lower = lower + cload(channel, band, group, site, second, b) * x
-            cstore(upper, heard, j, a)
-            cstore(lower, heard, j, second)
+    heard, wanted, found, first = side.heard, side.wanted, side.found, band * links
+    _hear(side, band, group, vectors)
     for slot in range(slots):
         for a in range(antennas):
             cstore(pair(0.0, 0.0), wanted, slot, a)
@@ -165,6 +155,30 @@ def make(
 
 
 @kernel
+def _hear(side: Side, band: int, group: int, vectors: np.ndarray) -> None:
+    """Each far vector through the channel. Two links and two antennas go at once, so no sum waits."""
+    channel, heard, links, antennas = side.channel, side.heard, len(side.far), side.sizes[0]
+    first = band * links
+    for a in range(0, antennas, 2):
+        c = min(a + 1, antennas - 1)
+        for j in range(0, links, 2):
+            k = min(j + 1, links - 1)
+            site, other = side.far[j], side.far[k]
+            ja = jc = ka = kc = pair(0.0, 0.0)
+            for b in range(len(vectors)):
+                x = pair(get(vectors, b, 0, first + j), get(vectors, b, 1, first + j))
+                ja = fma(cload(channel, band, group, site, a, b), x, ja)
+                jc = fma(cload(channel, band, group, site, c, b), x, jc)
+                y = pair(get(vectors, b, 0, first + k), get(vectors, b, 1, first + k))
+                ka = fma(cload(channel, band, group, other, a, b), y, ka)
+                kc = fma(cload(channel, band, group, other, c, b), y, kc)
+            cstore(ja, heard, j, a)
+            cstore(jc, heard, j, c)
+            cstore(ka, heard, k, a)
+            cstore(kc, heard, k, c)
+
+
+@kernel
 def _among_antennas(side: Side, group: int, m: np.ndarray, weights: int) -> None:
     """weights_l C⁻¹h_l."""
     links, antennas, slots = len(side.far), side.sizes[0], side.sizes[1]
@@ -181,15 +195,19 @@ def _among_antennas(side: Side, group: int, m: np.ndarray, weights: int) -> None
         for a in range(antennas if count == 1 else 0):
             put(0.0, scaled, side.members[group * WIDTH + lane, 0], a, lane)
             put(0.0, scaled, side.members[group * WIDTH + lane, 0], a, WIDTH + lane)
+    for a in range(0, antennas, 2):
+        for b in range(0, a + 1, 2):
+            c, d = min(a + 1, antennas - 1), min(b + 1, antennas - 1)
+            ab = ad = cb = cd = pair(0.0, 0.0)
+            for j in range(links):
+                x, y, u, v = cload(heard, j, a), cload(heard, j, c), cload(scaled, j, b), cload(scaled, j, d)
+                ab, ad, cb, cd = fma(x, u, ab), fma(x, v, ad), fma(y, u, cb), fma(y, v, cd)
+            cstore(ab, matrix, a, b)
+            cstore(ad, matrix, a, d)
+            cstore(cb, matrix, c, b)
+            cstore(cd, matrix, c, d)
     trace = fill(0.0)
     for a in range(antennas):
-        for b in range(0, a + 1, 2):
-            left, right, second = pair(0.0, 0.0), pair(0.0, 0.0), min(b + 1, a)
-            for j in range(links):
-                x = cload(heard, j, a)
-                left, right = left + x * cload(scaled, j, b), right + x * cload(scaled, j, second)
-            cstore(left, matrix, a, b)
-            cstore(right, matrix, a, second)
         trace = trace + load(matrix, a, a)
     for a in range(antennas):
         store(load(matrix, a, a) + (load(side.noise, a) + trace * LOADING), matrix, a, a)

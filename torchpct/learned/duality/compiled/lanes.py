@@ -6,13 +6,14 @@ take eight floats of an array. `cload` and `cstore` take sixteen: the real parts
 
 import math
 import operator
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
 
-from torchpct.updates.native.jit import inline
+from torchpct.updates.native.jit import inline, kernel
 
 WIDTH = 8
 
@@ -100,11 +101,17 @@ def _decompose(builder: Any, value: list[Any]) -> list[Any]:
     return [mantissa, builder.sitofp(exponent, _VECTOR)]
 
 
-def _sum_lanes(builder: Any, parts: list[Any]) -> list[Any]:
+def _fold(combine: Any, builder: Any, parts: list[Any]) -> list[Any]:
     for half in (4, 2, 1):
         swap = _WHOLE([lane ^ half for lane in range(WIDTH)])
-        parts = [builder.fadd(part, builder.shuffle_vector(part, part, swap)) for part in parts]
+        parts = combine(builder, parts, [builder.shuffle_vector(part, part, swap) for part in parts])
     return parts
+
+
+def _deal(builder: Any, first: list[Any], second: list[Any]) -> list[Any]:
+    return [
+        builder.shuffle_vector(*first, *second, _WHOLE(list(range(start, 2 * WIDTH, 2)))) for start in (0, 1)
+    ]
 
 
 fill = _lanewise(lambda builder, value: value)
@@ -116,7 +123,10 @@ fma = _lanewise(_multiply)  # a * b + c
 inner = _lanewise(lambda builder, a, b: _multiply(builder, a, _conjugate(builder, b))[:1], 1)  # Re(a b̄)
 if_less = _lanewise(_choose)  # if_less(a, b, then, otherwise)
 sqrt = _lanewise(lambda builder, value: [_call(builder, "sqrt", *value)])
-summed = _lanewise(_sum_lanes)  # in every lane
+summed = _lanewise(partial(_fold, _add))  # in every lane
+largest = _lanewise(partial(_fold, lambda builder, a, b: _choose(builder, a, b, b, a)))
+places = _lanewise(lambda builder: [_VECTOR(list(map(float, range(WIDTH))))], 1)  # 0 to 7
+_dealt = _lanewise(_deal, 2)  # the even lanes of two values, and their odd ones
 _floor = _lanewise(lambda builder, value: [_call(builder, "floor", *value)])
 _two_to, _parts = _lanewise(_power_of_two), _lanewise(_decompose, 2)
 
@@ -168,6 +178,22 @@ def _access(value: Any) -> tuple[Any, Any]:
 
 (load, store), (cload, cstore), (get, put) = map(_access, (_Floats(1), _Floats(2), types.float32))
 _LN2 = math.log(2)
+
+
+@kernel
+def transpose(m: Any, source: int, pitch: int, target: int, stride: int) -> None:
+    """Copy the columns of an 8×8 block, whose rows are `pitch` apart, to rows that are `stride` apart."""
+    a = _dealt(load(m, source), load(m, source + pitch))
+    b = _dealt(load(m, source + 2 * pitch), load(m, source + 3 * pitch))
+    c = _dealt(load(m, source + 4 * pitch), load(m, source + 5 * pitch))
+    d = _dealt(load(m, source + 6 * pitch), load(m, source + 7 * pitch))
+    for half in range(2):
+        upper = _dealt(imag(a), imag(b)) if half else _dealt(real(a), real(b))
+        lower = _dealt(imag(c), imag(d)) if half else _dealt(real(c), real(d))
+        for quarter in range(2):
+            rows = _dealt(imag(upper), imag(lower)) if quarter else _dealt(real(upper), real(lower))
+            store(real(rows), m, target + (half + 2 * quarter) * stride)
+            store(imag(rows), m, target + (half + 2 * quarter + 4) * stride)
 
 
 @inline

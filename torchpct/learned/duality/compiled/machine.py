@@ -13,11 +13,14 @@ from torchpct.learned.duality.compiled.lanes import (
     fma,
     get,
     if_less,
+    largest,
     load,
     log,
+    places,
     put,
     sqrt,
     store,
+    summed,
 )
 from torchpct.updates.native.jit import kernel
 
@@ -96,17 +99,11 @@ def run(
 
 @kernel
 def _reduce(m: np.ndarray, code: int, n: int, out: int, row: int) -> None:
-    groups = n // WIDTH * WIDTH
-    result = _ZERO if code == codes.SUM else get(m, row)
-    lanes = fill(result)
-    for k in range(0, groups, WIDTH):
-        x = load(m, row + k)
+    neutral = lanes = fill(_ZERO if code == codes.SUM else get(m, row))
+    for k in range(0, n, WIDTH):
+        x = if_less(places(), n - k, load(m, row + k), neutral)
         lanes = lanes + x if code == codes.SUM else if_less(lanes, x, x, lanes)
-    store(lanes, m, out)
-    for k in range(groups, n + WIDTH):
-        y = get(m, row + k if k < n else out + k - n)
-        result = result + y if code == codes.SUM else max(result, y)
-    put(result, m, out)
+    store(summed(lanes) if code == codes.SUM else largest(lanes), m, out)
 
 
 @kernel
@@ -132,13 +129,11 @@ def _by_part(
 
 @kernel
 def _rank(m: np.ndarray, n: int, out: int, index: int, values: int) -> None:
-    for k in range(n):
-        put(k, m, out + k)
     for k in range(0, n, WIDTH):
-        own, parts, places, before = load(m, values + k), load(m, index + k), load(m, out + k), fill(0.0)
+        own, parts, here, before = load(m, values + k), load(m, index + k), places() + k, fill(0.0)
         for other in range(n):
             x, apart = get(m, values + other), parts - get(m, index + other)
-            earlier = if_less(x, own, 1.0, if_less(own, x, 0.0, if_less(other, places, 1.0, 0.0)))
+            earlier = if_less(x, own, 1.0, if_less(own, x, 0.0, if_less(other, here, 1.0, 0.0)))
             before = before + if_less(apart * apart, 0.5, earlier, 0.0)
         store(before, m, out + k)
 

@@ -12,6 +12,7 @@ from torchpct.learned.duality.compiled.lanes import (
     conj,
     cstore,
     fill,
+    fma,
     get,
     if_less,
     imag,
@@ -22,6 +23,7 @@ from torchpct.learned.duality.compiled.lanes import (
     real,
     sqrt,
     store,
+    transpose,
 )
 from torchpct.learned.duality.constants import LOADING, SQUARINGS
 from torchpct.updates.native.jit import inline, kernel
@@ -249,27 +251,41 @@ def listen(
                     put(noise, side.noise, a, lane)
             make(side, band, group, beams, m, rows.forecast, streams, False)
             deliver(side, group, vectors.best, first)
-            for slot in range(side.sizes[1]):
-                for j in range(links):
-                    entry = pair(0.0, 0.0)
-                    for a in range(side.sizes[0]):
-                        entry = entry + cload(side.found, slot, a) * cload(side.heard, j, a)
-                    entry = whole(entry, side.split)
-                    store(inner(entry, entry), side.work, 0, j)
-                for lane in range(1 if side.split else WIDTH):
-                    if slot < side.counts[group * WIDTH + lane]:
-                        link = side.members[group * WIDTH + lane, slot]
-                        put(get(side.work, 0, link, lane) / gap, m, rows.direct + first + link)
-                        for j in range(link - link % streams, link + 1):
-                            put(0.0, side.work, 0, j, lane)
-                        for j in range(links if len(error) else 0):
-                            leak = error[band, sites[link], side.far[j]] * get(m, lengths + first + j)
-                            put(get(side.work, 0, j, lane) + leak, side.work, 0, j, lane)
-                        for j in range(links):
-                            put(get(side.work, 0, j, lane), m, cross + j * pitch + link)
-                            put(get(side.work, 0, j, lane), m, back + link * pitch + j)
+            _gains(m, cross, pitch, side, group)
+        for link in range(links):
+            put(get(m, cross + link * pitch + link) / gap, m, rows.direct + first + link)
+            for j in range(link - link % streams, link + 1):
+                put(0.0, m, cross + j * pitch + link)
+            for j in range(links if len(error) else 0):
+                leak = error[band, sites[link], side.far[j]] * get(m, lengths + first + j)
+                put(get(m, cross + j * pitch + link) + leak, m, cross + j * pitch + link)
+        for j in range(0, links, WIDTH):
+            for k in range(0, links, WIDTH):
+                transpose(m, cross + j * pitch + k, pitch, back + k * pitch + j, pitch)
     if len(vectors.receivers) > 1:
         _turn(m, rows.turn, at.stride, at.bands * links, vectors)
+
+
+@kernel
+def _gains(m: np.ndarray, cross: int, pitch: int, side: Side, group: int) -> None:
+    """Fill the columns of a group's links with the gain of every beam through their receivers."""
+    links, first, lanes = len(side.far), group * WIDTH, 1 if side.split else WIDTH
+    in_order = side.sizes[1] == 1 and not side.split  # then the lanes are neighbouring columns
+    for node in range(first, first + WIDTH):
+        in_order &= side.members[node, 0] == node if side.counts[node] else node >= links
+    for slot in range(side.sizes[1]):
+        for j in range(links):
+            entry = pair(0.0, 0.0)
+            for a in range(side.sizes[0]):
+                entry = fma(cload(side.found, slot, a), cload(side.heard, j, a), entry)
+            entry = whole(entry, side.split)
+            if in_order and first < links:
+                store(inner(entry, entry), m, cross + j * pitch + first)
+            else:
+                store(inner(entry, entry), side.work, 0, j)
+        for lane in range(0 if in_order else lanes):
+            for j in range(links if slot < side.counts[first + lane] else 0):
+                put(get(side.work, 0, j, lane), m, cross + j * pitch + side.members[first + lane, slot])
 
 
 @kernel
