@@ -35,8 +35,8 @@ def rayleigh_links(samples: int, seed: int) -> Network:
 
 
 def fewer(draw: Draw) -> Draw:
-    """A quarter of the draws, where `auto` is slow."""
-    return lambda samples, seed: draw(max(samples // 4, 2), seed)
+    """One in 32 of the draws, where `auto` is slow and a tenth of a point is close enough."""
+    return lambda samples, seed: draw(max(samples // 32, 2), seed)
 
 
 TENTH = "slqp(10%)"
@@ -56,10 +56,10 @@ PROBLEMS: dict[str, tuple[Draw, str]] = {
     "dense, two paths and a line of sight": (fewer(dense(paths=2, rician_factor=3)), TENTH),
     "one cell of 8 users, 100 m": (fewer(Scenario(cells=1, users_per_cell=8, spacing_m=100).draw), TENTH),
     "cell-free": (fewer(Scenario.preset("cell-free").draw), TENTH),
-    "power control, 20 Rayleigh links, `sum`": (rayleigh_links, "sum"),
+    "power control, 20 Rayleigh links, `sum`": (fewer(rayleigh_links), "sum"),
 }
 ABLATED = ("dense", "dense, `sum`", "dense, uplink")
-FIRST_STAGE = Path(__file__).parents[1] / "train" / "learned-first.pt"
+EARLIER_STAGE = Path(__file__).parents[1] / "train" / "learned-wide.pt"
 
 
 def method(name: object = "learned", **options: object) -> Solver:
@@ -93,12 +93,9 @@ def show(*cells: str, heading: bool = False) -> None:
 
 def ablation() -> dict[str, Solver]:
     shipped = nn.load("learned")
-    first = nn.load(FIRST_STAGE)
-    first.generalise()
-    first.layers = shipped.layers
     models = {
         "structure alone: untrained layers": nn.Duality(shipped.layers),
-        "trained on low percentiles alone": first,
+        "trained on low percentiles alone": nn.load(EARLIER_STAGE),
         "`learned`": shipped,
     }
     solvers = {"the matched filter": method("matched-filter")}
@@ -115,7 +112,7 @@ def main() -> None:
     tables = ["shares", "depth", "ablation"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
-    parser.add_argument("--samples", type=int, default=64)
+    parser.add_argument("--samples", type=int, default=1024)
     parser.add_argument("--seed", type=int, default=2026)
     args = parser.parse_args()
     run = partial(measure, samples=args.samples, seed=args.seed)

@@ -13,7 +13,7 @@ from small_networks import beamforming, power_control, rayleigh
 from torchpct import Network, SLqP, Status, solve
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
-from torchpct.solvers import step
+from torchpct.solvers import loop, step
 from torchpct.solvers.starts import matched_filter
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings, Update
@@ -167,6 +167,7 @@ def test_a_failed_update_keeps_the_last_good_iterate(monkeypatch):
         return Update(update.beams * solved.view(-1, 1, 1, 1, 1), solved)
 
     monkeypatch.setattr(step, "maximise", failing)
+    monkeypatch.setattr(loop, "_has_twin", lambda *given: False)
     solution = solve(network, "min", "mqft", iterations=4, tolerance=0)
     assert solution.status == (Status.STALLED, Status.ITERATION_LIMIT)
     torch.testing.assert_close(solution.utility, expected.history[[0, 1], [2, 4]])

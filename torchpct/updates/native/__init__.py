@@ -7,6 +7,7 @@ epigraph, tape      the utility's part of it, which `lowering` turns into rows
 beams, powers       the surrogate's part of it, behind `model`
 blocks, schur       how the beams leave the Newton system, over the `columns` of each block
 ldl, whitening      linear algebra, written in the short vectors of `simd`
+jit, pipeline       how kernels are compiled and cached, with named tuples passed as `structs`
 """
 
 from dataclasses import replace
