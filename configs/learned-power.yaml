@@ -1,13 +1,12 @@
 # The shipped duality network for power control: checkpoints/learned-power.pt.
 format_version: 1
 model:
-  checkpoint: train/learned-power-first.pt
-  general: true
-  layers: 128
+  checkpoint: train/learned-power-wide.pt
   learning_rate: 0.002
   depths: [14, 14, 28]
 data:
   batch_size: 16
+  # The controller of the earlier stages serves plain low percentiles, so this trains the other.
   utility: [sum, sum, pf, geomean, alpha_fair(2), sum + 10*slqp(25%), slqp(75%), mean(per_cell(min))]
   train:
     - &cells
@@ -23,12 +22,6 @@ data:
       users_per_cell: [1, 2, 3]
       bands: [2, 3]
       utility: [slqp(count=1), slqp(10%), slqp(25%), sum, pf]
-    # Low percentiles, which have a controller of their own.
-    - weight: 4
-      preset: percentile-grid
-      users_per_cell: [1, 2, 3, 4, 5, 6, 8, 10]
-      utility: &low [slqp(count=1), slqp(count=1), slqp(5%), slqp(10%), slqp(10%), slqp(15%), slqp(25%), slqp(25%), slqp(50%)]
-    - {<<: *cells, preset: power-control, users_per_cell: [1, 2, 3, 5, 8, 12], uplink: false, utility: *low}
     # Links that all disturb each other about equally.
     - weight: 1
       preset: power-control
@@ -46,5 +39,5 @@ data:
     bands: {preset: power-control, spacing_m: 500, users_per_cell: 3, bands: 3, utility: slqp(10%)}
 baselines: [full-power]
 trainer:
-  max_steps: 2000
-  val_check_interval: 500
+  max_steps: 600
+  val_check_interval: 150
