@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import cvxpy as cp
 import numpy as np
@@ -45,11 +45,12 @@ class Case:
 
 @dataclass(frozen=True)
 class Timing:
-    """Seconds for one V-update, and the worst relative shortfall of its objective."""
+    """Seconds for one V-update, and the worst relative shortfall of its objective. `again` times it anew."""
 
     name: str
     seconds: float
     error: float
+    again: Callable[[], float] | None = None
 
 
 def fastest(case: Case, optimum: Tensor, accuracy: float) -> Timing:
@@ -58,8 +59,10 @@ def fastest(case: Case, optimum: Tensor, accuracy: float) -> Timing:
     for solver, tolerance in SOLVERS:
         for form, pose in (("scaled", _scaled), ("direct", _direct)):
             limit = min((timing.seconds for timing in timings if timing.error <= accuracy), default=math.inf)
-            if found := _time(case, optimum, pose, solver, tolerance, limit, accuracy):
-                timings.append(Timing(f"{solver} at {tolerance:g}, {form} form", *found))
+            run = partial(_time, case, optimum, pose, solver, tolerance)
+            if found := run(limit, accuracy):
+                name = f"{solver} at {tolerance:g}, {form} form"
+                timings.append(Timing(name, *found, lambda run=run: run(math.inf, accuracy)[0]))
     return min(timings, key=lambda timing: (max(timing.error, accuracy), timing.seconds))
 
 

@@ -8,10 +8,11 @@ That page gives the method. Run it on a quiet machine.
 
 import argparse
 import time
-from collections.abc import Iterator
-from dataclasses import astuple, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 import footprint
@@ -21,7 +22,7 @@ from alternatives import Case, Timing, fastest
 from footprint import best_time
 from matplotlib.figure import Figure
 
-from torchpct import SLqP, solve
+from torchpct import Network, SLqP, solve
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
 from torchpct.solvers import classic
@@ -35,6 +36,7 @@ from torchpct.updates.surrogates import SURROGATES, Quadratic
 
 ACCURACY = 1e-5
 LADDER = (1e-4, 3e-5, 1e-5, 1e-6)  # of our tolerances
+ROUNDS = 5
 BATCH = 64  # about what the command line solves at once
 NETWORKS = {
     "paper": (Scenario.preset("paper"), SLqP(count=2)),
@@ -53,10 +55,19 @@ class Race(NamedTuple):
     rival: Timing
 
     def cells(self) -> list[str]:
-        task, ours, alone, (name, theirs, error) = *self[:3], astuple(self.rival)
+        task, ours, alone, rival = self
+        name, theirs, error = rival.name, rival.seconds, rival.error
         ratios = (f"{ratio:,.{int(ratio < 10)}f}×" for ratio in (theirs / ours, theirs / alone))
         times = f"{1e3 * ours:.2f}", f"{1e3 * theirs:,.0f}"
         return [task, *times, f"**{next(ratios)}**", next(ratios), name, f"{error:.0e}" if error else ""]
+
+
+def in_turns(task: str, together: Callable[[], float], alone: Callable[[], float], rival: Timing) -> Race:
+    """The machine's speed drifts, so the two sides take turns, and the median of each ratio counts."""
+    rounds = [(together(), rival.again(), alone()) for _ in range(ROUNDS)]
+    theirs = median(each[1] for each in rounds)
+    ours = (theirs * median(each[side] / each[1] for each in rounds) for side in (0, 2))
+    return Race(task, *ours, replace(rival, seconds=theirs))
 
 
 def prepare(name: str, algorithm: str, samples: int) -> tuple[Case, State]:
@@ -93,10 +104,13 @@ def update(name: str, algorithm: str, samples: int) -> Race:
         )
         return best_time(run) / len(rows)
 
-    together = seconds(torch.arange(BATCH) % samples)
-    alone = sum(map(seconds, torch.arange(samples)[:, None])) / samples
     task = f"{algorithm.upper()} {'iteration' if whole else 'V-update'}, {name}"
-    return Race(task, together, alone, fastest(case, best, ACCURACY))
+    return in_turns(
+        task,
+        partial(seconds, torch.arange(BATCH) % samples),
+        lambda: sum(map(seconds, torch.arange(samples)[:, None])) / samples,
+        fastest(case, best, ACCURACY),
+    )
 
 
 def along(case: Case, ascent: Ascent) -> list[tuple[Case, torch.Tensor]]:
@@ -132,7 +146,9 @@ def climb(samples: int) -> Iterator[Race]:
         runs = [
             partial(ascend, each.system, each.utility, matched_filter(each.system), ascent) for each in parts
         ]
-        return sum(best_time(run, 3) for run in runs) / sum(int(run().iterations.sum()) for run in runs)
+        began = time.perf_counter()
+        steps = sum(int(run().iterations.sum()) for run in runs)
+        return (time.perf_counter() - began) / steps
 
     for task, ascent in (("whole climbs", whole), ("the first 20 iterations", whole._replace(iterations=20))):
         # CVXPY takes one V-update of each draw, from all along the climb.
@@ -141,8 +157,8 @@ def climb(samples: int) -> Iterator[Race]:
         surrogate = Quadratic(*(torch.cat(each) if torch.is_tensor(each[0]) else each[0] for each in columns))
         mixed = replace(case, surrogate=surrogate)
         rival = fastest(mixed, optimum(mixed), ACCURACY)
-        together = seconds([case[torch.arange(BATCH) % samples]], ascent)
-        yield Race(f"MQFT V-updates along {task}, dense", together, seconds(draws, ascent), rival)
+        ours = (partial(seconds, parts, ascent) for parts in ([case[torch.arange(BATCH) % samples]], draws))
+        yield in_turns(f"MQFT V-updates along {task}, dense", *ours, rival)
     yield learned(rival)
 
 
@@ -200,13 +216,14 @@ def learned(per_update: Timing) -> Race:
     if not len(enough):
         raise SystemExit("`learned` does not match 20 MQFT iterations.")
     layers = int(enough[0])
-    batch, alone = (
-        best_time(lambda part=part: solve(part, utility, "learned", iterations=layers))
-        for part in (network, network[0])
-    )
-    rival = replace(per_update, seconds=20 * per_update.seconds)
-    rival = replace(rival, name=f"{rival.name}; {layers} layers of ours")
-    return Race("`learned` against 20 MQFT iterations, dense", batch / 256, alone, rival)
+
+    def seconds(part: Network) -> float:
+        return best_time(partial(solve, part, utility, "learned", iterations=layers)) / len(part)
+
+    name = f"{per_update.name}; {layers} layers of ours"
+    rival = replace(per_update, name=name, again=lambda: 20 * per_update.again())
+    task = "`learned` against 20 MQFT iterations, dense"
+    return in_turns(task, partial(seconds, network), partial(seconds, network[0]), rival)
 
 
 def updates(samples: int) -> Iterator[Race]:
