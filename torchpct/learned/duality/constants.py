@@ -1,4 +1,4 @@
-"""Numbers that the PyTorch layers and their compiled twins share."""
+"""Numbers and rules that the PyTorch layers and their compiled twins share."""
 
 # Diagonal loading, relative to the trace, that keeps a covariance invertible in single precision.
 LOADING = 1e-6
@@ -10,5 +10,10 @@ SQUARINGS = 5
 DISTINCT_LAYERS = 10
 # The fields of `Corrections`.
 OUTPUTS = 16
-# After the first so many layers, the controller's shifts fade, and each of its answers serves several layers.
-EARLY_LAYERS, HELD_LAYERS = 14, 3
+# After the first so many layers, the controller's shifts fade.
+EARLY_LAYERS = 14
+
+
+def is_held(step: int) -> bool:
+    """Whether a layer takes the controller's last answer, which changes less and less."""
+    return step > EARLY_LAYERS and (step - 1) % (3 if step <= 2 * EARLY_LAYERS else 9) > 0

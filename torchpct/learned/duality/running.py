@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpct._support import clock, derivatives
 from torchpct.learned.duality import layer
-from torchpct.learned.duality.constants import EARLY_LAYERS, HELD_LAYERS
+from torchpct.learned.duality.constants import is_held
 from torchpct.learned.duality.controller import Controller, Corrections
 from torchpct.learned.duality.demand import Percentile
 from torchpct.learned.duality.links import BeamLinks, PowerLinks
@@ -111,7 +111,7 @@ def _run_in_pytorch(
 
     def correct(*arguments: Any) -> Corrections:
         nonlocal fix, memory
-        if not setting.general or step <= EARLY_LAYERS or (step - 1) % HELD_LAYERS == 0:
+        if not (setting.general and is_held(step)):
             fix, memory = controller(step - 1, memory, *arguments)
         return fix
 

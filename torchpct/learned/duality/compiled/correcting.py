@@ -12,9 +12,11 @@ from torchpct.learned.duality.compiled.lanes import (
     get,
     if_less,
     load,
+    places,
     put,
     sqrt,
     store,
+    summed,
     transpose,
 )
 from torchpct.learned.duality.constants import DISTINCT_LAYERS, OUTPUTS
@@ -77,11 +79,12 @@ def correct(m: np.ndarray, at: Layout, sources: np.ndarray, layer: int) -> None:
 
     _pool(m, at, context, quarter)
     for row in range(quarter, 2 * quarter):
-        mean = np.float32(0)
-        for j in range(count):
-            mean += get(m, at.hidden + row * stride + j) * get(m, at.level + j)
+        mean = fill(0.0)
         for j in range(0, count, WIDTH):
-            store(fill(mean), m, context + row * stride + j)
+            term = load(m, at.hidden + row * stride + j) * load(m, at.level + j)
+            mean = mean + if_less(places(), count - j, term, 0.0)
+        for j in range(0, count, WIDTH):
+            store(summed(mean), m, context + row * stride + j)
     _pass(m, at, 2 * quarter, at.cross, at.powers, at.down_floor)
     _pass(m, at, 3 * quarter, at.back, at.uplink, at.up_floor)
 

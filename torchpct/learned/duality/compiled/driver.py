@@ -9,9 +9,11 @@ from torchpct.learned.duality.compiled.correcting import Layout
 from torchpct.learned.duality.compiled.filters import Side, arrange
 from torchpct.learned.duality.compiled.lanes import WIDTH, fill, get, load, put, store
 from torchpct.learned.duality.compiled.responding import Rows, Vectors
-from torchpct.learned.duality.constants import EARLY_LAYERS, HELD_LAYERS
-from torchpct.updates.native.jit import Entry, kernel
+from torchpct.learned.duality.constants import is_held
+from torchpct.updates.native.jit import Entry, inline, kernel
 from torchpct.updates.native.structs import fields
+
+_is_held = inline(is_held)
 
 
 class Bench(NamedTuple):
@@ -104,8 +106,8 @@ def run(bench: Bench, batch: Batch, answers: Answers, first: int, stop: int) -> 
             if step != 1:
                 _respond(bench, batch, sample, step > 0)
             if step:
-                held = step > EARLY_LAYERS and (step - 1) % HELD_LAYERS > 0
-                machine.run(m, bench.coast if held else bench.advance, at, bench.sources, beams, step - 1)
+                program = bench.coast if _is_held(step) else bench.advance
+                machine.run(m, program, at, bench.sources, beams, step - 1)
             machine.run(m, bench.score, at, bench.sources, beams, step)
             for user in range(answers.rates.shape[2]):
                 answers.rates[step, sample, user] = get(m, rows.rates + user)
