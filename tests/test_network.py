@@ -1,5 +1,7 @@
 """The network model and its rates, and what it refuses."""
 
+import warnings
+
 import numpy as np
 import pytest
 import references
@@ -25,6 +27,20 @@ def test_rates_follow_the_papers_equation(users, transmitters, receive, antennas
     whitened = channel / np.sqrt(noise)[:, None, None, None]
     expected = [references.rates(*sample) for sample in zip(whitened, serving, beamformers, strict=True)]
     np.testing.assert_allclose(network.rates(beamformers), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["matched-filter", "learned", "mqft", "auto"])
+@pytest.mark.parametrize("snr_db", [90, 130, 160, 200])
+def test_rates_keep_the_noise_beside_huge_interference(snr_db, method):
+    channel, noise = rayleigh(3, 2, 2, 2, 1), 10 ** (-snr_db / 10)
+    with warnings.catch_warnings(action="ignore"):
+        found = solve(Network(channel, [0, 1], noise), "sum", method)
+    heard = channel[..., 0] * found.beamformers[:, None]
+    wanted, other = heard[:, [0, 1], [0, 1]], heard[:, [0, 1], [1, 0]]
+    # With one interferer u and two antennas, the SINR is (|a|² + |det [a u]|² / σ²) / (σ² + |u|²).
+    apart = torch.stack([wanted, other], -1).det().abs() ** 2
+    sinr = (wanted.abs().square().sum(-1) + apart / noise) / (noise + other.abs().square().sum(-1))
+    torch.testing.assert_close(found.rates, torch.log2(1 + sinr), atol=1e-4, rtol=0)
 
 
 def test_power_control_gives_each_user_its_transmitters_budget():

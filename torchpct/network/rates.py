@@ -13,6 +13,8 @@ from torchpct.utilities.expression import Batch
 
 # Large batches go through in blocks of about this many channel entries, which stay in the CPU's cache.
 _CACHE_ENTRIES = 2**18
+# Beside interference of this many times its power, rounding changes the noise in a covariance by 1e-6.
+DROWNING = 1e10
 
 
 class Receivers(NamedTuple):
@@ -85,11 +87,14 @@ def _at_users(system: System, heard: Tensor, noise: Tensor) -> tuple[Tensor, Ten
     wanted = heard.gather(4, system.own_beam[:, None, None].expand(*heard.shape[:4], 1))[..., 0]
     unwanted = heard * system.interferes[:, None]
     if heard.shape[3] == 1:
-        filters = wanted / (noise[..., None] + power(unwanted).sum(-1))
-    else:
-        covariance = unwanted @ unwanted.mH + torch.diag_embed(noise[..., None].expand(wanted.shape))
-        filters = torch.linalg.solve_ex(covariance, wanted[..., None]).result[..., 0]
-    return filters, wanted
+        return wanted / (noise[..., None] + power(unwanted).sum(-1)), wanted
+    loading = noise[..., None].expand(wanted.shape)
+    covariance = unwanted @ unwanted.mH + torch.diag_embed(loading)
+    if not (covariance.detach().diagonal(dim1=3, dim2=4).real > DROWNING).any():
+        return torch.linalg.solve_ex(covariance, wanted[..., None]).result[..., 0], wanted
+    # The factor B = RᴴR comes from the amplitudes, which span half as many decades.
+    factor = torch.linalg.qr(torch.cat([unwanted.mH, torch.diag_embed(loading.sqrt())], 3)).R
+    return torch.cholesky_solve(wanted[..., None], factor, upper=True)[..., 0], wanted
 
 
 def _at_stations(system: System, stations: Tensor, heard: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ In PyTorch those two take longer than all the layers of one sample.
 
 import numpy as np
 
+from torchpct.network.rates import DROWNING
 from torchpct.updates.native.jit import kernel
 
 
@@ -55,10 +56,13 @@ def finish(
 
 @kernel
 def _sinr(room: np.ndarray) -> float:
-    """aᴴB⁻¹a by elimination. The noise keeps every pivot at 1 or more."""
+    """aᴴB⁻¹a by elimination. It is NaN where rounding would lose the noise, which leaves it to PyTorch."""
     receive, sinr = room.shape[1], 0.0
     for k in range(receive):
-        inverse, wanted = 1 / max(room[k, k].real, 1.0), room[receive, k]
+        if room[k, k].real > DROWNING:
+            return np.nan
+    for k in range(receive):
+        inverse, wanted = 1 / room[k, k].real, room[receive, k]
         sinr += (wanted.real**2 + wanted.imag**2) * inverse
         for i in range(k + 1, receive):
             room[receive, i] -= room[i, k] * inverse * wanted
