@@ -15,9 +15,11 @@ from torchpct._support import progress
 from torchpct.baselines.selection import switch_on
 from torchpct.io import load_solution, save_solution
 from torchpct.network import units
+from torchpct.scenarios import Scenario
 from torchpct.solvers import peaks
 from torchpct.solvers.loop import ascend
 from torchpct.solvers.run import Ascent
+from torchpct.solvers.search import Search
 from torchpct.solvers.starts import matched_filter
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Rates, Sum, parse_utility
@@ -178,3 +180,17 @@ def test_the_sum_rate_at_a_high_snr_serves_as_many_users_as_can_align():
     """Alignment of K single streams needs M + N ≥ K + 1, which is five here."""
     rates = solve(cells(40, 50, seed=2026)[[4, 20]], "sum").rates
     assert (rates > 5).sum(1).tolist() == [5, 5]
+
+
+def test_a_challenger_reaches_the_peak_of_a_full_climb_in_fewer_steps(monkeypatch):
+    network = Scenario.preset("dense").draw(24, seed=501)
+    found = solve(network, "slqp(10%)")
+    first = solve(network, "slqp(10%)", start=solve(network, "slqp(10%)", "learned").beamformers)
+    monkeypatch.setattr(Search, "challenge", lambda self, start, wanted=None: self.explore([start], wanted))
+    full = solve(network, "slqp(10%)")
+    assert (found.utility > 1.0001 * first.utility).any()
+    assert found.status == (Status.CONVERGED,) * 24
+    assert found.stationarity.max() <= 1e-8
+    torch.testing.assert_close(found.utility, full.utility, rtol=2e-5, atol=0)
+    torch.testing.assert_close(found.history[:, -1], found.utility)
+    assert found.iterations.sum() < full.iterations.sum()

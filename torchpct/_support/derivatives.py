@@ -208,7 +208,7 @@ def _tensors(value: Any) -> list[Tensor]:
     if isinstance(value, Tensor):
         return [value]
     if is_dataclass(value) and not isinstance(value, type):
-        value = [getattr(value, field.name) for field in fields(value)]
+        value = [part for field in fields(value) if (part := getattr(value, field.name)) is not None]
     elif isinstance(value, dict):
         value = list(value.values())
     return [tensor for part in value for tensor in _tensors(part)] if isinstance(value, tuple | list) else []

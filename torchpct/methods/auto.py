@@ -74,8 +74,8 @@ def _second_order(system: System, utility: Utility, options: Options) -> Run:
         # Antennas at both ends give a link a choice of direction, and so more peaks.
         directed = system.gains is None and min(system.coupling.shape[4:]) > 1
         if learned is not None and directed and system.coupling[0, 0].numel() <= _LARGE:
-            search.explore([Start(partial(_noisier_learned_start, utility))])
-        search.explore([paper], selective | ~(search.gain < _DOUBT) | (learned is None))
+            search.challenge(Start(partial(_noisier_learned_start, utility)))
+        search.challenge(paper, selective | ~(search.gain < _DOUBT) | (learned is None))
         return _finish(search, system, options)
 
     informed = search.best.history[0]
@@ -131,7 +131,7 @@ def _begin(
 
     def climb(system: System, start: Tensor, tolerance: float | None) -> Run:
         # Steps that are small say little, so a first-order climb is never cut short.
-        tolerance = usual if tolerance is None or algorithm != "newton" else tolerance
+        tolerance = usual if tolerance is None or algorithm != "newton" else max(tolerance, usual)
         return ascend_above_floors(
             system, utility, start, Ascent(algorithm, settings, iterations, tolerance, True)
         )

@@ -17,6 +17,7 @@ from torchpct.solvers.run import Run, paced
 
 _STAGES_DB, _STAGE_TOLERANCE = (0, 20, 40), 1e-3  # above the first
 _BETTER, _SAME = 1e-7, 1e-4  # relative differences in utility: of a higher peak, and within one
+_ROUGH = 1e-5  # the stationarity at which a climb shows which peak it is on
 _TIE = 1e-9  # what a converged climb may lack, and still replace one that is not
 _ENTRIES = 2**21  # of the channel, in the copies that climb together
 
@@ -57,7 +58,7 @@ class Search:
         rows = (torch.ones_like(self.tried) if wanted is None else wanted).nonzero()[:, 0]
         if not len(rows):
             return
-        system = self._system[rows]
+        system = self._some(rows)
         # Small problems go several starts at a time, since a call costs more than their climbs.
         together = max(1, _ENTRIES // system.coupling.numel())
         for at in range(0, len(starts), together):
@@ -71,6 +72,22 @@ class Search:
             for part in torch.arange(len(copies), device=rows.device).split(len(rows)):
                 self._enter(rows, run, part, spent[part])
 
+    def challenge(self, start: Start, wanted: Tensor | None = None) -> None:
+        """As `explore`, but a climb takes its last steps only if it has passed the best one's peak."""
+        wanted = torch.ones_like(self.tried, dtype=torch.bool) if wanted is None else wanted
+        if not len(rows := wanted.nonzero()[:, 0]):
+            return
+        system, best = self._some(rows), self.best
+        beams = start.beams(system)
+        assert isinstance(beams, Tensor)
+        beams, spent = self._anneal(system, beams, [start.snr_db])
+        rough, held = self._climb(system, beams, _ROUGH), best.history[0][rows]
+        self.best = replace(best, iterations=best.iterations.index_add(0, rows, spent + rough.iterations))
+        ahead = (rough.history[-1] > held + _BETTER * held.abs()) | (
+            best.status[rows] != Status.CONVERGED._code
+        )
+        self.explore([Start(lambda _: rough.beams[ahead])], wanted.index_copy(0, rows, ahead))
+
     def resume(self, wanted: Tensor) -> None:
         """Climb on from the best beams of the samples that are `wanted` [S]."""
         if wanted.any():
@@ -78,7 +95,7 @@ class Search:
 
     def result(self) -> Run:
         """One run, in which each sample's climbs follow one another and the history is the best so far."""
-        if not self._later:
+        if self.best.iterations is self._first.iterations:
             return self._first
         steps, first = self.best.iterations, self._first.history
         length = max(int(steps.max()) + 1, len(first))
@@ -90,6 +107,10 @@ class Search:
         history = history.gather(0, (known * ticks[:, None]).cummax(0).values)[: int(steps.max()) + 1]
         times = paced(self._first.clock[0], clock.now(), steps)
         return replace(self.best, history=history, clock=times)
+
+    def _some(self, rows: Tensor) -> System:
+        """All rows are the system itself, with what has been worked out for it."""
+        return self._system if len(rows) == len(self._system) else self._system[rows]
 
     def _anneal(self, system: System, beams: Tensor, first_db: list[float]) -> tuple[Tensor, Tensor]:
         """The beams after the stages under added noise, and the steps that those took."""

@@ -27,6 +27,8 @@ from torchpct.utilities import Utility
 
 # Exact V-updates cost a third more. Finite differences need them, but are not taken over this many links.
 _MANY_LINKS, _LOOSEST = 1000, 1e-6
+# Climbs of so few channel entries and steps end within about a second, so Ctrl-C can wait for them.
+_FEW_ENTRIES, _FEW_STEPS = 2**13, 1000
 _PIECES = 32  # for each thread, since climbs differ in length
 
 
@@ -44,7 +46,7 @@ def run(system: System, utility: Utility, start: Tensor, ascent: Ascent, accurac
     """Climb from the beams `start`, on the CPU. An `accuracy` asks for the paper's steps, to that gap."""
     samples, bands, messages, streams, _ = system.beam_shape
     surrogate = _blank(system)
-    batch = Batch(system, utility, surrogate, Settings(threads=1))
+    batch = Batch(system, utility, surrogate, Settings(threads=1), keep=True)
     point = array(start.flatten(2, 3) if system.gains is None else start[..., 0, 0].abs()).copy()
     batch.point, flat = point, point.reshape(samples, -1).view(float)
     beam = (array(system.own_beam) + messages * streams * np.arange(bands)[:, None]).ravel()
@@ -77,7 +79,12 @@ def run(system: System, utility: Utility, start: Tensor, ascent: Ascent, accurac
     compiled = climb.climb.prepare(type(surrogate), lambda: (equip(0), 0, 0))
     sizes = [len(job.samples) for _, job in batch.jobs]
     threads = min(ascent.settings.threads or torch.get_num_threads(), samples)
-    _share_out(compiled, equip, sizes, threads, batch.stop, course.steps)
+    if threads == 1 and system.coupling.numel() <= _FEW_ENTRIES and ascent.iterations <= _FEW_STEPS:
+        for job, size in enumerate(sizes):  # another thread would start late, and with cold caches
+            compiled(equip(job), 0, size)
+        progress.advance(int(course.steps.sum()))
+    else:
+        _share_out(compiled, equip, sizes, threads, batch.stop, course.steps)
 
     # A sample that has stopped repeats its last row.
     last = np.minimum(course.steps, len(course.history) - 1)
