@@ -83,7 +83,11 @@ def measure(solver: Solver, name: str, samples: int, seed: int) -> tuple[str, st
     milliseconds = 1e3 * (time.process_time() - began) / len(network)
     share = Estimate.of_ratio(solution.utility.numpy(), best.numpy())
     layers = solution.iterations.double().mean()
-    return f"{100 * share.mean:.2f} ± {100 * share.margin:.2f}", f"{layers:.0f}", f"{milliseconds:.2g}"
+    return (
+        f"{100 * share.mean:.2f} ± {100 * share.margin:.2f}",
+        f"{layers:.0f}",
+        f"{milliseconds:.{2 + (milliseconds >= 99.5)}g}",
+    )
 
 
 def show(*cells: str, heading: bool = False) -> None:
