@@ -90,11 +90,13 @@ def _at_users(system: System, heard: Tensor, noise: Tensor) -> tuple[Tensor, Ten
         return wanted / (noise[..., None] + power(unwanted).sum(-1)), wanted
     loading = noise[..., None].expand(wanted.shape)
     covariance = unwanted @ unwanted.mH + torch.diag_embed(loading)
-    if not (covariance.detach().diagonal(dim1=3, dim2=4).real > DROWNING).any():
+    powers = covariance.detach().diagonal(dim1=3, dim2=4).real
+    if not (powers > DROWNING).any():
         return torch.linalg.solve_ex(covariance, wanted[..., None]).result[..., 0], wanted
     # The factor B = RᴴR comes from the amplitudes, which span half as many decades.
     factor = torch.linalg.qr(torch.cat([unwanted.mH, torch.diag_embed(loading.sqrt())], 3)).R
-    return torch.cholesky_solve(wanted[..., None], factor, upper=True)[..., 0], wanted
+    filters = torch.cholesky_solve(wanted[..., None], factor, upper=True)[..., 0]
+    return filters.where(powers.isfinite(), math.nan), wanted  # a sample whose powers overflow has failed
 
 
 def _at_stations(system: System, stations: Tensor, heard: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
