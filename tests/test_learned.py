@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_networks import beamforming, power_control, rayleigh
 
-from torchpct import ChannelWarning, InputError, ModelWarning, Network, SLqP, solve
+from torchpct import ChannelWarning, InputError, ModelWarning, Network, SLqP, nn, solve
 from torchpct.learned import designs
 from torchpct.learned.coverage import Coverage
 from torchpct.learned.model import Problem, values
@@ -58,14 +58,16 @@ def test_gradients_to_the_start_and_steps_match_finite_differences(backend):
 def test_the_gradient_to_the_channel_matches_finite_differences():
     network, turn = SMALL.draw(4, seed=1), rayleigh(4, 14, 7, 2, 4).real
 
-    def value(step):
+    def value(step, method):
         changed = network.replace(channel=network.channel * (1 + step[:, None, None, None, None] * turn))
-        return solve(changed, "slqp(count=2)", "learned", iterations=3).utility
+        return solve(changed, "slqp(count=2)", method, iterations=3).utility
 
     step = torch.zeros(4, dtype=torch.float64, requires_grad=True)
-    value(step).sum().backward()
-    slope = (value(step.detach() + 3e-4) - value(step.detach() - 3e-4)) / 6e-4
-    torch.testing.assert_close(step.grad, slope, atol=0.02, rtol=0.02)
+    value(step, "learned").sum().backward()
+    # Only double precision allows a step so short that it crosses no kink.
+    precise = nn.load("learned").double().requires_grad_(False)
+    slope = (value(step.detach() + 1e-6, precise) - value(step.detach() - 1e-6, precise)) / 2e-6
+    torch.testing.assert_close(step.grad, slope, atol=2e-3, rtol=0)
 
 
 @pytest.mark.parametrize("gains", [False, True])
