@@ -56,14 +56,23 @@ class Timing:
 def fastest(case: Case, optimum: Tensor, accuracy: float) -> Timing:
     """The fastest way that comes within `accuracy` of the optimum on every sample, or the most accurate."""
     timings: list[Timing] = []
+    ways = {}
     for solver, tolerance in SOLVERS:
         for form, pose in (("scaled", _scaled), ("direct", _direct)):
             limit = min((timing.seconds for timing in timings if timing.error <= accuracy), default=math.inf)
             run = partial(_time, case, optimum, pose, solver, tolerance)
-            if found := run(limit, accuracy):
+            if found := run(2 * limit, accuracy):
                 name = f"{solver} at {tolerance:g}, {form} form"
+                ways[name] = pose, solver, tolerance
                 timings.append(Timing(name, *found, lambda run=run: run(math.inf, accuracy)[0]))
-    return min(timings, key=lambda timing: (max(timing.error, accuracy), timing.seconds))
+    needed = max(accuracy, min(timing.error for timing in timings))
+    seconds = {timing: 0.0 for timing in timings if timing.error <= needed}
+    # The machine's speed drifts, so those that are left take turns on a few draws.
+    for draw in range(0, len(optimum), 4):
+        one = slice(draw, draw + 1)
+        for timing in seconds:
+            seconds[timing] += _time(case[one], optimum[one], *ways[timing.name], math.inf, accuracy)[0]
+    return min(seconds, key=seconds.get)
 
 
 def _time(
