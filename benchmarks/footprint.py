@@ -16,7 +16,7 @@ import torch
 from torchpct import SLqP, solve
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
-from torchpct.solvers.starts import matched_filter
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings
 from torchpct.updates.native.batch import Batch

@@ -26,9 +26,9 @@ from torchpct import Network, SLqP, solve
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
 from torchpct.solvers import classic
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.loop import ascend
 from torchpct.solvers.run import Ascent
-from torchpct.solvers.starts import matched_filter
 from torchpct.solvers.step import State, Step
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings

@@ -4,7 +4,7 @@ import torch
 
 from torchpct import Network
 from torchpct.network import rates
-from torchpct.solvers.starts import matched_filter, random_start
+from torchpct.solvers.initialisers import matched_filter, random_start
 from torchpct.updates.surrogates import SURROGATES, surrogate_rates
 
 OPTIONS = {

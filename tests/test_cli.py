@@ -15,7 +15,7 @@ from channel_files import UNIT_FLAGS, fading, run
 from torchpct import Network, SLqP, solve
 from torchpct.io import load_network, load_solution, save_network
 from torchpct.learned.checkpoints import shipped_path
-from torchpct.methods import solving, table
+from torchpct.methods import registry, solving
 from torchpct.scenarios import Scenario, draw_true_channel
 
 NETWORK = Network(fading(6, 4, 2, 2, 3), [0, 0, 1, 1], 0.5, 2.0, bandwidth_hz=1e7)
@@ -41,7 +41,7 @@ def test_help_loads_nothing_heavy():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert done.stdout.count("usage: torchpct") == 6
     listed = re.sub(r"\s", "", done.stdout)
-    assert [name for name in table.METHODS if name not in listed] == []
+    assert [name for name in registry.METHODS if name not in listed] == []
 
 
 def test_python_m_reports_bad_input_in_one_line():

@@ -13,7 +13,7 @@ from torchpct import SLqP, Status, solve
 from torchpct._support import progress
 from torchpct.network import units
 from torchpct.scenarios import Scenario
-from torchpct.solvers import loop, peaks
+from torchpct.solvers import loop, trust_region
 from torchpct.updates.interface import Settings
 from torchpct.updates.native import batch
 
@@ -32,8 +32,8 @@ NETWORKS = {
 
 def both(monkeypatch, *arguments, **options):
     """The answers of the compiled iteration, which must be the one that runs, and of PyTorch's."""
-    calls, iterate = [], peaks.iterate
-    monkeypatch.setattr(peaks, "iterate", lambda *given: calls.append(given) or iterate(*given))
+    calls, iterate = [], trust_region.iterate
+    monkeypatch.setattr(trust_region, "iterate", lambda *given: calls.append(given) or iterate(*given))
     compiled = solve(*arguments, "mqft", **options)
     monkeypatch.setattr(loop, "_has_twin", lambda *given: False)
     plain = solve(*arguments, "mqft", **options)

@@ -13,7 +13,7 @@ from small_networks import beamforming, power_control, rayleigh
 
 import torchpct
 from torchpct import ChannelWarning, Constraints, InputError, Network, Scheduler, Status, solve
-from torchpct.methods.table import METHODS
+from torchpct.methods.registry import METHODS
 from torchpct.nn import Duality, Unrolled, VUpdate
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")

@@ -11,7 +11,7 @@ from small_networks import beamforming, rayleigh
 from torch.autograd import forward_ad
 
 from torchpct import Constraints, InputError, Network, nn, solve
-from torchpct.methods import table
+from torchpct.methods import registry
 from torchpct.solvers.method import Feature
 from torchpct.updates.native.batch import Batch
 from torchpct.utilities import Custom
@@ -24,7 +24,7 @@ UTILITIES = {"hybrid": "sum + 2*slqp(count=2)", "custom": Custom(lambda rates: c
 UTILITIES |= dict.fromkeys(("converged", "capped"), UTILITIES["hybrid"])  # on routes of their own
 CAP = Constraints(lambda beamformers: [cp.norm(beamformers[:, 0]) <= 0.5])
 CASES = [
-    *((name, "native", "hybrid") for name in table.METHODS),
+    *((name, "native", "hybrid") for name in registry.METHODS),
     *((name, "cvxpylayers", "hybrid") for name in ("mqft", "wmse", "qft", "lft", "unrolled-mqft")),
     *((name, "native", "custom") for name in ("mqft", "matched-filter")),
     ("auto", "native", "converged"),
@@ -35,7 +35,7 @@ ZERO, ONE = torch.tensor([0.0, 1.0], dtype=torch.float64)
 
 def along_a_line(method, backend="native", utility="hybrid", model=None):
     """t ↦ a loss of the answer on the channel H + tD. At this low SNR the trained networks are smooth."""
-    beams = Feature.BEAMS in table.find(method).handles
+    beams = Feature.BEAMS in registry.find(method).handles
     channel, direction = rayleigh(2, 1, 3, 2, 2, 2, seed=2)
     channel = channel * (0.4 + torch.eye(2)[[0, 0, 1], :, None, None])
 

@@ -12,7 +12,7 @@ from small_networks import OPTIONS, beamforming, crowded_cells, power_control, r
 
 from torchpct import solve
 from torchpct.network import units
-from torchpct.solvers.starts import matched_filter
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.step import State, Step
 from torchpct.updates.interface import BACKENDS, Settings
 from torchpct.utilities import parse_utility

@@ -6,13 +6,26 @@ from pathlib import Path
 
 import pytest
 
-from torchpct.methods.table import METHODS
+from torchpct.methods.registry import METHODS
 
 ROOT = Path(__file__).parents[1]
 # Each layer imports only from itself and from earlier ones.
 LAYERS = [
-    *("errors", "_support", "solution", "utilities", "network", "updates", "solvers", "baselines", "learned"),
-    *("nn", "methods", "scenarios", "io", "scheduling", "training", "experiments", "cli", "__main__", ""),
+    *("errors", "_support", "solution", "utilities", "network", "_kernels", "updates", "solvers"),
+    *(
+        "baselines",
+        "learned",
+        "nn",
+        "methods",
+        "scenarios",
+        "io",
+        "scheduling",
+        "training",
+        "experiments",
+        "cli",
+        "__main__",
+        "",
+    ),
 ]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -29,7 +42,7 @@ def imports(module):
             assert not node.level, f"{module} has a relative import"
             names = (f"{node.module}.{alias.name}" for alias in node.names)
             found |= {name if name in FILES else node.module for name in names}
-    if module == "torchpct.methods.table":
+    if module == "torchpct.methods.registry":
         found |= {place.partition(":")[0] for place in METHODS.values()}
     return found & set(FILES)
 

@@ -9,7 +9,7 @@ from link_settings import CLUSTERS, LOADS, SETTINGS, SITES, cell_free, coefficie
 from small_networks import rayleigh
 
 from torchpct import InputError, Network, solve
-from torchpct.methods.table import METHODS
+from torchpct.methods.registry import METHODS
 from torchpct.network import units
 from torchpct.network.rates import user_rates
 from torchpct.network.spans import narrowed

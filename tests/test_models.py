@@ -13,7 +13,7 @@ from small_networks import rayleigh
 from torchpct import InputError, ModelWarning, Network, Scheduler, nn, solve
 from torchpct.cli.main import main
 from torchpct.io import load_solution, save_network
-from torchpct.methods.choosing import owner
+from torchpct.methods.dispatch import owner
 
 UTILITY = "slqp(count=2)"
 NETWORK = Network(rayleigh(3, 4, 2, 2, 3), [1, 0, 1, 0], noise_power=0.3)

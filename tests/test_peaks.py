@@ -16,11 +16,11 @@ from torchpct.baselines.selection import switch_on
 from torchpct.io import load_solution, save_solution
 from torchpct.network import units
 from torchpct.scenarios import Scenario
-from torchpct.solvers import peaks
+from torchpct.solvers import trust_region
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.loop import ascend
+from torchpct.solvers.multistart import Search
 from torchpct.solvers.run import Ascent
-from torchpct.solvers.search import Search
-from torchpct.solvers.starts import matched_filter
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Rates, Sum, parse_utility
 
@@ -49,7 +49,7 @@ def gains_left(network, solution, count):
 def test_the_compiled_climb_opens_with_the_papers_step_and_ends_on_its_peak(setting, text):
     system, utility = units.pose(SETTINGS[setting], parse_utility(text))
     start = matched_filter(system)
-    newton = peaks.climb(system, utility, start, Ascent("newton", Settings(), 500, 1e-9))
+    newton = trust_region.climb(system, utility, start, Ascent("newton", Settings(), 500, 1e-9))
     plain = ascend(system, utility, start, Ascent("mqft", Settings(), 1, 0))
     if text == "pf":  # SLqP's V-update has many optima, whose true rates differ
         torch.testing.assert_close(newton.history[:2], plain.history, rtol=1e-3, atol=1e-3)

@@ -14,7 +14,7 @@ from torchpct import Network, SLqP, Status, solve
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
 from torchpct.solvers import loop, step
-from torchpct.solvers.starts import matched_filter
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings, Update
 from torchpct.updates.surrogates import SURROGATES

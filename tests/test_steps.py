@@ -15,7 +15,7 @@ from torchpct.learned.steps.reception import Reception, turned
 from torchpct.learned.unrolled import ScalarStart
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
-from torchpct.solvers.starts import matched_filter
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import BACKENDS, Settings, Update
 from torchpct.utilities import parse_utility

@@ -10,7 +10,7 @@ from small_networks import crowded_cells, first_surrogate, objective, rayleigh
 from torchpct import Network, SLqP
 from torchpct.network import units
 from torchpct.scenarios import Scenario
-from torchpct.solvers.starts import matched_filter
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings
 

@@ -9,7 +9,7 @@ from small_networks import OPTIONS, beamforming, crowded_cells, first_surrogate,
 from torchpct import SLqP, solve
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
-from torchpct.solvers.starts import matched_filter
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.step import State, Step
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings

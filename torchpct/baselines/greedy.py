@@ -7,9 +7,9 @@ from torchpct.baselines.linear import greedy_zero_forcing, zf_greedy
 from torchpct.baselines.selection import switch_on
 from torchpct.network import rates
 from torchpct.network.system import System
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.method import features
 from torchpct.solvers.run import Options
-from torchpct.solvers.starts import matched_filter
 from torchpct.utilities import Utility
 
 _ASLEEP = 1e-6  # the amplitude of a link that is left out: at exactly 0 it could never come back

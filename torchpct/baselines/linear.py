@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpct.baselines.selection import select, water_fill
 from torchpct.baselines.weights import linear_weights
 from torchpct.network.system import System, power, root
-from torchpct.solvers import starts
+from torchpct.solvers import initialisers
 from torchpct.solvers.method import EVERY_PROBLEM, Feature, method
 from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
@@ -22,14 +22,14 @@ _HANDLED = (Feature.BEAMS, Feature.BANDS, Feature.STREAMS)
 @method(*EVERY_PROBLEM - {Feature.FLOORS, Feature.CONSTRAINTS})
 def matched_filter(system: System, utility: Utility, options: Options) -> Run:
     """v_k ∝ g_k,b(k), the paper's start."""
-    return one_shot(system, utility, starts.matched_filter(system))
+    return one_shot(system, utility, initialisers.matched_filter(system))
 
 
 @method(*_HANDLED, Feature.GAP, Feature.BUDGETS)
 def zf(system: System, utility: Utility, options: Options) -> Run:
     """Zero forcing within each cell. With more streams than antennas it is the least-squares fit."""
     directions = _zero_force(system, _effective_rows(system), _served(system))
-    return one_shot(system, utility, starts.equal_power(system, directions))
+    return one_shot(system, utility, initialisers.equal_power(system, directions))
 
 
 @method(*_HANDLED, Feature.GAP, Feature.BUDGETS, Feature.CLUSTERS)
@@ -52,7 +52,7 @@ def rzf(system: System, utility: Utility, options: Options) -> Run:
             columns = _regularised_inverse(heard, loading.take_along_dim(own, 2))[:, :, 0]
             parts.append(columns.mT.unflatten(2, (-1, system.streams))[:, :, user].clone())
         directions = torch.stack(parts, 2)
-    return one_shot(system, utility, starts.equal_power(system, directions))
+    return one_shot(system, utility, initialisers.equal_power(system, directions))
 
 
 @method(*_HANDLED, Feature.GAP)
@@ -63,7 +63,7 @@ def zf_nulling(system: System, utility: Utility, options: Options) -> Run:
     strength = power(rows.detach()).sum(-1).masked_fill(served, torch.inf)
     rank = strength.argsort(dim=-1, descending=True, stable=True).argsort(-1)
     directions = _zero_force(system, rows, served | (rank < antennas))
-    return one_shot(system, utility, starts.equal_power(system, directions))
+    return one_shot(system, utility, initialisers.equal_power(system, directions))
 
 
 @method(*_HANDLED)
@@ -90,7 +90,7 @@ def greedy_zero_forcing(system: System, weights: Tensor) -> Tensor:
     picked = select(rows.take_along_dim(cell[..., None], 3), weights.take_along_dim(cell, 3), 1 / bands)
     chosen = torch.zeros_like(weights, dtype=torch.bool).scatter(3, cell.expand_as(picked), picked)
 
-    directions = starts.unit(_zero_force(system, rows, chosen))
+    directions = initialisers.unit(_zero_force(system, rows, chosen))
     gains = power((_own(system, rows) * directions).sum(-1)).flatten(2)[:, :, None]
     costs = (1 / torch.where(gains > 0, gains, 1)).expand_as(weights)
     costs, weights = (values.transpose(1, 2).flatten(2) for values in (costs, weights * chosen))
@@ -107,7 +107,7 @@ def _effective_rows(system: System) -> Tensor:
     """g_lbᴴ as [S, F, B, L, M]. They are zero for a stream beyond the rank of its direct channel."""
     direct = system.direct
     direct = direct / direct.detach().abs().amax((3, 4), keepdim=True).clamp(min=1e-300)
-    combiners = starts.left_vectors(direct, system.streams).mH
+    combiners = initialisers.left_vectors(direct, system.streams).mH
     combiners = combiners * (power((combiners @ direct).detach()).sum(-1, keepdim=True) > 1e-14)
     return torch.einsum("sfkdn,sfkbnm->sfbkdm", combiners, system.channel).flatten(3, 4)
 
@@ -124,7 +124,7 @@ def _regularised_inverse(rows: Tensor, loading: Tensor) -> Tensor:
 def _zero_force(system: System, rows: Tensor, chosen: Tensor) -> Tensor:
     """Directions [S, F, K, D, M] that reach none of the `chosen` links [S, F, B, L] but their own."""
     # Unit rows give the same directions, and keep a weak user above the rank cut-off.
-    rows = starts.unit(rows) * chosen[..., None]
+    rows = initialisers.unit(rows) * chosen[..., None]
     columns = torch.linalg.pinv(torch.where(rows.isfinite(), rows, 0))
     # Rounding leaves noise in the column of a user with no channel.
     return _own(system, columns.mT * (rows != 0).any(-1, keepdim=True))

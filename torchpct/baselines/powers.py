@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from torchpct.network.system import System, power, root
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.method import Feature, method, without_gradient
 from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
-from torchpct.solvers.starts import matched_filter
 from torchpct.utilities import Utility
 
 _Draw = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]

@@ -12,9 +12,9 @@ from torchpct.errors import InputError
 from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solution import Status
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.method import Feature, method, without_gradient
 from torchpct.solvers.run import Options, Run
-from torchpct.solvers.starts import matched_filter
 from torchpct.utilities import Utility
 
 ITERATIONS = 100

@@ -14,9 +14,9 @@ from torchpct.baselines.weights import linear_weights
 from torchpct.network import rates
 from torchpct.network.system import System, power
 from torchpct.solution import Status
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.method import Feature, method, without_gradient
 from torchpct.solvers.run import Options, Run
-from torchpct.solvers.starts import matched_filter
 from torchpct.updates import surrogates
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings

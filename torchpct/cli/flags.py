@@ -174,7 +174,7 @@ def add_solver_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup
 
 def solver_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments of `solve` that `add_solver_flags` covers, and any second objective."""
-    from torchpct.methods.following import check_second
+    from torchpct.methods.lexicographic import check_second
 
     options = {name: getattr(args, name) for name in _SOLVER_FLAGS}
     then, slack = check_second(utility_from(args), args.then, args.slack)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torchpct.cli import flags
 from torchpct.cli.console import counting_steps, progress_bar
-from torchpct.methods.table import METHODS
+from torchpct.methods.registry import METHODS
 
 logger = logging.getLogger(__name__)
 
@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _weights(method: str, checkpoint: str | None) -> str:
     from torchpct.io.arrays import reading
-    from torchpct.methods.choosing import fingerprint
+    from torchpct.methods.dispatch import fingerprint
 
     with reading(Path(checkpoint or method)):
         return fingerprint(method, checkpoint)

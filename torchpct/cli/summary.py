@@ -7,7 +7,7 @@ import numpy as np
 
 from torchpct.cli.console import describe_sizes, print_columns
 from torchpct.io.source import ChannelSource
-from torchpct.methods import table
+from torchpct.methods import registry
 from torchpct.network import Network, units
 from torchpct.solution import Solution, Status
 from torchpct.solvers.method import Feature
@@ -110,7 +110,7 @@ class Summary:
 
     def _share_at_edge(self, count: int) -> float:
         """The share of users near the highest rate that SLqP counts, or 0 where --then is no remedy."""
-        climbs = self._method in table.METHODS and Feature.THEN in table.find(self._method).handles
+        climbs = self._method in registry.METHODS and Feature.THEN in registry.find(self._method).handles
         rates = np.concatenate(self._rates)
         if self._then is not None or not climbs or 2 * count > rates.shape[1]:
             return 0.0

@@ -9,7 +9,7 @@ from typing import Any
 from torchpct.errors import InputError
 from torchpct.experiments.stored import StoredResult
 from torchpct.io.arrays import reading
-from torchpct.methods import choosing, table
+from torchpct.methods import dispatch, registry
 from torchpct.methods.solving import solve
 from torchpct.network import Network
 from torchpct.solution import Solution
@@ -32,14 +32,16 @@ class Entry:
     @property
     def trained(self) -> bool:
         return (
-            self.checkpoint is not None or choosing.is_dotted(self.method) or table.find(self.method).trained
+            self.checkpoint is not None
+            or dispatch.is_dotted(self.method)
+            or registry.find(self.method).trained
         )
 
     @property
     def follows(self) -> bool:
         """Whether it goes on to a second objective. The others are only scored by it."""
-        named = self.method in table.METHODS and not (self.stored or self.trained)
-        return named and Feature.THEN in table.find(self.method).handles
+        named = self.method in registry.METHODS and not (self.stored or self.trained)
+        return named and Feature.THEN in registry.find(self.method).handles
 
     @property
     def fingerprint(self) -> str:
@@ -47,7 +49,7 @@ class Entry:
         if self.stored:
             return self.stored.fingerprint
         with reading(Path(self.checkpoint or "")):
-            weights = choosing.fingerprint(self.method, self.checkpoint) or None
+            weights = dispatch.fingerprint(self.method, self.checkpoint) or None
         return repr((self.method, weights, self.naive))
 
     def solve(self, network: Network, utility: Utility, options: dict[str, Any], first: int = 0) -> Solution:
@@ -99,13 +101,13 @@ def list_entries(
 
     A user's class among the methods runs the checkpoints that were saved from it, and then has no other row.
     """
-    owners = {path: choosing.owner(path, methods) for path in checkpoints}
+    owners = {path: dispatch.owner(path, methods) for path in checkpoints}
     alone = [
-        name for name in dict.fromkeys(methods) if not (name in owners.values() and choosing.is_class(name))
+        name for name in dict.fromkeys(methods) if not (name in owners.values() and dispatch.is_class(name))
     ]
     with warnings.catch_warnings(action="ignore"):
         for name in alone:
-            choosing.resolve(name)
+            dispatch.resolve(name)
     entries = [Entry(name, name) for name in alone]
     labels = file_labels(checkpoints, "checkpoint", entries)
     entries += [Entry(label, owners[path] or "auto", path) for path, label in labels.items()]
@@ -113,7 +115,7 @@ def list_entries(
         return entries
     twins = []
     for entry in entries:
-        if not entry.trained and table.find(entry.method).robust:
+        if not entry.trained and registry.find(entry.method).robust:
             twins.append(entry)
         twins.append(replace(entry, label=entry.label + NAIVE, naive=True))
     return twins
@@ -121,7 +123,7 @@ def list_entries(
 
 def file_labels(paths: Sequence[str], kind: str, others: Sequence[Entry]) -> dict[str, str]:
     """A label for each path: its stem, unless a method, another entry or another of the files has that."""
-    taken = {*table.METHODS, *(entry.label.removesuffix(NAIVE) for entry in others)}
+    taken = {*registry.METHODS, *(entry.label.removesuffix(NAIVE) for entry in others)}
     stems = {path: Path(path).stem.replace("{}", "").strip("_- ") for path in paths}
     labels = {}
     for path, stem in stems.items():

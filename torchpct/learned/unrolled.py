@@ -17,8 +17,8 @@ from torchpct.learned.steps.guide import Guide
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers import classic, models
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.method import EVERY_PROBLEM, Feature
-from torchpct.solvers.starts import matched_filter
 from torchpct.solvers.step import State, Step, check_algorithm
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility

@@ -12,14 +12,14 @@ from torchpct.baselines import greedy
 from torchpct.learned.methods import learned_start
 from torchpct.network.system import System
 from torchpct.solution import Status
-from torchpct.solvers import peaks
-from torchpct.solvers.draws import DEEP_DB, SHALLOW_DB, drawn, evened
+from torchpct.solvers import trust_region
 from torchpct.solvers.floors import ascend_above_floors
 from torchpct.solvers.implicit import PEAK_TOLERANCE, attach
+from torchpct.solvers.initialisers import matched_filter, nudged
 from torchpct.solvers.method import CLIMBING, EVERY_PROBLEM, Feature, method
+from torchpct.solvers.multistart import Search, Start
+from torchpct.solvers.random_starts import DEEP_DB, SHALLOW_DB, drawn, evened
 from torchpct.solvers.run import Ascent, Options, Run
-from torchpct.solvers.search import Search, Start
-from torchpct.solvers.starts import matched_filter, nudged
 from torchpct.updates.backends import is_native
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
@@ -117,7 +117,7 @@ def _first_order(system: System, utility: Utility, options: Options, brief: bool
         search.explore([Start(_paper_start, SHALLOW_DB)], system.snr.median(1).values > _STRONG)
     tolerance = _FIRST_ORDER_TOLERANCE if options.tolerance is None else options.tolerance
     settings = Settings(options.backend, threads=options.threads)
-    return peaks.verified(system, utility, _finish(search, system, options, 0), settings, tolerance)
+    return trust_region.verified(system, utility, _finish(search, system, options, 0), settings, tolerance)
 
 
 def _begin(

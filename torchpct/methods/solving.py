@@ -9,12 +9,12 @@ import torch
 
 from torchpct._support import checks, clock
 from torchpct.errors import InputError
-from torchpct.methods.choosing import choose
-from torchpct.methods.converging import implicitly
-from torchpct.methods.following import check_second, followed
+from torchpct.methods.dispatch import choose
+from torchpct.methods.implicit_gradient import implicitly
+from torchpct.methods.lexicographic import check_second, followed
 from torchpct.network import Network, memory, rates, units
 from torchpct.solution import Solution, Status
-from torchpct.solvers.feasible import meets
+from torchpct.solvers.feasibility import meets
 from torchpct.solvers.method import Feature
 from torchpct.solvers.models import Model
 from torchpct.solvers.run import Options

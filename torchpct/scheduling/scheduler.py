@@ -13,8 +13,8 @@ from torchpct.io.arrays import reading
 from torchpct.io.readers import open_arrays
 from torchpct.io.versions import check_version
 from torchpct.io.writing import check_output, write_arrays
-from torchpct.methods import choosing
-from torchpct.methods.following import check_second
+from torchpct.methods import dispatch
+from torchpct.methods.lexicographic import check_second
 from torchpct.methods.solving import solve
 from torchpct.network import Network, units
 from torchpct.scheduling.averages import Averaged, Scaled
@@ -60,7 +60,7 @@ class Scheduler:
         then: Utility | str | None = None,
         slack: float | None = None,
     ) -> None:
-        choosing.resolve(method)
+        dispatch.resolve(method)
         if forgetting is not None and window is not None:
             raise InputError("The average is exponential or windowed: give forgetting or window, not both.")
         if window is None:
@@ -191,7 +191,7 @@ class Scheduler:
                         f"as load(path, {key}=...)."
                     )
             saved = str(settings.get("method", "auto"))
-            if method is None and (choosing.is_dotted(saved) or saved.startswith("model(")):
+            if method is None and (dispatch.is_dotted(saved) or saved.startswith("model(")):
                 raise InputError(
                     f"{path} was saved with {saved!r:.80}, and no name in a file is imported: pass the model "
                     "again, as load(path, method=...)."

@@ -10,7 +10,7 @@ from torchpct._support import clock, derivatives
 from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solution import Status
-from torchpct.solvers.feasible import feasible_start
+from torchpct.solvers.feasibility import feasible_start
 from torchpct.solvers.loop import ascend
 from torchpct.solvers.run import Ascent, Run
 from torchpct.utilities import Utility

@@ -20,8 +20,8 @@ from torchpct._support import derivatives
 from torchpct.errors import GradientWarning
 from torchpct.network import rates
 from torchpct.network.system import System, power
-from torchpct.solvers.ceilings import trim
 from torchpct.solvers.krylov import gmres
+from torchpct.solvers.rate_caps import trim
 from torchpct.updates import surrogates
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchpct._support import clock, derivatives, progress
 from torchpct.network.system import System
 from torchpct.solution import Status
-from torchpct.solvers import peaks
+from torchpct.solvers import trust_region
 from torchpct.solvers.run import MOST_RECORDED, Ascent, Run
 from torchpct.solvers.step import State, Step
 from torchpct.solvers.threads import Share, share_out
@@ -72,14 +72,14 @@ def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> R
     """Climb from the beams `start`, in compiled code where it can be done there."""
     algorithm, settings, iterations, tolerance, accelerated, target = ascent
     if algorithm == "newton":
-        return peaks.climb(system, utility, start, ascent)
+        return trust_region.climb(system, utility, start, ascent)
     threaded = (
         not derivatives.tracked(system, start)
         and system.device.type == "cpu"
         and is_native(system, utility, settings)
     )
     if threaded and _has_twin(system, utility, ascent):
-        return peaks.iterate(system, utility, start, ascent)
+        return trust_region.iterate(system, utility, start, ascent)
     module, patience = Step(algorithm), 3 if accelerated else 1
 
     def run(share: Share) -> Run:

@@ -61,7 +61,7 @@ class Method:
 
 
 def method(*handles: Feature, trained: bool = False, robust: bool = False) -> Callable[[Function], Method]:
-    """Make a function a `Method`. A line in `methods/table.py` then gives it a name."""
+    """Make a function a `Method`. A line in `methods/registry.py` then gives it a name."""
     return lambda run: Method(run, frozenset(handles), trained, robust)
 
 

@@ -12,7 +12,7 @@ from torchpct.errors import ChannelWarning, InputError
 from torchpct.network import Network, rates, units
 from torchpct.network.system import System
 from torchpct.solution import Solution, Status
-from torchpct.solvers.feasible import meets
+from torchpct.solvers.feasibility import meets
 from torchpct.solvers.floors import ascend_above_floors
 from torchpct.solvers.run import Ascent
 from torchpct.updates.interface import Settings

@@ -63,7 +63,7 @@ class Run:
         iterations: [S].
         status: [S], each a `Status._code`.
         differentiable: [S] under an implicit gradient, whether every rate has one.
-        stationarity: [S] as in `peaks.py`, infinite for a sample that was not measured.
+        stationarity: [S] as in `trust_region.py`, infinite for a sample that was not measured.
         rates: [S, G], those of the beams of a downlink, if the method has found them exactly.
     """
 

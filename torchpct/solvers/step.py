@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchpct.errors import InputError
 from torchpct.network import rates
 from torchpct.network.system import System
-from torchpct.solvers.ceilings import trim
+from torchpct.solvers.rate_caps import trim
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings, Update
 from torchpct.updates.surrogates import SURROGATES

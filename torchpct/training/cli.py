@@ -23,7 +23,7 @@ from torchpct._support import names
 from torchpct.errors import InputError, ModelWarning
 from torchpct.io.writing import check_output
 from torchpct.learned import checkpoints, designs
-from torchpct.methods import choosing
+from torchpct.methods import dispatch
 from torchpct.solvers.models import name_of
 from torchpct.training import callbacks, config, options
 from torchpct.training.assembly import classes_in, take_model_flags, with_key
@@ -211,7 +211,7 @@ class _CommandLine(LightningCLI):
         """Each baseline's score on each set that it can run."""
         scores: dict[str, dict[str, Score]] = {}
         for name in self.stated.baselines:
-            choosing.resolve(name)
+            dispatch.resolve(name)
             for task in tasks:
                 try:
                     found = callbacks.score_method(name, task, self.stated.model.backend)

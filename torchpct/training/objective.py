@@ -9,8 +9,8 @@ from torchpct.learned.model import values
 from torchpct.network import rates
 from torchpct.network.system import System, power, root
 from torchpct.solution import Status
-from torchpct.solvers.feasible import meets
-from torchpct.solvers.starts import matched_filter
+from torchpct.solvers.feasibility import meets
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.updates.backends import project
 from torchpct.utilities import Utility
 

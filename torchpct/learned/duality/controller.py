@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from torchpct.learned.duality.constants import DISTINCT_LAYERS, OUTPUTS
+from torchpct._kernels.duality.constants import DISTINCT_LAYERS, OUTPUTS
 from torchpct.learned.duality.links import Response
 from torchpct.learned.duality.rows import Partition
 

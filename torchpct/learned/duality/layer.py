@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchpct.learned.duality.constants import EARLY_LAYERS
+from torchpct._kernels.duality.constants import EARLY_LAYERS
 from torchpct.learned.duality.controller import Corrections, Coupling
 from torchpct.learned.duality.demand import BITS, Demand, Percentile, Reading
 from torchpct.learned.duality.links import Request, Response

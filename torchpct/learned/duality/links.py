@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpct._kernels.duality.constants import LEAST_ERROR, LOADING, SQUARINGS
 from torchpct._support import derivatives
-from torchpct.learned.duality.constants import LEAST_ERROR, LOADING, SQUARINGS
 from torchpct.network import rates
 from torchpct.network.system import System, power
-from torchpct.solvers import starts
+from torchpct.solvers import initialisers
 
 _NUDGE = 3e-4
 
@@ -109,8 +109,8 @@ def first_receivers(system: System, caution: Tensor | float, dtype: torch.dtype 
     A station has too many antennas for that, and takes the MMSE receivers of the matched filter.
     """
     if system.stations is not None:
-        filters = rates.receivers(system, starts.matched_filter(system)).filters
-        return starts.unit(filters).conj().resolve_conj().to(dtype)
+        filters = rates.receivers(system, initialisers.matched_filter(system)).filters
+        return initialisers.unit(filters).conj().resolve_conj().to(dtype)
     own = system.direct.to(dtype)
     if own.shape[3] == 1:
         return torch.ones_like(own[..., 0])

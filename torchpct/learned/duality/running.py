@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpct._kernels.duality.constants import is_held
 from torchpct._support import clock, derivatives
 from torchpct.learned.duality import layer
-from torchpct.learned.duality.constants import is_held
 from torchpct.learned.duality.controller import Controller, Corrections
 from torchpct.learned.duality.demand import Percentile
 from torchpct.learned.duality.links import BeamLinks, PowerLinks
 from torchpct.learned.duality.posing import Opaque, pose
 from torchpct.network import rates
 from torchpct.network.system import System
-from torchpct.solvers.starts import matched_filter
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.utilities import Utility
 
 # PyTorch takes blocks of about this many channel entries, whose temporaries stay in the CPU's cache.

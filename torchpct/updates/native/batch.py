@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpct._kernels.interior_point import interior
+from torchpct._kernels.interior_point.epigraph import Work
+from torchpct._kernels.runtime.entry import Entry
 from torchpct.network.system import System
 from torchpct.updates.interface import NATIVE_ACCURACY, Settings
-from torchpct.updates.native import interior
-from torchpct.updates.native.epigraph import Work
-from torchpct.updates.native.jit import Entry
 from torchpct.updates.native.plan import Plan, array
 from torchpct.updates.native.program import Program
 from torchpct.updates.surrogates import Quadratic, Surrogate

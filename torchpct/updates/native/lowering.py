@@ -2,21 +2,12 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from enum import IntEnum
 from typing import NamedTuple
 
+from torchpct._kernels.interior_point.program import Kind
 from torchpct.utilities.graph import Graph, Operation
 
 ONE = -1  # in place of a variable, in a term that is a multiple of a parameter
-
-
-class Kind(IntEnum):
-    """The function of one variable in a term."""
-
-    LINEAR = 0
-    SQUARE = 1
-    LOG = 2
-    POWER = 3
 
 
 class Term(NamedTuple):

@@ -7,10 +7,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from torch import Tensor
 
+from torchpct._kernels.interior_point import beams, powers
+from torchpct._kernels.interior_point.epigraph import Work
 from torchpct._support import clock
 from torchpct.network.system import System
-from torchpct.updates.native import beams, powers
-from torchpct.updates.native.epigraph import Work
 from torchpct.updates.native.program import Program, Shape, compile_program, parameters
 from torchpct.updates.surrogates import Quadratic, Surrogate
 from torchpct.utilities import Utility

@@ -16,11 +16,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpct._kernels.interior_point.ordering import Arrow, Ordering, unsigned
+from torchpct._kernels.interior_point.program import Kind, Program
+from torchpct._kernels.interior_point.tape import Tape
 from torchpct.network.system import System
 from torchpct.updates.interface import FLOOR_MARGIN
-from torchpct.updates.native.lowering import ONE, Builder, Kind, Sum, Term
-from torchpct.updates.native.ordering import Arrow, Ordering, Pattern, unsigned
-from torchpct.updates.native.tape import Tape
+from torchpct.updates.native.lowering import ONE, Builder, Sum, Term
 from torchpct.utilities import Utility
 from torchpct.utilities.graph import Graph
 
@@ -47,57 +48,6 @@ class Shape:
     floored: tuple[int, ...]
     shared: tuple[tuple[int, ...], ...] = ()
     ceiling: float = math.inf
-
-
-class Program(NamedTuple):
-    """Rows and variables are known by their position in the Newton matrix.
-
-    Attributes:
-        rows, variables: the positions of each. They start with the link rows and with any powers, which
-            are consecutive within a band.
-        constant: at a row, its constant, and at a variable, its coefficient c in the objective.
-        weight: at a row, its share of the barrier. A row that all bands share weighs as much as a link's
-            rows in all bands together, so that the central path hardly depends on their number.
-        level: the objective's own constant.
-        added_*: the multiples coefficient · parameter that each sample adds to `constant`, or past
-            its end to `level`.
-        scaled: [n, 2], a term and the column of the parameter that multiplies it.
-        rate, rate_entry: each link's variable z, and the entry that joins it to the link's row.
-        term_*: the terms coefficient · kind(variable) of the other rows, and the entry of each.
-        positive: the variables that must stay above 0.
-        bounds: [n, 3], a variable and two slots of `Trace.value`. It starts at the smaller.
-        priced: [n, 2], a row and the node whose worth limits the row's multiplier.
-        power_rows: [n], for power control the budget rows, then for LFT the rows p ≥ 0.
-        power_entry: the entry that joins each of a link's rows to its own power.
-    """
-
-    tape: Tape
-    pattern: Pattern
-    logarithmic: bool
-    ceiling: float
-    bands: int
-    rows: np.ndarray
-    variables: np.ndarray
-    constant: np.ndarray
-    weight: np.ndarray
-    level: float
-    added_node: np.ndarray
-    added_column: np.ndarray
-    added_coefficient: np.ndarray
-    scaled: np.ndarray
-    rate: np.ndarray
-    rate_entry: np.ndarray
-    term_row: np.ndarray
-    term_variable: np.ndarray
-    term_entry: np.ndarray
-    term_kind: np.ndarray
-    term_coefficient: np.ndarray
-    term_exponent: np.ndarray
-    positive: np.ndarray
-    bounds: np.ndarray
-    priced: np.ndarray
-    power_rows: np.ndarray
-    power_entry: np.ndarray
 
 
 @lru_cache(maxsize=1024)

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchpct._kernels.duality import driver
+from torchpct._kernels.duality.driver import Answers, Batch, Bench
+from torchpct._kernels.duality.lanes import WIDTH
 from torchpct._support import clock
 from torchpct.learned.duality import links
-from torchpct.learned.duality.compiled import driver
 from torchpct.learned.duality.compiled.bench import Nodes, Outline, Shape, build
-from torchpct.learned.duality.compiled.driver import Answers, Batch, Bench
-from torchpct.learned.duality.compiled.lanes import WIDTH
 from torchpct.learned.duality.compiled.recording import room
 from torchpct.learned.duality.layer import Setting
 from torchpct.learned.duality.rows import Partition

@@ -4,18 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchpct._kernels.duality import codes
+from torchpct._kernels.duality.constants import DISTINCT_LAYERS, OUTPUTS
+from torchpct._kernels.duality.correcting import Layout
+from torchpct._kernels.duality.driver import Bench
+from torchpct._kernels.duality.filters import Side
+from torchpct._kernels.duality.lanes import WIDTH
+from torchpct._kernels.duality.responding import Rows, Vectors
+from torchpct._kernels.runtime.simd import aligned
 from torchpct.learned.duality import layer
-from torchpct.learned.duality.compiled import codes
-from torchpct.learned.duality.compiled.correcting import Layout
-from torchpct.learned.duality.compiled.driver import Bench
-from torchpct.learned.duality.compiled.filters import Side
-from torchpct.learned.duality.compiled.lanes import WIDTH
 from torchpct.learned.duality.compiled.recording import Gains, Parts, Row, Tape, mapped, needed, room, rows_in
-from torchpct.learned.duality.compiled.responding import Rows, Vectors
-from torchpct.learned.duality.constants import DISTINCT_LAYERS, OUTPUTS
 from torchpct.learned.duality.controller import Corrections, Coupling
 from torchpct.learned.duality.links import nudges
-from torchpct.updates.native.simd import aligned
 
 
 class Outline(NamedTuple):

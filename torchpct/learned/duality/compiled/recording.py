@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from torchpct.learned.duality.compiled import codes
-from torchpct.learned.duality.compiled.lanes import WIDTH
+from torchpct._kernels.duality import codes
+from torchpct._kernels.duality.lanes import WIDTH
 
 
 def room(size: int) -> int:

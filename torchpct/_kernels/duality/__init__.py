@@ -1,0 +1,1 @@
+"""The duality layers, for inference in single precision."""

@@ -1,0 +1,71 @@
+"""The twin of `System.fit_budgets` and `rates.user_rates` for a plain downlink, in double precision.
+
+In PyTorch those two take longer than all the layers of one sample.
+"""
+
+import numpy as np
+
+from torchpct._kernels.runtime.jit import kernel
+from torchpct.network.precision import ILL_CONDITIONED_INR
+
+
+@kernel
+def finish(
+    channel: np.ndarray,
+    serving: np.ndarray,
+    beams: np.ndarray,
+    room: np.ndarray,
+    gap: float,
+    rates: np.ndarray,
+) -> None:
+    """Scale `beams` [F·K, M] into the total budgets, and find their `rates` [K] in bit/s/Hz.
+
+    The channel is [F, K, B, N, M], and `room` is complex [N + 2, N].
+    """
+    bands, users, transmitters, receive, antennas = channel.shape
+    for transmitter in range(transmitters):
+        used = 0.0
+        for user in range(users):
+            for link in range(user, bands * users if serving[user] == transmitter else 0, users):
+                for m in range(antennas):
+                    used += beams[link, m].real ** 2 + beams[link, m].imag ** 2
+        scale = 1 / np.sqrt(used)
+        for user in range(users if used > 1 else 0):
+            for link in range(user, bands * users if serving[user] == transmitter else 0, users):
+                for m in range(antennas):
+                    beams[link, m] *= scale
+
+    # The rows of `room` are the covariance of the interference, the wanted signal, and each other in turn.
+    for user in range(users):
+        rates[user] = 0
+        for band in range(bands):
+            for i in range(receive):
+                for j in range(receive):
+                    room[i, j] = i == j
+            for other in range(users):
+                row, source, link = receive + (other != user), np.uintp(serving[other]), band * users + other
+                for i in range(receive):
+                    heard = 0j
+                    for m in range(antennas):
+                        heard += channel[band, user, source, i, m] * beams[np.uintp(link), m]
+                    room[row, i] = heard
+                    for j in range(i + 1 if other != user else 0):
+                        room[i, j] += heard * room[row, j].conjugate()
+            rates[user] += np.log1p(_sinr(room) / gap) / np.log(2)
+
+
+@kernel
+def _sinr(room: np.ndarray) -> float:
+    """aᴴB⁻¹a by elimination. It is NaN where rounding would lose the noise, which leaves it to PyTorch."""
+    receive, sinr = room.shape[1], 0.0
+    for k in range(receive):
+        if room[k, k].real > ILL_CONDITIONED_INR:
+            return np.nan
+    for k in range(receive):
+        inverse, wanted = 1 / room[k, k].real, room[receive, k]
+        sinr += (wanted.real**2 + wanted.imag**2) * inverse
+        for i in range(k + 1, receive):
+            room[receive, i] -= room[i, k] * inverse * wanted
+            for j in range(k + 1, i + 1):
+                room[i, j] -= room[i, k] * inverse * room[j, k].conjugate()
+    return sinr

@@ -1,0 +1,1 @@
+"""The V-update: a primal-dual interior-point method that uses the structure of the problem."""
