@@ -40,7 +40,9 @@ class Case:
         return Case(self.system[samples], self.utility, replace(self.surrogate, **parts))
 
     def objective(self, beams: Tensor) -> Tensor:
-        return rates.value(self.system, self.utility, surrogate_rates(self.system, self.surrogate, beams))
+        return rates.utility_of_rates(
+            self.system, self.utility, surrogate_rates(self.system, self.surrogate, beams)
+        )
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ def _direct(case: Case) -> Posed:
     def read() -> Tensor:
         found = torch.tensor(variable.value)
         beams = torch.complex(*found.chunk(2, 1)) if found.ndim == 2 else found.clamp(min=0).sqrt() + 0j
-        return system.fit_budgets(beams.reshape(system.beam_shape))
+        return system.power.fit_budgets(beams.reshape(system.beam_shape))
 
     return problem, read
 

@@ -55,7 +55,7 @@ def _update(
     users_per_cell: int, accuracy: float | None = None, gradient: bool = False
 ) -> Callable[[], object]:
     system = units.normalise(Scenario.preset("dense", users_per_cell=users_per_cell).draw(4, seed=1))
-    system.channel.requires_grad_(gradient)
+    system.channel.matrices.requires_grad_(gradient)
     beams = matched_filter(system)
     surrogate = mqft(system, beams, rates.receivers(system, beams))
     return lambda: maximise(system, SLqP(percentile=10), surrogate, Settings(accuracy=accuracy, threads=1))

@@ -84,7 +84,7 @@ def prepare(name: str, algorithm: str, samples: int) -> tuple[Case, State]:
 def update(name: str, algorithm: str, samples: int) -> Race:
     """A V-update for beamforming. For power control, our whole iteration against CVXPY's V-update alone."""
     case, state = prepare(name, algorithm, samples)
-    step, whole = Step(algorithm), case.system.gains is not None
+    step, whole = Step(algorithm), case.system.power_control
 
     def solved(part: Case, settings: Settings) -> torch.Tensor:
         return maximise(part.system, part.utility, part.surrogate, settings).beams
@@ -192,7 +192,9 @@ def gradient(name: str, algorithm: str, samples: int) -> Race:
         directions = part.surrogate.directions.detach().requires_grad_()
         surrogate = replace(part.surrogate, directions=directions)
         beams = maximise(part.system, part.utility, surrogate, Settings(backend)).beams
-        return torch.autograd.grad(rates.score(part.system, part.utility, beams).sum(), directions)[0]
+        return torch.autograd.grad(
+            rates.utility_of_beams(part.system, part.utility, beams).sum(), directions
+        )[0]
 
     few = case[:4]
     differentiate(case[:1], "cvxpylayers")  # compile

@@ -12,7 +12,7 @@ from scipy.optimize import lsq_linear
 def dual_bound(system, count, surrogate, beams, sample):
     """In bit/s/Hz, for a `Quadratic` surrogate with one stream and one budget for each transmitter."""
     serving, users = system.serving[sample].numpy(), system.serving.shape[1]
-    members = np.eye(system.channel.shape[3])[serving].T
+    members = np.eye(system.channel.matrices.shape[3])[serving].T
     g = surrogate.directions[sample].numpy(force=True)[:, :, serving]  # [band, link, beam, antenna]
     signal, constant = surrogate.signal[sample].numpy(), surrogate.constant[sample].numpy()
     v, own = beams[sample, :, :, 0].numpy(), np.eye(users)

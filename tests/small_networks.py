@@ -47,13 +47,13 @@ def crowded_cells(samples=1):
 def first_surrogate(system, algorithm):
     """The surrogate of the paper's first iteration."""
     generator = torch.Generator().manual_seed(0)
-    beams = matched_filter(system) if system.gains is None else random_start(system, generator)
+    beams = matched_filter(system) if not system.power_control else random_start(system, generator)
     return SURROGATES[algorithm](system, beams, rates.receivers(system, beams))
 
 
 def objective(system, utility, surrogate, beams):
     """What a V-update maximises."""
-    return rates.value(system, utility, surrogate_rates(system, surrogate, beams))
+    return rates.utility_of_rates(system, utility, surrogate_rates(system, surrogate, beams))
 
 
 def water_filling(gains):

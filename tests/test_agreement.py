@@ -1,7 +1,5 @@
 """The two back ends solve the same V-update, and iterating it never lowers the utility."""
 
-from dataclasses import replace
-
 import cvxpy as cp
 import pytest
 import torch
@@ -48,12 +46,12 @@ def check_agreement(system, utility, algorithm, steps=2):
     for _ in range(steps):
         updates = [end.maximise(system, utility, surrogate, Settings()) for end in (native, conic)]
         assert all(update.solved.all() for update in updates)
-        assert all(system.loads(update.beams).max() <= 1 + 1e-9 for update in updates)
+        assert all(system.power.loads(update.beams).max() <= 1 + 1e-9 for update in updates)
         ours, reference = (objective(system, utility, surrogate, update.beams) for update in updates)
         # A sum of logarithms may pass through 0, and its absolute error is the rates' relative one.
         torch.testing.assert_close(ours, reference, rtol=1e-5, atol=1e-5 * (utility._lowest < 0))
         beams = updates[0].beams
-        after = rates.score(system, utility, beams)
+        after = rates.utility_of_beams(system, utility, beams)
         assert before is None or (after >= before - 1e-6 * before.abs()).all()
         surrogate, before = SURROGATES[algorithm](system, beams, rates.receivers(system, beams)), after
 
@@ -76,14 +74,14 @@ def test_each_option(option, algorithm):
 def test_every_option_at_once(algorithm):
     options = {name: value for option in OPTIONS.values() for name, value in option.items()}
     system = units.normalise(beamforming(**options | {"min_rate": [0.3, 0, 0.2]}))
-    system = replace(system, offset=torch.tensor([[1.0, 0, 0.5]]).double())
+    system = system.with_rate(offset=torch.tensor([[1.0, 0, 0.5]]).double())
     check_agreement(system, parse_utility("geomean(per_cell(slqp(50%)))"), algorithm)
 
 
 @pytest.mark.parametrize("algorithm", ["qft", "lft"])
 def test_power_control_with_bands_floors_and_offsets(algorithm):
     system = units.normalise(power_control(bands=3, min_rate=0.2))
-    system = replace(system, offset=torch.arange(6.0).double()[None] / 4)
+    system = system.with_rate(offset=torch.arange(6.0).double()[None] / 4)
     check_agreement(system, parse_utility("slqp(50%)"), algorithm)
 
 
@@ -119,7 +117,7 @@ def test_other_utilities_find_cvxpylayers_by_themselves(algorithm):
 @pytest.mark.parametrize("text", ["sum([1, 0, 1, 1]*log(rates))", "slqp(count=2)", "alpha_fair(0.5)"])
 def test_a_user_with_no_channel(text):
     system = units.normalise(beamforming())
-    system.channel[:, :, 1] = 0
+    system.channel.matrices[:, :, 1] = 0
     check_agreement(system, parse_utility(text), "mqft")
 
 

@@ -153,7 +153,9 @@ def test_wmmse_reaches_the_capacity_of_one_link():
     ],
 )
 def test_weights_come_from_a_utility_only_if_it_is_linear(utility, expected):
-    weights = linear_weights(*units.pose(Network(rayleigh(0, 2, 3, 1, 1, 2)), parse_utility(utility)))
+    weights = linear_weights(
+        *units.build_problem(Network(rayleigh(0, 2, 3, 1, 1, 2)), parse_utility(utility))
+    )
     assert weights.numpy() == pytest.approx(np.tile(expected, (2, 1)))
 
 
@@ -261,7 +263,7 @@ def test_baselines_keep_budgets_and_ignore_the_batch(method, power_control, seed
         network = Network(channel, *settings)
     whole, alone = (solve(part, SLqP(count=2), method, iterations=2) for part in (network, network[1]))
     system = units.normalise(network)
-    assert system.loads(units.to_beams(network, whole.beamformers)).max() <= 1 + 1e-9
+    assert system.power.loads(units.to_beams(network, whole.beamformers)).max() <= 1 + 1e-9
     assert torch.allclose(whole.history[:, -1], whole.utility, atol=0)
     assert torch.allclose(whole.rates[1], alone.rates[0], atol=1e-12)
     assert whole.iterations.max() <= 2

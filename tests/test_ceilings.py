@@ -12,7 +12,7 @@ from torchpct import InputError, Network, Scheduler, solve
 from torchpct.cli.main import main
 from torchpct.io import load_network, load_solution, save_network
 from torchpct.network import units
-from torchpct.network.description import per_sample
+from torchpct.network.settings import per_sample
 from torchpct.updates.interface import BACKENDS
 from torchpct.utilities import parse_utility
 

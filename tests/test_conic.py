@@ -25,11 +25,15 @@ def written_out(system, surrogate):
     """The optimum for UTILITY, link by link, with complex variables, true logarithms and no scaling."""
     _, bands, messages, streams, antennas = system.beam_shape
     links, constraints = [], []
-    if system.gains is None:
-        serving, own, counted = system.beam_serving[0], system.own_beam, surrogate.counted(system)
+    if not system.power_control:
+        serving, own, counted = (
+            system.channel.beam_serving[0],
+            system.channel.own_beam,
+            surrogate.counted(system),
+        )
         beams = [cp.Variable((messages * streams, antennas), complex=True) for _ in range(bands)]
         sent = [np.flatnonzero(serving == tx) for tx in range(system.transmitters)]
-        for tx, budgets in enumerate(system.budgets[0].numpy()):
+        for tx, budgets in enumerate(system.power.budgets[0].numpy()):
             used = cp.hstack([sum(cp.sum_squares(v[sent[tx], m]) for v in beams) for m in range(antennas)])
             constraints.append(budgets @ used <= 1)
         for band, v in enumerate(beams):
@@ -52,16 +56,16 @@ def written_out(system, surrogate):
                 links.extend(cp.log(1 + 2 * cp.multiply(a, cp.sqrt(p)) - floor))
             else:
                 links.extend(cp.log(floor + cp.multiply(a, p)) - floor + 1)
-    wants = np.tile(system.messages.repeat_interleave(streams), bands)
-    users = np.tile(np.arange(len(system.messages)).repeat(streams), bands)
+    wants = np.tile(system.channel.messages.repeat_interleave(streams), bands)
+    users = np.tile(np.arange(len(system.channel.messages)).repeat(streams), bands)
     rates = cp.Variable(messages)
     for user in np.unique(users):
         mine = np.flatnonzero(users == user)
         constraints.append(rates[wants[mine[0]]] <= sum(links[link] for link in mine) / math.log(2))
-    if system.floors is not None:
-        floored = np.flatnonzero(system.floors)
-        constraints.append(rates[floored] >= system.floors.numpy()[floored])
-    total = rates if system.offset is None else rates + system.offset[0].numpy()
+    if system.rate.floors is not None:
+        floored = np.flatnonzero(system.rate.floors)
+        constraints.append(rates[floored] >= system.rate.floors.numpy()[floored])
+    total = rates if system.rate.offset is None else rates + system.rate.offset[0].numpy()
     return cp.Problem(cp.Maximize(cp.sum(total) + 2 * cp.sum_smallest(total, 2)), constraints).solve(
         "CLARABEL"
     )
@@ -71,7 +75,7 @@ def check_against_written_out(system, algorithm):
     surrogate = first_surrogate(system, algorithm)
     update = conic.maximise(system, UTILITY, surrogate, SETTINGS)
     assert update.solved.all()
-    assert system.loads(update.beams).max() <= 1 + 1e-12
+    assert system.power.loads(update.beams).max() <= 1 + 1e-12
     value = objective(system, UTILITY, surrogate, update.beams).item()
     assert value == pytest.approx(written_out(system, surrogate), rel=1e-5)
     return surrogate_rates(system, surrogate, update.beams)
@@ -111,10 +115,10 @@ def test_weak_channels_keep_their_accuracy(gain_db, algorithm):
 
 def test_bad_samples_fail_alone_and_pass_no_gradient():
     system = units.normalise(beamforming(samples=3, min_rate=0.05))
-    channel = system.channel.clone()
+    channel = system.channel.matrices.clone()
     channel[0] *= 1e-3  # too weak for the floors
     channel[2, 0, 0, 0, 0, 0] = math.nan
-    system = replace(system, coupling=channel.requires_grad_())
+    system = replace(system, channel=replace(system.channel, coupling=channel.requires_grad_()))
     update = conic.maximise(system, UTILITY, first_surrogate(system, "mqft"), SETTINGS)
     alone = conic.maximise(system[1:2], UTILITY, first_surrogate(system[1:2], "mqft"), SETTINGS)
     assert update.solved.tolist() == [False, True, False]
@@ -126,7 +130,7 @@ def test_bad_samples_fail_alone_and_pass_no_gradient():
 
 def test_small_upstream_gradients_survive():
     system = units.normalise(beamforming())
-    channel = system.channel.requires_grad_()
+    channel = system.channel.matrices.requires_grad_()
     beams = conic.maximise(system, Sum(), first_surrogate(system, "wmse"), SETTINGS).beams
     large, small = (
         torch.autograd.grad(s * beams.real.sum(), channel, retain_graph=True)[0] for s in (1, 1e-12)

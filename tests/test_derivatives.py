@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 
 from torchpct import Constraints, InputError, Network, nn, solve
 from torchpct.methods import registry
-from torchpct.solvers.method import Feature
+from torchpct.network.features import Feature
 from torchpct.updates.native.batch import Batch
 from torchpct.utilities import Custom
 

@@ -1,7 +1,6 @@
 """The duality layers on every utility and setting: their algebra, compiled twin and old answers."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 
 import cvxpy as cp
@@ -43,7 +42,7 @@ def shipped(network):
 
 
 def posed(network, utility):
-    return Problem(*units.pose(network, parse_utility(utility)))
+    return Problem(*units.build_problem(network, parse_utility(utility)))
 
 
 @pytest.mark.parametrize("receive", [1, 2, 3])
@@ -85,10 +84,10 @@ def test_gains_give_the_true_sinrs(name):
 @pytest.mark.parametrize("text", UTILITIES)
 def test_the_levels_of_a_graph_evaluate_its_utility(text):
     system, utility = posed(downlink(), text)[:2]
-    system = replace(system, offset=rayleigh(2, 4, seed=1).abs())
+    system = system.with_rate(offset=rayleigh(2, 4, seed=1).abs())
     demand, achieved = pose(system, utility, torch.zeros(4).double(), False).demand, rayleigh(2, 4).abs()
     value = demand.worth(achieved, demand.begin(achieved))[1][:, 0]
-    torch.testing.assert_close(value, rates.value(system, utility._goal, achieved))
+    torch.testing.assert_close(value, rates.utility_of_rates(system, utility._goal, achieved))
 
 
 @pytest.mark.parametrize(("name", "utility"), [*CASES, ("uneven", "pf(per_cell(min))"), ("powers", "sum")])
@@ -99,9 +98,11 @@ def test_compiled_layers_are_those_of_pytorch(name, utility):
     with torch.no_grad():
         compiled = model.trace(problem, 4)
     torch.testing.assert_close(compiled.rates, trained.rates, atol=3e-4, rtol=0)
-    found = (rates.score(problem.system, problem.utility, each.beams) for each in (compiled, trained))
+    found = (
+        rates.utility_of_beams(problem.system, problem.utility, each.beams) for each in (compiled, trained)
+    )
     torch.testing.assert_close(*found, atol=0, rtol=3e-4)
-    assert problem.system.loads(compiled.beams).max() <= 1 + 1e-12
+    assert problem.system.power.loads(compiled.beams).max() <= 1 + 1e-12
     if compiled.exact is not None:
         torch.testing.assert_close(compiled.exact, rates.user_rates(problem.system, compiled.beams))
     trained.rates[-1].sum().backward()
@@ -140,8 +141,8 @@ def test_weights_and_offsets_steer_each_sample():
     assert torch.autograd.grad(found.utility.sum(), weights)[0].isfinite().all()
 
     system, utility = posed(network, "min")[:2]
-    system = replace(system, offset=torch.tensor([[0, 0.5, 1, 0], [1, 0, 0, 0.3]]).double())
-    levels = rates.user_rates(system, learned_start(system, utility)) + system.offset
+    system = system.with_rate(offset=torch.tensor([[0, 0.5, 1, 0], [1, 0, 0, 0.3]]).double())
+    levels = rates.user_rates(system, learned_start(system, utility)) + system.rate.offset
     assert (levels.amax(1) < 1.05 * levels.amin(1)).all()
 
 

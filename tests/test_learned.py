@@ -104,7 +104,7 @@ def test_any_network_gets_finite_beams_within_budget(sizes, gain_db, twins, seed
         units.to_beams(network, solve(network, "slqp(25%)", "learned").beamformers),
     )
     assert beams.isfinite().all()
-    assert system.loads(beams).max() <= 1 + 1e-12
+    assert system.power.loads(beams).max() <= 1 + 1e-12
     assert (beams != 0).any()
 
 

@@ -15,7 +15,7 @@ from torchpct import InputError, Network, Scheduler, Status, solve
 from torchpct.cli.main import main
 from torchpct.io import save_network
 from torchpct.network import units
-from torchpct.network.description import per_sample
+from torchpct.network.settings import per_sample
 from torchpct.scenarios import Scenario
 from torchpct.updates import conic, native
 from torchpct.updates.interface import BACKENDS, Settings
@@ -87,13 +87,13 @@ def test_floors_that_cannot_be_met_keep_their_status():
 def test_the_back_ends_agree(name, kind):
     network = SETTINGS[name]().replace(min_rate=0.02)
     algorithm = (("qft", "lft") if network.power_control else ("mqft", "wmse"))[kind]
-    system, utility = units.pose(network, LeastPower())
+    system, utility = units.build_problem(network, LeastPower())
     updates = [
         end.maximise(system, utility, first_surrogate(system, algorithm), Settings())
         for end in (native, conic)
     ]
     assert all(update.solved.all() for update in updates)
-    torch.testing.assert_close(*(system.cost(update.beams) for update in updates), rtol=1e-4, atol=0)
+    torch.testing.assert_close(*(system.power.cost(update.beams) for update in updates), rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("name", ["by sample", "uplink", "coefficients"])

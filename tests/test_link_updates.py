@@ -8,7 +8,7 @@ from test_agreement import check_agreement
 
 from torchpct import solve
 from torchpct.network import units
-from torchpct.network.description import per_sample
+from torchpct.network.settings import per_sample
 from torchpct.updates.interface import BACKENDS
 from torchpct.utilities import parse_utility
 

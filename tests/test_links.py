@@ -12,7 +12,6 @@ from torchpct import InputError, Network, solve
 from torchpct.methods.registry import METHODS
 from torchpct.network import units
 from torchpct.network.rates import user_rates
-from torchpct.network.spans import narrowed
 
 
 def at_each_user(network):
@@ -50,7 +49,7 @@ def test_a_station_narrowed_to_its_span_gives_the_same_rates(clusters):
     sites = torch.tensor([0, 1, 2]).repeat(7)
     options = {"sites": sites, "clusters": clusters, "streams": 2, "csi_error": 0.1, "snr_gap_db": 2}
     system = units.normalise(uplink(bands=2, receive=21, **options))
-    narrow, beams = narrowed(system), rayleigh(*system.beam_shape, seed=3)
+    narrow, beams = system.with_fewer_antennas(), rayleigh(*system.beam_shape, seed=3)
     assert narrow.channel.shape[-2] == 8
     torch.testing.assert_close(user_rates(narrow, beams), user_rates(system, beams))
 

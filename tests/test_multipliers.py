@@ -49,10 +49,13 @@ def test_they_are_the_rise_of_the_optimum(case, backend):
 def test_their_gradient(case, backend):
     network, algorithm = CASES[case]
     system = units.normalise(network)
-    direction = rayleigh(*system.coupling.shape, seed=9).real
+    direction = rayleigh(*system.channel.coupling.shape, seed=9).real
 
     def at(change, settings):
-        moved = replace(system, coupling=system.coupling * (1 + change * direction))
+        moved = replace(
+            system,
+            channel=replace(system.channel, coupling=system.channel.coupling * (1 + change * direction)),
+        )
         found = shares(moved, first_surrogate(moved, algorithm), settings).flatten()
         return found @ torch.arange(len(found)).double().cos()
 

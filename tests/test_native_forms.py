@@ -94,5 +94,5 @@ def test_many_bands_ascend_at_any_gain(text, gain_db, algorithm):
     surrogate = first_surrogate(system, algorithm)
     update = native.maximise(system, utility, surrogate, Settings())
     assert update.solved.all()
-    start = surrogate.anchor if system.gains is None else surrogate.powers.sqrt()[..., None, None] + 0j
+    start = surrogate.anchor if not system.power_control else surrogate.powers.sqrt()[..., None, None] + 0j
     assert objective(system, utility, surrogate, update.beams) > objective(system, utility, surrogate, start)

@@ -47,7 +47,7 @@ def gains_left(network, solution, count):
 @pytest.mark.parametrize("setting", SETTINGS)
 @pytest.mark.parametrize("text", ["slqp(count=2)", "pf"])
 def test_the_compiled_climb_opens_with_the_papers_step_and_ends_on_its_peak(setting, text):
-    system, utility = units.pose(SETTINGS[setting], parse_utility(text))
+    system, utility = units.build_problem(SETTINGS[setting], parse_utility(text))
     start = matched_filter(system)
     newton = trust_region.climb(system, utility, start, Ascent("newton", Settings(), 500, 1e-9))
     plain = ascend(system, utility, start, Ascent("mqft", Settings(), 1, 0))

@@ -43,7 +43,8 @@ def test_v_updates_climb_with_no_help_from_the_safeguard(problem, algorithm):
         update = maximise(system, utility, surrogate, Settings())
         assert update.solved.all()
         assert (
-            rates.score(system, utility, update.beams) >= (1 - 1e-6) * rates.score(system, utility, beams)
+            rates.utility_of_beams(system, utility, update.beams)
+            >= (1 - 1e-6) * rates.utility_of_beams(system, utility, beams)
         ).all()
         beams = update.beams
 

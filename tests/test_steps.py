@@ -97,7 +97,9 @@ def test_gradients_to_the_weights_and_the_channel_match_finite_differences(name,
             name: weight + 0.1 * change[1] * rayleigh(*weight.shape).real for name, weight in weights.items()
         }
         with torch.nn.utils.stateless._reparametrize_module(model, changed):
-            achieved = model.trace(Problem(*units.pose(moved, parse_utility(HYBRID)), settings), 2).rates
+            achieved = model.trace(
+                Problem(*units.build_problem(moved, parse_utility(HYBRID)), settings), 2
+            ).rates
         assert not torch.equal(achieved[1], achieved[2])
         return achieved[2, 0] @ torch.arange(achieved.shape[2]).double().cos()
 
@@ -149,7 +151,7 @@ def test_training_learns_from_a_rejected_step():
     model = nn.Unrolled(layers=1, start=lambda *problem: solve(*problem, "mqft", iterations=20).beamformers)
     bias = model.controller.stages["final"].act_bias
     bias.data[:, 1] = -1.0  # receivers that are far too short
-    passed = model.trace(Problem(*units.pose(*stated), stated=stated))
+    passed = model.trace(Problem(*units.build_problem(*stated), stated=stated))
     assert torch.equal(passed.rates[1], passed.rates[0])
     assert (passed.tried[1].sum(1) < passed.rates[0].sum(1)).all()
     assert torch.autograd.grad(passed.tried[1].sum(), bias)[0][0, 1] > 0

@@ -108,7 +108,7 @@ def test_a_custom_utility_is_a_loss(model):
 
 
 def test_a_utility_that_saturates_keeps_its_gradient_in_scale():
-    system, utility = units.pose(
+    system, utility = units.build_problem(
         Scenario.preset("dense", cells=1, users_per_cell=2).draw(1), own_models.capped
     )
     achieved = torch.tensor([[[1.5 - 1e-9, 2]]], dtype=torch.float64, requires_grad=True)

@@ -20,7 +20,7 @@ ALGORITHMS = ["mqft", "wmse"]
 def native(system, count, algorithm):
     update = maximise(system, SLqP(count=count), first_surrogate(system, algorithm), Settings())
     assert update.solved.all()
-    assert system.loads(update.beams).max() <= 1 + 1e-12
+    assert system.power.loads(update.beams).max() <= 1 + 1e-12
     return update.beams
 
 

@@ -44,7 +44,7 @@ def draw(network, seed=0):
 
 
 def check_against_lists(network, form, weights, algorithm):
-    system, posed = units.pose(network, form(*weights))
+    system, posed = units.build_problem(network, form(*weights))
     surrogate = first_surrogate(system, algorithm)
     updates = [end.maximise(system, posed, surrogate, Settings()) for end in (native, conic)]
     assert all(update.solved.all() for update in updates)

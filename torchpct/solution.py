@@ -69,6 +69,8 @@ class Solution:
             stream's estimate is uᴴy, once the earlier streams of its user have been taken out of y.
         differentiable: [sample] under an implicit gradient, as `auto`'s is, whether the sample converged
             to an answer that settles every rate.
+        true_rates: [sample, user] in bit/s/Hz, the rates of these beamformers on the network's
+            `true_channel`, or None if it has none.
         stationarity: [sample], the share of the utility that a second-order model finds left to gain near
             the answer. It is infinite where it was not measured.
     """
@@ -85,3 +87,4 @@ class Solution:
     combiners: Tensor | None = None
     differentiable: Tensor | None = None
     stationarity: Tensor | None = None
+    true_rates: Tensor | None = None

@@ -45,19 +45,6 @@ def levels(name: str, values: Any, size: int, per: str, unit: str = "W", allow_z
     return values.double().squeeze()
 
 
-def sample_levels(name: str, values: Any, samples: int, size: int, per: str) -> Tensor:
-    """`levels` in W, which may also differ by sample: [samples, size] or [samples, 1]."""
-    values = numbers(name, values)
-    if values.ndim < 2:
-        return levels(name, values, size, per)
-    if values.shape not in ((samples, size), (samples, 1)):
-        raise InputError(
-            f"{name} has shape {list(values.shape)}, but must be one real number or one for each {per} "
-            f"({size}), or differ by sample as [{samples}, {size}] or [{samples}, 1]."
-        )
-    return levels(name, values.flatten(), values.numel(), per).view(values.shape)
-
-
 def within(name: str, value: Any, low: float, high: float) -> Tensor:
     """One real number from `low` to `high`."""
     value = numbers(name, value)

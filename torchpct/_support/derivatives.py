@@ -73,6 +73,11 @@ def untransformed() -> AbstractContextManager[Any]:
     return temporarily_clear_interpreter_stack()
 
 
+def map_tensors(function: Callable[[Tensor], Tensor], value: Result) -> Result:
+    """`value` with the function applied to each tensor in it."""
+    return _refill(value, [function(tensor) for tensor in _tensors(value)])
+
+
 def _apart(subject: str, function: Callable[..., Result], arguments: Any, differentiable: bool) -> Result:
     inputs = _tensors(arguments)
     wanted = [differentiable and any(level.requires_grad for level in _levels(part)) for part in inputs]

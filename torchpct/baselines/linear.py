@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchpct.baselines.selection import select, water_fill
 from torchpct.baselines.weights import linear_weights
-from torchpct.network.system import System, power, root
+from torchpct.network.algebra import abs2, safe_sqrt, unit_vectors
+from torchpct.network.features import EVERY_PROBLEM, Feature
+from torchpct.network.system import System
 from torchpct.solvers import initialisers
-from torchpct.solvers.method import EVERY_PROBLEM, Feature, method
+from torchpct.solvers.method import method
 from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
@@ -42,11 +44,11 @@ def rzf(system: System, utility: Utility, options: Options) -> Run:
     served = _served(system)
     rows = _effective_rows(system) * served[..., None]
     loading = system.beam_shape[1] * served.sum(-1).clamp(min=1)[..., None, None]
-    if system.clusters is None:
+    if system.power.clusters is None:
         directions = _own(system, _regularised_inverse(rows, loading).mT)
     else:
         parts = []
-        for user, cluster in enumerate(system.clusters.unbind(1)):
+        for user, cluster in enumerate(system.power.clusters.unbind(1)):
             own = system.serving[:, user, None, None, None, None]
             heard = rows.take_along_dim(own, 2) * cluster[:, None, None, None]
             columns = _regularised_inverse(heard, loading.take_along_dim(own, 2))[:, :, 0]
@@ -60,7 +62,7 @@ def zf_nulling(system: System, utility: Utility, options: Options) -> Run:
     """Zero forcing that spends its M − L_b spare antennas on nulls at the strongest links of other cells."""
     rows, served = _effective_rows(system), _served(system)
     antennas = (rows != 0).any(3).sum(-1, keepdim=True)  # without those that only pad the array
-    strength = power(rows.detach()).sum(-1).masked_fill(served, torch.inf)
+    strength = abs2(rows.detach()).sum(-1).masked_fill(served, torch.inf)
     rank = strength.argsort(dim=-1, descending=True, stable=True).argsort(-1)
     directions = _zero_force(system, rows, served | (rank < antennas))
     return one_shot(system, utility, initialisers.equal_power(system, directions))
@@ -81,7 +83,7 @@ def greedy_zero_forcing(system: System, weights: Tensor) -> Tensor:
     rows, served, bands = _effective_rows(system), _served(system), system.beam_shape[1]
     antennas = (rows != 0).any(3).sum(-1, keepdim=True).clamp(min=1)
     others = served.any(-1, keepdim=True) & ~served
-    noise = 1 + (power(rows).sum(-1) * others / (bands * antennas)).sum(2, keepdim=True)
+    noise = 1 + (abs2(rows).sum(-1) * others / (bands * antennas)).sum(2, keepdim=True)
     rows = rows / noise.sqrt()[..., None]
     weights = (weights.repeat_interleave(system.streams, 1)[:, None, None] * served).expand(rows.shape[:4])
 
@@ -90,17 +92,17 @@ def greedy_zero_forcing(system: System, weights: Tensor) -> Tensor:
     picked = select(rows.take_along_dim(cell[..., None], 3), weights.take_along_dim(cell, 3), 1 / bands)
     chosen = torch.zeros_like(weights, dtype=torch.bool).scatter(3, cell.expand_as(picked), picked)
 
-    directions = initialisers.unit(_zero_force(system, rows, chosen))
-    gains = power((_own(system, rows) * directions).sum(-1)).flatten(2)[:, :, None]
+    directions = unit_vectors(_zero_force(system, rows, chosen))
+    gains = abs2((_own(system, rows) * directions).sum(-1)).flatten(2)[:, :, None]
     costs = (1 / torch.where(gains > 0, gains, 1)).expand_as(weights)
     costs, weights = (values.transpose(1, 2).flatten(2) for values in (costs, weights * chosen))
     powers = water_fill(costs, weights, 1).sum(1).view(*system.beam_shape[:4], 1)
-    return system.fit_budgets(directions * root(powers))
+    return system.power.fit_budgets(directions * safe_sqrt(powers))
 
 
 def _served(system: System) -> Tensor:
     """[S, 1, B, L], whether transmitter b serves link l."""
-    return torch.nn.functional.one_hot(system.beam_serving, system.transmitters).mT[:, None].bool()
+    return torch.nn.functional.one_hot(system.channel.beam_serving, system.transmitters).mT[:, None].bool()
 
 
 def _effective_rows(system: System) -> Tensor:
@@ -108,8 +110,8 @@ def _effective_rows(system: System) -> Tensor:
     direct = system.direct
     direct = direct / direct.detach().abs().amax((3, 4), keepdim=True).clamp(min=1e-300)
     combiners = initialisers.left_vectors(direct, system.streams).mH
-    combiners = combiners * (power((combiners @ direct).detach()).sum(-1, keepdim=True) > 1e-14)
-    return torch.einsum("sfkdn,sfkbnm->sfbkdm", combiners, system.channel).flatten(3, 4)
+    combiners = combiners * (abs2((combiners @ direct).detach()).sum(-1, keepdim=True) > 1e-14)
+    return torch.einsum("sfkdn,sfkbnm->sfbkdm", combiners, system.channel.matrices).flatten(3, 4)
 
 
 def _regularised_inverse(rows: Tensor, loading: Tensor) -> Tensor:
@@ -124,7 +126,7 @@ def _regularised_inverse(rows: Tensor, loading: Tensor) -> Tensor:
 def _zero_force(system: System, rows: Tensor, chosen: Tensor) -> Tensor:
     """Directions [S, F, K, D, M] that reach none of the `chosen` links [S, F, B, L] but their own."""
     # Unit rows give the same directions, and keep a weak user above the rank cut-off.
-    rows = initialisers.unit(rows) * chosen[..., None]
+    rows = unit_vectors(rows) * chosen[..., None]
     columns = torch.linalg.pinv(torch.where(rows.isfinite(), rows, 0))
     # Rounding leaves noise in the column of a user with no channel.
     return _own(system, columns.mT * (rows != 0).any(-1, keepdim=True))
@@ -132,5 +134,5 @@ def _zero_force(system: System, rows: Tensor, chosen: Tensor) -> Tensor:
 
 def _own(system: System, vectors: Tensor) -> Tensor:
     """Each link's vector at its own transmitter, from [S, F, B, L, M] to [S, F, K, D, M]."""
-    own = vectors.take_along_dim(system.beam_serving[:, None, None, :, None], 2)
+    own = vectors.take_along_dim(system.channel.beam_serving[:, None, None, :, None], 2)
     return own[:, :, 0].unflatten(2, (-1, system.streams))

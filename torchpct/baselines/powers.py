@@ -7,9 +7,11 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from torchpct.network.system import System, power, root
+from torchpct.network.algebra import abs2, safe_sqrt
+from torchpct.network.features import Feature
+from torchpct.network.system import System
 from torchpct.solvers.initialisers import matched_filter
-from torchpct.solvers.method import Feature, method, without_gradient
+from torchpct.solvers.method import method, without_gradient
 from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
@@ -28,11 +30,13 @@ def full_power(system: System, utility: Utility, options: Options) -> Run:
 @method(*_UPLINK_TOO)
 def fractional_power(system: System, utility: Utility, options: Options) -> Run:
     """Full power times √(s_min / s_k), for the SNRs s at full power: it makes up half of each path loss."""
-    snr = power(system.direct).sum((1, 3, 4))
+    snr = abs2(system.direct).sum((1, 3, 4))
     heard = snr > 0
     weakest = torch.where(heard, snr, torch.inf).amin(1, keepdim=True)
     shares = torch.where(heard, weakest, 0) / torch.where(heard, snr, 1)
-    return one_shot(system, utility, matched_filter(system) * root(root(shares))[:, None, :, None, None])
+    return one_shot(
+        system, utility, matched_filter(system) * safe_sqrt(safe_sqrt(shares))[:, None, :, None, None]
+    )
 
 
 @method(*_HANDLED)
@@ -59,8 +63,8 @@ def exponential_power(system: System, utility: Utility, options: Options) -> Run
 
 def _random(system: System, utility: Utility, seed: int, draw: _Draw) -> Run:
     # Seeding by a sample's own gains makes samples independent, whatever batch they come in.
-    samples = system.coupling.detach().float().cpu().numpy()
+    samples = system.channel.coupling.detach().float().cpu().numpy()
     digests = (int.from_bytes(hashlib.sha256(gains.tobytes()).digest()) for gains in samples)
     powers = [draw(np.random.default_rng([seed, digest]), system.beam_shape[1:]) for digest in digests]
     beams = torch.from_numpy(np.sqrt(powers)).to(system.device, torch.complex128)
-    return one_shot(system, utility, system.fit_budgets(beams))
+    return one_shot(system, utility, system.power.fit_budgets(beams))

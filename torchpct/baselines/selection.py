@@ -7,7 +7,7 @@ rows G of the links that are served together, each divided by its noise amplitud
 import torch
 from torch import Tensor
 
-from torchpct.network.system import power
+from torchpct.network.algebra import abs2
 
 
 def water_fill(costs: Tensor, weights: Tensor, budget: float) -> Tensor:
@@ -33,16 +33,16 @@ def select(rows: Tensor, weights: Tensor, budget: float) -> Tensor:
     Each round adds the link with which the weighted sum rate is highest, until every link would lower it.
     """
     chosen = torch.zeros_like(weights, dtype=torch.bool)
-    least = 1e-12 * power(rows).sum(-1)
+    least = 1e-12 * abs2(rows).sum(-1)
     # Each row is Σ_i mix_i (the i-th chosen row) + its residual, which is orthogonal to the chosen rows.
     residuals, mix = rows, rows[..., :0]
     costs = served = weights[..., None, :0]
     reached = torch.zeros_like(weights[..., :1])
     for _ in range(min(rows.shape[-2:])):
-        free = power(residuals).sum(-1)
+        free = abs2(residuals).sum(-1)
         eligible = (free > least) & (weights > 0) & ~chosen
         own = 1 / torch.where(eligible, free, 1)[..., None]
-        costs = torch.cat([costs + power(mix) * own, own], -1)
+        costs = torch.cat([costs + abs2(mix) * own, own], -1)
         served = torch.cat([served.expand(mix.shape), weights[..., None]], -1)
         values = (served * (water_fill(costs, served, budget) / costs).log1p()).sum(-1)
         best, pick = values.masked_fill(~eligible, -1).max(-1, keepdim=True)

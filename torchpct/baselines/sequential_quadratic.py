@@ -1,19 +1,19 @@
 """Sequential quadratic programming on the utility as it stands, by SciPy's SLSQP."""
 
-from dataclasses import fields, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpct._support import clock
+from torchpct._support import clock, derivatives
 from torchpct.errors import InputError
 from torchpct.network import rates
+from torchpct.network.features import Feature
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.initialisers import matched_filter
-from torchpct.solvers.method import Feature, method, without_gradient
+from torchpct.solvers.method import method, without_gradient
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
 
@@ -42,7 +42,7 @@ def sqp(system: System, utility: Utility, options: Options) -> Run:
 
     Samples run one after another, so the time of a step is the sum over the samples.
     """
-    variables = np.prod(system.beam_shape[1:]) * (2 if system.gains is None else 1)
+    variables = np.prod(system.beam_shape[1:]) * (2 if not system.power_control else 1)
     if variables > _MAX_VARIABLES:
         raise InputError(f"sqp takes up to {_MAX_VARIABLES} real variables, not {variables}: use auto.")
     began = clock.now()
@@ -68,36 +68,34 @@ def _climb(system: System, utility: Utility, start: Tensor, options: Options) ->
 
     began = clock.now()
     # Autograd cannot save the tensors that a caller made in inference mode, but it can save their copies.
-    values = {field.name: getattr(system, field.name) for field in fields(system)}
-    copies: dict[str, Any] = {name: v.detach().clone() for name, v in values.items() if isinstance(v, Tensor)}
-    system = replace(system, **copies)
+    system = derivatives.map_tensors(lambda values: values.detach().clone(), system)
     # The variables are real and imaginary parts, or real amplitudes in power control.
-    parts = torch.view_as_real(start.resolve_conj()) if system.gains is None else start.abs()[..., None]
+    parts = torch.view_as_real(start.resolve_conj()) if not system.power_control else start.abs()[..., None]
     owners = system.serving[:, None, :, None, None, None].expand(parts.shape).flatten().cpu().numpy()
     members = (np.unique(owners)[:, None] == owners).astype(float)
     latest = parts.flatten().cpu().numpy()
-    history, seconds = [rates.score(system, utility, start).item()], [clock.now() - began]
+    history, seconds = [rates.utility_of_beams(system, utility, start).item()], [clock.now() - began]
     iterations = ITERATIONS if options.iterations is None else options.iterations
     if not iterations or not np.isfinite(history[0]):
         return _Path(start, history, seconds, Status.ITERATION_LIMIT)
 
     def to_beams(point: Tensor) -> Tensor:
         point = point.view(parts.shape).to(system.device)
-        return torch.view_as_complex(point) if system.gains is None else point[..., 0] + 0j
+        return torch.view_as_complex(point) if not system.power_control else point[..., 0] + 0j
 
     def feasible(point: np.ndarray) -> Tensor:
-        return system.fit_budgets(to_beams(torch.tensor(point)))
+        return system.power.fit_budgets(to_beams(torch.tensor(point)))
 
     def record(point: np.ndarray) -> None:
         nonlocal latest
         if np.isfinite(point).all() and not np.array_equal(point, latest):
             latest = point.copy()
-            history.append(rates.score(system, utility, feasible(point)).item())
+            history.append(rates.utility_of_beams(system, utility, feasible(point)).item())
             seconds.append(clock.now() - began)
 
     def loss(point: Tensor) -> Tensor:
         # SLSQP's tolerance is absolute, so the utility is measured against its first value.
-        return -rates.score(system, utility, to_beams(point)).sum() / (abs(history[0]) or 1)
+        return -rates.utility_of_beams(system, utility, to_beams(point)).sum() / (abs(history[0]) or 1)
 
     @torch.enable_grad()
     def gradient(point: np.ndarray) -> np.ndarray:

@@ -12,10 +12,13 @@ from torch import Tensor
 from torchpct._support import clock
 from torchpct.baselines.weights import linear_weights
 from torchpct.network import rates
-from torchpct.network.system import System, power
+from torchpct.network.algebra import abs2
+from torchpct.network.channels import Receivers
+from torchpct.network.features import Feature
+from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.initialisers import matched_filter
-from torchpct.solvers.method import Feature, method, without_gradient
+from torchpct.solvers.method import method, without_gradient
 from torchpct.solvers.run import Options, Run
 from torchpct.updates import surrogates
 from torchpct.updates.backends import maximise
@@ -41,7 +44,7 @@ def wmmse(system: System, utility: Utility, options: Options) -> Run:
 @without_gradient
 def cwsr(system: System, utility: Utility, options: Options) -> Run:
     """Channel-weighted sum rate: each user's weight is 1/‖H‖², of its direct channel over all bands."""
-    strength = power(system.direct).sum((1, 3, 4))
+    strength = abs2(system.direct).sum((1, 3, 4))
     return maximise_weighted_rate(system, torch.where(strength > 0, 1 / strength, 0), utility, options)
 
 
@@ -50,9 +53,9 @@ def cwsr(system: System, utility: Utility, options: Options) -> Run:
 def wmmse_pf(system: System, utility: Utility, options: Options) -> Run:
     """Weighted sum-rate WMMSE with the proportional-fair weights 1 / r̄, which are equal with no past."""
     weights = torch.ones_like(system.serving, dtype=torch.float64)
-    if system.offset is not None:
+    if system.rate.offset is not None:
         # The offset is proportional to the past average. The bound keeps a user who never had a rate finite.
-        relative = system.offset / system.offset.amax(-1, keepdim=True).clamp(min=1e-300)
+        relative = system.rate.offset / system.rate.offset.amax(-1, keepdim=True).clamp(min=1e-300)
         weights = 1 / relative.clamp(min=1e-9)
     return maximise_weighted_rate(system, weights, utility, options)
 
@@ -68,23 +71,27 @@ def maximise_weighted_rate(system: System, weights: Tensor, utility: Utility, op
     weights = weights / weights.amax(-1, keepdim=True).clamp(min=1e-300)
     beams = (matched_filter(system) if options.start is None else options.start).clone()
     receivers = rates.receivers(system, beams)
-    achieved = rates.combine(system, receivers.sinr.log1p())
-    history, times = [rates.value(system, utility, achieved)], [clock.now()]
+    achieved = system.rate.message_rates(receivers.sinr.log1p())
+    history, times = [rates.utility_of_rates(system, utility, achieved)], [clock.now()]
     running, part = torch.arange(len(system), device=system.device), system
     taken = torch.zeros_like(running)
     status = torch.full_like(running, Status.ITERATION_LIMIT._code)
 
-    update = _update_beams if system.gains is None else _update_powers
+    update = _update_beams if not system.power_control else _update_powers
     # In these cases the beams of a transmitter share neither one multiplier nor one matrix.
-    if system.budgets.shape[2] > 1 or system.clusters is not None or (system.streams > 1 and system.gap > 1):
+    if (
+        system.power.budgets.shape[2] > 1
+        or system.power.clusters is not None
+        or (system.streams > 1 and system.rate.gap > 1)
+    ):
         update = partial(_solve_for_beams, Settings(options.backend, threads=options.threads))
     for _ in range(ITERATIONS if options.iterations is None else options.iterations):
-        beams[running] = new = part.fit_budgets(update(part, weights, beams[running], receivers))
+        beams[running] = new = part.power.fit_budgets(update(part, weights, beams[running], receivers))
         receivers = rates.receivers(part, new)
         before = (weights * achieved[running]).sum(-1)
-        achieved[running] = rates.combine(part, receivers.sinr.log1p())
+        achieved[running] = part.rate.message_rates(receivers.sinr.log1p())
         after = (weights * achieved[running]).sum(-1)
-        history.append(rates.value(system, utility, achieved))
+        history.append(rates.utility_of_rates(system, utility, achieved))
         times.append(clock.now())
         taken[running] += 1
 
@@ -94,11 +101,11 @@ def maximise_weighted_rate(system: System, weights: Tensor, utility: Utility, op
             break
         if not going.all():
             running, part, weights = running[going], part[going], weights[going]
-            receivers = rates.Receivers(*(field[going] for field in receivers))
+            receivers = Receivers(*(field[going] for field in receivers))
     return Run(beams, torch.stack(history), times, taken, status)
 
 
-def _update_beams(system: System, weights: Tensor, beams: Tensor, receivers: rates.Receivers) -> Tensor:
+def _update_beams(system: System, weights: Tensor, beams: Tensor, receivers: Receivers) -> Tensor:
     """V_k = w_k (μ_b I + Σ_l w_l g_lb g_lbᴴ)⁻¹ H_kbᴴ B_k⁻¹ H_kb V_k at b = b(k), with g as in `Quadratic`.
 
     B_k is the covariance of the noise and the other users' streams. This is the step with matrix weights W:
@@ -109,14 +116,16 @@ def _update_beams(system: System, weights: Tensor, beams: Tensor, receivers: rat
     directions = surrogate.directions.permute(0, 1, 3, 4, 2)  # [S, F, B, M, L]
     weighted = directions * weights.repeat_interleave(system.streams, 1)[:, None, None, None]
     values, basis = torch.linalg.eigh((weighted @ directions.mH).nan_to_num(0, 0, 0))
-    served = torch.nn.functional.one_hot(system.beam_serving, system.transmitters).mT[:, None, :, None]
+    served = torch.nn.functional.one_hot(system.channel.beam_serving, system.transmitters).mT[
+        :, None, :, None
+    ]
     targets = weighted * surrogate.signal[:, :, None, None] * served
     if system.streams > 1:
         targets = _jointly(targets, (directions * surrogate.signal[:, :, None, None] * served).sum(2), beams)
     targets = basis.mH @ targets
     # With fewer users than antennas, the null space holds only rounding error.
     targets = targets * (values > 1e-14 * values[..., -1:])[..., None]
-    inverse = _loaded_inverse(values, power(targets).sum(-1).sqrt())
+    inverse = _loaded_inverse(values, abs2(targets).sum(-1).sqrt())
     return (basis @ (targets * inverse[..., None])).sum(2).mT.reshape(beams.shape)
 
 
@@ -131,17 +140,17 @@ def _jointly(targets: Tensor, own: Tensor, beams: Tensor) -> Tensor:
     return torch.einsum("sfbmke,sfked->sfbmkd", targets.unflatten(4, beams.shape[2:4]), mixing).flatten(4)
 
 
-def _update_powers(system: System, weights: Tensor, beams: Tensor, receivers: rates.Receivers) -> Tensor:
+def _update_powers(system: System, weights: Tensor, beams: Tensor, receivers: Receivers) -> Tensor:
     """`_update_beams` with one antenna at each end, in real arithmetic."""
-    filters, plain = receivers.filters.abs()[..., 0], system.gap * receivers.sinr
-    weighted = weights[:, None] * filters / (system.gap + plain)
-    values = (weighted * filters)[:, :, None] @ (system.cross + system.signal.diag_embed())
-    targets = (weighted * (1 + plain) * system.signal.sqrt())[..., None]
+    filters, plain = receivers.filters.abs()[..., 0], system.rate.gap * receivers.sinr
+    weighted = weights[:, None] * filters / (system.rate.gap + plain)
+    values = (weighted * filters)[:, :, None] @ (system.gains.cross + system.gains.signal.diag_embed())
+    targets = (weighted * (1 + plain) * system.gains.signal.sqrt())[..., None]
     return (targets * _loaded_inverse(values.mT, targets))[..., None] + 0j
 
 
 def _solve_for_beams(
-    settings: Settings, system: System, weights: Tensor, beams: Tensor, receivers: rates.Receivers
+    settings: Settings, system: System, weights: Tensor, beams: Tensor, receivers: Receivers
 ) -> Tensor:
     """The least weighted MSE within any budgets and clusters. The weights go into the surrogate."""
     surrogate = surrogates.wmse(system, beams, receivers)

@@ -21,10 +21,10 @@ def linear_weights(system: System, utility: Utility) -> Tensor:
     users = ones.shape[1]
     if utility._plain_count(users) is not None:
         return ones
-    origin = rates.value(system, utility, 0 * ones)
+    origin = rates.utility_of_rates(system, utility, 0 * ones)
 
     def rise(point: Tensor | float) -> Tensor:
-        return (rates.value(system, utility, _REACH * point * ones) - origin) / _REACH
+        return (rates.utility_of_rates(system, utility, _REACH * point * ones) - origin) / _REACH
 
     slopes = torch.stack([rise(corner) for corner in torch.eye(users).to(ones)], 1)
     total = slopes.sum(1)

@@ -57,6 +57,6 @@ def run(args: argparse.Namespace) -> int:
     with progress_bar() as progress:
         task = progress.add_task("Drawing", total=args.samples)
         save_in_parts(args.out, parts(), args.samples)
-    shape = (args.samples, *units.banded(scenario.draw(1)).shape[1:])
+    shape = (args.samples, *units.channel_with_bands(scenario.draw(1)).shape[1:])
     print(f"Wrote {args.out}: {describe_sizes(shape, scenario.power_control, scenario.uplink)}.")
     return 0

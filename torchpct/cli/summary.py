@@ -9,8 +9,8 @@ from torchpct.cli.console import describe_sizes, print_columns
 from torchpct.io.source import ChannelSource
 from torchpct.methods import registry
 from torchpct.network import Network, units
+from torchpct.network.features import Feature
 from torchpct.solution import Solution, Status
-from torchpct.solvers.method import Feature
 from torchpct.utilities import Utility, parse_utility
 
 _PERCENTILES = {"minimum": 0, "5th percentile": 5, "10th percentile": 10, "25th percentile": 25, "median": 50}
@@ -59,10 +59,14 @@ class Summary:
         self._power += float(solution.powers.sum())
         if self._then is not None:
             network = self._source[rows.start : rows.stop]
-            self._second_total += float(units.score(network, self._then, solution.beamformers).sum())
+            self._second_total += float(
+                units.utility_of_beamformers(network, self._then, solution.beamformers).sum()
+            )
         if self._truth is not None:
             truth = self._truth[rows.start : rows.stop]
-            self._true_total += float(units.score(truth, self._utility, solution.beamformers).sum())
+            self._true_total += float(
+                units.utility_of_beamformers(truth, self._utility, solution.beamformers).sum()
+            )
 
     def print(self, out: Path | None) -> None:
         """Print the facts of the run, and a table of rates."""

@@ -105,12 +105,14 @@ def _score(
         iterations, seconds = np.full(len(truth), entry.stored.iterations), entry.stored.seconds
         elapsed = np.array([seconds])
     return Scores(
-        units.score(truth, utility, solution.beamformers).cpu().numpy(),
+        units.utility_of_beamformers(truth, utility, solution.beamformers).cpu().numpy(),
         achieved.cpu().numpy(),
         iterations,
         Counter(solution.status),
         solution.history.mean(0).cpu().numpy(),
         elapsed,
         seconds,
-        None if then is None else units.score(truth, then, solution.beamformers).cpu().numpy(),
+        None
+        if then is None
+        else units.utility_of_beamformers(truth, then, solution.beamformers).cpu().numpy(),
     )

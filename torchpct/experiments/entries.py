@@ -12,8 +12,8 @@ from torchpct.io.arrays import reading
 from torchpct.methods import dispatch, registry
 from torchpct.methods.solving import solve
 from torchpct.network import Network
+from torchpct.network.features import Feature
 from torchpct.solution import Solution
-from torchpct.solvers.method import Feature
 from torchpct.utilities import Utility
 
 NAIVE = " (naive)"

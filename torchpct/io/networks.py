@@ -13,8 +13,10 @@ from torchpct.io.keys import SETTINGS
 from torchpct.io.settings import OWN_SETTINGS
 from torchpct.io.versions import CHANNEL_FORMAT
 from torchpct.io.writing import Arrays, check_capacity, check_output, write_arrays
-from torchpct.network import Network, units
-from torchpct.network.description import per_sample
+from torchpct.network import Network
+from torchpct.network.settings import SETTINGS as DECLARED
+from torchpct.network.settings import Form, per_sample
+from torchpct.network.validation import axis_size
 
 _DEFAULTS = {"streams": 1, "csi_error": 0, "snr_gap_db": 0, "uplink": False}
 # What a reader of format 1 understands, by whether it differs between samples.
@@ -79,9 +81,9 @@ def _per_sample(network: Network, truth: Network | None) -> Arrays:
     if truth is not None:
         arrays["true_channel"] = truth.channel
     # MATLAB cannot tell a column [sample, 1] from a vector.
-    for name, size in units.level_sizes(network).items():
-        if name in arrays:
-            arrays[name] = arrays[name].expand(-1, size)
+    for name, declared in DECLARED.items():
+        if name in arrays and declared.form == Form.LEVELS:
+            arrays[name] = arrays[name].expand(-1, axis_size(network, declared.per)[0])
     return {name: _storable(values) for name, values in arrays.items()}
 
 

@@ -15,7 +15,7 @@ from torchpct.io.options import FileOptions, flag
 from torchpct.io.selection import of_users
 from torchpct.io.sites import site_labels, total_budget
 from torchpct.io.versions import CHANNEL_FORMAT
-from torchpct.network.description import SAMPLED
+from torchpct.network.settings import SETTINGS as DECLARED
 
 BEAMFORMING = ("streams", "max_antenna_power", "sites", "max_site_power", "csi_error", "groups", "clusters")
 # Other programs' files may use these names for something else, so they count only beside format_version.
@@ -79,7 +79,7 @@ def gather(
 
 def by_sample(settings: Mapping[str, Any]) -> list[str]:
     """The settings that have a sample axis."""
-    return [name for name, value in settings.items() if np.ndim(value) == SAMPLED.get(name)]
+    return [name for name, value in settings.items() if DECLARED[name].has_sample_axis(np.ndim(value))]
 
 
 def _given(options: FileOptions, reader: SampleReader) -> dict[str, Any]:

@@ -25,5 +25,7 @@ def total_budget(sites: Any, max_site_power: Any) -> Any:
     """The sum of the sites' budgets in W: a `max_power` that takes nothing from them."""
     count = len(checks.indices("sites", sites).unique())
     budgets = checks.numbers("max_site_power", max_site_power)
-    budgets = checks.sample_levels("max_site_power", budgets, len(torch.atleast_2d(budgets)), count, "site")
+    for row in torch.atleast_2d(budgets)[:1]:  # `Network` checks the other samples
+        checks.levels("max_site_power", row, count, "site")
+    budgets = budgets.double() if budgets.ndim == 2 else budgets.double().squeeze()
     return budgets.expand(*budgets.shape[:-1], count).sum(-1, keepdim=budgets.ndim == 2)

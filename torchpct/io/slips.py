@@ -9,7 +9,7 @@ import torch
 
 from torchpct.errors import ChannelWarning, InputError
 from torchpct.network import Network, units
-from torchpct.network.system import power
+from torchpct.network.algebra import abs2
 
 _LOW_DB, _HIGH_DB = -40, 100
 _UNIT_TOLERANCE = 0.05
@@ -38,7 +38,7 @@ class Survey:
     def add(self, network: Network, numbers: range) -> None:
         """Take in a network whose samples have these numbers in their file."""
         with torch.no_grad():
-            links = power(units.banded(network).to(torch.complex128)).mean((1, 4, 5)).cpu()
+            links = abs2(units.channel_with_bands(network).to(torch.complex128)).mean((1, 4, 5)).cpu()
             snr = units.normalise(network).snr.cpu()
         if not links.isfinite().all():
             raise InputError(

@@ -29,7 +29,7 @@ from torchpct.io.slips import Survey, without_channel_warnings
 from torchpct.io.uplink import directed_axes, doubt_antennas, is_uplink
 from torchpct.io.versions import CHANNEL_FORMAT, check_version
 from torchpct.network import Network
-from torchpct.network.uplink import from_uplink_gains
+from torchpct.network.uplink_gains import from_uplink_gains
 
 logger = logging.getLogger(__name__)
 

@@ -75,10 +75,15 @@ def _span(low: float, high: float) -> str:
 
 def _strengths(system: System) -> np.ndarray:
     """`System.snr`. For a plain downlink NumPy finds it, as PyTorch would take as long as the layers."""
-    plain = system.gains is None and system.stations is None and system.groups is None
-    if not plain or system.clusters is not None or not system.coupling.is_cpu or derivatives.tracked():
+    plain = not system.power_control and not system.uplink and system.channel.groups is None
+    if (
+        not plain
+        or system.power.clusters is not None
+        or not system.channel.coupling.is_cpu
+        or derivatives.tracked()
+    ):
         return np.array(system.snr.tolist())
-    channel, serving = system.coupling.numpy(force=True), system.serving.numpy()
+    channel, serving = system.channel.coupling.numpy(force=True), system.serving.numpy()
     own = channel[np.arange(len(serving))[:, None], :, np.arange(serving.shape[1]), serving]
     own = own.reshape(*serving.shape, -1)
     return np.vecdot(own, own).real / own.shape[2]
@@ -86,7 +91,7 @@ def _strengths(system: System) -> np.ndarray:
 
 def _measure(system: System, utility: Utility | None) -> dict[str, float]:
     users, strengths = system.serving.shape[1], _strengths(system)
-    receive, transmit = system.coupling.shape[4:] or (1, 1)
+    receive, transmit = system.channel.coupling.shape[4:] or (1, 1)
     live = strengths[strengths > 0]
     measures = dict(zip(_SIZES, map(float, (users, transmit, receive)), strict=True))
     measures["SNR"] = 10 * math.log10(np.sort(live)[(len(live) - 1) // 2]) if len(live) else 0.0

@@ -16,8 +16,9 @@ from torchpct.learned.duality.model import HANDLES
 from torchpct.learned.duality.posing import has_graph
 from torchpct.learned.model import Layered, Problem, is_layered, trace
 from torchpct.network import Network
+from torchpct.network.features import EVERY_PROBLEM, Feature
 from torchpct.network.system import System
-from torchpct.solvers.method import EVERY_PROBLEM, Feature, Method, method
+from torchpct.solvers.method import Method, method
 from torchpct.solvers.models import Model, evaluating, name_of
 from torchpct.solvers.run import Options, Run
 from torchpct.updates.interface import Settings
@@ -66,10 +67,10 @@ def learned_start(system: System, utility: Utility, differentiable: bool = False
     None for multicast and `least_power`, which the layers cannot run, and where a derivative is wanted
     that they lack. `differentiable` gives the beams that a derivative would be of, even if none is wanted.
     """
-    if system.groups is not None or utility._counts_power:
+    if system.channel.groups is not None or utility._counts_power:
         return None
     system, tracked = (
-        replace(system.unconstrained(), floors=None),
+        system.with_power(cones=None, cone_entries=None).with_rate(floors=None),
         differentiable or derivatives.tracked(system),
     )
     steered = has_graph(system, utility)
@@ -124,7 +125,7 @@ def _run_shipped(name: str, system: System, utility: Utility, options: Options) 
 
 
 def _name(name: str, system: System) -> str:
-    return "learned-power" if name == "learned" and system.gains is not None else name
+    return "learned-power" if name == "learned" and system.power_control else name
 
 
 @cache

@@ -11,9 +11,10 @@ from torchpct._support import clock
 from torchpct.errors import InputError
 from torchpct.learned.coverage import Coverage
 from torchpct.network import Network, rates, units
+from torchpct.network.features import Feature
 from torchpct.network.system import System
 from torchpct.solvers import models
-from torchpct.solvers.method import Feature, features
+from torchpct.solvers.method import features
 from torchpct.solvers.run import Options
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
@@ -142,9 +143,9 @@ def single_step(system: System, beams: Tensor) -> Trace:
 
 def costs(system: System, path: Sequence[Tensor]) -> Tensor | None:
     """`Trace.costs`, from the beams at each step."""
-    return None if system.prices is None else torch.stack([system.cost(beams) for beams in path])
+    return None if system.power.prices is None else torch.stack([system.power.cost(beams) for beams in path])
 
 
 def values(system: System, utility: Utility, achieved: Tensor) -> Tensor:
     """The utility [step, S] of rates [step, S, G]."""
-    return rates.value(system, utility, achieved)
+    return rates.utility_of_rates(system, utility, achieved)

@@ -14,11 +14,11 @@ from torchpct.learned.duality.rows import Partition
 from torchpct.learned.model import Layered, Problem, Trace, costs, is_layered, single_step, trace
 from torchpct.learned.steps.controller import StepController
 from torchpct.learned.steps.guide import Guide
+from torchpct.network.features import EVERY_PROBLEM, Feature
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers import classic, models
 from torchpct.solvers.initialisers import matched_filter
-from torchpct.solvers.method import EVERY_PROBLEM, Feature
 from torchpct.solvers.step import State, Step, check_algorithm
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
@@ -141,10 +141,10 @@ class Unrolled(Layered):
             return matched_filter(system)
         if is_layered(self.start):
             if Feature.CONSTRAINTS not in self.start.handles:
-                system = system.unconstrained()
+                system = system.with_power(cones=None, cone_entries=None)
             if Feature.FLOORS not in self.start.handles:
-                system = replace(system, floors=None)
-            feature, on_gains = self.start.misfit(system), system.gains is not None
+                system = system.with_rate(floors=None)
+            feature, on_gains = self.start.misfit(system), system.power_control
             if isinstance(self.start, Duality) and self.start.power_control not in (None, on_gains):
                 feature = Feature.POWERS if on_gains else Feature.BEAMS
             if feature:

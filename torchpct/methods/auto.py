@@ -10,13 +10,14 @@ from torch import Tensor
 from torchpct._support import derivatives
 from torchpct.baselines import greedy
 from torchpct.learned.methods import learned_start
+from torchpct.network.features import EVERY_PROBLEM, Feature
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers import trust_region
 from torchpct.solvers.floors import ascend_above_floors
 from torchpct.solvers.implicit import PEAK_TOLERANCE, attach
 from torchpct.solvers.initialisers import matched_filter, nudged
-from torchpct.solvers.method import CLIMBING, EVERY_PROBLEM, Feature, method
+from torchpct.solvers.method import CLIMBING, method
 from torchpct.solvers.multistart import Search, Start
 from torchpct.solvers.random_starts import DEEP_DB, SHALLOW_DB, drawn, evened
 from torchpct.solvers.run import Ascent, Options, Run
@@ -60,7 +61,7 @@ def auto(system: System, utility: Utility, options: Options) -> Run:
 
 def _second_order(system: System, utility: Utility, options: Options) -> Run:
     learned = learned_start(system, utility) if options.start is None else None
-    draws = min(_EFFORT // system.coupling[0].numel(), _MOST_DRAWS)
+    draws = min(_EFFORT // system.channel.coupling[0].numel(), _MOST_DRAWS)
     if system.previous is not None and options.start is None and draws < _FIRST_DRAWS:
         return _next_slot(system, utility, options, learned)
     search = _begin(system, utility, options, "newton", learned)
@@ -69,11 +70,11 @@ def _second_order(system: System, utility: Utility, options: Options) -> Run:
     selective = greedy.rewards_selection(system, utility)
     if greedy.handles(system):
         search.explore([Start(partial(greedy.start, utility=utility))], selective)
-    paper = Start(_paper_start, DEEP_DB if system.gains is None else math.inf)
+    paper = Start(_paper_start, DEEP_DB if not system.power_control else math.inf)
     if draws < _FIRST_DRAWS:
         # Antennas at both ends give a link a choice of direction, and so more peaks.
-        directed = system.gains is None and min(system.coupling.shape[4:]) > 1
-        if learned is not None and directed and system.coupling[0, 0].numel() <= _LARGE:
+        directed = not system.power_control and min(system.channel.coupling.shape[4:]) > 1
+        if learned is not None and directed and system.channel.coupling[0, 0].numel() <= _LARGE:
             search.challenge(Start(partial(_noisier_learned_start, utility)))
         search.challenge(paper, selective | ~(search.gain < _DOUBT) | (learned is None))
         return _finish(search, system, options)
@@ -81,11 +82,11 @@ def _second_order(system: System, utility: Utility, options: Options) -> Run:
     informed = search.best.history[0]
     search.explore([paper, *drawn(system, options.seed, range(_FIRST_DRAWS))])
     # Greedy on/off has tried every link as a seed, so it needs no help unless it was beaten.
-    trusted = selective & (search.best.history[0] == informed) & (system.gains is not None)
+    trusted = selective & (search.best.history[0] == informed) & (system.power_control)
     # Where beams can align their interference, the highest peak is often the hardest to hit.
-    aligned = (system.snr.median(1).values > _ALIGNED) & (system.gains is None)
+    aligned = (system.snr.median(1).values > _ALIGNED) & (not system.power_control)
     hits = torch.where(aligned, _ALIGNED_HITS, _HITS)
-    if system.gains is None:
+    if not system.power_control:
         crowded = selective & aligned & (search.hits < search.tried)
         search.explore(evened(system, options.seed, min(draws, _EVENED), options.threads), crowded)
     for first in range(_FIRST_DRAWS, draws, _ROUND):
@@ -100,7 +101,7 @@ def _next_slot(system: System, utility: Utility, options: Options, learned: Tens
     search = _begin(system, utility, options, "newton", _last_answer(system) if learned is None else learned)
     if greedy.handles(system):
         # With past rates even a fair utility gains from serving one user alone, but not from this start.
-        selective = greedy.rewards_selection(replace(system, offset=None), utility)
+        selective = greedy.rewards_selection(system.with_rate(offset=None), utility)
         search.explore([Start(partial(greedy.start, utility=utility))], selective)
     if learned is not None:
         doubtful = greedy.rewards_selection(system, utility) | ~(search.gain < _DOUBT)
@@ -165,4 +166,4 @@ def _noisier_learned_start(utility: Utility, system: System) -> Tensor:
 def _last_answer(system: System) -> Tensor:
     """The last time slot's beams, in which a user who was left out can come back."""
     assert system.previous is not None
-    return system.fit_budgets(system.previous + _FAINT * matched_filter(system))
+    return system.power.fit_budgets(system.previous + _FAINT * matched_filter(system))

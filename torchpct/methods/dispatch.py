@@ -13,8 +13,9 @@ from torchpct.learned import checkpoints, designs
 from torchpct.learned.methods import as_method, freeze, frozen
 from torchpct.methods import registry
 from torchpct.network import Network
+from torchpct.network.features import Feature
 from torchpct.network.system import System
-from torchpct.solvers.method import Feature, Method, features
+from torchpct.solvers.method import Method, features
 from torchpct.solvers.models import Model, check_model, name_of
 from torchpct.solvers.run import Options
 from torchpct.utilities import Utility

@@ -17,7 +17,7 @@ from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.method import Method
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility, parse_utility
-from torchpct.utilities.expression import Batch
+from torchpct.utilities.expression import RateBatch
 from torchpct.utilities.objectives import Keeping
 
 SLACK = 0.001
@@ -53,7 +53,9 @@ def _run(method: Method, network: Network, system: System, utility: Utility, opt
     then, plain = options.then, replace(options, then=None)
     assert then is not None
     if not then._counts_power:  # so that a misfit is refused before the first climb
-        rates.value(*units.pose(network, then), torch.ones_like(system.serving, dtype=torch.float64))
+        rates.utility_of_rates(
+            *units.build_problem(network, then), torch.ones_like(system.serving, dtype=torch.float64)
+        )
     first = method.run(system, utility, plain)
     unmet = (first.status == Status.FLOORS_UNMET._code) | (first.status == Status.INFEASIBLE._code)
     sound = first.history[-1].isfinite() & ~unmet
@@ -62,13 +64,15 @@ def _run(method: Method, network: Network, system: System, utility: Utility, opt
         return first
 
     achieved = rates.user_rates(system, first.beams)
-    achieved = achieved if system.offset is None else achieved + system.offset
+    achieved = achieved if system.rate.offset is None else achieved + system.rate.offset
     # A sample that takes no part must not put NaN in the gradients of the others' weights.
-    batch = Batch(achieved.where(sound[:, None], 1), system.cells, system.parameters)
+    batch = RateBatch(achieved.where(sound[:, None], 1), system.cells, system.parameters)
     keeping, parameters = Keeping.at(then, utility, batch, options.slack)
-    posed = replace(units.priced(network, system) if then._counts_power else system, parameters=parameters)
+    posed = replace(
+        units.with_power_prices(network, system) if then._counts_power else system, parameters=parameters
+    )
     posed, start = posed[rows], first.beams[rows]
-    if not then._counts_power and system.constraints is None:
+    if not then._counts_power and system.power.cones is None:
         start = _woken(posed, keeping, start)
     part = method.run(posed, keeping, replace(plain, start=start, starts=1))
     second = first.continued(rows, part)
@@ -78,7 +82,9 @@ def _run(method: Method, network: Network, system: System, utility: Utility, opt
         )
     return replace(
         second,
-        history=torch.cat([first.history, rates.score(system, utility, second.beams).detach()[None]]),
+        history=torch.cat(
+            [first.history, rates.utility_of_beams(system, utility, second.beams).detach()[None]]
+        ),
         clock=[*first.clock, second.clock[-1]],
         iterations=first.iterations + second.iterations,
         status=first.status.where(second.status == Status.CONVERGED._code, second.status),
@@ -88,18 +94,18 @@ def _run(method: Method, network: Network, system: System, utility: Utility, opt
 def _woken(system: System, keeping: Keeping, beams: Tensor) -> Tensor:
     """The beams, with the silent ones as loud as the slack allows, since no iteration moves a beam of 0."""
     links = rates.receivers(system, beams.detach()).sinr.log1p()
-    heard = links.new_zeros(beams.shape[:4]).flatten(2).index_add(2, system.own_beam, links)
+    heard = links.new_zeros(beams.shape[:4]).flatten(2).index_add(2, system.channel.own_beam, links)
     silent = (heard <= _SILENT * links.mean((1, 2), keepdim=True)).view(*beams.shape[:4], 1)
     waiting = silent.flatten(1).any(1)
     if not waiting.any():
         return beams
     loud, chosen = matched_filter(system), beams
     for amplitude in _WAKING:
-        tried = system.fit_budgets((amplitude * loud).where(silent, beams))
+        tried = system.power.fit_budgets((amplitude * loud).where(silent, beams))
         achieved = rates.user_rates(system, tried.detach())
-        fits = waiting & rates.value(system, keeping, achieved).isfinite() & meets(system, tried)
-        if system.floors is not None:
-            fits &= (achieved >= system.floors).all(1)
+        fits = waiting & rates.utility_of_rates(system, keeping, achieved).isfinite() & meets(system, tried)
+        if system.rate.floors is not None:
+            fits &= (achieved >= system.rate.floors).all(1)
         chosen, waiting = tried.where(fits[:, None, None, None, None], chosen), waiting & ~fits
         if not waiting.any():
             break

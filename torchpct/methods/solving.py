@@ -13,9 +13,9 @@ from torchpct.methods.dispatch import choose
 from torchpct.methods.implicit_gradient import implicitly
 from torchpct.methods.lexicographic import check_second, followed
 from torchpct.network import Network, memory, rates, units
+from torchpct.network.features import Feature
 from torchpct.solution import Solution, Status
 from torchpct.solvers.feasibility import meets
-from torchpct.solvers.method import Feature
 from torchpct.solvers.models import Model
 from torchpct.solvers.run import Options
 from torchpct.solvers.threads import limited
@@ -74,9 +74,9 @@ def solve(
         tolerance = float(checks.levels("tolerance", tolerance, 1, "run", "linear terms", allow_zero=True))
     if gradient not in ("unrolled", "implicit"):
         raise InputError(f"There is no gradient {gradient!r}: choose unrolled or implicit.")
-    began = clock.now()
+    began, given, network = clock.now(), network, network._without_truth()
     with limited(None if threads is None else checks.whole("threads", threads, 1)):
-        stated, (system, utility) = utility, units.pose(network, utility)
+        stated, (system, utility) = utility, units.build_problem(network, utility)
         options = Options(
             backend=Settings(backend).backend,
             iterations=None if iterations is None else checks.whole("iterations", iterations, 0),
@@ -84,7 +84,7 @@ def solve(
             starts=checks.whole("starts", starts, 1),
             seed=checks.whole("seed", seed, 0) % 2**63,
             checkpoint=checkpoint,
-            start=None if start is None else system.fit_budgets(units.to_beams(network, start)),
+            start=None if start is None else system.power.fit_budgets(units.to_beams(network, start)),
             threads=threads,
             gradient=gradient,
             then=then,
@@ -103,19 +103,20 @@ def solve(
         if achieved is None:
             receivers = rates.receivers(system, run.beams)
             achieved, combiners = (
-                rates.combine(system, receivers.sinr.log1p()),
+                system.rate.message_rates(receivers.sinr.log1p()),
                 units.to_combiners(network, receivers),
             )
-        value = rates.value(system, utility, achieved, run.beams)
+        value = rates.utility_of_rates(system, utility, achieved, run.beams)
+        true_rates = units.true_rates(given, system, run.beams)
 
     codes = run.status
     if not all(map(math.isfinite, value.tolist())):
         codes = codes.where(value.isfinite(), Status.FAILED._code)
-    if system.constraints is not None:
+    if system.power.cones is not None:
         codes = codes.where(meets(system, run.beams), Status.INFEASIBLE._code)
-    sent = run.beams * units.amplitudes(network)
+    sent = run.beams * units.budget_amplitudes(network)
     return Solution(
-        beamformers=units.squeezed(sent),
+        beamformers=units.to_public_axes(sent),
         powers=torch.view_as_real(sent).square().sum((1, 3, 4, 5)),
         rates=achieved,
         utility=value,
@@ -127,4 +128,5 @@ def solve(
         combiners=combiners,
         differentiable=run.differentiable,
         stationarity=run.measured,
+        true_rates=true_rates,
     )

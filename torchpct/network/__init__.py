@@ -1,6 +1,24 @@
-"""The public `Network`, its normalised form and the rates of its users."""
+"""The public `Network`, and the normalised problem that the methods solve.
 
-from torchpct.network.constraints import Constraints
-from torchpct.network.network import Network
+settings, validation   each setting of `Network`, declared once, and the checks that follow from it
+network, units         the public class, and the conversion from watts to normalised units and back
+system                 the normalised problem, made of the three parts below
+channels, uplink       the channel model: what each link receives, and its SINR
+power_constraints      the budgets, the clusters and a user's `Constraints`
+rate_model             from SINRs to rates: the SNR gap, the cap, the floors and multicast
+features               what a problem asks of a method
+rates                  the rates and the utility of some beams
+
+The names load on first use, so that the command line can read `settings` without PyTorch.
+"""
+
+from typing import TYPE_CHECKING
+
+from torchpct._support import lazy
+
+if TYPE_CHECKING:
+    from torchpct.network.constraints import Constraints
+    from torchpct.network.network import Network
 
 __all__ = ["Constraints", "Network"]
+__getattr__ = lazy.attributes(__name__, {"constraints": ("Constraints",), "network": ("Network",)})

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchpct.errors import InputError
-from torchpct.network.description import Description
+from torchpct.network.settings import NetworkSettings
 
 _REAL, _COMPLEX = 8, 16
 _REMEDIES = {
@@ -39,7 +39,7 @@ class Sizes(NamedTuple):
     powers: bool = False
 
     @classmethod
-    def of(cls, network: Description) -> "Sizes":
+    def of(cls, network: NetworkSettings) -> "Sizes":
         shape = network.channel.shape
         users, cells, receive, transmit = shape[-4:]
         return cls(
@@ -75,7 +75,7 @@ class Sizes(NamedTuple):
         return held + heard + directions + _COMPLEX * bands * rows * (links + transmit) + matrix
 
 
-def check(network: Description, updates: bool = False) -> None:
+def check(network: NetworkSettings, updates: bool = False) -> None:
     """Raise an `InputError` that names the sizes to reduce, if the network cannot fit."""
     if network.channel.device.type != "cpu" or (most := limit()) is None:
         return

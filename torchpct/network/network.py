@@ -1,25 +1,21 @@
 """The public `Network`: channels, association, noise and budgets in physical units."""
 
 import copy
+import inspect
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpct._support import checks
 from torchpct.errors import InputError
-from torchpct.network import arguments, units
-from torchpct.network.constraints import Constraints
-from torchpct.network.description import Description, per_sample
-from torchpct.network.rates import receivers, user_rates
-from torchpct.network.system import root
-
-_SHARED = ("noise_power", "max_power", "min_rate", "bandwidth_hz", "snr_gap_db", "max_rate", "constraints")
-_BEAMFORMING = ("streams", "max_antenna_power", "sites", "max_site_power", "csi_error", "groups", "clusters")
+from torchpct.network import rates, units, validation
+from torchpct.network.algebra import safe_sqrt
+from torchpct.network.settings import CHANNEL_ARRAYS, SETTINGS, Kind, NetworkSettings, per_sample, settings_of
 
 
-class Network(Description):
+class Network(NetworkSettings):
     """A batch of downlink networks, in which user k receives y_k = Σ_j H_k,b(j) v_j s_j + z_k.
 
     Arguments are tensors, arrays, lists or scalars, and become attributes of the same names. The noise
@@ -27,97 +23,29 @@ class Network(Description):
 
     Args:
         channel: complex amplitudes H, [sample, (band,) user, tx, rx_ant, tx_ant].
-        serving: each user's transmitter b(k), [user] or [sample, user], counted from 0, or
-            "strongest" for the largest Frobenius norm. One transmitter needs none.
-        noise_power: in W for each receive antenna and band, a scalar or [user].
-        max_power: each transmitter's budget over all bands in W, a scalar or [tx].
-        streams: spatial streams for each user, whose rate is then the log-det rate.
-        max_antenna_power: a further budget for each antenna in W, a scalar or [tx_ant].
-        sites: [tx_ant], the site of each antenna, where a transmitter stacks several.
-        max_site_power: a further budget for each site in W, a scalar or [site].
-        min_rate: floors on the rates in bit/s/Hz, a scalar or [user], 0 for none.
-        csi_error: the variance of the Gaussian error in `channel`, as a fraction of each link's mean
-            power. Rates are then the robust bound, which counts the error as noise.
-        groups: [user], the multicast group of each user. A group shares a transmitter and a
-            beamformer, has its weakest member's rate, and takes the place of a user in `min_rate`,
-            utilities and results.
-        bandwidth_hz: the width of one band, for tables in Mbps.
-        clusters: booleans [(sample,) user, site], the sites that may serve each user, or a number N for
-            its N sites of largest Frobenius norm. A multicast group has those of all its members.
-        snr_gap_db: the gap Γ of a practical code, which makes a stream's rate log₂(1 + SINR/Γ).
-        max_rate: a ceiling on each stream's rate in each band, in bit/s/Hz.
-        constraints: any further convex `Constraints` on the beamformers.
     """
 
     def __init__(
-        self,
-        channel: Any,
-        serving: Any = None,
-        noise_power: Any = 1.0,
-        max_power: Any = 1.0,
-        *,
-        streams: int = 1,
-        max_antenna_power: Any = None,
-        sites: Any = None,
-        max_site_power: Any = None,
-        min_rate: Any = None,
-        csi_error: float = 0.0,
-        groups: Any = None,
-        clusters: Any = None,
-        bandwidth_hz: float | None = None,
-        snr_gap_db: float = 0.0,
-        max_rate: float | None = None,
-        constraints: Constraints | None = None,
+        self, channel: Any, serving: Any = None, noise_power: Any = 1.0, max_power: Any = 1.0, **settings: Any
     ) -> None:
-        channel = checks.numbers("channel", channel)
-        axis, end = ("rx", "station") if self.uplink else ("tx", "transmitter")
-        if channel.ndim not in (5, 6) or 0 in channel.shape:
+        self.channel = validation.complex_channel("channel", channel)
+        if self.channel.ndim not in (5, 6) or 0 in self.channel.shape:
             raise InputError(
-                f"channel has shape {list(channel.shape)}, but needs the axes [sample, (band,) user, {axis}, "
-                "rx_ant, tx_ant], none empty: add those that are missing with length 1."
+                f"channel has shape {list(self.channel.shape)}, but needs the axes [sample, (band,) user, "
+                f"{'rx' if self.uplink else 'tx'}, rx_ant, tx_ant], none empty: add those that are missing "
+                "with length 1."
             )
-        self.channel = channel if channel.is_complex() else channel.to(torch.complex128)
-        samples, _, users, ends, receive, antennas = units.banded(self).shape
-        self.serving = arguments.associate(units.banded(self), serving, end)
-        listeners, senders = [(users, "user"), (ends, end)][:: -1 if self.uplink else 1]
-        self.noise_power = checks.sample_levels("noise_power", noise_power, samples, *listeners)
-        self.max_power = checks.sample_levels("max_power", max_power, samples, *senders)
+        validation.apply_settings(
+            self, dict(settings, serving=serving, noise_power=noise_power, max_power=max_power)
+        )
 
-        self.streams = checks.whole("streams", streams, 1)
-        if self.streams > min(receive, antennas):
-            raise InputError(
-                f"{streams} streams need as many antennas at each end, but the channel has {receive} "
-                f"receive and {antennas} transmit: use at most {min(receive, antennas)}."
-            )
-        if max_antenna_power is not None:
-            self.max_antenna_power = checks.sample_levels(
-                "max_antenna_power", max_antenna_power, samples, antennas, "antenna"
-            )
-        arguments.set_sites(self, sites, max_site_power, clusters)
-        if groups is not None:
-            self.groups = checks.labels("groups", groups, users, "user").to(channel.device)
-            if (units.message_serving(self)[:, self.groups] != self.serving).any():
-                raise InputError("A multicast group has two transmitters: give its users the same serving.")
-        if min_rate is not None:
-            count, per = units.message_serving(self).shape[1], "user" if groups is None else "group"
-            self.min_rate = checks.levels("min_rate", min_rate, count, per, "bit/s/Hz", allow_zero=True)
-        self.csi_error = float(checks.levels("csi_error", csi_error, 1, "network", "linear terms", True))
-        if self.csi_error > 1:
-            raise InputError(f"csi_error is a fraction from 0 to 1, not {self.csi_error:g}: 10% is 0.1.")
-        if bandwidth_hz is not None:
-            self.bandwidth_hz = float(checks.levels("bandwidth_hz", bandwidth_hz, 1, "network", "Hz"))
-        self.snr_gap_db = float(checks.within("snr_gap_db", snr_gap_db, 0, 100))
-        if max_rate is not None:
-            self.max_rate = arguments.ceiling(self, max_rate)
-        if constraints is not None:
-            if not isinstance(constraints, Constraints):
-                raise InputError(
-                    f"constraints is a {type(constraints).__name__}: give a function that returns them, "
-                    "wrapped as torchpct.Constraints(function)."
-                )
-            self.constraints = constraints
-            units.constrained(self, units.normalise(self))  # so that a fault shows where it was made
-        arguments.warn_of_silent_users(units.banded(self), self.serving, end)
+    @classmethod
+    def _with_attributes(cls, attributes: dict[str, Any], *arguments: Any, **settings: Any) -> "Network":
+        """A network of another kind than the downlink, which these attributes mark."""
+        network = cls.__new__(cls)
+        vars(network).update(attributes)
+        Network.__init__(network, *arguments, **settings)
+        return network
 
     @classmethod
     def from_uplink(
@@ -131,40 +59,22 @@ class Network(Description):
             serving: the station that decodes each user, as for `Network`.
             noise_power: in W for each receive antenna and band, a scalar or [rx].
             max_power: each user's budget in W, a scalar or [user].
-            options: those of `Network`. Here `sites` [rx_ant] are those of the receive antennas, and a
-                user's `clusters` combine its signal.
+            options: those of `Network`, except `groups` and `max_site_power`. Here `sites` [rx_ant] are those
+                of the receive antennas, and a user's `clusters` combine its signal.
         """
-        for name, reason in (
-            ("groups", "each user sends its own message"),
-            ("max_site_power", "sites only listen"),
-        ):
-            if options.get(name) is not None:
-                raise InputError(f"An uplink has no {name}, since {reason}: leave it out.")
-        network = cls.__new__(cls)
-        network.uplink = True
-        Network.__init__(network, channel, serving, noise_power, max_power, **options)
-        return network
+        return cls._with_attributes({"uplink": True}, channel, serving, noise_power, max_power, **options)
 
     @classmethod
     def from_gains(
-        cls,
-        gains: Any,
-        serving: Any = None,
-        noise_power: Any = 1.0,
-        max_power: Any = 1.0,
-        *,
-        min_rate: Any = None,
-        bandwidth_hz: float | None = None,
-        snr_gap_db: float = 0.0,
-        max_rate: float | None = None,
-        constraints: Constraints | None = None,
+        cls, gains: Any, serving: Any = None, noise_power: Any = 1.0, max_power: Any = 1.0, **options: Any
     ) -> "Network":
         """A power-control network, from linear power gains [sample, (band,) user, tx].
 
-        Each user has a budget of its own, the `max_power` of its transmitter. With as many
-        transmitters as users and no `serving`, user k is served by transmitter k.
+        Each user has a budget of its own, the `max_power` of its transmitter. With as many transmitters as
+        users and no `serving`, user k is served by transmitter k. The options are those of `Network` that
+        do not concern antennas.
         """
-        gains = arguments.coefficients("gains", gains)
+        gains = validation.power_gains("gains", gains)
         if gains.ndim not in (3, 4) or 0 in gains.shape:
             raise InputError(
                 f"gains has shape {list(gains.shape)}, but needs the axes [sample, (band,) user, tx], "
@@ -172,20 +82,8 @@ class Network(Description):
             )
         if serving is None and gains.shape[-2] == gains.shape[-1]:
             serving = torch.arange(gains.shape[-1])
-        amplitudes = root(gains)[..., None, None]
-        network = cls(
-            amplitudes,
-            serving,
-            noise_power,
-            max_power,
-            min_rate=min_rate,
-            bandwidth_hz=bandwidth_hz,
-            snr_gap_db=snr_gap_db,
-            max_rate=max_rate,
-            constraints=constraints,
-        )
-        network.gains = gains
-        return network
+        amplitudes = safe_sqrt(gains)[..., None, None]
+        return cls._with_attributes({"gains": gains}, amplitudes, serving, noise_power, max_power, **options)
 
     @classmethod
     def from_coefficients(
@@ -208,21 +106,13 @@ class Network(Description):
             max_power: in W, a scalar or one for each user, or with `loads` for each budget.
             loads: [(sample,) budget, user], for budgets Σ_k loads_lk p_k ≤ max_power_l over all bands.
             cells: [(sample,) user], each user's cell for per-cell utilities. By default each has its own.
-            options: those of `from_gains`.
+            options: those of `from_gains`, except the estimation error and the true channel.
         """
-        signal, interference = arguments.signal_and_interference(signal, interference)
+        signal, interference = validation.signal_and_interference(signal, interference)
         gains = interference.diagonal_scatter(signal, dim1=-2, dim2=-1)
-        network = cls.from_gains(gains, None, noise_power, max_power if loads is None else 1.0, **options)
-        network.signal, network.interference = signal, interference
-        samples, users = len(signal), signal.shape[-1]
-        if loads is not None:
-            network.loads = arguments.loads(loads, samples, users)
-            budgets = network.loads.shape[-2]
-            network.max_power = checks.sample_levels("max_power", max_power, samples, budgets, "budget")
-        if cells is not None:
-            cells = checks.indices("cells", cells).to(signal.device)
-            network.cells = arguments.per_user("cells", cells, samples, users)
-        return network
+        attributes = {"gains": gains, "signal": signal, "interference": interference}
+        arguments = safe_sqrt(gains)[..., None, None], torch.arange(signal.shape[-1]), noise_power, max_power
+        return cls._with_attributes(attributes, *arguments, loads=loads, cells=cells, **options)
 
     @classmethod
     def from_links(cls, links: Sequence[Sequence[Any]], *positional: Any, **options: Any) -> "Network":
@@ -231,7 +121,7 @@ class Network(Description):
         The arrays are padded with zeros, and beamformers are zero on the padding. The other
         arguments are those of `Network`.
         """
-        return cls(arguments.pad_links(links), *positional, **options)
+        return cls(validation.pad_links(links), *positional, **options)
 
     @property
     def power_control(self) -> bool:
@@ -257,27 +147,41 @@ class Network(Description):
 
     def __repr__(self) -> str:
         axes = ("samples", "bands", "users", "rx" if self.uplink else "tx", "rx_ant", "tx_ant")
-        sizes = zip(axes, units.banded(self).shape, strict=True)
+        sizes = zip(axes, units.channel_with_bands(self).shape, strict=True)
         shape = ", ".join(f"{name}={size}" for name, size in sizes)
         return f"Network({shape}, {'uplink=True' if self.uplink else f'power_control={self.power_control}'})"
 
     def replace(self, **changes: Any) -> "Network":
-        """A network with some arguments changed."""
-        build: Any = self.from_uplink if self.uplink else type(self)
-        kind = "beamforming"
-        names: tuple[str, ...] = ("channel", "serving", *_SHARED, *_BEAMFORMING)
-        if self.signal is not None:
-            build, kind = self.from_coefficients, "coefficient"
-            names = ("signal", "interference", "loads", "cells", *_SHARED)
-        elif self.power_control:
-            build, kind, names = self.from_gains, "power-control", ("gains", "serving", *_SHARED)
-        if unknown := set(changes) - set(names):
-            raise InputError(f"A {kind} network has no {min(unknown)}: choose from {', '.join(names)}.")
-        return build(**{name: getattr(self, name) for name in names} | changes)
+        """A network with some arguments changed. A channel of another shape drops the `true_channel`."""
+        builders: dict[Kind, Any] = {
+            Kind.DOWNLINK: type(self),
+            Kind.UPLINK: self.from_uplink,
+            Kind.GAINS: self.from_gains,
+            Kind.COEFFICIENTS: self.from_coefficients,
+        }
+        arrays = CHANNEL_ARRAYS[self._kind]
+        names = (*arrays, *settings_of(self._kind))
+        for name in changes.keys() - set(names):
+            if name not in SETTINGS or changes.pop(name) is not None:
+                raise InputError(f"This {self._kind} network has no {name}: choose from {', '.join(names)}.")
+        kept = {name: getattr(self, name) for name in names}
+        if getattr(changes.get(arrays[0]), "shape", kept[arrays[0]].shape) != kept[arrays[0]].shape:
+            kept = {
+                name: v for name, v in kept.items() if name in arrays or not SETTINGS[name].describes_channel
+            }
+        return builders[self._kind](**kept | changes)
+
+    def _without_truth(self) -> "Network":
+        """The network as a method or a model may see it."""
+        if self.true_channel is None:
+            return self
+        known = copy.copy(self)
+        known.true_channel = None
+        return known
 
     def rates(self, beamformers: Any) -> Tensor:
         """Rates [sample, user] in bit/s/Hz, of beamformers [sample, (band,) user, tx_ant(, stream)] in √W."""
-        return user_rates(units.normalise(self), units.to_beams(self, beamformers))
+        return rates.user_rates(units.normalise(self), units.to_beams(self, beamformers))
 
     def receivers(self, beamformers: Any) -> Tensor:
         """The paper's χ = B⁻¹a for these beamformers, [sample, (band,) user, rx_ant(, stream)] in 1/√W.
@@ -285,13 +189,13 @@ class Network(Description):
         a is a stream's signal at its user, and B the covariance of its interference and noise. Any multiple
         of χ maximises the SINR, and χ / (1 + SINR) is the MMSE receiver.
         """
-        filters = receivers(units.normalise(self), units.to_beams(self, beamformers)).filters
+        filters = rates.receivers(units.normalise(self), units.to_beams(self, beamformers)).filters
         return units.to_receivers(self, filters)
 
     def project(self, beamformers: Any) -> Tensor:
         """The beamformers, cut to their clusters and scaled down into all budgets, differentiably."""
         return units.to_beamformers(
-            self, units.normalise(self).fit_budgets(units.to_beams(self, beamformers))
+            self, units.normalise(self).power.fit_budgets(units.to_beams(self, beamformers))
         )
 
     def to(self, device: torch.device | str) -> "Network":
@@ -301,3 +205,24 @@ class Network(Description):
         if self.constraints is not None:
             moved.constraints = self.constraints._changed(lambda values: values.to(device))
         return moved
+
+
+def _document_settings() -> None:
+    """Put the declared settings in the signature and the docstring of `Network`."""
+    signature, settings = inspect.signature(Network.__init__), settings_of(Kind.DOWNLINK)
+    keywords = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=declared.default)
+        for name, declared in settings.items()
+        if name not in signature.parameters
+    ]
+    vars(Network.__init__)["__signature__"] = signature.replace(
+        parameters=[*list(signature.parameters.values())[:-1], *keywords]
+    )
+    entries = (
+        textwrap.fill(f"{name}: {declared.doc}", 104, initial_indent=" " * 4, subsequent_indent=" " * 8)
+        for name, declared in settings.items()
+    )
+    Network.__doc__ = "\n".join([inspect.cleandoc(Network.__doc__ or ""), *entries])
+
+
+_document_settings()

@@ -56,7 +56,7 @@ class VUpdate(nn.Module):
             if feature not in getattr(classic, self.algorithm).handles:
                 raise InputError(f"A V-update of {self.algorithm} cannot handle {feature.value}: use mqft.")
         settings, given = Settings(self.backend), units.to_beams(network, beamformers)
-        fitted = system.fit_budgets(given)
+        fitted = system.power.fit_budgets(given)
         state = State.at(system, utility, models.made_feasible(system, utility, fitted, settings))
 
         close = torch.isclose(state.beams, given, rtol=_MOST_LOAD**0.5 - 1, atol=0).flatten(1).all(1)

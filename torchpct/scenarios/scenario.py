@@ -103,7 +103,7 @@ class Scenario(Parameters):
 
     def _network(self, channel: np.ndarray, serving: Any) -> "Network":
         from torchpct.network import Network
-        from torchpct.network.uplink import from_uplink_gains
+        from torchpct.network.uplink_gains import from_uplink_gains
 
         budget = _watts(self.max_power_dbm)
         settings: dict[str, Any] = {

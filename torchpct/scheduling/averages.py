@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchpct.utilities import Utility
-from torchpct.utilities.expression import Batch, Symbols
+from torchpct.utilities.expression import RateBatch, Symbols
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.parameters import Conic
 
@@ -69,7 +69,7 @@ class Scaled(Utility):
     def _goal(self) -> Utility:
         return replace(self, utility=self.utility._goal)
 
-    def _goal_after(self, loss: Tensor, batch: Batch) -> Tensor:
+    def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
         return self.utility._goal_after(loss, batch._replace(rates=self.share * batch.rates))
 
     def _node(self, graph: Graph, symbols: Symbols) -> int:
@@ -79,7 +79,7 @@ class Scaled(Utility):
     def _convex(self, symbols: Symbols) -> Any:
         return self.utility._convex(symbols._replace(rates=self.share * symbols.rates))
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         return self.utility._evaluate(batch._replace(rates=self.share * batch.rates))
 
     def _objective(self, graph: Graph, rates: Sequence[int], cells: Sequence[int] | None) -> int:

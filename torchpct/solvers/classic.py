@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchpct.network.features import EVERY_PROBLEM, Feature
 from torchpct.network.system import System
 from torchpct.solvers.floors import ascend_above_floors
 from torchpct.solvers.initialisers import matched_filter, random_start
-from torchpct.solvers.method import CLIMBING, EVERY_PROBLEM, Feature, method
+from torchpct.solvers.method import CLIMBING, method
 from torchpct.solvers.run import Ascent, Options, Run
 from torchpct.solvers.trust_region import verified
 from torchpct.updates.interface import Settings

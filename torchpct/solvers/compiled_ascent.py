@@ -17,7 +17,8 @@ from torchpct._kernels.trust_region.gains import Gains
 from torchpct._kernels.trust_region.lanczos import Krylov
 from torchpct._kernels.trust_region.links import Links
 from torchpct._support import progress
-from torchpct.network.system import System, root
+from torchpct.network.algebra import safe_sqrt
+from torchpct.network.system import System
 from torchpct.solvers.run import MOST_RECORDED, Ascent
 from torchpct.updates.interface import Settings
 from torchpct.updates.native.batch import Batch
@@ -47,9 +48,9 @@ def run(system: System, utility: Utility, start: Tensor, ascent: Ascent, accurac
     samples, bands, messages, streams, _ = system.beam_shape
     surrogate = _blank(system)
     batch = Batch(system, utility, surrogate, Settings(threads=1), keep=True)
-    point = array(start.flatten(2, 3) if system.gains is None else start[..., 0, 0].abs()).copy()
+    point = array(start.flatten(2, 3) if not system.power_control else start[..., 0, 0].abs()).copy()
     batch.point, flat = point, point.reshape(samples, -1).view(float)
-    beam = (array(system.own_beam) + messages * streams * np.arange(bands)[:, None]).ravel()
+    beam = (array(system.channel.own_beam) + messages * streams * np.arange(bands)[:, None]).ravel()
     change = np.empty_like(point)
     recorded = min(ascent.iterations, MOST_RECORDED) + 1
     course = Course(
@@ -68,7 +69,7 @@ def run(system: System, utility: Utility, start: Tensor, ascent: Ascent, accurac
         np.zeros(samples),
     )
     make_model = batch.models(point)
-    make_medium, width = (_channels if system.gains is None else _gains)(system, surrogate, point, change)
+    make_medium, width = (_channels if not system.power_control else _gains)(system, surrogate, point, change)
 
     def equip(job: int) -> Climber:
         program, links = batch.jobs[job][0], Links.allocate(beam, width)
@@ -79,7 +80,7 @@ def run(system: System, utility: Utility, start: Tensor, ascent: Ascent, accurac
     compiled = climb.climb.prepare(type(surrogate), lambda: (equip(0), 0, 0))
     sizes = [len(job.samples) for _, job in batch.jobs]
     threads = min(ascent.settings.threads or torch.get_num_threads(), samples)
-    if threads == 1 and system.coupling.numel() <= _FEW_ENTRIES and ascent.iterations <= _FEW_STEPS:
+    if threads == 1 and system.channel.coupling.numel() <= _FEW_ENTRIES and ascent.iterations <= _FEW_STEPS:
         for job, size in enumerate(sizes):  # another thread would start late, and with cold caches
             compiled(equip(job), 0, size)
         progress.advance(int(course.steps.sum()))
@@ -135,40 +136,42 @@ def _share_out(
 def _blank(system: System) -> Surrogate:
     """An MQFT surrogate for the kernel to fill in."""
     samples, bands, _, _, antennas = system.beam_shape
-    links = (samples, bands, len(system.own_beam))
+    links = (samples, bands, len(system.channel.own_beam))
 
     def empty(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.empty(*links, *shape, dtype=dtype)
 
-    if system.gains is not None:
+    if system.power_control:
         return Fractional(empty(links[2]), empty(), empty(), True, empty(), empty())
     directions = empty(system.transmitters, antennas, dtype=torch.complex128)
-    leak = None if system.error is None else empty(system.transmitters)
-    return Quadratic(directions, empty().fill_(system.gap**-0.5), empty(), leak, True, empty(), empty())
+    leak = None if system.channel.error is None else empty(system.transmitters)
+    return Quadratic(directions, empty().fill_(system.rate.gap**-0.5), empty(), leak, True, empty(), empty())
 
 
 def _channels(
     system: System, surrogate: Any, point: np.ndarray, change: np.ndarray
 ) -> tuple[Callable[[], Any], int]:
     """What makes a thread's `Channels`, and the number of antennas that a link listens with."""
-    channel, own = array(system.channel), array(system.own_beam)
+    channel, own = array(system.channel.matrices), array(system.channel.own_beam)
     samples, _, receivers, _, receive, _ = channel.shape
     users = np.arange(len(own)) // system.streams
     receiver = (
-        np.tile(users, (samples, 1)) if system.stations is None else array(system.stations).take(users, 1)
+        np.tile(users, (samples, 1))
+        if not system.uplink
+        else array(system.channel.receiver_index).take(users, 1)
     )
     rows = receiver[..., None] * receive + np.arange(receive)
-    if system.apertures is not None:
-        listening = array(system.apertures).take(users, 1)
+    if system.channel.apertures is not None:
+        listening = array(system.channel.apertures).take(users, 1)
         rows = np.sort(np.where(listening, rows, receivers * receive))[..., : listening.sum(-1).max()]
     masks = aligned(2, len(own), padded(point.shape[2]))
-    masks[0, :, : point.shape[2]], masks[1, np.arange(len(own)), own] = array(system.interferes), 1
+    masks[0, :, : point.shape[2]], masks[1, np.arange(len(own)), own] = array(system.channel.interferes), 1
     none = np.zeros((0, 0, 0, 0))
     data: dict[str, Any] = {
-        "gap": float(system.gap),
+        "gap": float(system.rate.gap),
         "channel": channel,
-        "serving": array(system.beam_serving),
-        "error": none if system.error is None else array(system.error),
+        "serving": array(system.channel.beam_serving),
+        "error": none if system.channel.error is None else array(system.channel.error),
         "rows": np.ascontiguousarray(rows),
         "receiver": receiver,
         "counted": masks[0],
@@ -189,9 +192,9 @@ def _gains(
     """The same for `Gains`."""
     _, bands, users = point.shape
     data: dict[str, Any] = {
-        "gap": float(system.gap),
-        "cross": array(system.cross),
-        "amplitude": array(root(system.signal)),
+        "gap": float(system.rate.gap),
+        "cross": array(system.gains.cross),
+        "amplitude": array(safe_sqrt(system.gains.signal)),
         "point": point,
         "change": change,
         "weighted": array(surrogate.cross),

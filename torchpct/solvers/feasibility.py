@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchpct._support import derivatives
-from torchpct.network.system import System, power
+from torchpct.network.algebra import abs2
+from torchpct.network.system import System
 from torchpct.updates.backends import project
 from torchpct.updates.interface import Update
 
@@ -15,7 +16,7 @@ _VARIANTS = (1e-3, -1, 1j, -1j)
 
 def meets(system: System, beams: Tensor) -> Tensor:
     """[S], whether beams within the budgets keep the system's constraints too, to within rounding."""
-    if system.constraints is None:
+    if system.power.cones is None:
         return torch.ones(len(system), dtype=torch.bool, device=system.device)
     nearest = derivatives.constant("A test of feasibility", project, system, beams)
     return nearest.solved & (nearest.beams == beams).flatten(1).all(1)
@@ -29,10 +30,10 @@ def feasible_start(system: System, start: Tensor) -> Update:
     """
     beams, solved, *_ = project(system, start)
     for factor in _VARIANTS:
-        silenced = power(beams).sum(-1) < _SILENT * power(start).sum(-1)
+        silenced = abs2(beams).sum(-1) < _SILENT * abs2(start).sum(-1)
         if not len(rows := (solved & silenced.flatten(1).any(1)).nonzero()[:, 0]):
             break
         other = project(system[rows], factor * start[rows])
         share = 0.1 * other.solved.double()[:, None, None, None, None]
         beams = beams.index_copy(0, rows, beams[rows] + share * (other.beams - beams[rows]))
-    return Update(system.fit_budgets(beams), solved)
+    return Update(system.power.fit_budgets(beams), solved)

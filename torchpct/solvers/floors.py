@@ -14,7 +14,7 @@ from torchpct.solvers.feasibility import feasible_start
 from torchpct.solvers.loop import ascend
 from torchpct.solvers.run import Ascent, Run
 from torchpct.utilities import Utility
-from torchpct.utilities.expression import Batch, Symbols
+from torchpct.utilities.expression import RateBatch, Symbols
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.objectives import Keeping
 
@@ -33,7 +33,7 @@ class FloorShare(Utility):
     def _users(self) -> list[int]:
         return [user for user, floor in enumerate(self.floors) if floor > 0]
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         return (batch.rates[..., self._users] / batch.rates.new_tensor(self.floors)[self._users]).amin(-1)
 
     def _convex(self, symbols: Symbols) -> Any:
@@ -50,7 +50,7 @@ class FloorShare(Utility):
 
 def ascend_above_floors(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
     """`ascend`, from beams that meet the system's constraints and floors. Without the first, zero beams."""
-    if system.constraints is None:
+    if system.power.cones is None:
         return _ascend_above_floors(system, utility, start, ascent)
     beams, found, *_ = feasible_start(system, start)
     silent = _ended(system, utility, beams, Status.INFEASIBLE)
@@ -60,7 +60,7 @@ def ascend_above_floors(system: System, utility: Utility, start: Tensor, ascent:
 
 
 def _ended(system: System, utility: Utility, beams: Tensor, status: Status) -> Run:
-    run = Run.fixed(beams, rates.score(system, utility, beams).detach()[None], [clock.now()])
+    run = Run.fixed(beams, rates.utility_of_beams(system, utility, beams).detach()[None], [clock.now()])
     return replace(run, status=torch.full_like(run.status, status._code))
 
 
@@ -70,11 +70,11 @@ def _ascend_above_floors(system: System, utility: Utility, start: Tensor, ascent
     Those come from maximising `FloorShare` with MQFT, since WMSE crawls at high SINR. Its steps count
     in neither the iterations nor the history. A sample that never meets the floors keeps the closest beams.
     """
-    if system.floors is None:
+    if system.rate.floors is None:
         return ascend(system, utility, start, ascent)
     share, free = (
-        FloorShare(tuple(system.floors.tolist())),
-        replace(system, floors=None, offset=None, prices=None),
+        FloorShare(tuple(system.rate.floors.tolist())),
+        system.with_rate(floors=None, offset=None).with_power(prices=None),
     )
     # Beams that keep a first utility have met the floors, and the search would lose that utility.
     target = 0.0 if isinstance(utility, Keeping) else _TARGET
@@ -88,8 +88,8 @@ def _ascend_above_floors(system: System, utility: Utility, start: Tensor, ascent
     beams = search.beams
     if search.iterations.any():
         message = "The search for beams that meet the floors has no derivative in min_rate: detach it."
-        beams = derivatives.undefined(beams, system.floors, message)
-    met = (rates.user_rates(system, beams) >= system.floors).all(-1).nonzero()[:, 0]
+        beams = derivatives.undefined(beams, system.rate.floors, message)
+    met = (rates.user_rates(system, beams) >= system.rate.floors).all(-1).nonzero()[:, 0]
     closest = _ended(system, utility, beams, Status.FLOORS_UNMET)
     if not len(met):
         return closest

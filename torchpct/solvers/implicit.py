@@ -19,7 +19,8 @@ from torch import Tensor
 from torchpct._support import derivatives
 from torchpct.errors import GradientWarning
 from torchpct.network import rates
-from torchpct.network.system import System, power
+from torchpct.network.algebra import abs2
+from torchpct.network.system import System
 from torchpct.solvers.krylov import gmres
 from torchpct.solvers.rate_caps import trim
 from torchpct.updates import surrogates
@@ -68,11 +69,11 @@ def _attach(
     with torch.no_grad():
         heard = rates.receivers(system, beams)
         links = heard.sinr.log1p()
-        achieved = rates.combine(system, links)
+        achieved = system.rate.message_rates(links)
         spare = _spare(system, utility, achieved)
         # Each receiver is measured against its own size. A silent link stays silent, so it is left out.
         live = (links > _SILENT * links.sum((1, 2), keepdim=True))[..., None]
-        size = power(heard.filters).sum(-1, keepdim=True).sqrt().where(live, 1)
+        size = abs2(heard.filters).sum(-1, keepdim=True).sqrt().where(live, 1)
     change = torch.zeros_like(heard.filters).requires_grad_(derivatives.tracked(system))
     moved = heard._replace(filters=heard.filters + live * size * change)
     update = maximise(system, utility, surrogates.mqft(system, beams, moved), settings)
@@ -80,34 +81,34 @@ def _attach(
     after = rates.receivers(system, update.beams)
 
     # An iteration covers about 1 / SINR of the way to the peak, at worst.
-    drift = ((rates.combine(system, after.sinr.log1p()) - achieved).abs() * ~spare).amax(1)
+    drift = ((system.rate.message_rates(after.sinr.log1p()) - achieved).abs() * ~spare).amax(1)
     still = drift * (10 + heard.sinr.amax((1, 2))) <= _SLIGHT * achieved.mean(1)
     settled = update.solved & (converged | still)
-    peak = _Peak(beams, change, spare, system.constraints is None, _saturated(system, utility, achieved))
+    peak = _Peak(beams, change, spare, system.power.cones is None, _saturated(system, utility, achieved))
     attached = _FixedPoint.apply(peak, update.beams, live * after.filters / size)
     return Attached(attached, settled & ~spare.any(1)), settled
 
 
 def _spare(system: System, utility: Utility, achieved: Tensor) -> Tensor:
     """[S, G], the rates that could fall at no cost. The peak is then a plateau, and leaves them open."""
-    if system.prices is not None:  # every rate costs power
+    if system.power.prices is not None:  # every rate costs power
         return torch.zeros_like(achieved, dtype=torch.bool)
-    value, lowered = rates.value(system, utility, achieved), achieved * (1 - _SLIGHT)
+    value, lowered = rates.utility_of_rates(system, utility, achieved), achieved * (1 - _SLIGHT)
     each = torch.eye(achieved.shape[1], dtype=torch.bool, device=achieved.device)
     free = torch.stack(
-        [rates.value(system, utility, lowered.where(one, achieved)) >= value for one in each], 1
+        [rates.utility_of_rates(system, utility, lowered.where(one, achieved)) >= value for one in each], 1
     )
     free &= achieved > 1e-6 * achieved.amax(1, keepdim=True)
-    return free if system.floors is None else free & (lowered >= system.floors)
+    return free if system.rate.floors is None else free & (lowered >= system.rate.floors)
 
 
 def _saturated(system: System, utility: Utility, achieved: Tensor) -> Tensor:
     """[S], where the ceiling alone holds the utility, so that beams in many directions would do."""
     _, bands, _, streams, antennas = system.beam_shape
-    if system.ceiling is None or system.prices is not None or antennas == 1:
+    if system.rate.cap is None or system.power.prices is not None or antennas == 1:
         return torch.zeros_like(achieved[:, 0], dtype=torch.bool)
-    most = torch.full_like(achieved, (1 - 1e-9) * system.ceiling * bands * streams)
-    return rates.value(system, utility, achieved) >= rates.value(system, utility, most)
+    most = torch.full_like(achieved, (1 - 1e-9) * system.rate.cap * bands * streams)
+    return rates.utility_of_rates(system, utility, achieved) >= rates.utility_of_rates(system, utility, most)
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ class _Peak:
     def check(self, gradient: Tensor) -> None:
         """Speak up if a loss with this gradient in the beams depends on what the problem leaves open."""
         moments = gradient.conj() @ self.beams.mT  # [S, F, G, D, D]
-        scale = (power(gradient).sum((3, 4)) * power(self.beams).sum((3, 4))).sqrt().sum((1, 2))
+        scale = (abs2(gradient).sum((3, 4)) * abs2(self.beams).sum((3, 4))).sqrt().sum((1, 2))
         growth = moments.diagonal(dim1=3, dim2=4).real.sum((1, 3)).abs()
         _warn(
             (growth * self.spare).sum(1) > _SLIGHT * growth.sum(1) + 1e-9 * scale,

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchpct._support import derivatives
-from torchpct.network.system import System, power, root
+from torchpct.network.algebra import unit_vectors
+from torchpct.network.system import System
 
 _TIE = 1e-9  # between eigenvalues of order 1
 
@@ -14,7 +15,7 @@ def equal_power(system: System, directions: Tensor) -> Tensor:
     _, bands, _, streams, _ = system.beam_shape
     neighbours = (system.serving[:, :, None] == system.serving[:, None]).sum(-1, dtype=torch.float64)
     share = (neighbours * bands * streams).rsqrt()[:, None, :, None, None]
-    return system.fit_budgets(unit(directions) * share)
+    return system.power.fit_budgets(unit_vectors(directions) * share)
 
 
 def matched_filter(system: System) -> Tensor:
@@ -22,18 +23,20 @@ def matched_filter(system: System) -> Tensor:
 
     A multicast group takes the sum of its members' vectors. For power control it is full power.
     """
-    if system.gains is not None:
+    if system.power_control:
         return equal_power(
             system, torch.ones(system.beam_shape, dtype=torch.complex128, device=system.device)
         )
     direct = system.direct
     direct = direct / direct.detach().abs().amax((3, 4), keepdim=True).clamp(min=1e-300)
-    if system.stations is None:
+    if not system.uplink:
         directions = (left_vectors(direct, system.streams).mH @ direct).conj()
     else:  # the users' side is the small one
         directions = (direct.mH @ (direct @ left_vectors(direct.mH, system.streams))).mT
-    if system.groups is not None:
-        directions = directions.new_zeros(system.beam_shape).index_add(2, system.groups, unit(directions))
+    if system.channel.groups is not None:
+        directions = directions.new_zeros(system.beam_shape).index_add(
+            2, system.channel.groups, unit_vectors(directions)
+        )
     return equal_power(system, directions)
 
 
@@ -44,8 +47,8 @@ def nudged(system: System, beams: Tensor) -> Tensor:
     """
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(system.beam_shape[1:], generator=generator, dtype=torch.complex128)
-    factor = 1 + 0.01 * (noise if system.gains is None else noise.real)
-    return system.fit_budgets(beams * factor.to(system.device))
+    factor = 1 + 0.01 * (noise if not system.power_control else noise.real)
+    return system.power.fit_budgets(beams * factor.to(system.device))
 
 
 def random_start(system: System, generator: torch.Generator, favourite: int | None = None) -> Tensor:
@@ -62,26 +65,20 @@ def random_start(system: System, generator: torch.Generator, favourite: int | No
         kept[:, favourite] = True
         shares = torch.where(kept, 1, 1e-3 * shares)
     beams = matched_filter(system)
-    if system.gains is None:
-        turn = unit(torch.randn(shape, generator=generator, dtype=torch.complex128)).to(system.device)
-        beams = equal_power(system, unit(beams) + turn * (beams != 0))  # padded antennas stay silent
+    if not system.power_control:
+        turn = unit_vectors(torch.randn(shape, generator=generator, dtype=torch.complex128)).to(system.device)
+        beams = equal_power(system, unit_vectors(beams) + turn * (beams != 0))  # padded antennas stay silent
     return beams * shares.sqrt().to(system.device)
 
 
 def scattered(system: System, generator: torch.Generator) -> Tensor:
     """Random directions with powers over 30 dB, or uniform powers for power control."""
-    if system.gains is not None:
+    if system.power_control:
         return random_start(system, generator)
     directions = torch.randn(system.beam_shape[1:], generator=generator, dtype=torch.complex128)
     amplitudes = 10 ** (-1.5 * torch.rand(*directions.shape[:3], 1, generator=generator, dtype=torch.float64))
     beams = equal_power(system, directions.to(system.device) * (matched_filter(system) != 0))
     return beams * amplitudes.to(system.device)
-
-
-def unit(vectors: Tensor) -> Tensor:
-    """Scale the last axis to length 1. Zero stays zero."""
-    length = root(power(vectors).sum(-1, keepdim=True))
-    return vectors / torch.where(length > 0, length, 1)
 
 
 def left_vectors(matrices: Tensor, count: int) -> Tensor:

@@ -104,5 +104,5 @@ def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> R
 def _has_twin(system: System, utility: Utility, ascent: Ascent) -> bool:
     """The compiled iteration guards no floor, trims no power, and knows the utility only as its objective."""
     plain = ascent.algorithm in ("mqft", "qft") and not ascent.accelerated and ascent.target == math.inf
-    free = system.floors is None and system.ceiling is None and not isinstance(utility, Keeping)
+    free = system.rate.floors is None and system.rate.cap is None and not isinstance(utility, Keeping)
     return plain and free and utility._goal is utility and 0 < ascent.iterations <= MOST_RECORDED

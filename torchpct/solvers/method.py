@@ -2,44 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import Enum
 from functools import wraps
 
 from torchpct._support import derivatives
+from torchpct.network.features import Feature
 from torchpct.network.system import System
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
 
-
-class Feature(Enum):
-    """Something that a problem or a call can ask of a method, in the words of a refusal."""
-
-    __hash__ = object.__hash__  # that of an Enum is Python code, which every call would run dozens of times
-
-    BEAMS = "beamforming"  # in the downlink
-    POWERS = "power control"
-    BANDS = "several bands"
-    STREAMS = "several streams"
-    BUDGETS = "budgets per antenna or site"
-    FLOORS = "rate floors"
-    ERROR = "channel estimation error"
-    MULTICAST = "multicast"
-    UPLINK = "the uplink"
-    CLUSTERS = "clusters"
-    GAP = "an SNR gap"
-    SELF_INTERFERENCE = "self-interference"
-    SHARED_BUDGETS = "budgets that users share"
-    CONSTRAINTS = "Constraints on the beamformers"
-    START = "a given start"
-    STARTS = "several starts"
-    CHECKPOINT = "a checkpoint"
-    IMPLICIT = "an implicit gradient"
-    THEN = "a second objective"
-
-
 # What any method can be asked that iterates V-updates until it converges.
 CLIMBING = frozenset({Feature.START, Feature.IMPLICIT, Feature.THEN})
-EVERY_PROBLEM = frozenset(Feature) - CLIMBING - {Feature.STARTS, Feature.CHECKPOINT}
+# These change only how an answer is scored, so no method needs code for them.
+_SCORING = frozenset({Feature.RATE_CAP, Feature.PAST_RATES, Feature.LEAST_POWER})
+_IN_ORDER = tuple(Feature)
 Function = Callable[[System, Utility, Options], Run]
 
 
@@ -62,7 +37,7 @@ class Method:
 
 def method(*handles: Feature, trained: bool = False, robust: bool = False) -> Callable[[Function], Method]:
     """Make a function a `Method`. A line in `methods/registry.py` then gives it a name."""
-    return lambda run: Method(run, frozenset(handles), trained, robust)
+    return lambda run: Method(run, _SCORING.union(handles), trained, robust)
 
 
 def without_gradient(run: Function) -> Function:
@@ -81,24 +56,10 @@ def without_gradient(run: Function) -> Function:
 def features(system: System, options: Options) -> list[Feature]:
     """What this call asks of a method."""
     asked = {
-        Feature.BEAMS: system.gains is None and system.stations is None,
-        Feature.POWERS: system.gains is not None,
-        Feature.BANDS: system.beam_shape[1] > 1,
-        Feature.STREAMS: system.streams > 1,
-        Feature.BUDGETS: system.budgets.shape[2] > 1,
-        Feature.FLOORS: system.floors is not None,
-        Feature.ERROR: system.error is not None,
-        Feature.MULTICAST: system.groups is not None,
-        Feature.UPLINK: system.stations is not None,
-        Feature.CLUSTERS: system.clusters is not None or system.apertures is not None,
-        Feature.GAP: system.gap != 1,
-        Feature.SELF_INTERFERENCE: system.self_interference is not None and system.self_interference.any(),
-        Feature.SHARED_BUDGETS: system.shared_budgets is not None,
-        Feature.CONSTRAINTS: system.constraints is not None,
         Feature.START: options.start is not None,
         Feature.STARTS: options.starts > 1,
         Feature.CHECKPOINT: options.checkpoint is not None,
         Feature.IMPLICIT: options.gradient == "implicit",
         Feature.THEN: options.then is not None,
     }
-    return [feature for feature, present in asked.items() if present]
+    return [feature for feature in _IN_ORDER if feature in system.features or asked.get(feature)]

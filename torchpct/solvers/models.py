@@ -47,21 +47,21 @@ def feasible_beams(network: Network, system: System, beamformers: Any, source: s
     except InputError as error:
         raise InputError(f"{source} gave unusable beamformers: {error}") from None
     if (
-        system.clusters is not None
-        and (stray := beams.detach().ne(0) & ~system.clusters[:, None, :, None]).any()
+        system.power.clusters is not None
+        and (stray := beams.detach().ne(0) & ~system.power.clusters[:, None, :, None]).any()
     ):
         sample, _, user, _, antenna = stray.nonzero()[0].tolist()
         raise InputError(
             f"{source} sends to user {user} of sample {sample} from antenna {antenna}, outside its cluster. "
             "Set such entries to 0, as network.project(beamformers) does."
         )
-    loads = system.loads(beams.detach()).flatten(1).amax(1)
+    loads = system.power.loads(beams.detach()).flatten(1).amax(1)
     if loads.max() > 1 + _ROUNDING:
         raise InputError(
             f"{source} breaks a power budget: sample {int(loads.argmax())} uses {loads.max():.6g} times what "
             "it may. Give beamformers in √W, scaled down as network.project(beamformers) does."
         )
-    return system.fit_budgets(beams)
+    return system.power.fit_budgets(beams)
 
 
 def call(model: Model, network: Network, utility: Utility, system: System) -> Tensor:
@@ -79,15 +79,15 @@ def call(model: Model, network: Network, utility: Utility, system: System) -> Te
 def verdict(system: System, beams: Tensor) -> Tensor:
     """The status [S] of beams within the budgets that no solver vouches for."""
     status = torch.full((len(system),), Status.DONE._code, device=system.device)
-    if system.floors is None:
+    if system.rate.floors is None:
         return status
-    met = (rates.user_rates(system, beams.detach()) >= system.floors * (1 - _ROUNDING)).all(-1)
+    met = (rates.user_rates(system, beams.detach()) >= system.rate.floors * (1 - _ROUNDING)).all(-1)
     return status.where(met, Status.FLOORS_UNMET._code)
 
 
 def made_feasible(system: System, utility: Utility, beams: Tensor, settings: Settings) -> Tensor:
     """Beams that a V-update can start from: these, or where they are infeasible, what `solve` finds first."""
-    doubtful = (verdict(system, beams) != Status.DONE._code) | (system.constraints is not None)
+    doubtful = (verdict(system, beams) != Status.DONE._code) | (system.power.cones is not None)
     if not len(rows := doubtful.nonzero()[:, 0]):
         return beams
     found = ascend_above_floors(system[rows], utility, beams[rows], Ascent("mqft", settings, 0, 0.0))
@@ -96,7 +96,7 @@ def made_feasible(system: System, utility: Utility, beams: Tensor, settings: Set
 
 def warn_if_infeasible(system: System, beams: Tensor) -> None:
     """Speak up for a layer, which has no status to give, if it found no beams that meet the constraints."""
-    if system.constraints is None or not len(rows := beams.flatten(1).eq(0).all(1).nonzero()[:, 0]):
+    if system.power.cones is None or not len(rows := beams.flatten(1).eq(0).all(1).nonzero()[:, 0]):
         return
     if samples := rows[~meets(system[rows], beams[rows])].tolist():
         message = (
@@ -107,12 +107,12 @@ def warn_if_infeasible(system: System, beams: Tensor) -> None:
 
 
 def pose(network: Network, utility: Utility | str, subject: str) -> tuple[System, Utility]:
-    """`units.pose`, for what a user passed to a layer."""
+    """`units.build_problem`, for what a user passed to a layer."""
     if not isinstance(network, Network):
         raise InputError(
             f"{subject} needs a Network, not a {type(network).__name__}: wrap it in torchpct.Network."
         )
-    return units.pose(network, parse_utility(utility))
+    return units.build_problem(network, parse_utility(utility))
 
 
 @contextmanager

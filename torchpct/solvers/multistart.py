@@ -60,7 +60,7 @@ class Search:
             return
         system = self._some(rows)
         # Small problems go several starts at a time, since a call costs more than their climbs.
-        together = max(1, _ENTRIES // system.coupling.numel())
+        together = max(1, _ENTRIES // system.channel.coupling.numel())
         for at in range(0, len(starts), together):
             group = starts[at : at + together]
             copies = system if len(group) == 1 else self._system[rows.repeat(len(group))]
@@ -116,7 +116,7 @@ class Search:
         """The beams after the stages under added noise, and the steps that those took."""
         spent = torch.zeros(len(system), dtype=torch.long, device=system.device)
         # The stages drop the floors, and without them the least power is none.
-        if min(first_db) == math.inf or system.prices is not None:
+        if min(first_db) == math.inf or system.power.prices is not None:
             return beams, spent
         snr_db = 10 * system.snr.median(1).values.log10()
         excess = (snr_db.view(len(first_db), -1) - snr_db.new_tensor(first_db)[:, None]).flatten()
@@ -124,7 +124,7 @@ class Search:
             # A whole power of 10 does not move with the channel, so gradients need not pass through it.
             factor = 10 ** ((excess - stage) / 10).round()
             if len(rows := ((factor > 1) & factor.isfinite()).nonzero()[:, 0]):
-                noisy = replace(system[rows], floors=None).with_noise(factor[rows])
+                noisy = system[rows].with_rate(floors=None).with_noise(factor[rows])
                 run = self._climb(noisy, beams[rows], _STAGE_TOLERANCE)
                 beams, spent = beams.index_copy(0, rows, run.beams), spent.index_add(0, rows, run.iterations)
         return beams, spent
@@ -138,9 +138,9 @@ class Search:
         converged = Status.CONVERGED._code
         settles = (status == converged) & (best.status[rows] != converged) & (found >= held - _TIE * size)
         wins = leads = (found > held + _BETTER * size) | (held.isnan() & ~found.isnan()) | settles
-        if self._system.floors is not None:
+        if self._system.rate.floors is not None:
             # Meeting the floors comes before the utility, and coming close to them before missing widely.
-            system, share = self._system[rows], FloorShare(tuple(self._system.floors.tolist()))
+            system, share = self._system[rows], FloorShare(tuple(self._system.rate.floors.tolist()))
             old, new = (share(rates.user_rates(system, each)) for each in (best.beams[rows], beams))
             unmet = Status.FLOORS_UNMET._code
             wins = torch.where((best.status[rows] == unmet) | (status == unmet), new > old, leads)

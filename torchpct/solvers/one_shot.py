@@ -11,4 +11,4 @@ from torchpct.utilities import Utility
 
 def one_shot(system: System, utility: Utility, beams: Tensor) -> Run:
     """A run whose history is the utility of `beams` alone."""
-    return Run.fixed(beams, rates.score(system, utility, beams).detach()[None], [clock.now()])
+    return Run.fixed(beams, rates.utility_of_beams(system, utility, beams).detach()[None], [clock.now()])

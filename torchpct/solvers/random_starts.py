@@ -37,7 +37,7 @@ def drawn(system: System, seed: int, numbers: Iterable[int]) -> list[Start]:
             return scattered(part, generator)
         return random_start(part, generator, number // 2 % part.beam_shape[2])
 
-    kinds = _BEAM_KINDS if system.gains is None else ((False, math.inf), (True, math.inf))
+    kinds = _BEAM_KINDS if not system.power_control else ((False, math.inf), (True, math.inf))
     chosen = {number: kinds[number % len(kinds)] for number in numbers}
     return [Start(partial(beams, number, favoured), snr_db) for number, (favoured, snr_db) in chosen.items()]
 
@@ -57,7 +57,7 @@ def evened(system: System, seed: int, count: int, threads: int | None) -> list[S
             served[(number - number // 3) % messages] = 0
         else:
             served[torch.randperm(messages, generator=generator)[: number // 3 % (messages // 2 + 1)]] = 0
-        share, free = FloorShare(tuple(served.tolist())), replace(part, floors=None, offset=None)
+        share, free = FloorShare(tuple(served.tolist())), part.with_rate(floors=None, offset=None)
         beams, snr = scattered(part, generator), part.snr.median(1).values
         spent = torch.zeros_like(snr, dtype=torch.long)
         for snr_db in _EVENING_DB:

@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 
 from torchpct.network import rates
-from torchpct.network.system import System, power
-from torchpct.updates.surrogates import project
+from torchpct.network.algebra import abs2
+from torchpct.network.system import System
 
 _MOST_STEPS, _SETTLED = 30, 1e-9
 
 
 def trim(system: System, beams: Tensor) -> Tensor:
     """The beams, each scaled down until its weakest link is no higher than the ceiling."""
-    if system.ceiling is None or system.constraints is not None:  # less power may break a constraint
+    if system.rate.cap is None or system.power.cones is not None:  # less power may break a constraint
         return beams
     with torch.no_grad():
         shares = torch.ones_like(beams[..., 0].real).flatten(2)
@@ -40,17 +40,17 @@ def _scaled(beams: Tensor, shares: Tensor) -> Tensor:
 
 def _step(system: System, beams: Tensor, shares: Tensor) -> Tensor:
     """The shares [S, F, J] that are right for the receivers of these."""
-    assert system.ceiling is not None
+    assert system.rate.cap is not None
     with torch.no_grad():
         filters = rates.receivers(system, _scaled(beams, shares)).filters
-    directions, noise, leak = project(system, filters)
-    flat, serving, own = beams.flatten(2, 3), system.beam_serving, system.own_beam
-    heard = power(rates.arrivals(directions.conj()[..., None, :], flat, serving)[..., 0]).mT  # [S, F, L, J]
-    signal, cross = heard[:, :, torch.arange(len(own)), own], heard * system.interferes
+    directions, noise, leak = system.channel.effective(filters)
+    flat, serving, own = beams.flatten(2, 3), system.channel.beam_serving, system.channel.own_beam
+    heard = abs2(system.channel.amplitudes(directions, beams)).mT  # [S, F, L, J]
+    signal, cross = heard[:, :, torch.arange(len(own)), own], heard * system.channel.interferes
     if leak is not None:
-        cross = cross + leak.take_along_dim(serving[:, None, None], 3) * power(flat).sum(-1)[:, :, None]
+        cross = cross + leak.take_along_dim(serving[:, None, None], 3) * abs2(flat).sum(-1)[:, :, None]
     # A hair above the ceiling, so that rounding cannot leave a rate below it.
-    target = (1 + _SETTLED) * system.gap * math.expm1(min(system.ceiling, 200) * math.log(2))
+    target = (1 + _SETTLED) * system.rate.gap * math.expm1(min(system.rate.cap, 200) * math.log(2))
     scale = target / signal.where(signal > 0, 1)
 
     # Each beam follows the one of its links that needs the most.

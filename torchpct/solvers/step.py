@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchpct.errors import InputError
 from torchpct.network import rates
+from torchpct.network.channels import Receivers
 from torchpct.network.system import System
 from torchpct.solvers.rate_caps import trim
 from torchpct.updates.backends import maximise
@@ -44,7 +45,7 @@ class State(NamedTuple):
     def at(cls, system: System, utility: Utility, beams: Tensor) -> "State":
         """The state at `beams`, with no past."""
         filters, sinr = rates.receivers(system, beams)
-        value = rates.value(system, utility, rates.combine(system, sinr.log1p()), beams)
+        value = rates.utility_of_rates(system, utility, system.rate.message_rates(sinr.log1p()), beams)
         streak = torch.zeros(len(beams), dtype=torch.long, device=beams.device)
         return cls(
             beams, filters, sinr, value, beams, filters, streak, streak == 0, sinr.new_empty(len(beams), 0)
@@ -52,7 +53,7 @@ class State(NamedTuple):
 
     def rates(self, system: System) -> Tensor:
         """[S, G] in bit/s/Hz."""
-        return rates.combine(system, self.sinr.log1p())
+        return system.rate.message_rates(self.sinr.log1p())
 
     def where(self, chosen: Tensor, other: "State") -> "State":
         """This state for the `chosen` samples and `other` for the rest."""
@@ -88,7 +89,7 @@ class Step(nn.Module):
         momentum: Tensor | None = None,
     ) -> State:
         """Take the step. `momentum` [S] takes the place of β."""
-        anchor, receivers = state.beams, rates.Receivers(state.filters, state.sinr)
+        anchor, receivers = state.beams, Receivers(state.filters, state.sinr)
         extrapolation = self.extrapolation if momentum is None else _each(momentum, anchor)
         if _in_use(extrapolation):
             anchor = anchor + extrapolation * (anchor - state.previous)
@@ -105,7 +106,7 @@ def advance(
     utility: Utility,
     state: State,
     anchor: Tensor,
-    receivers: rates.Receivers,
+    receivers: Receivers,
     settings: Settings,
     safeguard: bool = True,
 ) -> State:
@@ -120,10 +121,10 @@ def accept(system: System, utility: Utility, state: State, update: Update, safeg
     accepted = new.utility >= state.utility
     if not safeguard:
         accepted |= update.solved
-    if system.constraints is not None:
+    if system.power.cones is not None:
         accepted &= update.solved
-    if system.floors is not None:
-        accepted &= (new.rates(system) >= system.floors).all(-1)
+    if system.rate.floors is not None:
+        accepted &= (new.rates(system) >= system.rate.floors).all(-1)
     moved = new._replace(previous=state.beams, previous_filters=state.filters, streak=state.streak + 1)
     kept = state._replace(previous=state.beams, previous_filters=state.filters, streak=new.streak)
     chosen = moved.where(accepted, kept._replace(hint=new.hint))

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchpct._support import clock, derivatives
 from torchpct.network import rates
-from torchpct.network.spans import narrowed
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.rate_caps import trim
@@ -52,9 +51,11 @@ def iterate(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> 
 def _compiled(system: System, utility: Utility, start: Tensor, ascent: Ascent, accuracy: float) -> Run:
     """The kernel's run, with its own measure as the stationarity, and every status the iteration limit."""
     kernels, began = _kernels(), clock.now()
-    beams, sinr, costs, steps, measure = kernels.run(narrowed(system), utility, start, ascent, accuracy)
-    achieved = rates.combine(system, sinr.log1p().flatten(0, 1)).unflatten(0, sinr.shape[:2])
-    history = -costs if utility._counts_power else rates.value(system, utility, achieved)
+    beams, sinr, costs, steps, measure = kernels.run(
+        system.with_fewer_antennas(), utility, start, ascent, accuracy
+    )
+    achieved = system.rate.message_rates(sinr.log1p().flatten(0, 1)).unflatten(0, sinr.shape[:2])
+    history = -costs if utility._counts_power else rates.utility_of_rates(system, utility, achieved)
     times = paced(began, clock.now(), steps.clamp(max=len(history) - 1))
     status = torch.full_like(steps, Status.ITERATION_LIMIT._code)
     return Run(beams, history, times, steps, status, stationarity=measure)
@@ -82,17 +83,17 @@ def verified(system: System, utility: Utility, run: Run, settings: Settings, tol
 @torch.no_grad()
 def _zero_if_capped(system: System, utility: Utility, value: Tensor, stationarity: Tensor) -> Tensor:
     """Users with no channel can pin the utility, which then has no size to measure against."""
-    if (stationarity <= _ROUNDING).all() or system.prices is not None:
+    if (stationarity <= _ROUNDING).all() or system.power.prices is not None:
         return stationarity
     links = (system.snr > 0).repeat_interleave(system.streams, 1)[:, None]
-    highest = rates.value(system, utility, rates.combine(system, _ANY_RATE * links.double()))
+    highest = rates.utility_of_rates(system, utility, system.rate.message_rates(_ANY_RATE * links.double()))
     return stationarity.masked_fill((system.snr == 0).any(1) & (value >= highest) & value.isfinite(), 0)
 
 
 def _measure(system: System, utility: Utility, beams: Tensor, settings: Settings) -> Tensor:
     return (
         _kernels()
-        .run(narrowed(system), utility, beams, Ascent("newton", settings, 0, 1e-3 * _NEAR))
+        .run(system.with_fewer_antennas(), utility, beams, Ascent("newton", settings, 0, 1e-3 * _NEAR))
         .stationarity
     )
 

@@ -49,7 +49,7 @@ def score_method(method: str, task: Task, backend: str) -> Score:
     solution = solve(task.network, task.utility, method, backend=backend)
     status = torch.tensor([each._code for each in solution.status])
     beams = units.to_beams(task.network, solution.beamformers)
-    return score(*units.pose(task.network, task.utility), beams, status)
+    return score(*units.build_problem(task.network, task.utility), beams, status)
 
 
 class ReferenceLines(Callback):

@@ -109,10 +109,10 @@ class PercentileModule(LightningModule):
         if not is_layered(self.network) or designs.users_part(designs.design_of(self.network)):
             self.evaluate(Task(task.name, task.network[:2], task.utility))
             return
-        system, utility = units.pose(task.network, task.utility)
+        system, utility = units.build_problem(task.network, task.utility)
         self.network.check(system)
         if not utility._counts_power:
-            rates.value(system, utility, torch.ones_like(system.serving, dtype=torch.float64))
+            rates.utility_of_rates(system, utility, torch.ones_like(system.serving, dtype=torch.float64))
 
     @torch.no_grad()
     def evaluate(self, task: Task) -> Score:
@@ -210,7 +210,7 @@ class PercentileModule(LightningModule):
 
     def _pose(self, task: Task) -> Problem:
         stated = task.network.to(self.device), task.utility
-        return Problem(*units.pose(*stated), settings=self.settings, stated=stated)
+        return Problem(*units.build_problem(*stated), settings=self.settings, stated=stated)
 
     def _backward(self, task: Task, share: float) -> Tensor:
         """Add this share of the gradient, and return the same share of the mean utility."""
@@ -221,7 +221,7 @@ class PercentileModule(LightningModule):
         depth = self._depths[self.global_step % len(self._depths)] if self._depths else None
         passed = trace(self.network, problem, depth)
         total = loss(system, utility, passed.rates if passed.tried is None else passed.tried, passed.costs)
-        if system.constraints is not None and not is_layered(self.network):
+        if system.power.cones is not None and not is_layered(self.network):
             total = total + trespass(system, passed.beams)
         self.manual_backward(share * total + zero_of(self))
         return share * passed.values(system, utility)[-1].detach().mean()

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchpct.learned.model import values
 from torchpct.network import rates
-from torchpct.network.system import System, power, root
+from torchpct.network.algebra import abs2, safe_sqrt
+from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.feasibility import meets
 from torchpct.solvers.initialisers import matched_filter
@@ -34,13 +35,15 @@ class Score(NamedTuple):
 
 def score(system: System, utility: Utility, beams: Tensor, status: Tensor) -> Score:
     """The score of beams, with each sample's `Status._code`."""
-    value = rates.score(system, utility, beams)
+    value = rates.utility_of_beams(system, utility, beams)
     start = matched_filter(system)
     plain = rates.user_rates(system, start)
-    scale = system.cost(start) if utility._counts_power else _scale(system, utility, plain)
+    scale = system.power.cost(start) if utility._counts_power else _scale(system, utility, plain)
     missed = (status == Status.FLOORS_UNMET._code) | ~meets(system, beams)
-    gains = torch.where(missed, -scale, value - rates.value(system, utility, plain, start))
-    share = None if system.floors is None and system.constraints is None else missed.double().mean().item()
+    gains = torch.where(missed, -scale, value - rates.utility_of_rates(system, utility, plain, start))
+    share = (
+        None if system.rate.floors is None and system.power.cones is None else missed.double().mean().item()
+    )
     return Score(value.mean().item(), (gains.mean() / scale.mean()).item(), share)
 
 
@@ -60,23 +63,23 @@ def trespass(system: System, beams: Tensor) -> Tensor:
     """A penalty on the distance from a user's `Constraints`, for a model with no V-update to keep them."""
     with torch.no_grad():
         nearest = project(system, beams.detach())
-    distance = root(power(beams - nearest.beams).flatten(1).sum(1))
+    distance = safe_sqrt(abs2(beams - nearest.beams).flatten(1).sum(1))
     return _PENALTY * (distance * nearest.solved).mean()
 
 
 def _worth(system: System, utility: Utility, achieved: Tensor) -> Tensor:
     scales = torch.stack([_scale(system, utility, step.detach()) for step in achieved])
     worth = values(system, utility, achieved) / scales
-    if system.floors is None:
+    if system.rate.floors is None:
         return worth
-    shortfall = (system.floors - achieved).clamp(min=0) / system.floors.clamp(min=1e-12)
+    shortfall = (system.rate.floors - achieved).clamp(min=0) / system.rate.floors.clamp(min=1e-12)
     return worth - _PENALTY * shortfall.sum(-1)
 
 
 def _thrift(system: System, achieved: Tensor, costs: Tensor) -> Tensor:
     """Minus the logarithm of the power. The shortfall is logarithmic too, or silence would pay."""
-    assert system.floors is not None
-    shortfall = (system.floors / achieved.clamp(min=1e-30)).clamp(min=1).log()
+    assert system.rate.floors is not None
+    shortfall = (system.rate.floors / achieved.clamp(min=1e-30)).clamp(min=1).log()
     return -costs.clamp(min=1e-300).log() - _PENALTY * shortfall.sum(-1)
 
 
@@ -85,5 +88,7 @@ def _scale(system: System, utility: Utility, achieved: Tensor) -> Tensor:
 
     That vanishes where a utility saturates, so it is at least a tenth of the rise from rates of 0.
     """
-    here, above, silent = (rates.value(system, utility, factor * achieved) for factor in (1, 1.01, 0))
+    here, above, silent = (
+        rates.utility_of_rates(system, utility, factor * achieved) for factor in (1, 1.01, 0)
+    )
     return torch.maximum(100 * (above - here), 0.1 * (here - silent).nan_to_num(0, 0, 0)).clamp(min=1e-12)

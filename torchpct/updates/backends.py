@@ -1,7 +1,7 @@
 """The V-update behind one interface: maximise the utility of the surrogate rates within the budgets.
 
 A back end is a module with `maximise(system, utility, surrogate, settings) -> Update`. It adds
-`system.offset` to the rates, keeps them above `system.floors`, and is differentiable in the surrogate.
+the rate model's offset to the rates, keeps them above its floors, and is differentiable in the surrogate.
 Each loads on first use, since Numba and CVXPY take a second each to import.
 """
 
@@ -19,7 +19,7 @@ _CONSTANTS = "The native V-update has no derivative in min_rate or in past rates
 
 def is_native(system: System, utility: Utility, settings: Settings) -> bool:
     """Whether `maximise` runs the native back end, the only one that several threads may call at once."""
-    if settings.backend != "native" or system.constraints is not None:
+    if settings.backend != "native" or system.power.cones is not None:
         return False
     graph, cells = Graph(), system.cells[0].tolist()
     try:
@@ -35,14 +35,14 @@ def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: S
 
 
 def project(system: System, beams: Tensor) -> Update:
-    """The nearest beams that keep the budgets and `system.constraints`, or the same beams if they do."""
+    """The nearest beams that keep the budgets and `system.power.cones`, or the same beams if they do."""
     with clock.paused():
         from torchpct.updates.conic import projection
     return derivatives.first_order("A projection onto the constraints", projection.project, system, beams)
 
 
 def _maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
-    if settings.backend == "native" and system.constraints is None:
+    if settings.backend == "native" and system.power.cones is None:
         with clock.paused():
             from torchpct.updates import native
         try:
@@ -50,7 +50,7 @@ def _maximise(system: System, utility: Utility, surrogate: Surrogate, settings: 
         except NotNativeError:
             pass
         else:
-            constants = (system.floors, system.offset)
+            constants = (system.rate.floors, system.rate.offset)
             if update.multipliers is not None:
                 marked = derivatives.undefined(update.multipliers, constants, _CONSTANTS)
                 update = update._replace(multipliers=marked)

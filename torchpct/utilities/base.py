@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpct.errors import InputError
 from torchpct.utilities.constants import Numbers, check_numbers, show
-from torchpct.utilities.expression import Batch, Expression, Symbols, Tensorial
+from torchpct.utilities.expression import Expression, RateBatch, Symbols, Tensorial
 from torchpct.utilities.graph import Graph, NotNativeError
 from torchpct.utilities.parameters import Conic, Gate, Slot, Store, Weights, for_samples
 
@@ -32,9 +32,9 @@ class Utility(Expression):
         if parameters is not None and parameters.ndim > 1:
             rates = rates if rates.ndim > 1 else rates.expand(len(parameters), -1)
             parameters = for_samples(parameters, rates.shape[-2])
-        return utility._value(Batch(rates, cells, parameters))
+        return utility._value(RateBatch(rates, cells, parameters))
 
-    def _value(self, batch: Batch) -> Tensor:
+    def _value(self, batch: RateBatch) -> Tensor:
         """The value of a utility that holds no tensors, [...]."""
         # Sorting and masking would otherwise hide a NaN.
         return self._evaluate(batch).masked_fill(batch.rates.isnan().any(-1), math.nan)
@@ -52,7 +52,7 @@ class Utility(Expression):
         """An increasing function of the utility that is simpler to maximise."""
         return self
 
-    def _goal_after(self, loss: Tensor, batch: Batch) -> Tensor:
+    def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
         """The value of `_goal` where the utility is `loss` below that of these rates."""
         return self._evaluate(batch) - loss
 
@@ -72,7 +72,7 @@ class Utility(Expression):
         """Whether the best rates are known to be the same in any unit, so that a solver may choose one."""
         return self._homogeneous
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         """The value, [...]."""
         raise NotImplementedError
 
@@ -158,12 +158,12 @@ class _Combination(Utility):
     def _goal(self) -> Utility:
         return self._parts[0]._goal if len(self.addends) == 1 else self
 
-    def _goal_after(self, loss: Tensor, batch: Batch) -> Tensor:
+    def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
         if len(self.addends) > 1:
             return super()._goal_after(loss, batch)
         return self._parts[0]._goal_after(loss / self.addends[0][0], batch)
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         values = [weight * utility._evaluate(batch) for weight, utility in self.addends]
         return torch.stack(values).sum(0) + self.offset
 
@@ -198,7 +198,7 @@ class _Constant(_Combination):
     def _lowest(self) -> float:
         return self.offset
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         return 0 * batch.rates.sum(-1) + self.offset
 
     def _objective(self, graph: Graph, rates: Sequence[int], cells: Sequence[int] | None) -> int:
@@ -207,7 +207,7 @@ class _Constant(_Combination):
     def _expression(self, rates: Any, cells: Sequence[int] | None, conic: Conic | None = None) -> Any:
         self._refuse()
 
-    def _goal_after(self, loss: Tensor, batch: Batch) -> Tensor:
+    def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
         self._refuse()
 
     def _refuse(self) -> NoReturn:
@@ -230,13 +230,13 @@ class _Multiple(Tensorial, Utility):
     def _goal(self) -> Utility:
         return self.of._goal
 
-    def _goal_after(self, loss: Tensor, batch: Batch) -> Tensor:
+    def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
         weight = self._slot.read(batch.parameters)[..., 0]
         # A weight of 0 leaves nothing to keep.
         loss = (loss / weight.where(weight > 0, 1)).where(weight > 0, self.of._evaluate(batch).abs())
         return self.of._goal_after(loss, batch)
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         return self._product(self._slot.read(batch.parameters)[..., 0], self.of._evaluate(batch))
 
     def _node(self, graph: Graph, symbols: Symbols) -> int:

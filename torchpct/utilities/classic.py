@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpct.errors import InputError
 from torchpct.utilities.base import Utility
 from torchpct.utilities.constants import check_number, show
-from torchpct.utilities.expression import Batch, Symbols
+from torchpct.utilities.expression import RateBatch, Symbols
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.terms import RATES, Argument, Log, Terms, as_terms, check_non_negative
 
@@ -69,7 +69,7 @@ class Sum(Reduction):
     def _plain_count(self, users: int) -> int | None:
         return users if self.of == RATES else None
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         return self.of._evaluate(batch).sum()
 
     def _node(self, graph: Graph, symbols: Symbols) -> int:
@@ -84,7 +84,7 @@ class Mean(Reduction):
 
     _name = "mean"
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         return self.of._evaluate(batch).mean()
 
     def _node(self, graph: Graph, symbols: Symbols) -> int:
@@ -104,7 +104,7 @@ class Minimum(Reduction):
     def _plain_count(self, users: int) -> int | None:
         return 1 if self.of == RATES else None
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         return self.of._evaluate(batch).filled(math.inf).min(-1).values
 
     def _node(self, graph: Graph, symbols: Symbols) -> int:
@@ -132,7 +132,7 @@ class ProportionalFair(_OfNonNegative):
     def _lowest(self) -> float:
         return lowest_sum(Log(self.of))
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         return Log(self.of)._evaluate(batch).sum()
 
     def _node(self, graph: Graph, symbols: Symbols) -> int:
@@ -172,7 +172,7 @@ class AlphaFair(Reduction):
             return self._special._lowest
         return 0.0 if self.alpha < 1 else -math.inf
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         if self._special:
             return self._special._evaluate(batch)
         exponent = 1 - self.alpha
@@ -208,7 +208,7 @@ class _PowerMean(_OfNonNegative):
     def _goal(self) -> Utility:
         return AlphaFair(self._alpha, self.of)
 
-    def _goal_after(self, loss: Tensor, batch: Batch) -> Tensor:
+    def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
         # The goal has the same value where every entry is the mean.
         entries, now = self.of._evaluate(batch), self._evaluate(batch)
         mean = (now - loss).maximum(1e-6 * now)[..., None].expand_as(entries.values)
@@ -221,7 +221,7 @@ class GeometricMean(_PowerMean):
     _name = "geomean"
     _alpha = 1
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         return self.of._evaluate(batch).map_positive(torch.log, -math.inf).mean().exp()
 
     def _convex(self, symbols: Symbols) -> Any:
@@ -237,7 +237,7 @@ class HarmonicMean(_PowerMean):
     _name = "harmonic_mean"
     _alpha = 2
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         reciprocals = self.of._evaluate(batch).map_positive(torch.reciprocal, math.inf)
         return reciprocals.mean().reciprocal()
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchpct._support import derivatives
 from torchpct.errors import InputError
 from torchpct.utilities.classic import Reduction
-from torchpct.utilities.expression import Batch, Symbols
+from torchpct.utilities.expression import RateBatch, Symbols
 from torchpct.utilities.terms import RATES, Argument
 
 # CVXPY evaluates an expression at the values stored in its variables, which the cache shares.
@@ -50,7 +50,7 @@ class Custom(Reduction):
     def _scale_free(self) -> bool:
         return False
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         values, present = self.of._evaluate(batch)
         present = torch.ones_like(values, dtype=torch.bool) if present is None else present
         return derivatives.first_order("A Custom utility", self._apply, values, present)

@@ -20,7 +20,7 @@ from torchpct.utilities.parameters import Conic, Gate, Slot, Store, Weights
 MAX_DEPTH = 16
 
 
-class Batch(NamedTuple):
+class RateBatch(NamedTuple):
     """Rates in PyTorch. `members` marks the users of the cell or group in hand, and None is everybody.
 
     `parameters`, [..., P], are what the utility's slots refer to.
@@ -187,7 +187,7 @@ class Tensorial(Expression):
 
     @property
     def _slot(self) -> Slot:
-        assert isinstance(self.weights, Slot), "back ends take the utility that units.pose returns"
+        assert isinstance(self.weights, Slot), "back ends take the utility that units.build_problem returns"
         return self.weights
 
     def _lifted(self, store: Store) -> Self:

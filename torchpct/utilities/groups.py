@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpct.errors import InputError
 from torchpct.utilities.base import Utility
 from torchpct.utilities.constants import check_numbers, show
-from torchpct.utilities.expression import Batch, Expression, Symbols
+from torchpct.utilities.expression import Expression, RateBatch, Symbols
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.terms import Entries, Terms, check_utility
 
@@ -35,7 +35,7 @@ class _Split(Terms):
             )
 
     @abstractmethod
-    def _partition(self, batch: Batch) -> Tensor:
+    def _partition(self, batch: RateBatch) -> Tensor:
         """Each user's part, counted from 0, in a shape that broadcasts to the rates."""
 
     @abstractmethod
@@ -54,7 +54,7 @@ class _Split(Terms):
     def _homogeneous(self) -> bool:
         return self.utility._homogeneous
 
-    def _evaluate(self, batch: Batch) -> Entries:
+    def _evaluate(self, batch: RateBatch) -> Entries:
         partition = self._partition(batch).expand(batch.rates.shape)
         parts = torch.arange(int(partition.max()) + 1 if partition.numel() else 1, device=partition.device)
         members = partition[..., None, :] == parts[:, None]
@@ -67,7 +67,7 @@ class _Split(Terms):
         rates = batch.rates[..., None, :].expand(members.shape)
         cells = None if batch.cells is None else torch.as_tensor(batch.cells)[..., None, :]
         parameters = None if batch.parameters is None else batch.parameters[..., None, :]
-        return Entries(self.utility._evaluate(Batch(rates, cells, parameters, members)), present)
+        return Entries(self.utility._evaluate(RateBatch(rates, cells, parameters, members)), present)
 
     def _labels(self, symbols: Symbols) -> Sequence[int]:
         part_of = self._part_of(symbols)
@@ -108,7 +108,7 @@ class PerCell(_Split):
     def _entry(self) -> str:
         return "cell"
 
-    def _partition(self, batch: Batch) -> Tensor:
+    def _partition(self, batch: RateBatch) -> Tensor:
         if batch.cells is None:
             raise InputError(f"{self} needs each user's cell: call utility(rates, cells)")
         cells = torch.as_tensor(batch.cells, device=batch.rates.device)
@@ -152,7 +152,7 @@ class PerGroup(_Split):
     def _entry(self) -> str:
         return "group"
 
-    def _partition(self, batch: Batch) -> Tensor:
+    def _partition(self, batch: RateBatch) -> Tensor:
         if len(self.groups) != batch.rates.shape[-1]:
             raise InputError(
                 f"per_group has {len(self.groups)} labels for {batch.rates.shape[-1]} users: "

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpct.errors import InputError
 from torchpct.utilities.base import Utility
-from torchpct.utilities.expression import Batch, Symbols
+from torchpct.utilities.expression import RateBatch, Symbols
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.parameters import Conic, Slot, Store, for_samples
 
@@ -34,7 +34,7 @@ class LeastPower(Utility):
     def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
         raise InputError("least_power is not a function of the rates: it is -solution.powers.sum(-1)")
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         return batch.rates.new_zeros(batch.rates.shape[:-1])
 
     def _node(self, graph: Graph, symbols: Symbols) -> int:
@@ -65,7 +65,7 @@ class Keeping(Utility):
         """The limits are on what users write."""
 
     @classmethod
-    def at(cls, of: Utility, kept: Utility, batch: Batch, slack: float) -> tuple["Keeping", Tensor]:
+    def at(cls, of: Utility, kept: Utility, batch: RateBatch, slack: float) -> tuple["Keeping", Tensor]:
         """Keep 1 − `slack` of what the posed utility `kept` has in `batch`. It comes with its parameters."""
         store = Store([] if batch.parameters is None else [batch.parameters])
         of = of._lifted(store) if of._holds_tensors else of
@@ -85,7 +85,7 @@ class Keeping(Utility):
     def _counts_power(self) -> bool:
         return self.of._counts_power
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         level = self.levels.read(batch.parameters)[..., 0]
         return self.of._evaluate(batch).where(self.kept._evaluate(batch) >= level, -math.inf)
 

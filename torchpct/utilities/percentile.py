@@ -12,7 +12,7 @@ from torchpct.errors import InputError
 from torchpct.utilities.base import as_rates
 from torchpct.utilities.classic import Reduction, lowest_sum
 from torchpct.utilities.constants import check_number, show
-from torchpct.utilities.expression import Batch, Symbols
+from torchpct.utilities.expression import RateBatch, Symbols
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.terms import RATES, Argument
 
@@ -56,7 +56,7 @@ class SLqP(Reduction):
     def _plain_count(self, users: int) -> int | None:
         return self.count_for(users) if self.of == RATES else None
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: RateBatch) -> Tensor:
         entries = self.of._evaluate(batch)
         values = entries.filled(math.inf)
         if entries.present is None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpct.errors import InputError
 from torchpct.utilities.base import Utility
 from torchpct.utilities.constants import Numbers, check_numbers, show
-from torchpct.utilities.expression import Batch, Expression, Symbols, Tensorial
+from torchpct.utilities.expression import Expression, RateBatch, Symbols, Tensorial
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.parameters import Gate, Slot, Weights
 
@@ -47,7 +47,7 @@ class Terms(Expression, ABC):
     """
 
     @abstractmethod
-    def _evaluate(self, batch: Batch) -> Entries:
+    def _evaluate(self, batch: RateBatch) -> Entries:
         """Every entry, and which of them are present."""
 
     @abstractmethod
@@ -109,7 +109,7 @@ class Rates(Terms):
     def _homogeneous(self) -> bool:
         return True
 
-    def _evaluate(self, batch: Batch) -> Entries:
+    def _evaluate(self, batch: RateBatch) -> Entries:
         return Entries(batch.rates, batch.members)
 
     def _labels(self, symbols: Symbols) -> Sequence[int]:
@@ -200,7 +200,7 @@ class Log(_Entrywise):
     def _lowest(self) -> float:
         return math.log(self.of._lowest) if self.of._lowest > 0 else -math.inf
 
-    def _evaluate(self, batch: Batch) -> Entries:
+    def _evaluate(self, batch: RateBatch) -> Entries:
         return self.of._evaluate(batch).map_positive(torch.log, -math.inf)
 
     def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:
@@ -265,7 +265,7 @@ class _Affine(_Linear):
     def _homogeneous(self) -> bool:
         return self.of._homogeneous and not self.offsets
 
-    def _evaluate(self, batch: Batch) -> Entries:
+    def _evaluate(self, batch: RateBatch) -> Entries:
         values, present = self.of._evaluate(batch)
         weights, offsets = (self._fitted(numbers, values) for numbers in (self.weights, self.offsets))
         # A weight of 0 drops its entry even where that is −∞.
@@ -321,7 +321,7 @@ class _Weighted(Tensorial, _Linear):
     gate: Gate | None = None
     offsets = 0.0
 
-    def _evaluate(self, batch: Batch) -> Entries:
+    def _evaluate(self, batch: RateBatch) -> Entries:
         (values, present), weights = self.of._evaluate(batch), self._slot.read(batch.parameters)
         if self._slot.size > 1:
             self.of._check_length(self._slot.size, values.shape[-1])
@@ -364,7 +364,7 @@ class _Stack(Terms):
     def _homogeneous(self) -> bool:
         return all(utility._homogeneous for utility in self.utilities)
 
-    def _evaluate(self, batch: Batch) -> Entries:
+    def _evaluate(self, batch: RateBatch) -> Entries:
         return Entries(torch.stack([utility._evaluate(batch) for utility in self.utilities], -1))
 
     def _labels(self, symbols: Symbols) -> Sequence[int]:

@@ -5,16 +5,15 @@ conjugate of the paper's u, so that a link's gain is |uᵀHd|² and its two ends
 filter of what it hears from the other. `compiled/filters.py` is the twin of this file.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpct._kernels.duality.constants import LEAST_ERROR, LOADING, SQUARINGS
-from torchpct._support import derivatives
 from torchpct.network import rates
-from torchpct.network.system import System, power
+from torchpct.network.algebra import abs2, unit_vectors
+from torchpct.network.system import System
 from torchpct.solvers import initialisers
 
 _NUDGE = 3e-4
@@ -22,7 +21,7 @@ _NUDGE = 3e-4
 
 def unit(vectors: Tensor) -> Tensor:
     """Scale the last axis to length 1. Zero stays zero."""
-    return vectors * (power(vectors).sum(-1, keepdim=True) + 1e-22).rsqrt()
+    return vectors * (abs2(vectors).sum(-1, keepdim=True) + 1e-22).rsqrt()
 
 
 class Request(NamedTuple):
@@ -68,7 +67,7 @@ class Response(NamedTuple):
 
     def radiated(self, powers: Tensor, serving: Tensor, antennas: int) -> Tensor:
         """The power of each of the B·M `antennas`, for the row of each link's transmitter."""
-        sent = power(self.directions).flatten(1, 2) * powers[..., None]
+        sent = abs2(self.directions).flatten(1, 2) * powers[..., None]
         places = serving.long()[..., None].expand_as(sent)
         summed = sent.new_zeros(len(sent), antennas // sent.shape[2], sent.shape[2])
         return summed.scatter_add(1, places, sent).flatten(1)
@@ -83,19 +82,10 @@ class Ends(NamedTuple):
 
 def ends(system: System) -> tuple[Ends, Ends]:
     """The transmitting and the receiving ends."""
-    sites = system.stations
-    if sites is None:
-        sites = _in_turn(system.serving.shape, system.device)
-    sending, receiving = system.serving, sites
+    sending, receiving = system.serving, system.channel.receiver_index
     if system.streams > 1:
         sending, receiving = (each.repeat_interleave(system.streams, dim=1) for each in (sending, receiving))
-    return Ends(sending, system.clusters), Ends(receiving, system.apertures)
-
-
-@lru_cache(maxsize=16)
-def _in_turn(shape: torch.Size, device: torch.device) -> Tensor:
-    with derivatives.untransformed(), torch.inference_mode(False):
-        return torch.arange(shape[1], device=device).expand(shape)
+    return Ends(sending, system.power.clusters), Ends(receiving, system.channel.apertures)
 
 
 def nudges(links: int, antennas: int) -> Tensor:
@@ -108,14 +98,14 @@ def first_receivers(system: System, caution: Tensor | float, dtype: torch.dtype 
 
     A station has too many antennas for that, and takes the MMSE receivers of the matched filter.
     """
-    if system.stations is not None:
+    if system.uplink:
         filters = rates.receivers(system, initialisers.matched_filter(system)).filters
-        return initialisers.unit(filters).conj().resolve_conj().to(dtype)
+        return unit_vectors(filters).conj().resolve_conj().to(dtype)
     own = system.direct.to(dtype)
     if own.shape[3] == 1:
         return torch.ones_like(own[..., 0])
     others = system.serving[..., None] != torch.arange(system.transmitters, device=system.device)
-    leaked = (system.channel.to(dtype) * others[:, None, ..., None, None]).transpose(3, 4).flatten(4)
+    leaked = (system.channel.matrices.to(dtype) * others[:, None, ..., None, None]).transpose(3, 4).flatten(4)
     leakage = _loaded(leaked.conj() @ leaked.mT * (caution / own.shape[4]), 1)
     signal, found = own.conj() @ own.mT, []
     for _ in range(system.streams):
@@ -124,7 +114,7 @@ def first_receivers(system: System, caution: Tensor | float, dtype: torch.dtype 
         for _ in range(SQUARINGS):
             matrix = unit(matrix.flatten(3)).view_as(matrix)
             matrix = (matrix[..., None] * matrix[..., None, :, :]).sum(4)
-        longest = power(matrix).sum(3, keepdim=True).argmax(4, keepdim=True)
+        longest = abs2(matrix).sum(3, keepdim=True).argmax(4, keepdim=True)
         found.append(unit(matrix.take_along_dim(longest, 4)[..., 0]))
         taken = (signal * found[-1][..., None, :]).sum(4)
         taken = taken * ((found[-1].conj() * taken).real.sum(3, keepdim=True).abs() + 1e-22).rsqrt()
@@ -136,8 +126,8 @@ class PowerLinks:
     """The gains of power control, with nothing to steer."""
 
     def __init__(self, system: System, dtype: torch.dtype) -> None:
-        self._direct = (system.signal / system.gap).to(dtype)
-        self._cross = system.cross.mT.to(dtype).contiguous()
+        self._direct = (system.gains.signal / system.rate.gap).to(dtype)
+        self._cross = system.gains.cross.mT.to(dtype).contiguous()
 
     def begin(self, caution: Tensor, nudge: bool) -> Tensor:
         return self._direct.flatten(1)
@@ -157,15 +147,15 @@ class BeamLinks:
     """The channels of beamforming, and the receivers [S, F, L, N] that the beams are steered for."""
 
     def __init__(self, system: System, dtype: torch.dtype) -> None:
-        self._system, channel = system, system.channel.to(dtype.to_complex())
+        self._system, channel = system, system.channel.matrices.to(dtype.to_complex())
         sending, receiving = self._ends = ends(system)
         self._steer = _Side(channel.permute(0, 1, 2, 4, 3, 5), sending, receiving.sites, system.streams)
         self._listen = _Side(channel.permute(0, 1, 3, 5, 2, 4), receiving, sending.sites, system.streams)
         self._own = system.direct.to(channel.dtype).repeat_interleave(system.streams, dim=2)
-        self._disturbs = system.interferes.T
+        self._disturbs = system.channel.interferes.T
         self._leak = None
-        if system.error is not None:
-            error = system.error.to(dtype).take_along_dim(receiving.sites[:, None, :, None], 2)
+        if system.channel.error is not None:
+            error = system.channel.error.to(dtype).take_along_dim(receiving.sites[:, None, :, None], 2)
             self._leak = error.take_along_dim(sending.sites[:, None, None], 3).mT  # [S, F, from, to]
 
     def begin(self, caution: Tensor, nudge: bool) -> Tensor:
@@ -179,7 +169,7 @@ class BeamLinks:
         """The same for given receivers."""
         self._receivers, self._moves = receivers, False
         self._move = self._pull = torch.zeros_like(receivers)
-        return power((receivers[..., None] * self._own).sum(3)).sum(3).flatten(1)
+        return abs2((receivers[..., None] * self._own).sum(3)).sum(3).flatten(1)
 
     def respond(self, request: Request) -> Response:
         """Move the receivers, steer the beams for them, and find the MMSE receivers of those beams."""
@@ -199,15 +189,15 @@ class BeamLinks:
             price = price + self._leak @ uplink
         directions = self._steer.filters(receivers, uplink[..., 0], price, backwards=True)[0]
         if metric is not None:
-            directions = directions * ((power(directions) * metric).sum(3, keepdim=True) + 1e-22).rsqrt()
+            directions = directions * ((abs2(directions) * metric).sum(3, keepdim=True) + 1e-22).rsqrt()
 
         noise, leak = torch.ones_like(powers), powers.new_zeros(())
         if self._leak is not None:
-            leak = self._leak * power(directions).sum(3, keepdim=True)
+            leak = self._leak * abs2(directions).sum(3, keepdim=True)
             noise = noise + leak.mT @ powers
         best, heard = self._listen.filters(directions, powers[..., 0], noise)
         gains = self._listen.gains(best, heard)
-        direct = gains.diagonal(dim1=2, dim2=3).flatten(1) / self._system.gap
+        direct = gains.diagonal(dim1=2, dim2=3).flatten(1) / self._system.rate.gap
 
         turn: tuple[Tensor, ...] = (torch.zeros_like(direct),) * 4
         if receivers.shape[3] > 1:
@@ -299,7 +289,7 @@ class _Side:
     def gains(self, filters: Tensor, heard: Tensor) -> Tensor:
         """The power gains through these filters, [S, F, from, to]."""
         filters = filters if self._places is None else filters.gather(3, self._places)
-        return power(self._near.unpack(self._near.pack(filters) @ heard.mT)).mT
+        return abs2(self._near.unpack(self._near.pack(filters) @ heard.mT)).mT
 
     def _solve(self, heard: Tensor, wanted: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
         """weights_l C⁻¹h_l, in the space of the antennas or of the links, whichever is smaller."""

@@ -12,9 +12,10 @@ from torchpct.learned.duality.posing import has_graph
 from torchpct.learned.duality.running import Part, Plan, joined, run
 from torchpct.learned.model import Layered, Problem, Trace
 from torchpct.network import rates
-from torchpct.network.system import System, power
+from torchpct.network.algebra import abs2
+from torchpct.network.features import Feature
+from torchpct.network.system import System
 from torchpct.solution import Status
-from torchpct.solvers.method import Feature
 from torchpct.solvers.run import paced
 from torchpct.utilities import Utility
 
@@ -78,7 +79,7 @@ class Duality(Layered):
 
     def check(self, system: System) -> None:
         super().check(system)
-        if self.power_control not in (None, system.gains is not None):
+        if self.power_control not in (None, system.power_control):
             made, given = ("power control", "beamforming")[:: 1 if self.power_control else -1]
             raise InputError(
                 f"This network is for {made}, and these channels are for {given}: use a network for {given}."
@@ -108,7 +109,7 @@ class Duality(Layered):
             raise InputError("Duality layers only know utilities of the rates. For least_power, use auto.")
         tolerance = problem.tolerance
         if tolerance is None:
-            usual = _TOLERANCE if system.gains is None else _POWER_TOLERANCE
+            usual = _TOLERANCE if not system.power_control else _POWER_TOLERANCE
             tolerance = usual if iterations is None else 0
         finishes = self.general is not None and not (self.truncate and self.training)
         plan = Plan(
@@ -121,7 +122,7 @@ class Duality(Layered):
             problem.settings.threads or torch.get_num_threads(),
         )
         part = run(plan, system, utility)
-        if finishes and problem.thorough and system.gains is not None:
+        if finishes and problem.thorough and system.power_control:
             part = _with_selection(plan, system, utility, part)
 
         times, status = (
@@ -148,8 +149,10 @@ def _with_selection(plan: Plan, system: System, utility: Utility, part: Part) ->
     if not len(rows):
         return part
     some = system[rows]
-    first = power(derivatives.constant("A start", greedy.start, some, utility)).flatten(1)
+    first = abs2(derivatives.constant("A start", greedy.start, some, utility)).flatten(1)
     second = run(plan, some, utility, first)
-    wins = rates.score(some, utility, second.beams) > rates.score(some, utility, part.beams[rows])
+    wins = rates.utility_of_beams(some, utility, second.beams) > rates.utility_of_beams(
+        some, utility, part.beams[rows]
+    )
     order = torch.arange(len(system), device=system.device)
     return joined([part, second], order.index_copy(0, rows[wins], len(system) + wins.nonzero()[:, 0]))

@@ -34,9 +34,9 @@ def pose(
 
     serving = by_link(system.serving)
     cells = neighbours = Partition(serving, system.transmitters)
-    if system.stations is not None:
-        neighbours = Partition(by_link(system.stations), system.coupling.shape[2])
-    if system.shared_budgets is not None:
+    if system.uplink:
+        neighbours = Partition(by_link(system.channel.receiver_index), system.channel.coupling.shape[2])
+    if system.power.shared_budgets is not None:
         cells = Partition(torch.zeros_like(serving[:1]), 1)
 
     demand: Demand
@@ -56,9 +56,9 @@ def pose(
         None if first is None else first.to(like),
         users,
         links // users,
-        1 if system.gains is not None else system.coupling.shape[4],
+        1 if system.power_control else system.channel.coupling.shape[4],
         antennas,
-        system.shared_budgets is None and (system.gains is not None or system.stations is not None),
+        system.power.shared_budgets is None and (system.power_control or system.uplink),
         not percentile_only,
     )
 
@@ -72,8 +72,14 @@ def has_graph(system: System, utility: Utility) -> bool:
 def _is_plain(system: System) -> bool:
     """Whether each user is one link of a downlink or of power control, under total budgets alone."""
     _, bands, _, streams, _ = system.beam_shape
-    extras = (system.stations, system.offset, system.ceiling, system.shared_budgets, system.clusters)
-    return bands * streams * system.budgets.shape[2] == 1 and all(extra is None for extra in extras)
+    extras = (
+        system.channel.receiver_index,
+        system.rate.offset,
+        system.rate.cap,
+        system.power.shared_budgets,
+        system.power.clusters,
+    )
+    return bands * streams * system.power.budgets.shape[2] == 1 and all(extra is None for extra in extras)
 
 
 def _constant(function: Any) -> Any:
@@ -99,10 +105,10 @@ def _ripple(links: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def _budgets(system: System, serving: Tensor, like: Tensor) -> Budgets | None:
-    if system.shared_budgets is not None:
-        weights = system.shared_budgets[:, None]
-    elif system.budgets.shape[2] > 1:
-        weights = system.budgets
+    if system.power.shared_budgets is not None:
+        weights = system.power.shared_budgets[:, None]
+    elif system.power.budgets.shape[2] > 1:
+        weights = system.power.budgets
     else:
         return None
     _, cells, count, antennas = weights.shape
@@ -118,8 +124,8 @@ def _budgets(system: System, serving: Tensor, like: Tensor) -> Budgets | None:
 
 def _gradient(system: System, utility: Utility, owners: Tensor, like: Tensor) -> Gradient:
     users = system.serving.shape[1]
-    offset = like.new_zeros(1, 1) if system.offset is None else system.offset.to(like)
-    ceiling = None if system.ceiling is None else like.new_full((1, 1), system.ceiling)
+    offset = like.new_zeros(1, 1) if system.rate.offset is None else system.rate.offset.to(like)
+    ceiling = None if system.rate.cap is None else like.new_full((1, 1), system.rate.cap)
     if (plans := _plans_for(system, utility, like.dtype)) is None:
         demand = Opaque(Partition(owners, users), (), offset, ceiling)
         demand.problem = system, utility
@@ -146,7 +152,9 @@ class Opaque(Gradient):
 
     def _value(self, achieved: Tensor) -> Tensor:
         system, utility = self.problem
-        return rates.value(system, utility, (achieved - self.offset).double())[:, None].to(achieved)
+        return rates.utility_of_rates(system, utility, (achieved - self.offset).double())[:, None].to(
+            achieved
+        )
 
     def _adapt(self, carried: Any, values: Tensor, give: Tensor) -> tuple[Any, Tensor]:
         steps, (weights,) = carried

@@ -71,13 +71,13 @@ def run(plan: Plan, system: System, utility: Utility, first: Tensor | None = Non
     controller: Any = plan.controller if isinstance(setting.demand, Percentile) else plan.general
     opaque = isinstance(setting.demand, Opaque)
     # Layers of format 1 can pick their best by a utility that they do not steer by.
-    steered = not opaque if general else utility._plain_count(setting.users) and system.offset is None
+    steered = not opaque if general else utility._plain_count(setting.users) and system.rate.offset is None
     weights = controller.weights
-    on_cpu, plain = system.coupling.is_cpu, not _tracked(system, plan.start, *weights)
+    on_cpu, plain = system.channel.coupling.is_cpu, not _tracked(system, plan.start, *weights)
     if steered and plain and on_cpu and plan.start.dtype == torch.float32:
         return _run_compiled(plan, system, setting, weights)
 
-    size = max(1, _BLOCK_ENTRIES // system.coupling[0].numel())
+    size = max(1, _BLOCK_ENTRIES // system.channel.coupling[0].numel())
     if on_cpu and len(system) > size:
         return in_groups(list(torch.arange(len(system)).split(size)))
     # SINRs span too many decades for half precision, which has no complex products either.
@@ -103,7 +103,7 @@ def joined(parts: list[Part], order: Tensor) -> Part:
 def _run_in_pytorch(
     plan: Plan, system: System, utility: Utility, setting: layer.Setting, controller: Controller
 ) -> Part:
-    links = (BeamLinks if system.gains is None else PowerLinks)(system, plan.start.dtype)
+    links = (BeamLinks if not system.power_control else PowerLinks)(system, plan.start.dtype)
     strengths = links.begin(0.3 * (2 * plan.start[0]).exp(), plan.general is not None)
     fixed, now = layer.begin(setting, strengths)
     memory: Tensor | None = None
@@ -141,7 +141,7 @@ def _run_in_pytorch(
     reached = torch.arange(len(steps), device=system.device)[:, None].minimum(layers), samples
     achieved, ranking = achieved[reached].double(), torch.stack(worth)[reached]
     if plan.general is None:
-        ranking = rates.value(system, utility, achieved.detach()).nan_to_num(-torch.inf)
+        ranking = rates.utility_of_rates(system, utility, achieved.detach()).nan_to_num(-torch.inf)
     best = ranking.argmax(0), samples
     beams = directions[best] * powers[best].sqrt().view(*directions.shape[1:4], 1)
     return Part(_finished(system, beams.to(torch.complex128).view(system.beam_shape)), achieved, layers)
@@ -199,4 +199,6 @@ def _finished(system: System, beams: Tensor) -> Tensor:
     """Beams exactly within the budgets. Samples with gains beyond single precision get the matched filter."""
     size = torch.view_as_real(beams.detach()).abs().flatten(1).sum(1)
     lost = (~size.isfinite() | (size < 1e-9)).nonzero()[:, 0]
-    return system.fit_budgets(beams.index_copy(0, lost, matched_filter(system[lost])) if len(lost) else beams)
+    return system.power.fit_budgets(
+        beams.index_copy(0, lost, matched_filter(system[lost])) if len(lost) else beams
+    )

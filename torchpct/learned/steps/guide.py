@@ -9,8 +9,9 @@ from torchpct.learned.steps.controller import StepController
 from torchpct.learned.steps.duals import Duals, by_transmitter, look_ahead
 from torchpct.learned.steps.reception import TINY, Reception, turned
 from torchpct.network import rates
-from torchpct.network.rates import Receivers
-from torchpct.network.system import System, power
+from torchpct.network.algebra import abs2
+from torchpct.network.channels import Receivers
+from torchpct.network.system import System
 from torchpct.solvers.step import State, accept
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings
@@ -40,9 +41,11 @@ class Guide:
         self.tried = [state.rates(system)]
         self.outputs: dict[str, Tensor] = {}
 
-        own = system.own_beam
-        self._senders = system.beam_serving[:, own]
-        self._same_sender = (self._senders[:, :, None] == system.beam_serving[:, None])[:, None].double()
+        own = system.channel.own_beam
+        self._senders = system.channel.beam_serving[:, own]
+        self._same_sender = (self._senders[:, :, None] == system.channel.beam_serving[:, None])[
+            :, None
+        ].double()
         self._members = (own[:, None] == own).sum(1).double()
         cells = system.cells[:, own // system.streams]
         same_cell = (cells[:, :, None] == cells[:, None])[:, None].double()
@@ -99,7 +102,7 @@ class Guide:
         sinr = state.sinr * ((now.sinr + _FAINT) / (state.sinr + _FAINT)) ** trust * signal.square() / floor
         beams = anchor + self._by_beam(trust) * (now.beams - anchor)
 
-        usable = (power(filters).sum(-1) + sinr).sum((1, 2)).isfinite() & beams.sum((1, 2, 3, 4)).isfinite()
+        usable = (abs2(filters).sum(-1) + sinr).sum((1, 2)).isfinite() & beams.sum((1, 2, 3, 4)).isfinite()
         usable &= (state.streak > 0) | (self._layer == 0)
         # The forecast is of a rise in the rates, which an objective that counts power does not seek.
         usable = (usable & (not self._utility._counts_power))[:, None, None]
@@ -126,24 +129,24 @@ class Guide:
         """The beams, with more power for links whose SINR has gained less than the others'."""
         lag = (reached if self._layer else 0) - (now.sinr + _FAINT).log()
         step = (0.5 + sizes["power_gain"]) * (lag - self._mean(lag)) + sizes["power_shift"]
-        return self._system.fit_budgets(now.beams * _factor(self._by_beam(step) / 2))
+        return self._system.power.fit_budgets(now.beams * _factor(self._by_beam(step) / 2))
 
     def _consult(
         self, stage: str, now: Reception, duals: Duals, reached: Tensor
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """The receivers' move since the last consultation, and the controller's outputs."""
-        system, last, own = self._system, self._last, self._system.own_beam
+        system, last, own = self._system, self._last, self._system.channel.own_beam
         move, powers = now.receivers - last.receivers, now.powers[..., own]
         price = duals.prices.mean(-1).gather(1, self._senders)[:, None]
         # In the dual uplink the costs are the powers, the prices the noise, and interference runs backwards.
         sent = now.unwanted[:, :, own]
         returned = sent * duals.costs[:, :, None] / powers[..., None]
-        up_floor, gain = price + returned.sum(3), power(now.wanted) / powers
+        up_floor, gain = price + returned.sum(3), abs2(now.wanted) / powers
         down, up = (
-            (each + _FAINT).log() for each in (now.sinr, duals.costs * gain / (system.gap * up_floor))
+            (each + _FAINT).log() for each in (now.sinr, duals.costs * gain / (system.rate.gap * up_floor))
         )
         implied = (duals.costs * now.floor * (1 + 1 / (now.sinr + _FAINT))).log()
-        load = system.loads(now.beams).amax(-1).gather(1, self._senders)[:, None]
+        load = system.power.loads(now.beams).amax(-1).gather(1, self._senders)[:, None]
         sharers = self._same_sender.sum(3)
         features = [
             *(down / 2, down - self._mean(down), down - up, down - reached),
@@ -158,7 +161,7 @@ class Guide:
             down - (last.sinr + _FAINT).log(),
             (now.floor / last.floor).log(),
             ((powers + 1e-9) / (last.powers[..., own] + 1e-9)).log(),
-            (power(move).sum(-1) + 1e-6).log() / 4 + 1,
+            (abs2(move).sum(-1) + 1e-6).log() / 4 + 1,
             (sharers / system.beam_shape[-1]).log(),
             down.new_full((), 1 / move.shape[-1]),
             2 * self._breadth,
@@ -188,7 +191,11 @@ class Guide:
     def _by_beam(self, values: Tensor) -> Tensor:
         """The mean of `values` [S, F, L] over each beam's links, as [S, F, G, D, 1]."""
         shape = self._system.beam_shape[:4]
-        total = values.new_zeros(shape).flatten(2).index_add(2, self._system.own_beam, values / self._members)
+        total = (
+            values.new_zeros(shape)
+            .flatten(2)
+            .index_add(2, self._system.channel.own_beam, values / self._members)
+        )
         return total.view(*shape, 1)
 
 
@@ -200,17 +207,17 @@ def _breadth(system: System, utility: Utility, state: State) -> Tensor:
     achieved = state.rates(system) + 1e-3
     probes = achieved, achieved.amin(1, keepdim=True), achieved.mean(1, keepdim=True)
     here, least, mean = (
-        rates.value(system, utility, each.expand_as(achieved), state.beams) for each in probes
+        rates.utility_of_rates(system, utility, each.expand_as(achieved), state.beams) for each in probes
     )
     return ((here - least) / (mean - least + 1e-9 * mean.abs() + TINY)).clamp(0, 2)[:, None, None]
 
 
 def _need(system: System, now: Reception) -> Tensor:
     """[S, 1, L], near 1 for a user whose rate is close to its floor, and 0 without one."""
-    if system.floors is None:
+    if system.rate.floors is None:
         return now.sinr.new_zeros(())
-    achieved = rates.combine(system, now.sinr.log1p())
-    return (system.floors / (achieved + 1e-9)).tanh()[:, None, system.own_beam // system.streams]
+    achieved = system.rate.message_rates(now.sinr.log1p())
+    return (system.rate.floors / (achieved + 1e-9)).tanh()[:, None, system.channel.own_beam // system.streams]
 
 
 def _factor(exponent: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpct.network import rates
-from torchpct.network.system import System, power
-from torchpct.updates.surrogates import project
+from torchpct.network.algebra import abs2
+from torchpct.network.system import System
 
 # Keeps quotients and logarithms finite for a link with no channel or no power. Noise and budgets are 1.
 TINY = 1e-24
@@ -15,7 +15,7 @@ TINY = 1e-24
 
 def direction(vectors: Tensor) -> Tensor:
     """Scale the last axis to length 1, smoothly. Zero stays zero."""
-    return vectors * (power(vectors).sum(-1, keepdim=True) + TINY**2).rsqrt()
+    return vectors * (abs2(vectors).sum(-1, keepdim=True) + TINY**2).rsqrt()
 
 
 class Reception(NamedTuple):
@@ -46,7 +46,7 @@ class Reception(NamedTuple):
     def of(cls, system: System, beams: Tensor, filters: Tensor) -> "Reception":
         """Through `filters` of any length."""
         receivers = direction(filters)
-        directions, _, leak = project(system, receivers)
+        directions, _, leak = system.channel.effective(receivers)
         return cls._through(system, beams, receivers, directions, leak)
 
     def with_beams(self, system: System, beams: Tensor) -> "Reception":
@@ -57,14 +57,13 @@ class Reception(NamedTuple):
     def _through(
         cls, system: System, beams: Tensor, receivers: Tensor, directions: Tensor, leak: Tensor | None
     ) -> "Reception":
-        heard = rates.arrivals(directions.conj()[..., None, :], beams.flatten(2, 3), system.beam_serving)
-        heard = heard[..., 0]
-        wanted = heard.gather(2, system.own_beam.expand(*heard.shape[:2], 1, -1))[:, :, 0]
-        unwanted = power(heard) * system.interferes.T
+        heard = system.channel.amplitudes(directions, beams)
+        wanted = heard.gather(2, system.channel.own_beam.expand(*heard.shape[:2], 1, -1))[:, :, 0]
+        unwanted = abs2(heard) * system.channel.interferes.T
         floor = 1 + unwanted.sum(2)
         if leak is not None:
-            floor = floor + (leak * system.antenna_powers(beams).sum(-1)[:, :, None]).sum(-1)
-        sinr = power(wanted) / (system.gap * floor)
+            floor = floor + system.channel.leaked_power(leak, beams)
+        sinr = abs2(wanted) / (system.rate.gap * floor)
         return cls(beams, receivers, directions, leak, heard, unwanted, wanted, floor, sinr)
 
     @property
@@ -75,7 +74,7 @@ class Reception(NamedTuple):
     @property
     def powers(self) -> Tensor:
         """[S, F, J], of each beam."""
-        return power(self.beams).sum(-1).flatten(2) + TINY
+        return abs2(self.beams).sum(-1).flatten(2) + TINY
 
 
 def turned(
@@ -91,15 +90,17 @@ def turned(
     With one receive antenna there is nothing to turn, and the uplink's stations have antennas to spare.
     Both get the MMSE receivers.
     """
-    if system.stations is not None or now.receivers.shape[-1] == 1:
+    if system.uplink or now.receivers.shape[-1] == 1:
         return rates.receivers(system, beams).filters
-    heard = rates.arrivals(system.channel, beams.flatten(2, 3), system.beam_serving).permute(0, 1, 3, 4, 2)
+    heard = system.channel.received(beams)
     heard = heard.repeat_interleave(system.streams, dim=2) if system.streams > 1 else heard
-    wanted = heard.gather(4, system.own_beam[:, None, None].expand(*heard.shape[:4], 1))
+    wanted = heard.gather(4, system.channel.own_beam[:, None, None].expand(*heard.shape[:4], 1))
     filters, extra = now.filters[..., None], (damping * now.floor)[..., None, None]
     noise = (now.floor - now.unwanted.sum(2)).clamp(min=0.5)[..., None, None]
     identity = torch.eye(heard.shape[3], dtype=noise.dtype, device=system.device)
-    covariance = (heard * (weights * system.interferes)[..., None, :]) @ heard.mH + (noise + extra) * identity
-    dropped = ((1 - weights) * system.interferes) * (filters.conj() * heard).sum(3).conj()
+    covariance = (heard * (weights * system.channel.interferes)[..., None, :]) @ heard.mH + (
+        noise + extra
+    ) * identity
+    dropped = ((1 - weights) * system.channel.interferes) * (filters.conj() * heard).sum(3).conj()
     ignored = (heard * dropped[..., None, :]).sum(-1, keepdim=True) - extra * filters
     return torch.linalg.solve_ex(covariance, wanted - fidelity[..., None, None] * ignored).result[..., 0]

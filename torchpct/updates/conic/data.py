@@ -10,13 +10,13 @@ import math
 import torch
 from torch import Tensor
 
-from torchpct.network.rates import combine
-from torchpct.network.system import System, root
+from torchpct.network.algebra import safe_sqrt
+from torchpct.network.system import System
 from torchpct.updates.conic.constraints import balanced
 from torchpct.updates.interface import FLOOR_MARGIN
 from torchpct.updates.surrogates import Fractional, Quadratic, Surrogate
 from torchpct.utilities import Utility
-from torchpct.utilities.expression import Batch
+from torchpct.utilities.expression import RateBatch
 
 Values = dict[str, Tensor]
 
@@ -29,22 +29,24 @@ def parameters(system: System, utility: Utility, surrogate: Surrogate) -> Values
         values, terms = _quadratic(system, surrogate, unit[..., None])
     else:
         values, terms = _fractional(system, surrogate, unit[..., None])
-        if system.shared_budgets is not None:
-            values["shared"] = system.shared_budgets.repeat(1, 1, sinr.shape[1]) * values["powers"][:, None]
+        if system.power.shared_budgets is not None:
+            values["shared"] = (
+                system.power.shared_budgets.repeat(1, 1, sinr.shape[1]) * values["powers"][:, None]
+            )
     terms["base"] = sinr.log1p()
     values |= {name: term.flatten(1) / (math.log(2) * unit) for name, term in terms.items()}
-    if system.ceiling is not None:
-        values["ceiling"] = system.ceiling / unit
-    if system.prices is not None:
+    if system.rate.cap is not None:
+        values["ceiling"] = system.rate.cap / unit
+    if system.power.prices is not None:
         values["prices"] = _prices(system, surrogate)
-    if system.constraints is not None:
+    if system.power.cones is not None:
         values["entries"] = _entries(system, surrogate)
-    if system.offset is not None:
-        values["offset"] = system.offset / unit
+    if system.rate.offset is not None:
+        values["offset"] = system.rate.offset / unit
     if system.parameters is not None:
         values["parameters"] = system.parameters
-    if system.floors is not None:
-        values["floors"] = system.floors[system.floors > 0] * (1 + FLOOR_MARGIN) / unit
+    if system.rate.floors is not None:
+        values["floors"] = system.rate.floors[system.rate.floors > 0] * (1 + FLOOR_MARGIN) / unit
     return values
 
 
@@ -57,21 +59,21 @@ def to_beams(system: System, surrogate: Surrogate, solution: Tensor) -> Tensor:
     else:
         # A power at its bound of 0 stays there, and the root would magnify the error in its derivative.
         powers = solution.where(solution > 1e-7, solution.detach())
-        beams = root(powers * _power_scale(system, surrogate).flatten(1)) + 0j
-    return system.fit_budgets(beams.reshape(system.beam_shape))
+        beams = safe_sqrt(powers * _power_scale(system, surrogate).flatten(1)) + 0j
+    return system.power.fit_budgets(beams.reshape(system.beam_shape))
 
 
 def _rate_unit(system: System, utility: Utility, sinr: Tensor) -> Tensor:
     """[S], the size of the rates that decide the utility, or 1 if its optimum depends on the unit."""
-    rates = combine(system, sinr.log1p())
+    rates = system.rate.message_rates(sinr.log1p())
     if not utility._scale_free:
         return torch.ones_like(rates[:, 0])
-    rates = rates if system.offset is None else rates + system.offset.detach()
+    rates = rates if system.rate.offset is None else rates + system.rate.offset.detach()
     largest = rates.amax(-1)
     if utility._homogeneous:
         fixed = None if system.parameters is None else system.parameters.detach()
         now, of_ones = (
-            utility._value(Batch(x, system.cells, fixed)) for x in (rates, torch.ones_like(rates))
+            utility._value(RateBatch(x, system.cells, fixed)) for x in (rates, torch.ones_like(rates))
         )
         typical = now / of_ones
     else:
@@ -81,39 +83,39 @@ def _rate_unit(system: System, utility: Utility, sinr: Tensor) -> Tensor:
 
 def _held_down(system: System) -> bool:
     """Whether the beams may be far below any budget."""
-    return system.prices is not None or system.constraints is not None
+    return system.power.prices is not None or system.power.cones is not None
 
 
 def _beam_scale(system: System, surrogate: Quadratic) -> Tensor:
     """[S], the unit of the beams: 1, or under a price their size now. Constraints may leave them either."""
     if not _held_down(system):
-        return system.budgets.new_ones(len(system))
-    now = system.loads(surrogate.anchor).detach()[:, :, 0].amax(1).clamp(1e-30, 1).sqrt()
-    return now.sqrt() if system.prices is None else now
+        return system.power.budgets.new_ones(len(system))
+    now = system.power.loads(surrogate.anchor).detach()[:, :, 0].amax(1).clamp(1e-30, 1).sqrt()
+    return now.sqrt() if system.power.prices is None else now
 
 
 def _prices(system: System, surrogate: Surrogate) -> Tensor:
     """The price of each beam's squared length or of each power, as a share of the cost now."""
-    assert system.prices is not None
+    assert system.power.prices is not None
     if isinstance(surrogate, Quadratic):
-        now = system.cost(surrogate.anchor) / _beam_scale(system, surrogate) ** 2
-        prices = system.prices.gather(1, system.beam_serving).repeat(1, system.beam_shape[1])
+        now = system.power.cost(surrogate.anchor) / _beam_scale(system, surrogate) ** 2
+        prices = system.power.prices.gather(1, system.channel.beam_serving).repeat(1, system.beam_shape[1])
     else:
-        now = (system.prices * surrogate.powers.sum(1)).sum(1)
-        prices = (system.prices[:, None] * _power_scale(system, surrogate)).flatten(1)
+        now = (system.power.prices * surrogate.powers.sum(1)).sum(1)
+        prices = (system.power.prices[:, None] * _power_scale(system, surrogate)).flatten(1)
     return prices / now.detach().where(now > 0, 1)[:, None]
 
 
 def _entries(system: System, surrogate: Surrogate) -> Tensor:
     """Those of the constraints, for the program's unit of the beams or the amplitudes."""
-    assert system.constraints is not None
-    assert system.constraint_entries is not None
+    assert system.power.cones is not None
+    assert system.power.cone_entries is not None
     if isinstance(surrogate, Quadratic):
         units = _beam_scale(system, surrogate).view(-1, 1, 1, 1, 1).expand(system.beam_shape)
     else:
         assert surrogate.logarithmic, "LFT's variables are powers, in which the constraints are not convex"
         units = _power_scale(system, surrogate).sqrt()
-    return balanced(system.constraints, system.constraint_entries, units)
+    return balanced(system.power.cones, system.power.cone_entries, units)
 
 
 def _link_scale(sinr: Tensor, slope: Tensor, unit: Tensor) -> Tensor:
@@ -129,7 +131,7 @@ def _logarithm(step: Tensor) -> tuple[Values, Values]:
 def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Values, Values]:
     sinr, signal, length = surrogate.sinr, surrogate.signal, _beam_scale(system, surrogate)
     directions = surrogate.directions * length[:, None, None, None, None]
-    serving = system.beam_serving[:, system.own_beam]
+    serving = system.channel.beam_serving[:, system.channel.own_beam]
     own = directions.take_along_dim(serving[:, None, :, None, None], 3)[:, :, :, 0]
     slope = signal * torch.linalg.vector_norm(own.detach(), dim=-1)
     scale = _link_scale(sinr, slope, unit)
@@ -139,7 +141,7 @@ def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Valu
         values, terms = _logarithm(scale / (1 + sinr))
     else:
         # 2α Re x − |x|² = 2(α − x₀) Re x + x₀² − |x − x₀|², around the own signal x₀ as it is now.
-        scale, centre = scale / (1 + sinr), sinr * (system.gap / (1 + sinr)).sqrt()
+        scale, centre = scale / (1 + sinr), sinr * (system.rate.gap / (1 + sinr)).sqrt()
         constant, signal = surrogate.constant + centre**2 - sinr.log1p(), signal - centre
         values["centre"], terms = (centre / scale.sqrt()).flatten(1), {"rise": scale}
     values["constant"] = (constant / scale).flatten(1)
@@ -156,8 +158,8 @@ def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Valu
             values[f"leak {band}"] = (
                 surrogate.leak[:, band] * (length[:, None] ** 2 / scale[:, band])[..., None]
             )
-    if system.budgets.shape[2] > 1 or _held_down(system):
-        budgets = system.budgets * length[:, None, None, None] ** 2
+    if system.power.budgets.shape[2] > 1 or _held_down(system):
+        budgets = system.power.budgets * length[:, None, None, None] ** 2
         values |= {f"budgets {tx}": rows for tx, rows in enumerate(budgets.unbind(1))}
     return values, terms
 

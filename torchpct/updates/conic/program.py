@@ -44,7 +44,7 @@ class Structure(NamedTuple):
     ) -> "Structure":
         serving, counted = None, b""
         if isinstance(surrogate, Quadratic):
-            serving = tuple(system.beam_serving[sample].tolist())
+            serving = tuple(system.channel.beam_serving[sample].tolist())
             counted = surrogate.counted(system).cpu().numpy().tobytes()
         return cls(
             utility,
@@ -52,13 +52,13 @@ class Structure(NamedTuple):
             surrogate.logarithmic,
             system.beam_shape[1],
             serving,
-            tuple(system.own_beam.tolist()),
+            tuple(system.channel.own_beam.tolist()),
             counted,
-            tuple(system.messages.tolist()),
-            () if system.floors is None else tuple(system.floors.nonzero()[:, 0].tolist()),
-            b"" if system.clusters is None else system.clusters[sample].cpu().numpy().tobytes(),
-            system.constraints,
-            system.gains is not None,
+            tuple(system.channel.messages.tolist()),
+            () if system.rate.floors is None else tuple(system.rate.floors.nonzero()[:, 0].tolist()),
+            b"" if system.power.clusters is None else system.power.clusters[sample].cpu().numpy().tobytes(),
+            system.power.cones,
+            system.power_control,
             tuple((name, tuple(value.shape[1:])) for name, value in values.items()),
         )
 

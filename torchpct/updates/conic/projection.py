@@ -46,13 +46,13 @@ def _length(beams: Tensor) -> float:
 
 
 def _solve(system: System, given: Tensor, unit: float) -> Tensor | None:
-    assert system.constraints is not None
-    assert system.constraint_entries is not None
+    assert system.power.cones is not None
+    assert system.power.cone_entries is not None
     loads = _loads(system)[0] * unit**2
-    clusters = b"" if system.clusters is None else system.clusters.cpu().numpy().tobytes()
+    clusters = b"" if system.power.clusters is None else system.power.clusters.cpu().numpy().tobytes()
     with clock.paused():
-        program = _build(system.constraints, given.shape, len(loads), clusters, system.gains is not None)
-    entries = balanced(system.constraints, system.constraint_entries, loads.new_full(system.beam_shape, unit))
+        program = _build(system.power.cones, given.shape, len(loads), clusters, system.power_control)
+    entries = balanced(system.power.cones, system.power.cone_entries, loads.new_full(system.beam_shape, unit))
     values = (torch.cat([given.real, given.imag], -1).flatten(0, 2) / unit, loads, entries[0])
     if (answer := solve(program, [value.cpu() for value in values], _ACCURACY)) is None:
         return None
@@ -61,10 +61,10 @@ def _solve(system: System, given: Tensor, unit: float) -> Tensor | None:
 
 def _loads(system: System) -> Tensor:
     """[S, budget, G·M], the share of each budget that a unit of each message's power on an antenna takes."""
-    if system.shared_budgets is not None:
-        return system.shared_budgets
+    if system.power.shared_budgets is not None:
+        return system.power.shared_budgets
     sends = torch.nn.functional.one_hot(system.serving, system.transmitters).mT
-    return (sends[:, :, None, :, None] * system.budgets[:, :, :, None]).flatten(3).flatten(1, 2)
+    return (sends[:, :, None, :, None] * system.power.budgets[:, :, :, None]).flatten(3).flatten(1, 2)
 
 
 @lru_cache(maxsize=32)

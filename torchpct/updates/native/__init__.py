@@ -16,7 +16,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpct.network.system import System, root
+from torchpct.network.algebra import safe_sqrt
+from torchpct.network.system import System
 from torchpct.updates.interface import Settings, Update
 from torchpct.updates.native.batch import Batch
 from torchpct.updates.native.program import parameters
@@ -47,7 +48,7 @@ def _amplitudes(surrogate: Fractional, powers: Tensor) -> Tensor:
     if powers.requires_grad:
         rates = (surrogate.signal * powers).detach().log1p()
         powers = powers.where(rates > 1e-8 * rates.sum((1, 2), keepdim=True), powers.detach())
-    return root(powers)
+    return safe_sqrt(powers)
 
 
 def _parameters(surrogate: Surrogate) -> dict[str, Tensor]:
@@ -60,20 +61,24 @@ def _parameters(surrogate: Surrogate) -> dict[str, Tensor]:
 
 def _budgets(system: System) -> dict[str, Tensor]:
     """The weights of the budgets, if they need a gradient."""
-    name = "budgets" if system.shared_budgets is None else "shared_budgets"
-    return {name: getattr(system, name)} if getattr(system, name).requires_grad else {}
+    name = "budgets" if system.power.shared_budgets is None else "shared_budgets"
+    return {name: getattr(system.power, name)} if getattr(system.power, name).requires_grad else {}
 
 
 def _prices(system: System) -> dict[str, Tensor]:
-    return {"prices": system.prices} if system.prices is not None and system.prices.requires_grad else {}
+    return (
+        {"prices": system.power.prices}
+        if system.power.prices is not None and system.power.prices.requires_grad
+        else {}
+    )
 
 
 def _cost(system: System, surrogate: Surrogate, point: Tensor) -> Tensor:
     """The price of the whole batch's power."""
     if isinstance(surrogate, Quadratic):
-        return system.cost(point.view(system.beam_shape)).sum()
-    assert system.prices is not None
-    return (system.prices * (point ** (2 if surrogate.logarithmic else 1)).sum(1)).sum()
+        return system.power.cost(point.view(system.beam_shape)).sum()
+    assert system.power.prices is not None
+    return (system.power.prices * (point ** (2 if surrogate.logarithmic else 1)).sum(1)).sum()
 
 
 def _leaves(tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -85,12 +90,14 @@ def _rows(system: System, surrogate: Surrogate, point: Tensor) -> Tensor:
     if isinstance(surrogate, Quadratic):
         beams = point.view(system.beam_shape)
         values = surrogate.values(system, beams).flatten(1)
-        return torch.cat([values, 1 - system.loads(beams).flatten(1)], 1) if _budgets(system) else values
+        return (
+            torch.cat([values, 1 - system.power.loads(beams).flatten(1)], 1) if _budgets(system) else values
+        )
     powers = point ** (2 if surrogate.logarithmic else 1)
     values = surrogate.values_at(powers).flatten(1)
-    if system.shared_budgets is None or not _budgets(system):
+    if system.power.shared_budgets is None or not _budgets(system):
         return values
-    return torch.cat([values, 1 - (system.shared_budgets * powers.sum(1, keepdim=True)).sum(-1)], 1)
+    return torch.cat([values, 1 - (system.power.shared_budgets * powers.sum(1, keepdim=True)).sum(-1)], 1)
 
 
 class _Solve(torch.autograd.Function):
@@ -113,7 +120,7 @@ class _Solve(torch.autograd.Function):
         point = torch.tensor(batch.point, device=system.device, requires_grad=True)
         with torch.enable_grad():
             own, budgets = (_leaves(part) for part in (_parameters(batch.surrogate), _budgets(system)))
-            values = _rows(replace(system, **budgets), replace(batch.surrogate, **own), point)
+            values = _rows(system.with_power(**budgets), replace(batch.surrogate, **own), point)
             adjoints = batch.adjoints(gradient, values.shape[1], in_multipliers)
             arrays = (batch.first_multipliers(values.shape[1]), *adjoints)
             multipliers, moved, rows, given = (torch.from_numpy(part).to(system.device) for part in arrays)
@@ -122,7 +129,7 @@ class _Solve(torch.autograd.Function):
             if leaves:
                 gradients += torch.autograd.grad((values, slope), leaves, (rows, moved))
             if prices := _leaves(_prices(system)):
-                cost = _cost(replace(system, **prices), batch.surrogate, point)
+                cost = _cost(system.with_power(**prices), batch.surrogate, point)
                 (slope,) = torch.autograd.grad(-cost, point, create_graph=True)
                 gradients += torch.autograd.grad(slope, prices["prices"], moved)
         for values in gradients if not solved.all() else ():

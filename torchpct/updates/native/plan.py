@@ -31,12 +31,16 @@ class Plan:
         _, bands, self._users, streams, _ = system.beam_shape
         self.programs, self.parameters = _programs(system, utility, surrogate), array(parameters(system))
         self.offset = np.zeros((len(system), surrogate.sinr[0].numel()))
-        if system.offset is not None:
-            per_link = system.offset[:, system.own_beam // streams].repeat(1, bands)
+        if system.rate.offset is not None:
+            per_link = system.rate.offset[:, system.channel.own_beam // streams].repeat(1, bands)
             self.offset = array(per_link / (bands * streams))
         self.spare: dict[int, tuple[Any, Work]] = {}
         self._bands, self._sources = bands, _sources(system, surrogate)
-        prices = np.zeros(system.budgets.shape[:2]) if system.prices is None else array(system.prices)
+        prices = (
+            np.zeros(system.power.budgets.shape[:2])
+            if system.power.prices is None
+            else array(system.power.prices)
+        )
         self._own: dict[str, Any] = {"prices": prices}
         self._own |= (
             _for_beams(system, surrogate) if isinstance(surrogate, Quadratic) else _for_powers(system)
@@ -70,16 +74,18 @@ class Plan:
 
 
 def _for_powers(system: System) -> dict[str, Any]:
-    shared = np.zeros((0, 0, 0)) if system.shared_budgets is None else array(system.shared_budgets)
+    shared = (
+        np.zeros((0, 0, 0)) if system.power.shared_budgets is None else array(system.power.shared_budgets)
+    )
     return {"cells": array(system.cells), "shared": shared}
 
 
 def _for_beams(system: System, surrogate: Quadratic) -> dict[str, Any]:
-    clusters, budgets = np.zeros((0, 0, 0), bool), array(system.budgets)
-    if system.clusters is not None and not system.clusters.all():
-        clusters = array(system.clusters).repeat(system.streams, 1)
+    clusters, budgets = np.zeros((0, 0, 0), bool), array(system.power.budgets)
+    if system.power.clusters is not None and not system.power.clusters.all():
+        clusters = array(system.power.clusters).repeat(system.streams, 1)
     structure = beams.Structure.build(
-        array(system.own_beam),
+        array(system.channel.own_beam),
         array(surrogate.counted(system)),
         budgets.max((0, 1)) > 0,
         system.transmitters,
@@ -87,7 +93,7 @@ def _for_beams(system: System, surrogate: Quadratic) -> dict[str, Any]:
         int(clusters.sum(2).max()) if clusters.size else None,
         surrogate.leak is not None,
     )
-    serving = array(system.beam_serving)
+    serving = array(system.channel.beam_serving)
     return {"structure": structure, "clusters": clusters, "budgets": budgets, "serving": serving}
 
 
@@ -98,7 +104,8 @@ def array(values: Tensor) -> np.ndarray:
 
 def _sources(system: System, surrogate: Surrogate) -> int:
     """The number of cells, if it pays for power control to work with their total powers, and otherwise 0."""
-    if system.self_interference is not None:  # coefficients differ between the users of a cell
+    # Coefficients differ between the users of a cell.
+    if system.power_control and system.gains.self_interference is not None:
         return 0
     cells = int(system.cells.max()) + 1
     return 0 if isinstance(surrogate, Quadratic) or 3 * cells > system.cells.shape[1] else cells
@@ -109,18 +116,18 @@ def _programs(system: System, utility: Utility, surrogate: Surrogate) -> list[tu
     shape = Shape(
         bands=system.beam_shape[1],
         streams=system.streams,
-        messages=tuple(system.messages.tolist()),
-        budgets=system.budgets.shape[1:3].numel() if isinstance(surrogate, Quadratic) else 0,
+        messages=tuple(system.channel.messages.tolist()),
+        budgets=system.power.budgets.shape[1:3].numel() if isinstance(surrogate, Quadratic) else 0,
         sources=_sources(system, surrogate),
         logarithmic=surrogate.logarithmic,
         cells=None,
         parameters=0 if system.parameters is None else system.parameters.shape[1],
-        floored=() if system.floors is None else tuple(system.floors.nonzero()[:, 0].tolist()),
+        floored=() if system.rate.floors is None else tuple(system.rate.floors.nonzero()[:, 0].tolist()),
     )
-    if system.ceiling is not None:
-        shape = replace(shape, ceiling=system.ceiling)
-    if system.shared_budgets is not None:
-        members = array(system.shared_budgets.amax(0))
+    if system.rate.cap is not None:
+        shape = replace(shape, ceiling=system.rate.cap)
+    if system.power.shared_budgets is not None:
+        members = array(system.power.shared_budgets.amax(0))
         shape = replace(shape, shared=tuple(tuple(np.flatnonzero(row).tolist()) for row in members))
     shapes = [(shape, np.arange(len(system)))]
     if utility._uses_cells:

@@ -122,17 +122,23 @@ def compile_program(utility: Utility, shape: Shape) -> Program:
 
 def parameters(system: System) -> Tensor:
     """[S, n]: the system's parameters, the floors, the weights of shared budgets and the ceilings."""
-    parts = [system.budgets.new_zeros(len(system), 0) if system.parameters is None else system.parameters]
+    parts = [
+        system.power.budgets.new_zeros(len(system), 0) if system.parameters is None else system.parameters
+    ]
     # The graph's rates include the offset, and floors and ceilings are on the rates without it.
-    offset = system.budgets.new_zeros(system.serving.shape) if system.offset is None else system.offset
-    if system.floors is not None:
-        pairs = torch.stack([system.floors * factor + offset for factor in (1, 1 + FLOOR_MARGIN)], 2)
-        parts.append(pairs[:, system.floors > 0].flatten(1))
-    if system.shared_budgets is not None:
+    offset = (
+        system.power.budgets.new_zeros(system.serving.shape)
+        if system.rate.offset is None
+        else system.rate.offset
+    )
+    if system.rate.floors is not None:
+        pairs = torch.stack([system.rate.floors * factor + offset for factor in (1, 1 + FLOOR_MARGIN)], 2)
+        parts.append(pairs[:, system.rate.floors > 0].flatten(1))
+    if system.power.shared_budgets is not None:
         # Their gradient comes with that of the other budgets, from the rows' multipliers.
-        parts.append(system.shared_budgets.detach()[:, system.shared_budgets.any(0)])
-    if system.ceiling is not None:
-        parts.append(system.ceiling + offset / (system.beam_shape[1] * system.streams))
+        parts.append(system.power.shared_budgets.detach()[:, system.power.shared_budgets.any(0)])
+    if system.rate.cap is not None:
+        parts.append(system.rate.cap + offset / (system.beam_shape[1] * system.streams))
     return torch.cat(parts, 1)
 
 

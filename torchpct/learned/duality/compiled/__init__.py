@@ -55,10 +55,12 @@ def run(
     arrays, sending, receiving = _arrays(system, caution)
     sense, recall, sense_bias, mix, mix_bias, act, act_bias = map(_numpy, weights)
     numbers = np.concatenate([sense.T, recall.T, sense_bias, mix.T, mix_bias, act.T, act_bias], None)
-    finds = system.gains is None and not arrays[6].size
-    plain = finds and setting.budgets is None and system.error is None and system.ceiling is None
+    finds = not system.power_control and not arrays[6].size
+    plain = finds and setting.budgets is None and system.channel.error is None and system.rate.cap is None
     shape = Shape(outline, bands, users * streams, sending, receiving, len(sense), finds)
-    batch = Batch._make((joined, *arrays, streams, float(system.gap), caution, patience, float(tolerance)))
+    batch = Batch._make(
+        (joined, *arrays, streams, float(system.rate.gap), caution, patience, float(tolerance))
+    )
     answers = Answers(
         np.empty((samples, bands * users * streams, antennas), np.complex128),
         np.empty((depth + 1, samples, users)),
@@ -69,7 +71,7 @@ def run(
     bench = _bench(shape, numbers)
     kernel = driver.run.prepare(Bench, lambda: (bench, batch, answers, 0, 0))
     pieces = 1 if threads == 1 else _PIECES * threads
-    size = max(1, min(_CALL_ENTRIES * samples // system.coupling.numel(), -(-samples // pieces)))
+    size = max(1, min(_CALL_ENTRIES * samples // system.channel.coupling.numel(), -(-samples // pieces)))
     firsts = range(0, samples, size)
 
     def take(first: int) -> None:
@@ -122,18 +124,18 @@ def _arrays(system: System, caution: float) -> tuple[Any, Nodes, Nodes]:
         return np.ascontiguousarray(_numpy(values), dtype)
 
     channel = first = signal = cross = None
-    if system.gains is not None:
+    if system.power_control:
         sending = receiving = links.Ends(system.serving, None)
-        signal, cross = system.signal / system.gap, system.cross
+        signal, cross = system.gains.signal / system.rate.gap, system.gains.cross
     else:
-        channel, (sending, receiving) = system.coupling, links.ends(system)
-        if system.streams > 1 or system.stations is not None or system.clusters is not None:
+        channel, (sending, receiving) = system.channel.coupling, links.ends(system)
+        if system.streams > 1 or system.uplink or system.power.clusters is not None:
             first = links.first_receivers(system, caution).flatten(1, 2)
     arrays = [
         array(channel, 6, np.complex128),
         *(array(end.sites, 2, np.int64) for end in (sending, receiving)),
         *(array(end.masks, 3, np.bool_) for end in (sending, receiving)),
-        array(system.error, 4, np.float64),
+        array(system.channel.error, 4, np.float64),
         array(first, 3, np.complex128),
         array(signal, 3, np.float64),
         array(cross, 4, np.float64),
