@@ -4,8 +4,6 @@ Every user counts in these utilities, so the optimum is unique. The loss is not 
 would say little about the beams at its own optimum.
 """
 
-from dataclasses import replace
-
 import pytest
 import torch
 from small_networks import OPTIONS, beamforming, crowded_cells, power_control, rayleigh
@@ -31,7 +29,7 @@ def loss(network, text, algorithm, settings, change, offset=None):
         values * (1 + change[0] * direction.real) if network.power_control else values + change[0] * direction
     )
     system, utility = (
-        replace(units.normalise(network.replace(**{name: moved})), offset=offset),
+        units.normalise(network.replace(**{name: moved})).with_rate(offset=offset),
         parse_utility(text),
     )
     step = Step(algorithm)

@@ -14,7 +14,7 @@ from torchpct.utilities import Utility
 CLIMBING = frozenset({Feature.START, Feature.IMPLICIT, Feature.THEN})
 # These change only how an answer is scored, so no method needs code for them.
 _SCORING = frozenset({Feature.RATE_CAP, Feature.PAST_RATES, Feature.LEAST_POWER})
-_IN_ORDER = tuple(Feature)
+_IN_ORDER = tuple(feature for feature in Feature if feature not in _SCORING)
 Function = Callable[[System, Utility, Options], Run]
 
 

@@ -73,7 +73,7 @@ def _is_plain(system: System) -> bool:
     """Whether each user is one link of a downlink or of power control, under total budgets alone."""
     _, bands, _, streams, _ = system.beam_shape
     extras = (
-        system.channel.receiver_index,
+        system.uplink or None,
         system.rate.offset,
         system.rate.cap,
         system.power.shared_budgets,
