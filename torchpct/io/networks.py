@@ -45,7 +45,7 @@ def save_network(path: str | Path, network: Network, *, truth: Network | None = 
 
 def save_in_parts(path: Path, parts: Iterable[tuple[Network, Network | None]], samples: int) -> None:
     """Write `samples` samples from networks that share their settings, holding one part at a time."""
-    check_output(path)
+    path = check_output(path)
     parts = iter(parts)
     first = next(parts)
     chunk = _per_sample(*first)

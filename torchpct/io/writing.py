@@ -1,18 +1,19 @@
 """Writing arrays as .npz, .mat or .h5: atomically, and a chunk of samples at a time."""
 
+import io
 import os
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
-from torchpct._support.atomic import atomic_path
+from torchpct._support.atomic import atomic_path, local_path, writing
 from torchpct.errors import InputError
 
 SUFFIXES = (".npz", ".mat", ".h5")
@@ -26,9 +27,10 @@ def check_output(
     path: str | Path, inputs: Iterable[str | Path | None] = (), suffixes: Sequence[str] = SUFFIXES
 ) -> Path:
     """Refuse an output that has another suffix, would replace an input, or cannot be written."""
-    path = Path(path)
+    path = local_path(path)
     with writing(path):
-        if path.exists() and any(other and Path(other).exists() and path.samefile(other) for other in inputs):
+        sources = [os.path.expanduser(source) for source in inputs if source]
+        if path.exists() and any(os.path.exists(source) and path.samefile(source) for source in sources):
             raise InputError(f"The output {path} would replace an input. Choose another name.")
         if path.exists() and not path.is_file():
             raise InputError(f"The output {path} is a folder or a device. Give the name of a file.")
@@ -53,20 +55,10 @@ def check_capacity(path: Path, chunk: Arrays, samples: int) -> None:
             )
 
 
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Report a full disk or a lack of permission in one message."""
-    try:
-        yield
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else error
-        raise InputError(f"Cannot write {path}: {cause}. Choose another output, or make room.") from error
-
-
 def write_arrays(path: Path, chunks: Iterable[Arrays], shared: Mapping[str, Any]) -> None:
     """Write the arrays of `chunks`, joined along their first axis, and those of `shared` as they are."""
     write = {".npz": _write_npz, ".mat": _write_mat, ".h5": _write_hdf5}[path.suffix.lower()]
-    with writing(path), atomic_path(path) as temporary:
+    with atomic_path(path) as temporary:
         write(temporary, chunks, {name: np.asarray(value) for name, value in shared.items()})
 
 
@@ -93,10 +85,40 @@ def _write_npz(path: Path, chunks: Iterable[Arrays], shared: Arrays) -> None:
                 npy.write_array(member, values, allow_pickle=False)
 
 
+class _DeferredErrorFile(io.FileIO):
+    """A file that keeps a failed write's error for later. HDF5 crashes when it closes a file after one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        remaining = memoryview(data).cast("B")
+        size = len(remaining)
+        try:
+            while remaining and not self.error:
+                remaining = remaining[super().write(remaining) :]
+        except OSError as error:
+            self.error = error.with_traceback(None)
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error.with_traceback(None)
+        return size or 0
+
+    def raise_error(self) -> None:
+        """Raise the error of the first write that failed, if one did."""
+        if self.error:
+            raise self.error
+
+
 def _write_hdf5(path: Path, chunks: Iterable[Arrays], shared: Arrays) -> None:
     import h5py
 
-    with h5py.File(path, "w") as file:
+    with _DeferredErrorFile(path, "w+") as raw, ExitStack() as stack:
+        stack.callback(raw.raise_error)
+        file = stack.enter_context(h5py.File(raw, "w"))
         for chunk in chunks:
             for name, values in chunk.items():
                 if values.dtype.kind == "U":
@@ -115,6 +137,7 @@ def _write_hdf5(path: Path, chunks: Iterable[Arrays], shared: Arrays) -> None:
                 dataset = file[name]
                 dataset.resize(len(dataset) + len(values), axis=0)
                 dataset[-len(values) :] = values
+                raw.raise_error()
         file.update(shared)
 
 
