@@ -17,8 +17,7 @@ import numba
 from numba.core import compiler, registry, serialize
 from numba.core.compiler_lock import global_compiler_lock
 
-from torchpct._kernels.runtime import cache, structs
-from torchpct._kernels.runtime.jit import OPTIONS
+from torchpct._kernels.runtime import cache, jit, structs
 from torchpct._support import clock
 
 _KERNELS = Path(__file__).resolve().parents[1]
@@ -39,13 +38,19 @@ class Entry:
         Calling that skips Numba's look at every array's type, so later arguments must be typed alike.
         """
         if kind not in self._compiled:
-            with clock.paused(), _preparing, global_compiler_lock, _without_garbage_collection():
+            with (
+                clock.paused(),
+                _preparing,
+                global_compiler_lock,
+                jit.numba_settings(),
+                _without_garbage_collection(),
+            ):
                 self._compiled[kind] = self._load_or_compile(arguments())
         return self._compiled[kind].entry_point
 
     def _load_or_compile(self, arguments: tuple[Any, ...]) -> Any:
         signature, context = tuple(map(structs.type_of, arguments)), registry.cpu_target.target_context
-        machine = context.codegen().magic_tuple(), numba.config.BOUNDSCHECK, numba.__version__, sys.version
+        machine = context.codegen().magic_tuple(), jit.CHECK_BOUNDS, numba.__version__, sys.version
         identity = repr((self._function.__qualname__, signature, machine)).encode()
         sources = b"".join(path.read_bytes() for path in self.sources(arguments))
         digest = hashlib.sha256(identity + sources).hexdigest()[:32]
@@ -53,7 +58,7 @@ class Entry:
             with cache.locked(digest):
                 if (stored := cache.read(digest)) is None:
                     logging.getLogger("torchpct").warning("Compiling the native solver.")
-                    dispatcher = numba.njit(nogil=True, **OPTIONS)(self._function)
+                    dispatcher = jit.dispatcher(self._function, nogil=True, no_cpython_wrapper=False)
                     dispatcher.compile(signature)
                     cache.write(digest, serialize.dumps(dispatcher.overloads[signature]._reduce()))
                     return dispatcher.overloads[signature]

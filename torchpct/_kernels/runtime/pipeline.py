@@ -1,4 +1,8 @@
-"""Numba's compiler, less the work that it would repeat for each of a few hundred small kernels."""
+"""Numba's compiler, less the work that it would repeat for each of a few hundred small kernels.
+
+Numba optimises every function and makes machine code of it, and does so again in each of its callers. Here
+inner kernels stay as LLVM's intermediate representation (IR), and only an entry is optimised, once.
+"""
 
 from typing import Any
 
@@ -9,6 +13,8 @@ from torchpct._kernels.runtime.structs import Struct
 
 
 class _Lower(lowering.Lower):
+    """Numba's translation of a function to IR, with attributes that guide LLVM's optimiser."""
+
     def post_lower(self) -> None:
         super().post_lower()
         # The loops are short and already vectorised. Unrolling them doubles the compile time for nothing.
@@ -25,18 +31,15 @@ class _Lower(lowering.Lower):
         """Without reference counts there is nothing to release."""
 
 
-class _Part(codegen.JITCodeLibrary):
-    """An inner kernel, kept as LLVM's source until an entry links it.
-
-    Numba would optimise it and make machine code of it again at each depth of the calls above it.
-    """
+class _InnerLibrary(codegen.JITCodeLibrary):
+    """The code of an inner kernel, which stays as IR until an entry links it."""
 
     @property
-    def codegen(self) -> "_Part":
+    def codegen(self) -> "_InnerLibrary":
         return self
 
     def set_env(self, name: str, environment: Any) -> None:
-        """It has no address to hold an environment, which only Python objects need."""
+        """Do nothing: an environment holds Python objects, which kernels never use."""
 
     def get_pointer_to_function(self, name: str) -> int:
         return 0
@@ -57,8 +60,8 @@ class _Part(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-class _Whole(codegen.JITCodeLibrary):
-    """An entry, to which its kernels are private, so that LLVM drops those that it has inlined."""
+class _EntryLibrary(codegen.JITCodeLibrary):
+    """The code of an entry. Its inner kernels are private, so LLVM drops those that it has inlined."""
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
@@ -69,24 +72,26 @@ class _Whole(codegen.JITCodeLibrary):
 
 
 @compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
-class _Lowering(typed_passes.NativeLowering):
+class _LoweringPass(typed_passes.NativeLowering):
+    """Numba's lowering pass, with the classes above."""
+
     _name = "torchpct_lowering"
     lowering_class = _Lower
 
     def run_pass(self, state: Any) -> bool:
-        kind = _Part if state.flags.no_cpython_wrapper else _Whole
+        kind = _InnerLibrary if state.flags.no_cpython_wrapper else _EntryLibrary
         state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
         return super().run_pass(state)
 
 
 class Compiler(compiler.CompilerBase):
-    """The usual passes, with our own lowering."""
+    """Numba's passes for nopython mode, with the lowering pass replaced."""
 
     def define_pipelines(self) -> list[Any]:
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.passes = [
-            (_Lowering if step is typed_passes.NativeLowering else step, text)
+            (_LoweringPass if step is typed_passes.NativeLowering else step, text)
             for step, text in pipeline.passes
         ]
         pipeline.finalize()

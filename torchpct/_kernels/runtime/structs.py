@@ -1,6 +1,6 @@
-"""In a kernel, a named tuple is a pointer to its fields.
+"""Named tuples as C structs, which kernels pass to each other by pointer.
 
-Numba would pass it field by field, a thousand numbers at a time, and compile for twice as long.
+Numba would pass a tuple field by field, up to a thousand numbers in a call, and compile for twice as long.
 """
 
 import hashlib
@@ -22,7 +22,7 @@ from numba.extending import (
 
 
 class Struct(types.Type):
-    """The type of a named tuple of the class `instance_class`, with these types of `fields`."""
+    """Numba's type of a named tuple of the class `instance_class`. `fields` maps names to their types."""
 
     def __init__(self, instance_class: Any, kinds: tuple[types.Type, ...]) -> None:
         self.instance_class = instance_class
@@ -32,7 +32,7 @@ class Struct(types.Type):
 
 
 def type_of(value: Any) -> types.Type:
-    """The type of an entry's argument."""
+    """Numba's type of an entry's argument, with a `Struct` for each named tuple."""
     return (
         Struct(type(value), tuple(map(type_of, value))) if hasattr(value, "_fields") else numba.typeof(value)
     )
@@ -40,7 +40,7 @@ def type_of(value: Any) -> types.Type:
 
 @register_model(Struct)
 class _Model(models.PrimitiveModel):
-    """A struct holds the structs among its fields in place."""
+    """A pointer to the fields. A field that is itself a struct is stored in place."""
 
     def __init__(self, manager: Any, kind: Struct) -> None:
         stored = [
@@ -51,7 +51,9 @@ class _Model(models.PrimitiveModel):
 
 
 @infer_getattr
-class _Fields(AttributeTemplate):
+class _FieldTypes(AttributeTemplate):
+    """Tells Numba the type of `struct.name`."""
+
     key = Struct
 
     def generic_resolve(self, kind: Struct, name: str) -> types.Type | None:
@@ -60,13 +62,14 @@ class _Fields(AttributeTemplate):
 
 @lower_getattr_generic(Struct)
 def _field(context: Any, builder: Any, kind: Struct, struct: Any, name: str) -> Any:
+    """Emit the code of `struct.name`."""
     address = cgutils.gep_inbounds(builder, struct, 0, list(kind.fields).index(name))
     return address if isinstance(kind.fields[name], Struct) else builder.load(address)
 
 
 @intrinsic
 def fields(typing: Any, kind: Struct) -> Any:
-    """All of them, to unpack."""
+    """All fields of a struct as a plain tuple, which a kernel can unpack."""
     result = types.Tuple(tuple(kind.fields.values()))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -78,12 +81,13 @@ def fields(typing: Any, kind: Struct) -> Any:
 
 @unbox(Struct)
 def _unbox(kind: Struct, given: Any, c: Any) -> NativeValue:
-    """Copy a tuple to the stack of the call from Python."""
+    """Emit the code that copies a named tuple from Python to a struct on the entry's stack."""
     struct = cgutils.alloca_once(c.builder, c.context.get_value_type(kind).pointee)
     return NativeValue(struct, is_error=_fill(kind, given, struct, c))
 
 
 def _fill(kind: Struct, given: Any, struct: Any, c: Any) -> Any:
+    """Emit the code that copies the fields, and return a flag that is set if any of them fails."""
     failed = cgutils.false_bit
     for index, field in enumerate(kind.fields.values()):
         item, address = c.pyapi.tuple_getitem(given, index), cgutils.gep_inbounds(c.builder, struct, 0, index)
