@@ -1,11 +1,12 @@
 """The groups of flags that several commands share."""
 
 import argparse
+from collections.abc import Callable
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
-from torchpct.io.layouts import LAYOUTS
-from torchpct.io.options import FileOptions, flag
+from torchpct.io.options import DBM_OPTION_OF, FileOptions, ReadingOptions, flag
+from torchpct.network.settings import SETTINGS, Form
 
 if TYPE_CHECKING:
     from torchpct.scenarios import Scenario
@@ -22,98 +23,30 @@ def positive_int(text: str) -> int:
 
 
 def add_file_flags(parser: argparse.ArgumentParser) -> None:
-    """One flag for each attribute of `FileOptions`."""
+    """Add a flag for each attribute of `FileOptions`, from its declaration."""
     add = parser.add_argument_group("reading the file").add_argument
-    add(
-        "--key",
-        metavar="NAME",
-        help="the channel array, as in H, sim.H or 'H{2}'; each * stacks numbered arrays",
-    )
-    add("--imag-key", metavar="NAME", help="the array that holds the imaginary part")
-    add(
-        "--axes",
-        metavar="A,B,...",
-        help="in turn: sample, band, user, cell, tx or rx, site, rx_ant, tx_ant, re_im, _ for length 1",
-    )
-    add("--layout", choices=LAYOUTS, help="a known source's axes and conventions, in place of --axes")
-    add(
-        "--subcarriers",
-        choices=("samples", "bands"),
-        help="what a layout's subcarriers are (default: samples)",
-    )
-    add("--conjugate", action="store_true", help="the file is written for h^H x, not Hx")
-    add("--uplink", action="store_true", help="the users send, and the base stations are the axis rx")
-    add("--gains", action="store_true", help="real power gains [sample,] user, tx, for power control")
-    add("--db", action="store_true", help="the gains are in dB")
-    add(
-        "--loss-db", action="store_true", help="the array holds positive path losses in dB, for power control"
-    )
-    add(
-        "--columns",
-        metavar="A,B,...",
-        help="a CSV file's columns of gains: headings, a pattern as in 'BS*', or A:B",
-    )
-    add("--samples", metavar="A:B", help="the samples to use, as a Python slice")
-    add("--users", metavar="A:B|0,7,12", help="the users to serve, as a Python slice or a list from 0")
+    for option in fields(ReadingOptions):
+        add(flag(option.name), **option.metadata)
 
     add = parser.add_argument_group(
         "the network", "These override the file. Powers and floors take one value, or a list with commas."
     ).add_argument
-    add(
-        "--serving",
-        type=_serving,
-        metavar="0,0,1,1|strongest",
-        help="each user's transmitter, counted from 0",
-    )
-    add(
-        "--noise-power",
-        type=_levels,
-        metavar="W",
-        help="noise at each user, or each base station with --uplink",
-    )
-    add("--noise-dbm", type=_levels, metavar="X", help="the same in dBm")
-    add(
-        "--max-power",
-        type=_levels,
-        metavar="W",
-        help="budget of each transmitter, or each user with --gains or --uplink",
-    )
-    add("--max-power-dbm", type=_levels, metavar="X", help="the same in dBm")
-    add("--bandwidth-hz", type=float, metavar="HZ", help="width of one band, to show Mbps")
-    add("--streams", type=positive_int, metavar="N", help="spatial streams for each user")
-    add("--max-antenna-power", type=_levels, metavar="W", help="a further budget for each antenna")
-    add(
-        "--max-site-power",
-        type=_levels,
-        metavar="W",
-        help="cell-free: the budget of each site, which makes --max-power optional",
-    )
-    add(
-        "--sites",
-        type=_counts,
-        metavar="N|0,0,1,1",
-        help="where no axis is called site: the number of equal sites, or each antenna's site",
-    )
-    add(
-        "--cluster-size",
-        type=int,
-        metavar="N",
-        help="cell-free: each user's N strongest sites serve it; 0 for all",
-    )
-    add(
-        "--snr-gap-db",
-        type=float,
-        metavar="X",
-        help="the gap G of a practical code: rates are log2(1 + SINR/G)",
-    )
-    add("--max-rate", type=float, metavar="R", help="ceiling on each stream's rate, in bit/s/Hz")
-    add("--min-rate", type=_levels, metavar="R", help="floor on each user's rate, in bit/s/Hz")
-    add(
-        "--csi-error",
-        type=float,
-        metavar="FRACTION",
-        help="estimation error, as a fraction of each link's power",
-    )
+    parsers: dict[Form, Callable[[str], Any]] = {
+        Form.NUMBER: float,
+        Form.COUNT: positive_int,
+        Form.LEVELS: _levels,
+        Form.SHARED_LEVELS: _levels,
+        Form.INDICES: _indices,
+        Form.LABELS: _counts,
+        Form.SITE_MASK: int,
+    }
+    for name, declared in SETTINGS.items():
+        if declared.flag:
+            text = declared.help.replace("%", "%%")
+            add(declared.flag, type=parsers.get(declared.form, str), metavar=declared.metavar, help=text)
+        if name in DBM_OPTION_OF:
+            add(flag(DBM_OPTION_OF[name]), type=_levels, metavar="X", help="the same in dBm")
+    add("--max-total-power", type=float, metavar="W", help="power control: one budget that all users share")
 
 
 def file_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -235,5 +168,5 @@ def _counts(text: str) -> int | tuple[int, ...]:
     return tuple(values) if len(values) > 1 else values[0]
 
 
-def _serving(text: str) -> str | list[int]:
+def _indices(text: str) -> str | list[int]:
     return text if text == "strongest" else _list(text, int, "strongest, or transmitters such as 0,0,1,1")

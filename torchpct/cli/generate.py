@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     from torchpct.io.networks import save_in_parts
     from torchpct.io.source import split
     from torchpct.network import Network, units
-    from torchpct.scenarios import draw_true_channel
+    from torchpct.scenarios.csi import with_true_channel
 
     scenario = flags.scenario_from(args)
     if args.csi_error and scenario.power_control:
@@ -45,13 +45,12 @@ def run(args: argparse.Namespace) -> int:
     shape = (args.samples, *scenario._fading_shape)
     check_problem(args.out, shape, "Choose a smaller network, or fewer samples.")
 
-    def parts() -> Iterator[tuple[Network, Network | None]]:
+    def parts() -> Iterator[Network]:
         for rows in split(shape):
-            network, truth = scenario.draw(len(rows), args.seed, first=rows.start), None
+            network = scenario.draw(len(rows), args.seed, first=rows.start)
             if args.csi_error:
                 network = network.replace(csi_error=args.csi_error)
-                truth = draw_true_channel(network, args.seed, first=rows.start)
-            yield network, truth
+            yield with_true_channel(network, args.seed, first=rows.start)
             progress.advance(task, len(rows))
 
     with progress_bar() as progress:

@@ -1,7 +1,6 @@
 """Networks from the arrays that channel simulators return. Tensors keep their device and gradients."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -11,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchpct._support import checks
-from torchpct.errors import ChannelWarning, InputError
+from torchpct.errors import InputError
 from torchpct.io.arrays import Array
 from torchpct.io.axes import merged_shape, sorting
+from torchpct.io.budgets import site_labels, total_budget
 from torchpct.io.claims import Claim, layout_axes
+from torchpct.io.data_warnings import ChannelStatistics, warn, without_channel_warnings
 from torchpct.io.layouts import LAYOUTS, TIMES, Order
-from torchpct.io.sites import site_labels, total_budget
-from torchpct.io.slips import Survey, without_channel_warnings
 from torchpct.network import Network
 
 Subcarriers = Literal["samples", "bands"]
@@ -155,7 +154,7 @@ def _arrange(values: Tensor, layout: str, stacked: int, subcarriers: str) -> Ten
         raise InputError(f"subcarriers is {subcarriers!r}. Choose 'samples' or 'bands'.")
     claim = _check(values, layout, stacked, subcarriers)
     for doubt in claim.doubts:
-        warnings.warn(doubt, ChannelWarning, stacklevel=3)
+        warn(doubt)
     return values.permute(sorting(claim.axes)).reshape(merged_shape(claim.axes, values.shape)).squeeze(1)
 
 
@@ -184,7 +183,7 @@ def _network(
         raise InputError("There is no power budget. Give max_power, or sites and max_site_power.")
     with without_channel_warnings():
         network = Network(channel, serving, noise_power, max_power, **options)
-    survey = Survey()
-    survey.add(network, range(len(network)))
-    survey.warn()
+    statistics = ChannelStatistics()
+    statistics.add(network, range(len(network)))
+    statistics.warn()
     return network

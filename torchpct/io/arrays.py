@@ -3,7 +3,7 @@
 import errno
 import math
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -78,6 +78,24 @@ class Array:
         while math.prod(lengths) > entries and any(lengths[axis] > 1 for axis in axes):
             lengths[max(axes, key=lengths.__getitem__)] //= 2
         return self.read(tuple(slice(0, length) for length in lengths))
+
+    def has_shape(self, shape: Sequence[int], squeeze: bool = False) -> bool:
+        """Whether it has this shape. Axes of length 1 are ignored if `squeeze`, or if MATLAB drops them."""
+        if squeeze:
+            return [n for n in self.shape if n != 1] == [n for n in shape if n != 1]
+        return self.shape + (1,) * (len(shape) - len(self.shape)) * self.matlab == tuple(shape)
+
+    def with_unit_axes(self, shape: tuple[int, ...]) -> "Array":
+        """The array in a shape that differs from its own only by axes of length 1."""
+        if shape == self.shape:
+            return self
+
+        def fetch(box: Box) -> np.ndarray:
+            parts = (part for part, length in zip(box, shape, strict=True) if length != 1)
+            values = self.read(tuple(slice(0, 1) if length == 1 else next(parts) for length in self.shape))
+            return values.reshape([part.stop - part.start for part in box])
+
+        return replace(self, shape=shape, fetch=fetch)
 
     def reversed(self) -> "Array":
         """With the axes in the opposite order, for data stored column by column."""

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,13 +14,20 @@ from torchpct.io.arrays import Array, to_complex
 ORDER = ("sample", "_", "band", "cell", "user", "tx", "rx_ant", "site", "tx_ant", "re_im")
 # The axes that merge into each of [sample, band, user, tx, rx_ant, tx_ant].
 MERGED = (("sample",), ("band",), ("cell", "user"), ("tx",), ("rx_ant",), ("site", "tx_ant"))
+FIXED_LENGTHS = {"_": 1, "re_im": 2}
 _SAMPLES, _USERS = 0, 2
 _MIRRORED = {"tx": "rx", "rx": "tx", "tx_ant": "rx_ant", "rx_ant": "tx_ant"}
 
 
-def parse_axes(axes: str | Sequence[str]) -> tuple[str, ...]:
-    """Check a list of axis names, given as such or separated by commas."""
-    names = tuple(str(name).strip() for name in (axes.split(",") if isinstance(axes, str) else axes))
+def parse_axes(axes: str | Sequence[str]) -> list[tuple[str, ...]]:
+    """The names that each stored axis holds, from a list or from text such as `(user rx_ant),tx_ant`."""
+    text = axes if isinstance(axes, str) else ",".join(map(str, axes))
+    entries = [entry.strip() for entry in re.split(r",(?![^()]*\))", text)]
+    groups = [
+        tuple(re.split(r"[\s,]+", entry[1:-1].strip())) if re.fullmatch(r"\(.*\)", entry) else (entry,)
+        for entry in entries
+    ]
+    names = [name for group in groups for name in group]
     known = (*ORDER, "rx")
     for name in names:
         if name not in known:
@@ -28,7 +36,27 @@ def parse_axes(axes: str | Sequence[str]) -> tuple[str, ...]:
             raise InputError(f"--axes has no axis {name!r}.{hint} The names are {', '.join(known)}.")
         if names.count(name) > 1 and name not in ("sample", "_"):
             raise InputError(f"--axes names {name} twice. Only sample and _ may repeat.")
-    return names
+    return groups
+
+
+def stored_lengths(array: Array, key: str, groups: Sequence[tuple[str, ...]]) -> tuple[int, ...]:
+    """The array's length along each of the named axes, with those of length 1 as MATLAB means them."""
+    shape = array.shape
+    if array.matlab and len(groups) == 1 and len(shape) == 2 and 1 in shape:
+        shape = (array.size,)
+    if not array.size:
+        raise InputError(f"{_describe(array, key)}, which is empty. Choose another array with --key.")
+    if len(groups) < len(shape) or (len(groups) > len(shape) and not array.matlab):
+        named = ",".join(f"({' '.join(group)})" if len(group) > 1 else group[0] for group in groups)
+        raise InputError(
+            f"{_describe(array, key)}, with {len(shape)} axes, but --axes names {len(groups)} ({named}). "
+            "Name every axis in order, with _ for one of length 1, and several in one axis as (user rx_ant)."
+        )
+    return shape + (1,) * (len(groups) - len(shape))
+
+
+def _describe(array: Array, key: str) -> str:
+    return f"{key} in {array.path} is {'×'.join(map(str, array.shape)) or 'a scalar'}"
 
 
 def mirrored(names: Sequence[str]) -> tuple[str, ...]:
@@ -48,24 +76,24 @@ def sorting(names: Sequence[str]) -> list[int]:
 
 
 class SampleReader:
-    """Reads samples of an array whose axes are called `names`. An `uplink` is read as its downlink."""
+    """Reads some samples and users of an array whose axes are called `names`.
+
+    An uplink is read as the reciprocal downlink, so that the base stations are always the axis tx.
+
+    Attributes:
+        stored_names: the names as given.
+        names: the names in that downlink.
+        shape: [sample, band, user, tx, rx_ant, tx_ant] of the whole array, in that downlink.
+        complex: whether the values that it gives are complex.
+    """
 
     def __init__(self, array: Array, names: tuple[str, ...], key: str, uplink: bool = False) -> None:
-        self._array, self.path = array, array.path
-        found = f"{key} in {array.path} is {'×'.join(map(str, array.shape)) or 'a scalar'}"
-        if not array.size:
-            raise InputError(f"{found}, which is empty. Choose another array with --key.")
-        if array.matlab and len(names) == 1 and len(array.shape) == 2 and 1 in array.shape:
-            names = ("_", *names) if array.shape[0] == 1 else (*names, "_")
-        if len(names) < len(array.shape) or (len(names) > len(array.shape) and not array.matlab):
-            raise InputError(
-                f"{found}, with {len(array.shape)} axes, but --axes names {len(names)} ({','.join(names)}). "
-                "Name every axis in order, with _ for one of length 1."
-            )
-        self.names = mirrored(names) if uplink else names
-        self._lengths = array.shape + (1,) * (len(names) - len(array.shape))
+        self.path, self.key, self.uplink, found = array.path, key, uplink, _describe(array, key)
+        self.stored_names, self.names = names, mirrored(names) if uplink else names
+        self._lengths = stored_lengths(array, key, [(name,) for name in names])
+        self._array = array.with_unit_axes(self._lengths)
         for axis, (name, length) in enumerate(zip(names, self._lengths, strict=True)):
-            if length != (needed := {"_": 1, "re_im": 2}.get(name, length)):
+            if length != (needed := FIXED_LENGTHS.get(name, length)):
                 raise InputError(
                     f"{found}, but the axis called {name} must have length {needed}. Check --axes."
                 )
@@ -108,7 +136,7 @@ class SampleReader:
             if math.prod(spans) > len(numbers):
                 picks[merged] = np.ravel_multi_index([part - part.min() for part in positions], spans)
         lengths = [part.stop - part.start for part in box]
-        values = self._array.read(tuple(box[: len(self._array.shape)])).reshape(lengths).transpose(order)
+        values = self._array.read(tuple(box)).transpose(order)
         if "re_im" in self.names:
             values = to_complex(values[..., 0], values[..., 1])
         values = values.reshape(merged_shape(self.names, lengths))

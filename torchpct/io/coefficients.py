@@ -14,7 +14,7 @@ from torchpct.io.options import FileOptions, flag
 
 def find_signal(arrays: Mapping[str, Array], key: str, options: FileOptions) -> Array | None:
     """The signal that goes with the array `key`, if the two are to be read as coefficients."""
-    if key.replace("/", ".").split(".")[-1] != "interference" or options.gains or options.loss_db:
+    if key.replace("/", ".").split(".")[-1] != "interference" or options.power_control:
         return None
     signal = beside(arrays, key, "signal")
     if signal is None or arrays[key].dtype.kind == "c":

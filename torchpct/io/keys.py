@@ -9,8 +9,10 @@ import numpy as np
 
 from torchpct.errors import InputError
 from torchpct.io.arrays import Array, Box, join_parts, not_numbers
+from torchpct.network import settings
 
-SETTINGS = ("serving", "noise_power", "max_power", "bandwidth_hz")
+# The settings whose keys count in any program's file.
+SETTINGS = tuple(name for name, declared in settings.SETTINGS.items() if declared.in_any_file)
 _SUBSCRIPT = re.compile(r"(?<=[{(])[\d,*:]+(?=[})])")
 _NUMBERED = {
     "user": r"\w*users?|h?ues?|ut|rx",

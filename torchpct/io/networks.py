@@ -9,57 +9,48 @@ import numpy as np
 from torch import Tensor
 
 from torchpct.errors import InputError
-from torchpct.io.keys import SETTINGS
-from torchpct.io.settings import OWN_SETTINGS
-from torchpct.io.versions import CHANNEL_FORMAT
 from torchpct.io.writing import Arrays, check_capacity, check_output, write_arrays
 from torchpct.network import Network
-from torchpct.network.settings import SETTINGS as DECLARED
-from torchpct.network.settings import Form, per_sample
+from torchpct.network.settings import CHANNEL_ARRAYS, SETTINGS, Form, Kind, per_sample, settings_of
 from torchpct.network.validation import axis_size
-
-_DEFAULTS = {"streams": 1, "csi_error": 0, "snr_gap_db": 0, "uplink": False}
-# What a reader of format 1 understands, by whether it differs between samples.
-_FIRST_SHARED = {
-    *SETTINGS,
-    "min_rate",
-    "streams",
-    "max_antenna_power",
-    "sites",
-    "max_site_power",
-    "csi_error",
-    "groups",
-}
-_FIRST_PER_SAMPLE = {"channel", "true_channel", "gains", "serving"}
 
 
 def save_network(path: str | Path, network: Network, *, truth: Network | None = None) -> None:
     """Write a channel file (.npz, .mat or .h5) that `load_network` reads with no options.
 
-    `truth` is the true network behind an estimated one, and is kept as `true_channel`.
+    It holds every setting of the network. If `truth` is given, its channel is stored as `true_channel`.
     """
-    if truth is not None and (network.power_control or truth.channel.shape != network.channel.shape):
-        raise InputError("truth must have complex channels of the same shape as the network's.")
-    save_in_parts(Path(path), [(network, truth)], len(network))
+    if truth is not None:
+        if truth.power_control != network.power_control or truth.channel.shape != network.channel.shape:
+            raise InputError("truth must have channels of the same kind and shape as the network's.")
+        network = network.replace(true_channel=truth.gains if truth.power_control else truth.channel)
+    save_in_parts(path, [network], len(network))
 
 
-def save_in_parts(path: Path, parts: Iterable[tuple[Network, Network | None]], samples: int) -> None:
+def save_in_parts(path: str | Path, parts: Iterable[Network], samples: int) -> None:
     """Write `samples` samples from networks that share their settings, holding one part at a time."""
-    path = check_output(path)
-    parts = iter(parts)
+    path, parts = check_output(path), iter(parts)
     first = next(parts)
-    chunk = _per_sample(*first)
+    chunk = _per_sample(first)
     check_capacity(path, chunk, samples)
-    shared = {}
-    for name in (*SETTINGS, *OWN_SETTINGS, "uplink", "loads", "cells"):
-        value = getattr(first[0], name)
-        if value is not None and name not in chunk and not (name in _DEFAULTS and value == _DEFAULTS[name]):
+    shared = {"uplink": _storable(True)} if first.uplink else {}
+    for name, declared in settings_of(first._kind).items():
+        value = getattr(first, name)
+        if name not in chunk and (isinstance(value, Tensor) or value != declared.default):
             shared[name] = _storable(value)
-    if "signal" in chunk:
-        del shared["serving"]
-    plain = shared.keys() <= _FIRST_SHARED and chunk.keys() <= _FIRST_PER_SAMPLE
-    shared["format_version"] = np.asarray(1 if plain else CHANNEL_FORMAT)
-    write_arrays(path, itertools.chain([chunk], itertools.starmap(_per_sample, parts)), shared)
+    shared["format_version"] = np.asarray(_lowest_format(first, chunk, shared))
+    write_arrays(path, itertools.chain([chunk], map(_per_sample, parts)), shared)
+
+
+def _lowest_format(network: Network, per_sample: Arrays, shared: Arrays) -> int:
+    """The first version of the channel format whose readers understand all of these arrays."""
+    versions = [SETTINGS[name].file_version for name in SETTINGS.keys() & {*per_sample, *shared}]
+    levels_by_sample = any(SETTINGS[name].form == Form.LEVELS for name in SETTINGS.keys() & per_sample)
+    if levels_by_sample or network._kind in (Kind.UPLINK, Kind.COEFFICIENTS):
+        versions.append(2)
+    if network.power_control and network.true_channel is not None:
+        versions.append(3)
+    return max(versions)
 
 
 def to_numpy(values: Any) -> np.ndarray:
@@ -67,23 +58,18 @@ def to_numpy(values: Any) -> np.ndarray:
     return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
 
 
-def _per_sample(network: Network, truth: Network | None) -> Arrays:
+def _per_sample(network: Network) -> Arrays:
+    """The arrays to store whose first axis is the sample."""
     if network.constraints is not None:
         raise InputError(
             "A channel file cannot hold Constraints, which are code: save network.replace(constraints=None), "
             "and give them again after loading."
         )
-    arrays = per_sample(network)
-    if network.power_control:
-        del arrays["channel"]
-    if network.signal is not None:
-        del arrays["gains"]
-    if truth is not None:
-        arrays["true_channel"] = truth.channel
-    # MATLAB cannot tell a column [sample, 1] from a vector.
-    for name, declared in DECLARED.items():
-        if name in arrays and declared.form == Form.LEVELS:
-            arrays[name] = arrays[name].expand(-1, axis_size(network, declared.per)[0])
+    stored = (*CHANNEL_ARRAYS[network._kind], *settings_of(network._kind))
+    arrays = {name: values for name, values in per_sample(network).items() if name in stored}
+    for name in SETTINGS.keys() & arrays:
+        if SETTINGS[name].form == Form.LEVELS:  # MATLAB cannot tell a column [sample, 1] from a vector
+            arrays[name] = arrays[name].expand(-1, axis_size(network, SETTINGS[name].per)[0])
     return {name: _storable(values) for name, values in arrays.items()}
 
 

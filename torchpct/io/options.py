@@ -1,77 +1,109 @@
-"""What a user says about a channel file: the command line's file flags, and the readers' arguments."""
+"""How to read a channel file: the arguments of `open_channels`, which are also the command line's flags.
+
+The options that describe the file are declared here. Those that set an argument of `Network` come from
+its declaration in `network/settings.py`. This module does not import PyTorch.
+"""
+
+# ruff: noqa: RUF009 - `_option` and `_switch` return dataclass fields
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, make_dataclass
+from typing import TYPE_CHECKING, Any
 
 from torchpct.errors import InputError
 from torchpct.io.layouts import LAYOUTS
+from torchpct.network.settings import SETTINGS, Form
+
+# The option that gives each setting. For an array like the channel, it gives the array's key.
+OPTION_OF = {name: s.flag[2:].replace("-", "_") for name, s in SETTINGS.items() if s.flag}
+# The options that give a setting in dBm.
+DBM_OPTION_OF = {"noise_power": "noise_dbm", "max_power": "max_power_dbm"}
+# The settings that have the channel's axes, and are read with it a few samples at a time.
+LINK_ARRAYS = tuple(name for name, s in SETTINGS.items() if s.form in (Form.LINK_VALUES, Form.CHANNEL))
+
+
+def flag(name: str) -> str:
+    """The command line's spelling of an option or of a setting."""
+    return "--" + OPTION_OF.get(name, name).replace("_", "-")
+
+
+def _option(text: str, metavar: str | None = None, **details: Any) -> Any:
+    """A field whose metadata are the arguments of its flag, for argparse."""
+    return field(default=None, metadata={"help": text, "metavar": metavar, **details})
+
+
+def _switch(text: str) -> Any:
+    return field(default=False, metadata={"help": text, "action": "store_true"})
 
 
 @dataclass(frozen=True, kw_only=True)
-class FileOptions:
-    """How to read a file. Values given here override those in the file.
+class ReadingOptions:
+    """The options that say what a file holds, and which part of it to read."""
 
-    Attributes:
-        key: the array that holds the channel. Each `*` stands for a number, and becomes a leading axis.
-        imag_key: the array that holds its imaginary part.
-        axes: the name of each axis, in the order that the writing program shows.
-        layout: a name from `LAYOUTS`, in place of `axes`.
-        subcarriers: whether a layout's subcarriers are "samples" or "bands".
-        conjugate: the file is written for hᴴx, not Hx.
-        uplink: the users send, and the base stations are the axis rx.
-        gains: the array holds real power gains, for power control.
-        db: the gains are in dB.
-        loss_db: the array holds path losses in dB, which are gains in dB without their minus sign.
-        columns: a table's columns of gains: headings, patterns such as `BS*`, or slices.
-        samples: a slice, or its text.
-        users: a slice, a list of numbers from 0, or the text of either.
-        sites: the number of equal sites that the antennas make, or the site of each antenna.
-        cluster_size: `clusters` as a number of sites, or 0 for all sites.
-        noise_dbm, max_power_dbm: `noise_power` and `max_power` in dBm.
+    key: str | None = _option(
+        "the channel array, as in H, sim.H or 'H{2}'; each * stacks numbered arrays", "NAME"
+    )
+    imag_key: str | None = _option("the array that holds the imaginary part", "NAME")
+    axes: str | Sequence[str] | None = _option(
+        "in turn: sample, band, user, cell, tx or rx, site, rx_ant, tx_ant, re_im, _ for length 1; "
+        "'(user rx_ant)' is one axis that holds both, the last running fastest",
+        "A,B,...",
+    )
+    sizes: str | Mapping[str, int] | None = _option(
+        "the lengths of all but one of the axes in each pair of parentheses", "AXIS=N,..."
+    )
+    layout: str | None = _option("a known source's axes and conventions, in place of --axes", choices=LAYOUTS)
+    subcarriers: str | None = _option(
+        "what a layout's subcarriers are (default: samples)", choices=("samples", "bands")
+    )
+    conjugate: bool = _switch("the file is written for h^H x, not Hx")
+    uplink: bool = _switch("the users send, and the base stations are the axis rx")
+    gains: bool = _switch("real power gains |h|^2 [sample,] user, tx, for power control")
+    amplitudes: bool = _switch("like --gains, for real amplitudes |h|")
+    db: bool = _switch("the gains are in dB")
+    loss_db: bool = _switch("the array holds positive path losses in dB, for power control")
+    columns: str | Sequence[str] | None = _option(
+        "a CSV file's columns of gains: headings, a pattern as in 'BS*', or A:B", "A,B,..."
+    )
+    samples: str | slice | None = _option("the samples to use, as a Python slice", "A:B")
+    users: Any = _option("the users to serve, as a Python slice or a list from 0", "A:B|0,7,12")
 
-    The rest are the arguments of `Network`.
+    @property
+    def power_control(self) -> bool:
+        """Whether the options say that the array holds a real number for each link."""
+        return self.gains or self.amplitudes or self.loss_db
+
+
+if TYPE_CHECKING:
+
+    class _NetworkOptions(ReadingOptions):
+        def __getattr__(self, name: str) -> Any: ...
+
+else:
+    _NAMES = [*OPTION_OF.values(), *DBM_OPTION_OF.values(), "max_total_power", "clusters"]
+    _NetworkOptions = make_dataclass(
+        "_NetworkOptions", [(name, Any, None) for name in _NAMES], bases=(ReadingOptions,), frozen=True
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions(_NetworkOptions):
+    """The `ReadingOptions`, and options that override the file's settings.
+
+    Each setting with a flag has an option named after that flag. The others are `noise_dbm` and
+    `max_power_dbm`, `max_total_power` for one budget in W that all users of a power-control problem share,
+    and `clusters` for a mask in place of `cluster_size`.
     """
 
-    key: str | None = None
-    imag_key: str | None = None
-    axes: str | Sequence[str] | None = None
-    layout: str | None = None
-    subcarriers: str | None = None
-    conjugate: bool = False
-    uplink: bool = False
-    gains: bool = False
-    db: bool = False
-    loss_db: bool = False
-    columns: str | Sequence[str] | None = None
-    samples: str | slice | None = None
-    users: Any = None
-    serving: Any = None
-    noise_power: Any = None
-    noise_dbm: Any = None
-    max_power: Any = None
-    max_power_dbm: Any = None
-    bandwidth_hz: float | None = None
-    streams: int | None = None
-    max_antenna_power: Any = None
-    sites: Any = None
-    max_site_power: Any = None
-    clusters: Any = None
-    cluster_size: int | None = None
-    snr_gap_db: float | None = None
-    max_rate: float | None = None
-    min_rate: Any = None
-    csi_error: float | None = None
-
     def __post_init__(self) -> None:
-        for first, second in (
+        for pair in (
             ("axes", "layout"),
-            ("noise_power", "noise_dbm"),
-            ("max_power", "max_power_dbm"),
+            ("gains", "amplitudes"),
             ("clusters", "cluster_size"),
+            *DBM_OPTION_OF.items(),
         ):
-            if getattr(self, first) is not None and getattr(self, second) is not None:
-                raise InputError(f"Give {flag(first)} or {flag(second)}, not both.")
+            if not any(getattr(self, name) is None or getattr(self, name) is False for name in pair):
+                raise InputError(f"Give --{pair[0].replace('_', '-')} or {flag(pair[1])}, not both.")
         if self.layout not in (None, *LAYOUTS):
             raise InputError(f"There is no layout {self.layout!r}. Choose from {', '.join(LAYOUTS)}.")
         if self.subcarriers not in (None, "samples", "bands"):
@@ -84,12 +116,7 @@ class FileOptions:
     @classmethod
     def from_mapping(cls, options: Mapping[str, Any]) -> "FileOptions":
         """The options in a mapping, whose keys may come from a user's config."""
-        known = [field.name for field in fields(cls)]
+        known = [option.name for option in fields(cls)]
         if unknown := sorted(set(options) - set(known)):
             raise InputError(f"There is no file option {unknown[0]!r}. Choose from {', '.join(known)}.")
         return cls(**options)
-
-
-def flag(name: str) -> str:
-    """The command line's spelling of an option."""
-    return "--" + name.replace("_", "-")

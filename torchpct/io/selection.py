@@ -7,9 +7,6 @@ import numpy as np
 
 from torchpct.errors import InputError
 
-# The settings that may have one value for each user, and the axis that counts the users.
-_PER_USER = {"serving": -1, "min_rate": -1, "groups": -1, "cells": -1, "loads": -1, "clusters": -2}
-
 
 def choose_samples(part: Any, total: int, path: Path) -> range:
     """The numbers of the samples that a slice or its text selects, out of the `total` in a file."""
@@ -36,23 +33,6 @@ def choose_users(part: Any, total: int, path: Path) -> np.ndarray:
     if counts.max() > 1:
         raise InputError(f"--users names user {numbers[counts.argmax()]} twice. Name each user once.")
     return users.astype(int)
-
-
-def of_users(settings: dict[str, Any], users: np.ndarray, total: int, levels: list[str]) -> dict[str, Any]:
-    """Settings for all `total` users of a file, cut down to `users`. Others are left as they are.
-
-    `levels` names those of the noise and the budget that belong to users, not to base stations.
-    """
-    chosen = dict(settings)
-    for name, axis in (_PER_USER | dict.fromkeys(levels, -1)).items():
-        shape = np.shape(settings.get(name, 0))
-        if len(shape) >= -axis and shape[axis] == total:
-            chosen[name] = np.take(np.asarray(settings[name]), users, axis)
-    if np.shape(settings.get("groups", 0)) == (total,):
-        kept, chosen["groups"] = np.unique(chosen["groups"], return_inverse=True)
-        if np.shape(settings.get("min_rate", 0)) == (np.max(settings["groups"]) + 1,):
-            chosen["min_rate"] = np.asarray(settings["min_rate"])[kept.astype(int)]
-    return chosen
 
 
 def _sliced(what: str, part: Any, total: int, path: Path, remedy: str) -> range:

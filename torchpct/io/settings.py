@@ -1,182 +1,283 @@
-"""Everything about a network but its channel: from the options, or else from the file."""
+"""The arguments of `Network` other than the channel, from the options or else from the file.
 
-import warnings
+Everything here follows the declarations in `network/settings.py`. A setting is named only where it has logic
+of its own.
+"""
+
 from collections.abc import Mapping
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from torchpct.errors import ChannelWarning, InputError
+from torchpct.errors import InputError
 from torchpct.io.arrays import Array, not_numbers
 from torchpct.io.axes import SampleReader
-from torchpct.io.keys import SETTINGS, beside, is_own, scalar
+from torchpct.io.budgets import site_labels, total_budget
+from torchpct.io.data_warnings import warn
+from torchpct.io.keys import beside, is_native, is_own, scalar
 from torchpct.io.layouts import LAYOUTS
-from torchpct.io.options import FileOptions, flag
-from torchpct.io.selection import of_users
-from torchpct.io.sites import site_labels, total_budget
+from torchpct.io.options import DBM_OPTION_OF, LINK_ARRAYS, OPTION_OF, FileOptions, flag
 from torchpct.io.versions import CHANNEL_FORMAT
-from torchpct.network.settings import SETTINGS as DECLARED
+from torchpct.network.settings import SETTINGS, Form, Kind, Setting
 
-BEAMFORMING = ("streams", "max_antenna_power", "sites", "max_site_power", "csi_error", "groups", "clusters")
-# Other programs' files may use these names for something else, so they count only beside format_version.
-OWN_SETTINGS = ("min_rate", "snr_gap_db", "max_rate", *BEAMFORMING)
-
-Kind = Literal["downlink", "uplink", "coefficients"]
+# The axis that counts the users, for the forms that always have one.
+_USER_AXIS = {Form.INDICES: -1, Form.BUDGET_WEIGHTS: -1, Form.SITE_MASK: -2}
+_ERRORS = {"csi_error", "error_variance"}  # an option for either replaces both in the file
 
 
-def gather(
-    arrays: Mapping[str, Array],
-    key: str,
-    reader: SampleReader,
-    options: FileOptions,
-    gains: bool,
-    users: np.ndarray,
-    kind: Kind,
-) -> dict[str, Any]:
-    """The arguments of `Network` after the channel, for `users`.
+@dataclass
+class FileSettings:
+    """Gathers the settings of one file.
 
-    Those with a sample axis cover all the samples of the file.
+    Attributes:
+        arrays, key: the file's arrays, and the name of the channel among them.
+        reader: the reader of the channel.
+        users: the numbers of the chosen users.
+        kind: what the file holds. Gains are `Kind.GAINS` in the uplink too.
+        values: the settings for the chosen users. Those with a sample axis cover all samples of the file.
+        link_keys: the key of each setting that has the channel's axes, and is not in `values`.
     """
-    _, _, total, transmitters, _, _ = reader.shape
-    given = _given(options, reader)
-    stored = _stored(arrays, key, reader, given, kind)
-    if key == "true_channel":
-        stored["csi_error"] = 0.0
-    if options.layout and LAYOUTS[options.layout].noise_power:
-        stored.setdefault("noise_power", LAYOUTS[options.layout].noise_power)
-    if gains and total == transmitters:
-        stored.setdefault("serving", np.arange(total))
-    if options.users is not None:
-        # An option may be written for the chosen users, or for all. What is stored is for all.
-        levels = ["noise_power"] * (kind != "uplink")
-        levels += ["max_power"] * (kind != "downlink" and "loads" not in stored)
-        if len(users) < total:
-            given = of_users(given, users, total, levels)
-        stored = of_users(stored, users, total, levels)
-    settings = stored | given
-    if options.cluster_size == 0:
-        del settings["clusters"]
-    if gains:
-        for name in BEAMFORMING:
-            if np.any(value := settings.pop(name, None)) and not (name == "streams" and value == 1):
-                typed = flag("cluster_size" if name == "clusters" else name)
-                raise InputError(f"{typed} needs complex channels with antennas, not gains. Leave it out.")
-    _place_sites(settings, arrays, key, reader, options)
-    _require(settings, reader, len(users), kind)
-    if kind == "coefficients":
-        del settings["serving"]
-    if not isinstance(settings.get("serving", ""), str):
-        settings["serving"] = _check_serving(np.asarray(settings["serving"]), reader, len(users))
-    for name in by_sample(settings):
-        settings[name] = np.asarray(settings[name])
-        if len(settings[name]) != reader.shape[0]:
-            raise InputError(
-                f"{name} has shape {list(settings[name].shape)}, whose first axis must be the "
-                f"{reader.shape[0]:,} samples of {reader.path}. Leave that axis out if they share it."
+
+    arrays: Mapping[str, Array]
+    key: str
+    reader: SampleReader
+    options: FileOptions
+    users: np.ndarray
+    kind: Kind
+    values: dict[str, Any] = field(init=False)
+    link_keys: dict[str, str] = field(init=False)
+
+    def __post_init__(self) -> None:
+        given, total = self._given(), self.reader.shape[2]
+        stored = self._stored(given)
+        self._accounted = {*given, *stored}
+        if self.options.users is not None:
+            # An option may be written for the chosen users or for all. What is stored is for all.
+            given = self._of_chosen_users(given, stored) if len(self.users) < total else given
+            stored = self._of_chosen_users(stored, stored)
+        self.values = stored | given
+        self.link_keys = {name: self.values.pop(name) for name in LINK_ARRAYS if name in self.values}
+        if self.options.cluster_size == 0:
+            del self.values["clusters"]
+        self._check_kind(given)
+        self._complete_sites()
+        self._check_complete()
+        self._check_shapes()
+
+    def for_samples(self, numbers: np.ndarray) -> dict[str, Any]:
+        """The `values` of the samples with these numbers."""
+        return self.values | {name: self.values[name][numbers] for name in self._by_sample()}
+
+    def unused_keys(self) -> list[str]:
+        """The keys that are neither read nor overridden, and that a user may expect to count.
+
+        In another program's file, those are only the keys that are named like a setting.
+        """
+        named = self.key, self.options.imag_key, "format_version", *["uplink"] * self.reader.uplink
+        used = {*named, *self._accounted, *self.link_keys.values()}
+        used |= {"signal"} if self.kind == Kind.COEFFICIENTS else set()
+        native = is_native(self.arrays) and self._has_native_key
+        return [name for name in self.arrays if name not in used and (native or name in SETTINGS)]
+
+    @property
+    def _has_native_key(self) -> bool:
+        return self.key in ("channel", "gains") or self.kind == Kind.COEFFICIENTS
+
+    def _by_sample(self) -> list[str]:
+        return [name for name, value in self.values.items() if SETTINGS[name].has_sample_axis(np.ndim(value))]
+
+    def _given(self) -> dict[str, Any]:
+        """The settings that the options give."""
+        given = {name: getattr(self.options, option) for name, option in OPTION_OF.items()}
+        for name, option in DBM_OPTION_OF.items():
+            if (dbm := getattr(self.options, option)) is not None:
+                given[name] = _watts(dbm)
+        if self.options.clusters is not None:
+            given["clusters"] = self.options.clusters
+        if "site" in self.reader.names and self.options.sites is not None:
+            raise InputError("The axis called site says where the antennas are. Leave out --sites.")
+        return {name: value for name, value in given.items() if value is not None}
+
+    def _stored(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The settings that the file, its axes and its layout hold, other than those `given`."""
+        own, stored, unversioned = is_own(self.arrays, self.key), {}, []
+        skipped = {*given, *(_ERRORS if _ERRORS & given.keys() or self.key == "true_channel" else ())}
+        if "serving" not in given and "cell" in self.reader.names:
+            stored["serving"] = self._serving_by_cell()
+        for name, declared in SETTINGS.items():
+            array = beside(self.arrays, self.key, name)
+            applies = declared.form != Form.CODE and {Kind.DOWNLINK, self.kind} & {*declared.kinds}
+            if array is None or not applies or name in skipped or name in stored:
+                continue
+            if name in LINK_ARRAYS:
+                stored |= {name: name} if self._has_native_key else {}
+            elif own or declared.in_any_file:
+                stored[name] = _read(array, declared, own)
+            else:
+                unversioned.append(name)
+        unversioned += ["uplink"] * ("uplink" in self.arrays and not (own or self.reader.uplink))
+        if unversioned and self._has_native_key:
+            warn(
+                f"{self.reader.path} has no format_version, so these keys are ignored: "
+                f"{', '.join(unversioned)}. Save format_version = {CHANNEL_FORMAT} beside them if they are "
+                "meant for torchpct."
             )
-    return settings
+        samples, _, users, transmitters, _, _ = self.reader.shape
+        if own and self.arrays["format_version"].matlab and samples > 1:
+            # MATLAB stores [sample, 1] as a vector. It is restored where it can be nothing else.
+            for name, value in stored.items():
+                if SETTINGS[name].form == Form.LEVELS and np.shape(value) == (samples,):
+                    stored[name] = value if self._count(SETTINGS[name], stored) == samples else value[:, None]
+        if self.options.layout and (noise_power := LAYOUTS[self.options.layout].noise_power):
+            stored.setdefault("noise_power", noise_power)
+        if self.kind in (Kind.GAINS, Kind.COEFFICIENTS) and users == transmitters:
+            stored.setdefault("serving", np.arange(users))
+        return stored
 
+    def _is_per_user(self, declared: Setting, stored: Mapping[str, Any]) -> bool:
+        """Whether a setting's `per` means the users of this file."""
+        uplink, own_budgets = self.reader.uplink, self.kind == Kind.COEFFICIENTS and "loads" not in stored
+        meaning = {"user": True, "message": True, "receiver": not uplink, "budget": uplink or own_budgets}
+        return meaning.get(declared.per, False)
 
-def by_sample(settings: Mapping[str, Any]) -> list[str]:
-    """The settings that have a sample axis."""
-    return [name for name, value in settings.items() if DECLARED[name].has_sample_axis(np.ndim(value))]
+    def _count(self, declared: Setting, stored: Mapping[str, Any]) -> int:
+        """How many values a setting of the form `LEVELS` has in one sample of the file."""
+        _, _, users, stations, user_antennas, station_antennas = self.reader.shape
+        if self._is_per_user(declared, stored):
+            return users
+        counts = {
+            "receiver": stations,
+            "budget": np.shape(stored["loads"])[-2] if np.ndim(stored.get("loads", 0)) > 1 else stations,
+            "antenna": user_antennas if self.reader.uplink else station_antennas,
+            "station antenna": station_antennas,
+            "site": len(np.unique(stored.get("sites", 0))),
+        }
+        return counts.get(declared.per, users)
 
+    def _of_chosen_users(self, settings: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any]:
+        """The settings, with each that has a value for every user of the file cut down to `users`."""
+        chosen, total = dict(settings), self.reader.shape[2]
+        for name, value in settings.items():
+            axis = _USER_AXIS.get(SETTINGS[name].form, -self._is_per_user(SETTINGS[name], stored))
+            if axis and np.ndim(value) >= -axis and np.shape(value)[axis] == total:
+                chosen[name] = np.take(np.asarray(value), self.users, axis)
+        if np.shape(settings.get("groups", 0)) == (total,):
+            kept, chosen["groups"] = np.unique(chosen["groups"], return_inverse=True)
+            for name, value in settings.items():
+                if SETTINGS[name].per == "message" and np.shape(value) == (np.max(settings["groups"]) + 1,):
+                    chosen[name] = np.asarray(value)[..., kept.astype(int)]
+        return chosen
 
-def _given(options: FileOptions, reader: SampleReader) -> dict[str, Any]:
-    given = {name: getattr(options, name, None) for name in (*SETTINGS, *OWN_SETTINGS)}
-    for name, dbm in (("noise_power", options.noise_dbm), ("max_power", options.max_power_dbm)):
-        if dbm is not None:
-            given[name] = _watts(dbm)
-    if options.cluster_size is not None:
-        given["clusters"] = options.cluster_size
-    if "site" in reader.names and options.sites is not None:
-        raise InputError("The axis called site says where the antennas are. Leave out --sites.")
-    return {name: value for name, value in given.items() if value is not None}
-
-
-def _stored(
-    arrays: Mapping[str, Array], key: str, reader: SampleReader, given: dict[str, Any], kind: Kind
-) -> dict[str, Any]:
-    """The settings that the file and its axes hold, other than those `given`."""
-    own, coefficients = is_own(arrays, key), kind == "coefficients"
-    common = (*SETTINGS, *["loads"] * coefficients)
-    guarded = (*OWN_SETTINGS, *["cells"] * coefficients)
-    unread = [
-        name
-        for name in (*guarded, *["uplink"] * (kind == "downlink"))
-        if name in arrays and name not in given
-    ]
-    if unread and not own and (coefficients or key in ("channel", "gains")):
-        warnings.warn(
-            f"{reader.path} has no format_version, so these keys are ignored: {', '.join(unread)}. "
-            f"Save format_version = {CHANNEL_FORMAT} beside them if they are meant for torchpct.",
-            ChannelWarning,
-            stacklevel=3,
-        )
-    stored = {}
-    if "serving" not in given and "cell" in reader.names:
-        stored["serving"] = _serving_by_cell(reader)
-    for name in (*common, *(guarded if own else ())):
-        if name not in given | stored and (array := beside(arrays, key, name)) is not None:
-            stored[name] = _read(array, name, own)
-    if own and arrays["format_version"].matlab and reader.shape[0] > 1:
-        _restore_columns(stored, reader, kind)
-    return stored
-
-
-def _restore_columns(stored: dict[str, Any], reader: SampleReader, kind: Kind) -> None:
-    """Make [sample, 1] of a level that MATLAB stores as a vector, where it can be nothing else."""
-    samples, _, users, stations, _, antennas = reader.shape
-    listeners, senders = (stations, users) if kind == "uplink" else (users, stations)
-    sizes = {
-        "noise_power": listeners,
-        "max_power": np.shape(stored["loads"])[-2] if np.ndim(stored.get("loads", 0)) > 1 else senders,
-        "max_antenna_power": reader.shape[4] if kind == "uplink" else antennas,
-        "max_site_power": len(np.unique(stored.get("sites", 0))),
-    }
-    for name, size in sizes.items():
-        if np.shape(stored.get(name, 0)) == (samples,) != (size,):
-            stored[name] = stored[name][:, None]
-
-
-def _place_sites(
-    settings: dict[str, Any],
-    arrays: Mapping[str, Array],
-    key: str,
-    reader: SampleReader,
-    options: FileOptions,
-) -> None:
-    """Complete `sites` and `max_power` where sites have budgets or make clusters."""
-    if "max_site_power" not in settings and "clusters" not in settings:
-        if options.sites is not None:
+    def _serving_by_cell(self) -> np.ndarray:
+        cells, transmitters = self.reader.length("cell"), self.reader.length("tx")
+        if cells > transmitters:
             raise InputError(
-                "--sites is for site budgets or clusters. Add --max-site-power W or --cluster-size N."
+                f"Cell b is served by tx b, but --axes gives {cells} cells and {transmitters} tx. "
+                "Check the axes, or add --serving."
             )
-        if options.cluster_size == 0:
-            settings.pop("sites", None)
-        return
-    antennas = reader.shape[-1]
-    if "site" in reader.names:
-        settings["sites"] = reader.length("site")
-    elif "sites" not in settings and options.layout == "bjornson-cell-free":
-        settings["sites"] = _access_points(arrays, key, antennas)
-    if settings.get("sites") is None:
-        needing = "--max-site-power" if "max_site_power" in settings else "--cluster-size"
-        raise InputError(
-            f"{reader.path} does not say how its {antennas} antennas make sites, which {needing} "
-            "needs. Add --sites with their number, or call an axis site in --axes."
-        )
-    settings["sites"] = site_labels(settings["sites"], antennas)
-    if "max_power" not in settings and "max_site_power" in settings:
-        settings["max_power"] = total_budget(settings["sites"], settings["max_site_power"])
+        return np.repeat(np.arange(cells), self.reader.length("user"))
 
+    def _check_kind(self, given: Mapping[str, Any]) -> None:
+        """Refuse the settings that the file's kind of problem does not take."""
+        shared_budget = self.options.max_total_power is not None
+        if self.kind not in (Kind.GAINS, Kind.COEFFICIENTS):
+            if shared_budget:
+                raise InputError(
+                    "--max-total-power is for power control. With antennas, the users of a transmitter "
+                    "already share its --max-power."
+                )
+            return
+        for name in [name for name in self.values if not {Kind.GAINS, self.kind} & {*SETTINGS[name].kinds}]:
+            if np.any(value := self.values.pop(name)) and not np.array_equal(value, SETTINGS[name].default):
+                raise InputError(
+                    f"{flag(name)} needs complex channels with antennas, not gains. Leave it out."
+                )
+        if self.kind == Kind.COEFFICIENTS or self.reader.uplink or shared_budget:
+            for name in [name for name in self.link_keys if Kind.COEFFICIENTS not in SETTINGS[name].kinds]:
+                cause = (
+                    f"Coefficients, the gains of an uplink and gains under --max-total-power take no {name}."
+                )
+                if name in given:
+                    raise InputError(f"{cause} Leave out {flag(name)}.")
+                warn(f"{cause} {self.link_keys.pop(name)} in {self.reader.path} is ignored.")
 
-def _access_points(arrays: Mapping[str, Array], key: str, antennas: int) -> int | None:
-    """L, if the workspace has the cell-free book's L and N, or its N×N×L×K correlation matrices R."""
-    sites, each = (scalar(beside(arrays, key, name)) for name in ("L", "N"))
-    if not (sites and each) and (matrices := beside(arrays, key, "R")) and len(matrices.shape) == 4:
-        _, each, sites, _ = matrices.shape
-    return int(sites) if sites and each and sites * each == antennas else None
+    def _complete_sites(self) -> None:
+        """Complete `sites` and `max_power` where sites have budgets or make clusters."""
+        values, antennas = self.values, self.reader.shape[-1]
+        needing = [name for name in values if SETTINGS[name].per == "site" or name == "clusters"]
+        if not needing:
+            if self.options.sites is not None:
+                raise InputError(
+                    "--sites is for site budgets or clusters. Add --max-site-power W or --cluster-size N."
+                )
+            if self.options.cluster_size == 0:
+                values.pop("sites", None)
+            return
+        if "site" in self.reader.names:
+            values["sites"] = self.reader.length("site")
+        elif "sites" not in values and self.options.layout == "bjornson-cell-free":
+            values["sites"] = self._access_points(antennas)
+        if values.get("sites") is None:
+            raise InputError(
+                f"{self.reader.path} does not say how its {antennas} antennas make sites, which "
+                f"{flag(needing[0])} needs. Add --sites with their number, or call an axis site in --axes."
+            )
+        values["sites"] = site_labels(values["sites"], antennas)
+        if "max_power" not in values and "max_site_power" in values:
+            values["max_power"] = total_budget(values["sites"], values["max_site_power"])
+
+    def _access_points(self, antennas: int) -> int | None:
+        """L, if the workspace has the cell-free book's L and N, or its N×N×L×K correlation matrices R."""
+        sites, each = (scalar(beside(self.arrays, self.key, name)) for name in ("L", "N"))
+        matrices = beside(self.arrays, self.key, "R")
+        if not (sites and each) and matrices and len(matrices.shape) == 4:
+            _, each, sites, _ = matrices.shape
+        return int(sites) if sites and each and sites * each == antennas else None
+
+    def _check_complete(self) -> None:
+        """Name, in one error, everything that a network needs and that is still missing."""
+        reader, missing = self.reader, {}
+        if "serving" not in self.values and (count := reader.length("tx")) > 1:
+            ends = "base stations" if reader.uplink else "transmitters"
+            question = f"which of its {count} {ends} serves each of its {len(self.users)} users"
+            missing[question] = "--serving (such as 0,0,1,1, or strongest)"
+        if "noise_power" not in self.values:
+            missing["the noise power"] = "--noise-power W (or --noise-dbm)"
+        if "max_power" not in self.values and (
+            self.options.max_total_power is None or "loads" in self.values
+        ):
+            other = "--max-site-power" if "site" in reader.names and not reader.uplink else "--max-power-dbm"
+            missing["the power budget"] = f"--max-power W (or {other})"
+        if missing:
+            raise InputError(
+                f"{reader.path} does not give {' or '.join(missing)}. Add {' and '.join(missing.values())}."
+            )
+
+    def _check_shapes(self) -> None:
+        """Check what `Network` cannot see in a few samples: the sample axis of each setting."""
+        values, path, users = self.values, self.reader.path, len(self.users)
+        samples, _, _, transmitters, _, _ = self.reader.shape
+        if self.kind == Kind.COEFFICIENTS:
+            del values["serving"]
+        if not isinstance(values.get("serving", ""), str):
+            serving = np.asarray(values["serving"])
+            if users == 1 and serving.shape == (samples,):  # MATLAB's column, for one user
+                serving = serving[:, None]
+            values["serving"] = np.atleast_1d(serving)
+            if values["serving"].shape not in ((users,), (samples, users)):
+                raise InputError(
+                    f"serving has shape {list(serving.shape)}, but {path} is read as {samples:,} samples of "
+                    f"{users} users and {transmitters} tx. Give one transmitter for each user, or check "
+                    "--axes."
+                )
+        for name in self._by_sample():
+            values[name] = np.asarray(values[name])
+            if len(values[name]) != samples:
+                raise InputError(
+                    f"{name} has shape {list(values[name].shape)}, whose first axis must be the "
+                    f"{samples:,} samples of {path}. Leave that axis out if they share it."
+                )
 
 
 def _watts(dbm: Any) -> np.ndarray:
@@ -186,63 +287,21 @@ def _watts(dbm: Any) -> np.ndarray:
     return 10 ** (levels / 10 - 3)
 
 
-def _serving_by_cell(reader: SampleReader) -> np.ndarray:
-    cells, transmitters = reader.length("cell"), reader.length("tx")
-    if cells > transmitters:
-        raise InputError(
-            f"Cell b is served by tx b, but --axes gives {cells} cells and {transmitters} tx. "
-            "Check the axes, or add --serving."
-        )
-    return np.repeat(np.arange(cells), reader.length("user"))
-
-
-def _read(array: Array, name: str, own: bool) -> Any:
+def _read(array: Array, declared: Setting, own: bool) -> Any:
+    """A setting's stored value, without the axes and the floating point that MATLAB adds."""
     if not array.numeric:
-        raise not_numbers(array, name)
+        raise not_numbers(array, declared.name)
     values = array.read()
-    if name == "clusters" and values.size == 1:
-        return int(values.item())
-    if name in ("clusters", "loads"):
-        return values
-    if values.ndim == 2 and (1 in values.shape if array.matlab else values.size == 1):
+    if values.size == 1 and declared.form in (Form.NUMBER, Form.COUNT, Form.SITE_MASK):
+        number = values.item()
+        whole = declared.form != Form.NUMBER and values.dtype.kind != "c" and float(number).is_integer()
+        return int(number) if whole else number
+    matrix = declared.form in (Form.SITE_MASK, Form.BUDGET_WEIGHTS)
+    if not matrix and values.ndim == 2 and (1 in values.shape if array.matlab else values.size == 1):
         values = values.ravel()
-    if name == "serving" and array.matlab and not own and values.size and values.min() >= 1:
-        warnings.warn(
+    if declared.name == "serving" and array.matlab and not own and values.size and values.min() >= 1:
+        warn(
             f"serving in {array.path} never names transmitter 0. It is read as counting from 0: "
-            "subtract 1 if it counts from 1, as MATLAB does.",
-            ChannelWarning,
-            stacklevel=2,
+            "subtract 1 if it counts from 1, as MATLAB does."
         )
-    if name == "streams" and values.size == 1 and values.dtype.kind == "f" and values.item().is_integer():
-        values = values.astype(int)
-    return values.item() if values.size == 1 and name in ("streams", "csi_error") else values
-
-
-def _require(settings: dict[str, Any], reader: SampleReader, users: int, kind: Kind) -> None:
-    transmitters, ends = reader.length("tx"), "base stations" if kind == "uplink" else "transmitters"
-    missing = {}
-    if "serving" not in settings and transmitters > 1:
-        missing[f"which of its {transmitters} {ends} serves each of its {users} users"] = (
-            "--serving (such as 0,0,1,1, or strongest)"
-        )
-    if "noise_power" not in settings:
-        missing["the noise power"] = "--noise-power W (or --noise-dbm)"
-    if "max_power" not in settings:
-        other = "--max-site-power" if "site" in reader.names and kind == "downlink" else "--max-power-dbm"
-        missing["the power budget"] = f"--max-power W (or {other})"
-    if missing:
-        raise InputError(
-            f"{reader.path} does not give {' or '.join(missing)}. Add {' and '.join(missing.values())}."
-        )
-
-
-def _check_serving(serving: np.ndarray, reader: SampleReader, users: int) -> np.ndarray:
-    samples, _, _, transmitters, _, _ = reader.shape
-    if users == 1 and serving.shape == (samples,):  # MATLAB's column, for one user
-        serving = serving[:, None]
-    if np.atleast_1d(serving).shape not in ((users,), (samples, users)):
-        raise InputError(
-            f"serving has shape {list(serving.shape)}, but {reader.path} is read as {samples:,} samples of "
-            f"{users} users and {transmitters} tx. Give one transmitter for each user, or check --axes."
-        )
-    return np.atleast_1d(serving)
+    return values

@@ -2,33 +2,38 @@
 
 import hashlib
 import logging
+import math
 import re
-import warnings
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchpct._support import checks
-from torchpct.errors import ChannelWarning, InputError
-from torchpct.io import keys, limits, settings
+from torchpct._support.atomic import local_path
+from torchpct.errors import InputError
+from torchpct.io import keys, limits
 from torchpct.io.arrays import Array
-from torchpct.io.axes import SampleReader, mirrored, parse_axes
+from torchpct.io.axes import SampleReader, parse_axes
+from torchpct.io.budgets import with_total_power
 from torchpct.io.claims import Claim, layout_axes
 from torchpct.io.coefficients import find_signal, signal_reader
 from torchpct.io.columns import gain_columns, labelled_axes, looks_like_losses, mentions
+from torchpct.io.data_warnings import ChannelStatistics, warn, without_channel_warnings
+from torchpct.io.grouped_axes import group_lengths, ungroup
 from torchpct.io.layouts import LAYOUTS
+from torchpct.io.link_arrays import channel_like_reader, link_values_reader
 from torchpct.io.native import native_axes
-from torchpct.io.options import FileOptions
+from torchpct.io.options import LINK_ARRAYS, OPTION_OF, FileOptions
 from torchpct.io.readers import open_arrays
 from torchpct.io.selection import choose_samples, choose_users
-from torchpct.io.slips import Survey, without_channel_warnings
-from torchpct.io.uplink import directed_axes, doubt_antennas, is_uplink
+from torchpct.io.settings import FileSettings
+from torchpct.io.uplink import antenna_warning, directed_axes, is_uplink
 from torchpct.io.versions import CHANNEL_FORMAT, check_version
 from torchpct.network import Network
+from torchpct.network.settings import CHANNEL_ARRAYS, SETTINGS, Form, Kind
 from torchpct.network.uplink_gains import from_uplink_gains
 
 logger = logging.getLogger(__name__)
@@ -40,14 +45,14 @@ _PROBED = 2**12  # entries
 
 def open_channels(path: str | Path, **options: Any) -> "ChannelSource":
     """Open a channel file without reading its samples. The options are those of `FileOptions`."""
-    return ChannelSource(Path(path), FileOptions.from_mapping(options))
+    return ChannelSource(local_path(path), FileOptions.from_mapping(options))
 
 
 def load_network(path: str | Path, **options: Any) -> Network:
-    """Read a channel file, and warn of likely slips. The options are those of `FileOptions`."""
+    """Read a channel file, and warn of likely mistakes. The options are those of `FileOptions`."""
     source = open_channels(path, **options)
     network = source[:]
-    source._survey(network)
+    source._check_values(network)
     return network
 
 
@@ -66,47 +71,55 @@ class ChannelSource:
         uplink: whether it is read as an uplink.
     """
 
+    _gives_truth = False  # whether this is the `truth()` of another source
+
     def __init__(self, path: Path, options: FileOptions) -> None:
         self.path, self._options = path, options
         arrays = open_arrays(path)
         # Another program's file may have a format_version of its own.
         if {"channel", "gains", "interference"} & arrays.keys() or not (
-            options.axes or options.layout or options.gains or options.loss_db
+            options.axes or options.layout or options.power_control
         ):
             check_version(arrays, CHANNEL_FORMAT)
-        self.key = options.key or keys.default_key(arrays, stack=options.layout is not None)
+        named = [getattr(options, OPTION_OF[name]) for name in LINK_ARRAYS if name in OPTION_OF]
+        others = {name: array for name, array in arrays.items() if name not in named}
+        self.key = options.key or keys.default_key(others or arrays, stack=options.layout is not None)
         self._array = array = gain_columns(keys.select(arrays, self.key, options.imag_key), options.columns)
         signal = find_signal(arrays, self.key, options)
-        self.power_control = bool(
-            options.gains or options.loss_db or array.table or signal or self.key == "gains"
-        )
+        self.power_control = bool(options.power_control or array.table or signal or self.key == "gains")
         self.uplink = is_uplink(arrays, self.key, options)
-        # Gains in dB, times this, are the stored values. It is 0 for linear ones.
+        # The stored values are the gains in dB times this. It is 0 for linear ones.
         self._db_sign = -1 if options.loss_db else int(options.db)
-        self._claim = self._name_axes(arrays)
-        names = directed_axes(self._claim.axes, self.uplink, options)
-        self._reader = SampleReader(array, names, self.key, self.uplink)
+
+        self._claim = Claim(()) if options.axes is not None else self._implied_axes(arrays)
+        groups = [(name,) for name in self._claim.axes] if options.axes is None else parse_axes(options.axes)
+        self.axes = directed_axes(sum(groups, ()), self.uplink, options)
+        self._lengths = group_lengths(array, self.key, groups, options.sizes)
+        self._reader = SampleReader(ungroup(array, self._lengths), self.axes, self.key, self.uplink)
         self._signal = signal and signal_reader(signal, self._reader)
-        self.axes = mirrored(self._reader.names) if self.uplink else self._reader.names
-        samples, bands, users, *others = self._reader.shape
-        self.users = choose_users(options.users, users, path)
-        limits.check_problem(
-            path, (samples, bands, len(self.users), *others), _remedy_for_size(len(self.users))
-        )
         self._check_kind()
+
+        samples, bands, users, stations, *antennas = self._reader.shape
+        self.users = choose_users(options.users, users, path)
+        chosen = len(self.users)
+        limits.check_problem(path, (samples, bands, chosen, stations, *antennas), _remedy_for_size(chosen))
         self.numbers = choose_samples(options.samples, samples, path)
-        ends, antennas = len(self.users) if signal else others[0], others[1:][:: -1 if self.uplink else 1]
-        self.shape = (len(self.numbers), bands, len(self.users), ends, *antennas)
-        kind: settings.Kind = "coefficients" if signal else "uplink" if self.uplink else "downlink"
-        self._settings = settings.gather(
-            arrays, self.key, self._reader, options, self.power_control, self.users, kind
+        antennas = antennas[::-1] if self.uplink else antennas
+        self.shape = (len(self.numbers), bands, chosen, chosen if signal else stations, *antennas)
+
+        kind = Kind.GAINS if self.power_control else Kind.UPLINK if self.uplink else Kind.DOWNLINK
+        self._settings = FileSettings(
+            arrays, self.key, self._reader, options, self.users, Kind.COEFFICIENTS if signal else kind
         )
-        if isinstance(serving := self._settings.get("serving"), np.ndarray):
+        if isinstance(serving := self._settings.values.get("serving"), np.ndarray):
             # Only the whole of it shows that it counts from 1.
             checks.indices("serving", serving, self.shape[3], "transmitters")
-        self._has_truth = self.key == "channel" and "true_channel" in arrays
-        if self._has_truth and arrays["true_channel"].shape != array.shape:
-            raise InputError(f"true_channel in {path} differs in shape from channel. Mend it, or remove it.")
+        self._link_readers = {
+            name: channel_like_reader(arrays, key, self._reader, self._lengths)
+            if SETTINGS[name].form == Form.CHANNEL
+            else link_values_reader(keys.select(arrays, key), key, self._reader, self._lengths)
+            for name, key in self._settings.link_keys.items()
+        }
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -120,46 +133,38 @@ class ChannelSource:
             raise InputError(
                 f"The selection holds none of the {len(self)} samples. Choose from 0:{len(self)}."
             )
-        if (size := len(numbers) * np.prod(self.shape[1:]).item() * 16) > limits.LOADED_BYTES:
+        size = 16 * len(numbers) * math.prod(self.shape[1:]) * (1 + ("true_channel" in self._link_readers))
+        if size > limits.LOADED_BYTES:
             raise InputError(
                 f"{len(numbers):,} samples of {self.path} take {size / 2**30:,.1f} GiB, past the limit of "
                 f"{limits.LOADED_BYTES / 2**30:g} GiB at once. Choose fewer with --samples."
             )
-        values = self._read(numbers)
-        arguments = dict(self._settings)
-        arguments |= {name: arguments[name][numbers] for name in settings.by_sample(arguments)}
         with without_channel_warnings():
-            if self._signal:
-                signal = self._read(numbers, self._signal)[..., 0, 0, 0]
-                return Network.from_coefficients(signal, values[..., self.users, 0, 0], **arguments)
-            if self.power_control:
-                build = from_uplink_gains if self.uplink else Network.from_gains
-                return build(values[..., 0, 0], arguments.pop("serving", None), **arguments)
-            if self.uplink:
-                return Network.from_uplink(values.swapaxes(-1, -2), **arguments)
-            return Network(values, **arguments)
+            network = self._network(numbers)
+            if (total := self._options.max_total_power) is not None:
+                return with_total_power(network, total, keep_budgets="max_power" in self._settings.values)
+            if self._gives_truth:
+                channel = {CHANNEL_ARRAYS[network._kind][0]: network.true_channel}
+                exact = {"csi_error": 0.0} if network.csi_error else {"error_variance": None}
+                return network.replace(**channel, **exact, true_channel=None)
+            return network
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Another process opens the file for itself.
-        return type(self), (self.path, self._options)
+        return type(self), (self.path, self._options), {"_gives_truth": self._gives_truth, "key": self.key}
 
     @property
     def fingerprint(self) -> str:
         """Text that changes with the file, and with anything that changes what is read from it."""
-        status = self.path.stat()
-        stated = {name: np.asarray(value).tobytes() for name, value in self._settings.items()}
-        read = (
-            self.key,
-            self._options.imag_key,
-            self.axes,
-            self._conjugate,
-            self.power_control,
-            self.uplink,
-            self._db_sign,
-            self._options.columns,
-            self.users.tolist(),
+        status, options = self.path.stat(), self._options
+        identity = (
+            (str(self.path.resolve()), status.st_size, status.st_mtime_ns),
+            (self.key, options.imag_key, options.columns, self._settings.link_keys),
+            (self.axes, self._lengths, self.numbers, self.users.tolist()),
+            (self._conjugate, self.power_control, self.uplink, self._db_sign, options.amplitudes),
+            {name: np.asarray(value).tobytes() for name, value in self._settings.values.items()},
+            options.max_total_power,
         )
-        identity = (str(self.path.resolve()), status.st_size, status.st_mtime_ns, read, self.numbers, stated)
         return hashlib.sha256(repr(identity).encode()).hexdigest()
 
     def chunks(self, size: int | None = None) -> Iterator[range]:
@@ -167,26 +172,19 @@ class ChannelSource:
         return split(self.shape, size)
 
     def check(self) -> None:
-        """Go through every sample, to refuse bad values and warn of likely slips before any work starts."""
-        self._survey(self)
-        if (truth := self.truth()) is not None:
-            for rows in self.chunks():
-                truth._read(np.asarray(self.numbers[rows.start : rows.stop]))
+        """Go through every sample, to refuse bad values and warn of likely mistakes before work starts."""
+        self._check_values(self)
 
     def truth(self) -> "ChannelSource | None":
-        """The true channels, if the file holds them beside an estimate."""
-        if not self._has_truth:
+        """A source whose channels are the true ones, if the file holds them beside an estimate.
+
+        Its association and clusters are those chosen on the estimate, which is all that the network knows.
+        """
+        if self._gives_truth or "true_channel" not in self._link_readers:
             return None
-        changes: dict[str, Any] = {"key": "true_channel", "csi_error": 0.0}
-        # The association and the clusters are chosen on the estimate, which is all that the network knows.
-        for name in ("serving", "clusters"):
-            if isinstance(self._settings.get(name), str | Integral):
-                chosen = np.concatenate([getattr(self[rows], name) for rows in self.chunks()])
-                changes[name] = np.zeros((self._reader.shape[0], *chosen.shape[1:]), chosen.dtype)
-                changes[name][self.numbers] = chosen
-        if "clusters" in changes:
-            changes["cluster_size"] = None
-        return ChannelSource(self.path, replace(self._options, **changes))
+        truth = ChannelSource(self.path, self._options)
+        truth._gives_truth, truth.key = True, self._link_readers["true_channel"].key
+        return truth
 
     @property
     def _conjugate(self) -> bool:
@@ -194,10 +192,9 @@ class ChannelSource:
         # What a layout writes for hᴴx in the downlink is the uplink's own channel.
         return self._options.conjugate or bool(layout and LAYOUTS[layout].conjugate and not self.uplink)
 
-    def _name_axes(self, arrays: Mapping[str, Array]) -> Claim:
+    def _implied_axes(self, arrays: Mapping[str, Array]) -> Claim:
+        """The axes of a file without `--axes`: from its layout, its labels, or torchpct's own format."""
         options, array = self._options, self._array
-        if options.axes is not None:
-            return Claim(parse_axes(options.axes))
         if options.layout is not None:
             return layout_axes(options.layout, array, self.key, arrays, options.subcarriers, options.serving)
         if axes := labelled_axes(array):
@@ -217,52 +214,100 @@ class ChannelSource:
         if self._options.db and not self.power_control:
             raise InputError("--db is for power gains. Add --gains, or give complex amplitudes without --db.")
         if self.power_control and self._reader.complex:
-            raise InputError(f"{where} is complex, but gains are real powers |h|². Leave out --gains.")
+            given = "amplitudes" if self._options.amplitudes else "gains"
+            raise InputError(f"{where} is complex, but {given} are real. Leave out --{given}.")
         if self.power_control and (self._reader.shape[4:] != (1, 1) or "site" in self.axes):
             raise InputError(
                 f"{where} is read as gains, which have no antennas or sites. Check --axes, or drop --gains."
             )
 
-    def _read(self, numbers: np.ndarray, reader: SampleReader | None = None) -> np.ndarray:
-        values = (reader or self._reader).read(numbers, self.users)
-        if values.dtype.kind in "biu":
+    def _network(self, numbers: np.ndarray) -> Network:
+        """The network of the samples with these numbers in the file."""
+        channel, arguments = self._read_channel(self._reader, numbers), self._settings.for_samples(numbers)
+        for name, reader in self._link_readers.items():
+            like_channel = SETTINGS[name].form == Form.CHANNEL
+            arguments[name] = (self._read_channel if like_channel else self._read_link_values)(
+                reader, numbers
+            )
+        if self._signal:
+            signal = self._read_channel(self._signal, numbers)[..., 0]
+            return Network.from_coefficients(signal, channel[..., self.users], **arguments)
+        if self.power_control and self.uplink:
+            required = {"serving": None, "max_power": 1.0}
+            return from_uplink_gains(channel, **required | arguments)
+        build = Network.from_gains if self.power_control else Network.from_uplink if self.uplink else Network
+        return build(channel, **arguments)
+
+    def _read_channel(self, reader: SampleReader, numbers: np.ndarray) -> np.ndarray:
+        """Complex channels or linear power gains, with the axes that `Network` takes."""
+        values = reader.read(numbers, self.users)
+        if values.dtype.kind in "biu" or self._db_sign or self._options.amplitudes:
             values = values.astype(float)
         if self._db_sign < 0 and values.max() < 0:
-            self._refuse(values < 0, numbers, "only negative losses", "If they are gains, give --gains --db")
-        if self._db_sign:
+            remedy = "If they are gains, give --gains --db"
+            self._refuse(reader, values < 0, numbers, "only negative losses", remedy)
+        if self._db_sign:  # an amplitude and its power are the same number of dB
             with np.errstate(over="ignore"):
-                values = 10 ** (self._db_sign * values.astype(float) / 10)
-        self._refuse(~np.isfinite(values), numbers, "NaN or infinity", "Remove or replace those values")
+                values = 10 ** (self._db_sign * values / 10)
+        self._refuse(
+            reader, ~np.isfinite(values), numbers, "NaN or infinity", "Remove or replace those values"
+        )
         if self._signal:
-            self._refuse(values < 0, numbers, "a negative coefficient", "Give linear powers, not dB")
+            self._refuse(reader, values < 0, numbers, "a negative coefficient", "Give linear powers, not dB")
         elif self.power_control:
-            self._refuse(values < 0, numbers, "a negative gain", "Add --db if the gains are in dB")
-        values = values.conj() if self._conjugate else values
-        return values[:, 0] if self.shape[1] == 1 else values
+            self._refuse(reader, values < 0, numbers, "a negative gain", "Add --db if the gains are in dB")
+        if self._options.amplitudes and not self._db_sign:
+            values = values**2
+        return self._in_network_order(values.conj() if self._conjugate else values, self.power_control)
 
-    def _refuse(self, bad: np.ndarray, numbers: np.ndarray, what: str, remedy: str) -> None:
+    def _read_link_values(self, reader: SampleReader, numbers: np.ndarray) -> np.ndarray:
+        """Linear real values [sample, (band,) user, tx], and the antennas' axes if they vary along those."""
+        values = reader.read(numbers, self.users)
+        bad = ~np.isfinite(values) | (values.real < 0)
+        self._refuse(reader, bad, numbers, "a negative value, NaN or infinity", "Give linear values, not dB")
+        return self._in_network_order(values, per_link=bool((values == values[..., :1, :1]).all()))
+
+    def _in_network_order(self, values: np.ndarray, per_link: bool) -> np.ndarray:
+        """From a reader's six axes to those of `Network`, without the antennas' if `per_link`."""
+        values = values[:, 0] if self.shape[1] == 1 else values
+        return values[..., 0, 0] if per_link else values.swapaxes(-1, -2) if self.uplink else values
+
+    def _refuse(
+        self, reader: SampleReader, bad: np.ndarray, numbers: np.ndarray, what: str, remedy: str
+    ) -> None:
+        """Raise an error that locates the first `bad` entry, if there is one."""
         if bad.any():
             sample, _, user, tx, _, _ = np.unravel_index(bad.argmax(), bad.shape)
-            key = "signal" if self._signal and bad.shape[3] < self._reader.shape[3] else self.key
             raise InputError(
-                f"{key} in {self.path} holds {what}, first at sample {numbers[sample]}, "
+                f"{reader.key} in {self.path} holds {what}, first at sample {numbers[sample]}, "
                 f"user {self.users[user]}, tx {tx}. {remedy}."
             )
 
-    def _survey(self, samples: "ChannelSource | Network") -> None:
-        survey = Survey(self._db_sign > 0, self.users)
+    def _check_values(self, samples: "ChannelSource | Network") -> None:
+        """Read all of `samples`, and then give each note and warning about the file once."""
+        statistics = ChannelStatistics(self._db_sign > 0, self.users)
         for rows in self.chunks():
             part = slice(rows.start, rows.stop)
-            survey.add(samples[part], self.numbers[part])
+            statistics.add(samples[part], self.numbers[part])
         if self._claim.note:
             logger.info(self._claim.note)
-        for doubt in filter(
-            None, (*self._claim.doubts, self._doubt(), doubt_antennas(self._reader, self._options))
-        ):
-            warnings.warn(doubt, ChannelWarning, stacklevel=3)
-        survey.warn()
+        if unused := self._settings.unused_keys():
+            logger.info(
+                f"These keys of {self.path} are not used: {textwrap.shorten(', '.join(unused), 200)}."
+            )
+        if self._options.conjugate and not self._reader.complex:
+            logger.info(f"--conjugate changes nothing, since {self.key} in {self.path} is real.")
+        if self._db_sign and (linear := self._settings.link_keys.get("error_variance")):
+            logger.info(
+                f"{linear} in {self.path} is read as a linear variance, although the gains are in dB."
+            )
+        antennas = antenna_warning(self._reader, self._options)
+        for message in filter(None, (*self._claim.doubts, self._quantity_warning(), antennas)):
+            warn(message)
+        statistics.warn()
 
-    def _doubt(self) -> str | None:
+    def _quantity_warning(self) -> str | None:
+        """A warning if the array seems to hold another quantity than it is read as."""
         if self._signal:
             return None
         if self.power_control and self._db_sign >= 0 and looks_like_losses(self._array.corner(_PROBED)):
@@ -280,8 +325,8 @@ class ChannelSource:
         if not (self.power_control or self._reader.complex):
             return (
                 f"{self.key} in {self.path} is real, and is read as amplitudes. "
-                "Add --gains if it holds power "
-                "gains, or give the imaginary part with --imag-key or a re_im axis."
+                "Add --gains if it holds power gains, or --amplitudes "
+                "for power control on |h|, or give the imaginary part with --imag-key or a re_im axis."
             )
         return None
 

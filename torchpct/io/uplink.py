@@ -43,8 +43,8 @@ def directed_axes(names: tuple[str, ...], uplink: bool, options: FileOptions) ->
     return names
 
 
-def doubt_antennas(reader: SampleReader, options: FileOptions) -> str | None:
-    """Adding --uplink to a downlink's --axes would hand the stations' antennas to the users."""
+def antenna_warning(reader: SampleReader, options: FileOptions) -> str | None:
+    """A warning if users have more antennas than stations, as when --uplink is added to a downlink's axes."""
     # The reader has the names of the reciprocal downlink.
     sending, listening = reader.length("rx_ant"), reader.length("tx_ant")
     if not (options.uplink and options.axes) or sending <= listening:

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from torchpct.errors import InputError
 from torchpct.io.arrays import Array
 from torchpct.io.keys import scalar
+from torchpct.network.settings import SETTINGS
 
-# The newest. A file that needs nothing beyond format 1 is written as that, so every release reads it.
-CHANNEL_FORMAT = RESULT_FORMAT = 2
+# The newest. Each file is written in the lowest format that holds it, so that older releases read it too.
+CHANNEL_FORMAT = max(declared.file_version for declared in SETTINGS.values())
+RESULT_FORMAT = 2
 
 
 def check_version(arrays: Mapping[str, Array], newest: int) -> None:

@@ -5,6 +5,7 @@ import zipfile
 from importlib import import_module
 from pathlib import Path
 
+from torchpct._support.atomic import local_path
 from torchpct.errors import InputError
 from torchpct.io import limits
 from torchpct.io.arrays import Array, Entries, reading
@@ -29,7 +30,7 @@ _OTHER_KINDS = {
 
 def open_arrays(path: str | Path) -> dict[str, Array]:
     """Every array of a file, by the name that selects it: `H`, `sim.H`, `H{2}`, `group/H`, `H[0]`."""
-    path = Path(path)
+    path = local_path(path)
     arrays: dict[str, Array] = {}
     with reading(path):
         reader = import_module(f"{__name__}.{_reader_for(path)}")

@@ -15,13 +15,18 @@ _LOW_DB, _HIGH_DB = -40, 100
 _UNIT_TOLERANCE = 0.05
 
 
+def warn(message: str) -> None:
+    """Raise a `ChannelWarning`."""
+    warnings.warn(message, ChannelWarning, stacklevel=3)
+
+
 def without_channel_warnings() -> AbstractContextManager[Any]:
-    """Quieten `Network`, where a survey will warn once for all the samples."""
+    """Silence the warnings of `Network`, where `ChannelStatistics` will warn once for all the samples."""
     return warnings.catch_warnings(action="ignore", category=ChannelWarning)
 
 
-class Survey:
-    """Gathers what the warnings need from a set of samples, a chunk at a time.
+class ChannelStatistics:
+    """The range of SNRs, the silent users and the mean link powers of a set, gathered a chunk at a time.
 
     A user's SNR is its transmitter's whole budget, times the mean |entry|² of their link, over the noise.
     `users` are the users' numbers in their file.
@@ -57,12 +62,12 @@ class Survey:
         self._antenna_pairs = math.prod(network.channel.shape[-2:])
 
     def warn(self) -> None:
-        """Warn once of each slip."""
-        for message in (self._no_channel(), self._units(), self._normalised()):
+        """Warn once of all-zero channels, of implausible SNRs, and of channels that seem normalised."""
+        for message in (self._silent_users_warning(), self._snr_warning(), self._normalisation_warning()):
             if message:
-                warnings.warn(message, ChannelWarning, stacklevel=4)
+                warn(message)
 
-    def _no_channel(self) -> str | None:
+    def _silent_users_warning(self) -> str | None:
         if not self._silent:
             return None
         return (
@@ -70,7 +75,7 @@ class Survey:
             f"({self._silent:,} in all). Leave such users out with --users if they should not count."
         )
 
-    def _units(self) -> str | None:
+    def _snr_warning(self) -> str | None:
         if not self._highest:
             return None
         lowest, highest = 10 * math.log10(self._lowest), 10 * math.log10(self._highest)
@@ -87,7 +92,7 @@ class Survey:
             f"and --max-power are in W, {channels}."
         )
 
-    def _normalised(self) -> str | None:
+    def _normalisation_warning(self) -> str | None:
         mean = self._link_power / self._samples
         at_unit = (((mean * scale - 1).abs() < _UNIT_TOLERANCE).all() for scale in (1, self._antenna_pairs))
         if mean.numel() < 2 or not any(at_unit):
