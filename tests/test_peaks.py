@@ -19,7 +19,7 @@ from torchpct.scenarios import Scenario
 from torchpct.solvers import trust_region
 from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.loop import ascend
-from torchpct.solvers.multistart import Search
+from torchpct.solvers.multistart import Multistart
 from torchpct.solvers.run import Ascent
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Rates, Sum, parse_utility
@@ -49,7 +49,7 @@ def gains_left(network, solution, count):
 def test_the_compiled_climb_opens_with_the_papers_step_and_ends_on_its_peak(setting, text):
     system, utility = units.build_problem(SETTINGS[setting], parse_utility(text))
     start = matched_filter(system)
-    newton = trust_region.climb(system, utility, start, Ascent("newton", Settings(), 500, 1e-9))
+    newton = trust_region.ascend(system, utility, start, Ascent("newton", Settings(), 500, 1e-9))
     plain = ascend(system, utility, start, Ascent("mqft", Settings(), 1, 0))
     if text == "pf":  # SLqP's V-update has many optima, whose true rates differ
         torch.testing.assert_close(newton.history[:2], plain.history, rtol=1e-3, atol=1e-3)
@@ -182,11 +182,13 @@ def test_the_sum_rate_at_a_high_snr_serves_as_many_users_as_can_align():
     assert (rates > 5).sum(1).tolist() == [5, 5]
 
 
-def test_a_challenger_reaches_the_peak_of_a_full_climb_in_fewer_steps(monkeypatch):
+def test_a_screened_start_reaches_the_optimum_of_a_full_ascent_in_fewer_steps(monkeypatch):
     network = Scenario.preset("dense").draw(24, seed=501)
     found = solve(network, "slqp(10%)")
     first = solve(network, "slqp(10%)", start=solve(network, "slqp(10%)", "learned").beamformers)
-    monkeypatch.setattr(Search, "challenge", lambda self, start, wanted=None: self.explore([start], wanted))
+    monkeypatch.setattr(
+        Multistart, "screen", lambda self, start, rows, label, _: self.add([start], rows, label)
+    )
     full = solve(network, "slqp(10%)")
     assert (found.utility > 1.0001 * first.utility).any()
     assert found.status == (Status.CONVERGED,) * 24

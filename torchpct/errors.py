@@ -10,7 +10,7 @@ class ChannelWarning(UserWarning):
 
 
 class ModelWarning(UserWarning):
-    """A trained model used outside what it was trained for."""
+    """A model or a method that is used outside what it was trained or made for."""
 
 
 class GradientWarning(UserWarning):

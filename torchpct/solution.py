@@ -30,13 +30,14 @@ class Status(StrEnum):
 
     @property
     def _code(self) -> int:
+        """The number that stands for it in a tensor."""
         return _CODES[self]
 
 
 _CODES = {status: code for code, status in enumerate(Status)}
 _REMEDIES = {
-    Status.CONVERGED: "The answer is at a peak of the utility.",
-    Status.SLOWED: "The steps became small short of a peak. Use auto, or a lower tolerance.",
+    Status.CONVERGED: "The answer is at a local optimum of the utility.",
+    Status.SLOWED: "The steps became small before a local optimum. Use auto, or a lower tolerance.",
     Status.DONE: "The method ran its fixed number of steps.",
     Status.ITERATION_LIMIT: "The iteration limit ended the run. More iterations may raise the utility.",
     Status.STALLED: "A V-update failed, so the last good iterate was kept. Check the units of the channel "
@@ -71,6 +72,8 @@ class Solution:
             to an answer that settles every rate.
         true_rates: [sample, user] in bit/s/Hz, the rates of these beamformers on the network's
             `true_channel`, or None if it has none.
+        stage: for `auto`, the name of the stage whose start led to each sample's answer. The stages may
+            change between releases.
         stationarity: [sample], the share of the utility that a second-order model finds left to gain near
             the answer. It is infinite where it was not measured.
     """
@@ -88,3 +91,4 @@ class Solution:
     differentiable: Tensor | None = None
     stationarity: Tensor | None = None
     true_rates: Tensor | None = None
+    stage: tuple[str, ...] | None = None

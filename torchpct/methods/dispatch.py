@@ -24,7 +24,7 @@ from torchpct.utilities import Utility
 def resolve(
     method: str | Model = "auto", checkpoint: str | Path | None = None, device: torch.device | str = "cpu"
 ) -> str | Model:
-    """A name in the table, or else the model that a dotted name, a model or a checkpoint stands for.
+    """A name in the registry, or else the model that a dotted name, a model or a checkpoint stands for.
 
     Under "auto", a checkpoint runs whatever it holds, unless that needs a user's class.
     """
@@ -51,27 +51,31 @@ def resolve(
     return model
 
 
-def choose(name: str | Model, network: Network, utility: Utility, system: System, options: Options) -> Method:
-    """The method for this problem, if it can handle it. `utility` is as the user stated it."""
-    resolved = resolve(name, options.checkpoint, system.device)
+def choose(
+    name: str | Model, checkpoint: str | Path | None, network: Network, utility: Utility
+) -> tuple[Method, str]:
+    """The method that a name, a model or a checkpoint stands for, and how a message refers to it."""
+    resolved = resolve(name, checkpoint, network.channel.device)
     if isinstance(resolved, str):
-        method, subject = registry.find(resolved), f"The method {name}"
-    elif options.checkpoint is None:
-        method, subject = as_method(resolved, network, utility), f"The model {name_of(resolved)}"
-    else:
-        label = Path(options.checkpoint).name
-        method, subject = as_method(resolved, network, utility, label), f"The trained network {label}"
+        return registry.find(resolved), f"The method {name}"
+    if checkpoint is None:
+        return as_method(resolved, network, utility), f"The model {name_of(resolved)}"
+    label = Path(checkpoint).name
+    return as_method(resolved, network, utility, label), f"The trained network {label}"
+
+
+def check_support(method: Method, subject: str, system: System, options: Options) -> None:
+    """Raise an `InputError` that names methods which can solve this problem, if this method cannot."""
     needed = [feature for feature in features(system, options) if feature is not Feature.CHECKPOINT]
     if missing := [feature for feature in needed if feature not in method.handles]:
         able = [other for other in registry.METHODS if registry.find(other).handles.issuperset(needed)]
         remedy = " or ".join(able[:3]) or "auto"
         without = ", without a checkpoint" * (options.checkpoint is not None)
         raise InputError(f"{subject} cannot handle {missing[0].value}: use {remedy}{without}.")
-    return method
 
 
 def is_dotted(name: str) -> bool:
-    """Whether a method's name is one to import."""
+    """Whether a method's name is of the form module.Name, and so names a user's model to import."""
     return "." in name
 
 
@@ -91,7 +95,7 @@ def owner(checkpoint: str | Path, methods: Sequence[str]) -> str | None:
 
 
 def fingerprint(method: str, checkpoint: str | Path | None = None) -> str:
-    """Text that changes with a checkpoint's weights and a user's code, for work that resumes."""
+    """Text that changes with a checkpoint's weights and a user's code, so that stale work is not resumed."""
     code = names.fingerprint(method) if is_dotted(method) and not _is_file_name(method) else ""
     return code + ("" if checkpoint is None else checkpoints.fingerprint(checkpoint))
 
@@ -101,6 +105,7 @@ def _is_file_name(name: str) -> bool:
 
 
 def _import(name: str, checkpoint: str | Path | None, device: torch.device) -> Model:
+    """The user's model of this dotted name, with a checkpoint's weights if given, ready for inference."""
     if _is_file_name(name):
         raise InputError(f"{name} is a file, not a method: give it as the checkpoint (--checkpoint).")
     maker = names.imported(name)

@@ -1,4 +1,4 @@
-"""`then`: climb a second objective from a method's answer, and keep nearly all of the first."""
+"""`then`, or lexicographic optimisation: maximise a second objective, and keep nearly all of the first."""
 
 from dataclasses import replace
 from functools import partial
@@ -12,21 +12,19 @@ from torchpct.errors import InputError
 from torchpct.network import Network, rates, units
 from torchpct.network.system import System
 from torchpct.solution import Status
-from torchpct.solvers.feasibility import meets
-from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.method import Method
+from torchpct.solvers.reactivation import reactivate
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility, parse_utility
 from torchpct.utilities.expression import RateBatch
 from torchpct.utilities.objectives import Keeping
 
 SLACK = 0.001
-_SILENT = 1e-6  # of the mean rate of a link
-_WAKING = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)  # amplitudes, against the matched filter's
+_SILENT = 1e-6  # a share of the mean rate of a link
 
 
 def check_second(utility: Utility, then: Utility | str | None, slack: Any) -> tuple[Utility | None, float]:
-    """`then` and `slack` as a user gave them, checked. `utility` is the first."""
+    """Check and parse the second objective and its slack, as a user gave them after the first `utility`."""
     if then is None:
         if slack is not None:
             raise InputError("slack is what a second objective may cost: name one with then (--then sum).")
@@ -44,69 +42,47 @@ def check_second(utility: Utility, then: Utility | str | None, slack: Any) -> tu
     return parse_utility(then), float(given)
 
 
-def followed(method: Method, network: Network) -> Method:
+def with_second_objective(method: Method, network: Network) -> Method:
     """The method, run once for the utility and once more for `options.then`."""
     return replace(method, run=partial(_run, method, network))
 
 
 def _run(method: Method, network: Network, system: System, utility: Utility, options: Options) -> Run:
+    """Maximise `then` subject to utility ≥ (1 − slack) · its first optimum, for the samples that have one."""
     then, plain = options.then, replace(options, then=None)
     assert then is not None
-    if not then._counts_power:  # so that a misfit is refused before the first climb
+    if not then._counts_power:  # so that a utility that does not fit the network is refused before any work
         rates.utility_of_rates(
             *units.build_problem(network, then), torch.ones_like(system.serving, dtype=torch.float64)
         )
     first = method.run(system, utility, plain)
-    unmet = (first.status == Status.FLOORS_UNMET._code) | (first.status == Status.INFEASIBLE._code)
-    sound = first.history[-1].isfinite() & ~unmet
-    sound &= first.status != Status.INFEASIBLE._code
-    if not len(rows := sound.nonzero()[:, 0]):
+    solved = first.history[-1].isfinite() & (first.status != Status.FLOORS_UNMET._code)
+    solved &= first.status != Status.INFEASIBLE._code
+    if not len(rows := solved.nonzero()[:, 0]):
         return first
 
-    achieved = rates.user_rates(system, first.beams)
-    achieved = achieved if system.rate.offset is None else achieved + system.rate.offset
+    achieved = system.rate.with_offset(rates.user_rates(system, first.beams))
     # A sample that takes no part must not put NaN in the gradients of the others' weights.
-    batch = RateBatch(achieved.where(sound[:, None], 1), system.cells, system.parameters)
-    keeping, parameters = Keeping.at(then, utility, batch, options.slack)
-    posed = replace(
-        units.with_power_prices(network, system) if then._counts_power else system, parameters=parameters
-    )
-    posed, start = posed[rows], first.beams[rows]
+    batch = RateBatch(achieved.where(solved[:, None], 1), system.cells, system.parameters)
+    objective, parameters = Keeping.at(then, utility, batch, options.slack)
+    priced = units.with_power_prices(network, system) if then._counts_power else system
+    problem, start = replace(priced, parameters=parameters)[rows], first.beams[rows]
     if not then._counts_power and system.power.cones is None:
-        start = _woken(posed, keeping, start)
-    part = method.run(posed, keeping, replace(plain, start=start, starts=1))
+        start = reactivate(problem, start, partial(_is_feasible, problem, objective), _SILENT)
+    part = method.run(problem, objective, replace(plain, start=start, starts=1))
     second = first.continued(rows, part)
-    if part.differentiable is not None:
-        second = replace(
-            second, differentiable=torch.zeros_like(sound).index_copy(0, rows, part.differentiable)
-        )
     return replace(
-        second,
-        history=torch.cat(
-            [first.history, rates.utility_of_beams(system, utility, second.beams).detach()[None]]
-        ),
-        clock=[*first.clock, second.clock[-1]],
-        iterations=first.iterations + second.iterations,
+        first.then(second, rates.utility_of_beams(system, utility, second.beams).detach()[None]),
         status=first.status.where(second.status == Status.CONVERGED._code, second.status),
+        differentiable=(
+            None
+            if part.differentiable is None
+            else torch.zeros_like(solved).index_copy(0, rows, part.differentiable)
+        ),
     )
 
 
-def _woken(system: System, keeping: Keeping, beams: Tensor) -> Tensor:
-    """The beams, with the silent ones as loud as the slack allows, since no iteration moves a beam of 0."""
-    links = rates.receivers(system, beams.detach()).sinr.log1p()
-    heard = links.new_zeros(beams.shape[:4]).flatten(2).index_add(2, system.channel.own_beam, links)
-    silent = (heard <= _SILENT * links.mean((1, 2), keepdim=True)).view(*beams.shape[:4], 1)
-    waiting = silent.flatten(1).any(1)
-    if not waiting.any():
-        return beams
-    loud, chosen = matched_filter(system), beams
-    for amplitude in _WAKING:
-        tried = system.power.fit_budgets((amplitude * loud).where(silent, beams))
-        achieved = rates.user_rates(system, tried.detach())
-        fits = waiting & rates.utility_of_rates(system, keeping, achieved).isfinite() & meets(system, tried)
-        if system.rate.floors is not None:
-            fits &= (achieved >= system.rate.floors).all(1)
-        chosen, waiting = tried.where(fits[:, None, None, None, None], chosen), waiting & ~fits
-        if not waiting.any():
-            break
-    return chosen
+def _is_feasible(system: System, objective: Keeping, achieved: Tensor) -> Tensor:
+    """[S], whether the rates [S, G] keep the first utility at its level and meet the floors."""
+    kept = rates.utility_of_rates(system, objective, achieved).isfinite()
+    return kept if system.rate.floors is None else kept & (achieved >= system.rate.floors).all(1)

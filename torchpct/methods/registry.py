@@ -1,4 +1,4 @@
-"""The names of the methods, for `solve`, `compare` and the command line's help.
+"""The registry of the methods by name, for `solve`, `compare` and the command line's help.
 
 A name is shorthand for the place of a `Method`, which loads on first use so that help needs no PyTorch.
 """

@@ -1,6 +1,7 @@
 """`solve`: from a network and a utility, through a method, to a `Solution`."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,10 @@ import numpy as np
 import torch
 
 from torchpct._support import checks, clock
-from torchpct.errors import InputError
-from torchpct.methods.dispatch import choose
-from torchpct.methods.implicit_gradient import implicitly
-from torchpct.methods.lexicographic import check_second, followed
+from torchpct.errors import InputError, ModelWarning
+from torchpct.methods.dispatch import check_support, choose
+from torchpct.methods.implicit_gradient import with_implicit_gradient
+from torchpct.methods.lexicographic import check_second, with_second_objective
 from torchpct.network import Network, memory, rates, units
 from torchpct.network.features import Feature
 from torchpct.solution import Solution, Status
@@ -59,7 +60,7 @@ def solve(
         checkpoint: a trained network, run in place of `auto` or of a method's shipped weights.
         start: beamformers to iterate from, shaped like `Solution.beamformers`.
         threads: how many to use. The default is `torch.get_num_threads()`.
-        gradient: "unrolled" differentiates every iteration that ran. "implicit" climbs on to full precision
+        gradient: "unrolled" differentiates every iteration that ran. "implicit" goes on to full precision
             and differentiates that answer, in memory that does not grow with the iterations.
         then: a second objective, such as "sum" or "least_power", to maximise from the first one's answer.
         slack: the share of each sample's first utility that it may cost, 0.001 by default.
@@ -91,14 +92,20 @@ def solve(
             slack=slack,
         )
         with clock.paused():
-            chosen = choose(method, network, stated, system, options)
-        if Feature.IMPLICIT in chosen.handles:  # it climbs by V-updates
+            chosen, subject = choose(method, checkpoint, network, stated)
+        designed = system
+        if not (chosen.robust or chosen.trained) and (exact := network._without_error()) is not network:
+            message = f"{subject} knows nothing of estimation error, so it takes the estimate for the truth."
+            warnings.warn(message, ModelWarning, stacklevel=2)
+            designed, _ = units.build_problem(exact, stated)
+        check_support(chosen, subject, designed, options)
+        if Feature.IMPLICIT in chosen.handles:  # it takes V-updates
             memory.check(network, updates=True)
         if gradient == "implicit":
-            chosen = implicitly(chosen)
+            chosen = with_implicit_gradient(chosen)
         if then is not None:
-            chosen = followed(chosen, network)
-        run = chosen.run(system, utility, options)
+            chosen = with_second_objective(chosen, network)
+        run = chosen.run(designed, utility, options)
         achieved, combiners = run.rates, None
         if achieved is None:
             receivers = rates.receivers(system, run.beams)
@@ -111,7 +118,9 @@ def solve(
 
     codes = run.status
     if not all(map(math.isfinite, value.tolist())):
-        codes = codes.where(value.isfinite(), Status.FAILED._code)
+        # Floors that cannot be met explain a rate of 0 in a logarithm, but not a NaN.
+        explained = (codes == Status.FLOORS_UNMET._code) & ~value.isnan()
+        codes = codes.where(value.isfinite() | explained, Status.FAILED._code)
     if system.power.cones is not None:
         codes = codes.where(meets(system, run.beams), Status.INFEASIBLE._code)
     sent = run.beams * units.budget_amplitudes(network)
@@ -129,4 +138,5 @@ def solve(
         differentiable=run.differentiable,
         stationarity=run.measured,
         true_rates=true_rates,
+        stage=run.stage,
     )

@@ -171,6 +171,14 @@ class Network(NetworkSettings):
             }
         return builders[self._kind](**kept | changes)
 
+    def _without_error(self) -> "Network":
+        """The network that takes its estimate for the truth. It is this very one if it has no error."""
+        if not self.csi_error and self.error_variance is None:
+            return self
+        exact = copy.copy(self)
+        exact.csi_error, exact.error_variance = 0.0, None
+        return exact
+
     def _without_truth(self) -> "Network":
         """The network as a method or a model may see it."""
         if self.true_channel is None:

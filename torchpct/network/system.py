@@ -105,6 +105,12 @@ class System(Batched):
             return self.gains.signal.detach().mean(1)
         return abs2(self.direct.detach()).mean((1, 3, 4))
 
+    @property
+    def median_snr(self) -> Tensor:
+        """[S], the lower median of `snr`. `torch.median` raises on a GPU under deterministic algorithms."""
+        ordered = self.snr.sort(1).values
+        return ordered[:, (ordered.shape[1] - 1) // 2]
+
     def with_power(self, **changes: Any) -> "System":
         """This system with some fields of its `PowerConstraints` changed."""
         return replace(self, power=replace(self.power, **changes))

@@ -1,4 +1,4 @@
-"""A user's `Constraints`: whether beams keep them, and a start that does."""
+"""A user's `Constraints`: a test of whether beams meet them, and a start that does."""
 
 import torch
 from torch import Tensor
@@ -10,12 +10,13 @@ from torchpct.updates.backends import project
 from torchpct.updates.interface import Update
 
 _SILENT = 1e-10  # the share of its power that a beam keeps
-# Multiples of a start. A bound on a sum of lengths spares a faint one, and a bound on signs a turned one.
+# Multiples of a start whose projections silence other beams: a small one passes a bound on a sum of norms,
+# and one with another phase passes a bound on a sign.
 _VARIANTS = (1e-3, -1, 1j, -1j)
 
 
 def meets(system: System, beams: Tensor) -> Tensor:
-    """[S], whether beams within the budgets keep the system's constraints too, to within rounding."""
+    """[S], whether beams within the budgets meet the system's constraints too, to within rounding."""
     if system.power.cones is None:
         return torch.ones(len(system), dtype=torch.bool, device=system.device)
     nearest = derivatives.constant("A test of feasibility", project, system, beams)

@@ -1,4 +1,4 @@
-"""Rate floors: first reach them, then climb without leaving them."""
+"""Rate floors: first find beams that meet them, and then ascend without breaking them."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpct._support import clock, derivatives
+from torchpct._support import derivatives
 from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.feasibility import feasible_start
 from torchpct.solvers.loop import ascend
+from torchpct.solvers.one_shot import one_shot
+from torchpct.solvers.reactivation import reactivate
 from torchpct.solvers.run import Ascent, Run
 from torchpct.utilities import Utility
 from torchpct.utilities.expression import RateBatch, Symbols
@@ -20,6 +22,8 @@ from torchpct.utilities.objectives import Keeping
 
 # The search for beams that meet the floors ends a little above them, to leave the V-update an interior.
 _TARGET, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE = 1.001, 500, 1e-7
+
+_STARVED = 1e-4  # a share of the mean rate of a link
 
 
 @dataclass(frozen=True)
@@ -49,49 +53,60 @@ class FloorShare(Utility):
 
 
 def ascend_above_floors(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
-    """`ascend`, from beams that meet the system's constraints and floors. Without the first, zero beams."""
+    """`loop.ascend`, after moving the start to beams that meet the system's constraints and floors.
+
+    A sample whose constraints no beams meet gets zero beams and the status `INFEASIBLE`.
+    """
     if system.power.cones is None:
         return _ascend_above_floors(system, utility, start, ascent)
     beams, found, *_ = feasible_start(system, start)
-    silent = _ended(system, utility, beams, Status.INFEASIBLE)
+    infeasible = _ended(system, utility, beams, Status.INFEASIBLE)
     if not len(rows := found.nonzero()[:, 0]):
-        return silent
-    return silent.continued(rows, _ascend_above_floors(system[rows], utility, beams[rows], ascent))
+        return infeasible
+    return infeasible.continued(rows, _ascend_above_floors(system[rows], utility, beams[rows], ascent))
 
 
 def _ended(system: System, utility: Utility, beams: Tensor, status: Status) -> Run:
-    run = Run.fixed(beams, rates.utility_of_beams(system, utility, beams).detach()[None], [clock.now()])
+    """A run of no steps, in which every sample has this status."""
+    run = one_shot(system, utility, beams)
     return replace(run, status=torch.full_like(run.status, status._code))
 
 
 def _ascend_above_floors(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
-    """`ascend`, from beams that meet the system's floors if it has any.
-
-    Those come from maximising `FloorShare` with MQFT, since WMSE crawls at high SINR. Its steps count
-    in neither the iterations nor the history. A sample that never meets the floors keeps the closest beams.
-    """
-    if system.rate.floors is None:
+    """The same without constraints. A sample that cannot meet its floors keeps the closest beams."""
+    if (floors := system.rate.floors) is None:
         return ascend(system, utility, start, ascent)
+    # Beams that keep a first utility have met the floors, and a search would lose that utility.
+    beams = start if isinstance(utility, Keeping) else _reach_floors(system, floors, start, ascent)
+    closest = _ended(system, utility, beams, Status.FLOORS_UNMET)
+    if not len(met := (rates.user_rates(system, beams) >= floors).all(-1).nonzero()[:, 0]):
+        return closest
+    return closest.continued(met, ascend(system[met], utility, beams[met], ascent))
+
+
+def _reach_floors(system: System, floors: Tensor, start: Tensor, ascent: Ascent) -> Tensor:
+    """Maximise `FloorShare` until it is just above 1. These steps count in neither iterations nor history.
+
+    They are MQFT's for every algorithm, since WMSE is slow at a high SINR. They drive the users who have no
+    floor towards a rate of 0, from which no later step would recover. So such users are reactivated, at the
+    cost of at most half of the margin above the floors.
+    """
     share, free = (
-        FloorShare(tuple(system.rate.floors.tolist())),
+        FloorShare(tuple(floors.tolist())),
         system.with_rate(floors=None, offset=None).with_power(prices=None),
     )
-    # Beams that keep a first utility have met the floors, and the search would lose that utility.
-    target = 0.0 if isinstance(utility, Keeping) else _TARGET
-    seeker = "newton" if ascent.algorithm == "newton" else "mqft"
+    algorithm = "newton" if ascent.algorithm == "newton" else "mqft"
     search = ascend(
         free,
         share,
         start,
-        Ascent(seeker, ascent.settings, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE, True, target),
+        Ascent(algorithm, ascent.settings, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE, True, _TARGET),
     )
-    beams = search.beams
-    if search.iterations.any():
-        message = "The search for beams that meet the floors has no derivative in min_rate: detach it."
-        beams = derivatives.undefined(beams, system.rate.floors, message)
-    met = (rates.user_rates(system, beams) >= system.rate.floors).all(-1).nonzero()[:, 0]
-    closest = _ended(system, utility, beams, Status.FLOORS_UNMET)
-    if not len(met):
-        return closest
-    run = ascend(system[met], utility, beams[met], ascent)
-    return closest.continued(met, run)
+    if not search.iterations.any():
+        return search.beams
+    reached, moved = search.history[-1], search.iterations > 0
+    beams = reactivate(
+        free, search.beams, lambda new: moved & (reached > 1) & (share(new) >= (1 + reached) / 2), _STARVED
+    )
+    message = "The search for beams that meet the floors has no derivative in min_rate: detach it."
+    return derivatives.undefined(beams, floors, message)

@@ -1,7 +1,8 @@
 """The derivative of a converged answer, from the one MQFT iteration that leaves it in place.
 
 An iteration maps receivers χ to beams V(χ, θ), and those to receivers χ′(χ, θ), for the problem's data θ.
-At a peak χ′ = χ, so a loss with the gradient g in the beams has the gradient gᵀ∂V/∂θ + yᵀ∂χ′/∂θ, where
+At a local optimum χ′ = χ, so a loss with the gradient g in the beams has the gradient gᵀ∂V/∂θ + yᵀ∂χ′/∂θ,
+where
 
     (I − ∂χ′/∂χ)ᵀ y = (∂V/∂χ)ᵀ g.
 
@@ -29,8 +30,8 @@ from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
 # A gradient's error is about the root of the utility's, so the usual tolerances are too loose for it.
-PEAK_TOLERANCE = 1e-11
-_AIM, _ENOUGH, _MOST_STEPS = 1e-8, 1e-3, 400  # of GMRES
+GRADIENT_TOLERANCE = 1e-11
+_GMRES_TOLERANCE, _GMRES_ACCEPTED, _GMRES_STEPS = 1e-8, 1e-3, 400  # relative residuals, and a limit
 _SILENT = 1e-8  # a link's share of the sum rate
 _SLIGHT = 1e-3  # a relative change that matters to a gradient
 
@@ -42,13 +43,14 @@ class Attached(NamedTuple):
     differentiable: Tensor
 
 
-def attach(
+def attach_implicit_gradient(
     system: System, utility: Utility, beams: Tensor, settings: Settings, converged: Tensor
 ) -> Attached:
-    """Give beams that were found without gradients the derivative of the peak that they are on.
+    """Give beams that were found without gradients the derivative of their local optimum.
 
-    `converged` [S] marks the samples that a solver vouches for. Any other counts too if an iteration leaves
-    it in place. The rest get a warning, and the gradient that they would have if they were on a peak.
+    `converged` [S] marks the samples that a solver has reported as converged. Any other counts too if an
+    iteration leaves it in place. The rest get a warning, and the gradient that they would have if they were
+    at one.
     """
     subject = "An implicit gradient"
     found, settled = derivatives.first_order(
@@ -66,31 +68,34 @@ def attach(
 def _attach(
     system: System, utility: Utility, beams: Tensor, settings: Settings, converged: Tensor
 ) -> tuple[Attached, Tensor]:
+    """Build the graph of one MQFT iteration from the beams. Also returns [S], whether each has converged."""
     with torch.no_grad():
-        heard = rates.receivers(system, beams)
-        links = heard.sinr.log1p()
-        achieved = system.rate.message_rates(links)
-        spare = _spare(system, utility, achieved)
+        receivers = rates.receivers(system, beams)
+        link_rates = receivers.sinr.log1p()
+        achieved = system.rate.message_rates(link_rates)
+        undetermined = _undetermined_rates(system, utility, achieved)
         # Each receiver is measured against its own size. A silent link stays silent, so it is left out.
-        live = (links > _SILENT * links.sum((1, 2), keepdim=True))[..., None]
-        size = abs2(heard.filters).sum(-1, keepdim=True).sqrt().where(live, 1)
-    change = torch.zeros_like(heard.filters).requires_grad_(derivatives.tracked(system))
-    moved = heard._replace(filters=heard.filters + live * size * change)
+        active = (link_rates > _SILENT * link_rates.sum((1, 2), keepdim=True))[..., None]
+        size = abs2(receivers.filters).sum(-1, keepdim=True).sqrt().where(active, 1)
+    change = torch.zeros_like(receivers.filters).requires_grad_(derivatives.tracked(system))
+    moved = receivers._replace(filters=receivers.filters + active * size * change)
     update = maximise(system, utility, surrogates.mqft(system, beams, moved), settings)
     update = update._replace(beams=trim(system, update.beams))
     after = rates.receivers(system, update.beams)
 
-    # An iteration covers about 1 / SINR of the way to the peak, at worst.
-    drift = ((system.rate.message_rates(after.sinr.log1p()) - achieved).abs() * ~spare).amax(1)
-    still = drift * (10 + heard.sinr.amax((1, 2))) <= _SLIGHT * achieved.mean(1)
-    settled = update.solved & (converged | still)
-    peak = _Peak(beams, change, spare, system.power.cones is None, _saturated(system, utility, achieved))
-    attached = _FixedPoint.apply(peak, update.beams, live * after.filters / size)
-    return Attached(attached, settled & ~spare.any(1)), settled
+    # An iteration covers about 1 / SINR of the way to the optimum, at worst.
+    drift = ((system.rate.message_rates(after.sinr.log1p()) - achieved).abs() * ~undetermined).amax(1)
+    stationary = drift * (10 + receivers.sinr.amax((1, 2))) <= _SLIGHT * achieved.mean(1)
+    settled = update.solved & (converged | stationary)
+    optimum = _Optimum(
+        beams, change, undetermined, system.power.cones is None, _held_by_cap(system, utility, achieved)
+    )
+    attached = _FixedPoint.apply(optimum, update.beams, active * after.filters / size)
+    return Attached(attached, settled & ~undetermined.any(1)), settled
 
 
-def _spare(system: System, utility: Utility, achieved: Tensor) -> Tensor:
-    """[S, G], the rates that could fall at no cost. The peak is then a plateau, and leaves them open."""
+def _undetermined_rates(system: System, utility: Utility, achieved: Tensor) -> Tensor:
+    """[S, G], the rates that could fall at no cost. The optimum is then not unique in them."""
     if system.power.prices is not None:  # every rate costs power
         return torch.zeros_like(achieved, dtype=torch.bool)
     value, lowered = rates.utility_of_rates(system, utility, achieved), achieved * (1 - _SLIGHT)
@@ -102,8 +107,8 @@ def _spare(system: System, utility: Utility, achieved: Tensor) -> Tensor:
     return free if system.rate.floors is None else free & (lowered >= system.rate.floors)
 
 
-def _saturated(system: System, utility: Utility, achieved: Tensor) -> Tensor:
-    """[S], where the ceiling alone holds the utility, so that beams in many directions would do."""
+def _held_by_cap(system: System, utility: Utility, achieved: Tensor) -> Tensor:
+    """[S], where the rate cap alone limits the utility, so that beams in many directions would do."""
     _, bands, _, streams, antennas = system.beam_shape
     if system.rate.cap is None or system.power.prices is not None or antennas == 1:
         return torch.zeros_like(achieved[:, 0], dtype=torch.bool)
@@ -112,27 +117,27 @@ def _saturated(system: System, utility: Utility, achieved: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _Peak:
-    """The answer, the leaf that moves its receivers, and what the problem leaves open."""
+class _Optimum:
+    """The answer, the leaf that perturbs its receivers, and the ways in which the answer is not unique."""
 
     beams: Tensor
     change: Tensor
-    spare: Tensor
+    undetermined: Tensor
     free_phases: bool
-    saturated: Tensor
+    held_by_cap: Tensor
 
     def check(self, gradient: Tensor) -> None:
-        """Speak up if a loss with this gradient in the beams depends on what the problem leaves open."""
+        """Warn if a loss with this gradient in the beams depends on a part of the answer that is free."""
         moments = gradient.conj() @ self.beams.mT  # [S, F, G, D, D]
         scale = (abs2(gradient).sum((3, 4)) * abs2(self.beams).sum((3, 4))).sqrt().sum((1, 2))
         growth = moments.diagonal(dim1=3, dim2=4).real.sum((1, 3)).abs()
         _warn(
-            (growth * self.spare).sum(1) > _SLIGHT * growth.sum(1) + 1e-9 * scale,
+            (growth * self.undetermined).sum(1) > _SLIGHT * growth.sum(1) + 1e-9 * scale,
             "has many best answers, and the loss depends on a rate that differs among them, so it has no "
             "derivative there. Add a little of the sum rate to the utility, which settles every rate.",
         )
         _warn(
-            self.saturated & (scale > 0),
+            self.held_by_cap & (scale > 0),
             "reaches max_rate with many different beamformers, and the loss depends on which, so it has no "
             'derivative there. Settle them with then="least_power".',
         )
@@ -144,37 +149,40 @@ class _Peak:
 
 
 class _FixedPoint(torch.autograd.Function):
-    """The answer, as a function of the beams and receivers of one iteration from it."""
+    """The identity on the answer, whose backward pass solves the equation above by GMRES."""
 
     @staticmethod
-    def forward(ctx: Any, peak: _Peak, beams: Tensor, receivers: Tensor) -> Tensor:
-        ctx.peak = peak
+    def forward(ctx: Any, optimum: _Optimum, beams: Tensor, receivers: Tensor) -> Tensor:
+        ctx.optimum = optimum
         ctx.save_for_backward(beams, receivers)
-        return peak.beams.clone()
+        return optimum.beams.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor]:
-        (beams, receivers), change = ctx.saved_tensors, ctx.peak.change
-        ctx.peak.check(gradient)
+        (beams, receivers), change = ctx.saved_tensors, ctx.optimum.change
+        ctx.optimum.check(gradient)
 
         def shaped(rows: Tensor) -> Tensor:
             return torch.view_as_complex(rows.reshape(*change.shape, 2))
 
-        def pull(output: Tensor, upstream: Tensor) -> Tensor:
+        def vjp(output: Tensor, upstream: Tensor) -> Tensor:
             (found,) = torch.autograd.grad(output, change, upstream, retain_graph=True)
             return torch.view_as_real(found.resolve_conj()).flatten(1)
 
-        right = pull(beams, gradient)
-        adjoint, left = gmres(lambda rows: rows - pull(receivers, shaped(rows)), right, _AIM, _MOST_STEPS)
+        right = vjp(beams, gradient)
+        adjoint, residual = gmres(
+            lambda rows: rows - vjp(receivers, shaped(rows)), right, _GMRES_TOLERANCE, _GMRES_STEPS
+        )
         _warn(
-            left > _ENOUGH,
-            "is on a peak too flat for an implicit gradient, so the one given is only an estimate. "
+            residual > _GMRES_ACCEPTED,
+            "is at a local optimum too flat for an implicit gradient, so the one given is only an estimate. "
             "Differentiate a fixed number of iterations instead, with tolerance=0.",
         )
         return None, gradient, shaped(adjoint)
 
 
 def _warn(samples: Tensor, text: str) -> None:
+    """Warn once for all the marked `samples` [S]."""
     if rows := samples.nonzero()[:, 0].tolist():
         others = f" (like {len(rows) - 1} more of the {len(samples)})" if len(rows) > 1 else ""
         warnings.warn(f"Sample {rows[0]}{others} {text}", GradientWarning, stacklevel=2)

@@ -1,4 +1,4 @@
-"""Beams to start from."""
+"""Initial beams [S, F, G, D, M] for the iterative methods. All are within the budgets."""
 
 import torch
 from torch import Tensor
@@ -13,8 +13,8 @@ _TIE = 1e-9  # between eigenvalues of order 1
 def equal_power(system: System, directions: Tensor) -> Tensor:
     """Beams along `directions` [S, F, G, D, M] that share each transmitter's budget equally."""
     _, bands, _, streams, _ = system.beam_shape
-    neighbours = (system.serving[:, :, None] == system.serving[:, None]).sum(-1, dtype=torch.float64)
-    share = (neighbours * bands * streams).rsqrt()[:, None, :, None, None]
+    messages_here = (system.serving[:, :, None] == system.serving[:, None]).sum(-1, dtype=torch.float64)
+    share = (messages_here * bands * streams).rsqrt()[:, None, :, None, None]
     return system.power.fit_budgets(unit_vectors(directions) * share)
 
 
@@ -40,63 +40,78 @@ def matched_filter(system: System) -> Tensor:
     return equal_power(system, directions)
 
 
-def nudged(system: System, beams: Tensor) -> Tensor:
-    """Beams with each entry changed by about 1%, the same way for every sample.
+def perturbed_matched_filter(system: System) -> Tensor:
+    """The matched filter with each entry changed at random by about 1%, in the same way for every sample.
 
-    The iterations keep a symmetry, so users with the same channel would never part from the same beam.
+    The iterations preserve symmetry, so users with the same channel would otherwise keep the same beam.
     """
-    generator = torch.Generator().manual_seed(0)
-    noise = torch.randn(system.beam_shape[1:], generator=generator, dtype=torch.complex128)
-    factor = 1 + 0.01 * (noise if not system.power_control else noise.real)
-    return system.power.fit_budgets(beams * factor.to(system.device))
+    noise = _complex_normal(system, torch.Generator().manual_seed(0))
+    return system.power.fit_budgets(
+        matched_filter(system) * (1 + 0.01 * (noise.real if system.power_control else noise))
+    )
+
+
+def _complex_normal(system: System, generator: torch.Generator) -> Tensor:
+    """CN(0, 1) entries for one sample's beams, [F, G, D, M]. Every device gets the same draw."""
+    return torch.randn(system.beam_shape[1:], generator=generator, dtype=torch.complex128, device="cpu").to(
+        system.device
+    )
+
+
+def _uniform(system: System, generator: torch.Generator, dtype: torch.dtype = torch.float64) -> Tensor:
+    """One number from [0, 1) for each of one sample's beams, [F, G, D, 1]."""
+    return torch.rand(*system.beam_shape[1:4], 1, generator=generator, dtype=dtype, device="cpu").to(
+        system.device
+    )
 
 
 def random_start(system: System, generator: torch.Generator, favourite: int | None = None) -> Tensor:
-    """Uniform powers, as the paper starts power control, along randomly turned matched filters.
+    """Uniformly random powers, as the paper starts power control, along randomly perturbed matched filters.
 
-    With a `favourite` message, that one and a random share of the beams are at full power and the rest
-    almost off, which reaches other local optima.
-    Every sample gets the same draw, so that its answer does not depend on its place in the batch.
+    With a `favourite` message, that one and a random share of the others are at full power and the rest are
+    almost off, which leads to other local optima. Every sample gets the same draw, so that its answer does
+    not depend on its place in the batch.
     """
-    shape = system.beam_shape[1:]
-    shares = torch.rand(*shape[:3], 1, generator=generator, dtype=torch.float64)
+    shares = _uniform(system, generator)
     if favourite is not None:
-        kept = torch.rand(shares.shape, generator=generator) < 0.5 * torch.rand((), generator=generator)
+        kept = _uniform(system, generator, torch.float32) < 0.5 * torch.rand(
+            (), generator=generator, device="cpu"
+        )
         kept[:, favourite] = True
         shares = torch.where(kept, 1, 1e-3 * shares)
     beams = matched_filter(system)
     if not system.power_control:
-        turn = unit_vectors(torch.randn(shape, generator=generator, dtype=torch.complex128)).to(system.device)
-        beams = equal_power(system, unit_vectors(beams) + turn * (beams != 0))  # padded antennas stay silent
-    return beams * shares.sqrt().to(system.device)
+        change = unit_vectors(_complex_normal(system, generator)) * (
+            beams != 0
+        )  # padded antennas stay silent
+        beams = equal_power(system, unit_vectors(beams) + change)
+    return beams * shares.sqrt()
 
 
-def scattered(system: System, generator: torch.Generator) -> Tensor:
-    """Random directions with powers over 30 dB, or uniform powers for power control."""
+def random_directions(system: System, generator: torch.Generator) -> Tensor:
+    """Isotropic directions with powers spread over 30 dB, or uniformly random powers for power control."""
     if system.power_control:
         return random_start(system, generator)
-    directions = torch.randn(system.beam_shape[1:], generator=generator, dtype=torch.complex128)
-    amplitudes = 10 ** (-1.5 * torch.rand(*directions.shape[:3], 1, generator=generator, dtype=torch.float64))
-    beams = equal_power(system, directions.to(system.device) * (matched_filter(system) != 0))
-    return beams * amplitudes.to(system.device)
+    beams = equal_power(system, _complex_normal(system, generator) * (matched_filter(system) != 0))
+    return beams * 10 ** (-1.5 * _uniform(system, generator))
 
 
 def left_vectors(matrices: Tensor, count: int) -> Tensor:
-    """The `count` leading left singular vectors, as columns whose largest entry is real."""
+    """The `count` leading left singular vectors of [..., N, M], as columns whose largest entry is real."""
     gram = matrices @ matrices.mH
     if gram.shape[-1] == 1:
         return torch.ones_like(gram)
     values, basis = torch.linalg.eigh(gram.detach().nan_to_num(0, 0, 0))
     if derivatives.tracked(gram):
-        basis = basis @ _turn(values, basis.mH @ (gram - gram.detach()) @ basis, count)
+        basis = basis @ _eigenvector_derivative(values, basis.mH @ (gram - gram.detach()) @ basis, count)
     vectors = basis.flip(-1)[..., :count]
     return vectors * vectors.take_along_dim(vectors.abs().argmax(-2, keepdim=True), -2).sgn().conj()
 
 
-def _turn(values: Tensor, change: Tensor, count: int) -> Tensor:
+def _eigenvector_derivative(values: Tensor, change: Tensor, count: int) -> Tensor:
     """The eigenvectors of diag(values) + change, at change = 0: the identity, with derivatives of any order.
 
-    Those of `eigh` are NaN if any two eigenvalues tie, as with padded antennas, so ties are parted slightly.
+    Those of `eigh` are NaN if any two eigenvalues tie, as with padded antennas, so ties are split slightly.
     One of the `count` leading vectors has no derivative towards a vector that it ties with, and gets 0.
     """
     index = torch.arange(values.shape[-1], device=values.device)

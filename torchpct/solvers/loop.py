@@ -1,4 +1,4 @@
-"""The one driver loop, with history, stopping and a status for each sample."""
+"""The loop that iterates a step, with a history, a stopping rule and a status for each sample."""
 
 import math
 from collections.abc import Callable
@@ -10,15 +10,19 @@ import torch
 from torch import Tensor
 
 from torchpct._support import clock, derivatives, progress
+from torchpct.network.features import Feature
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers import trust_region
 from torchpct.solvers.run import MOST_RECORDED, Ascent, Run
 from torchpct.solvers.step import State, Step
 from torchpct.solvers.threads import Share, share_out
-from torchpct.updates.backends import is_native
+from torchpct.updates.backends import NATIVE, is_native
 from torchpct.utilities import Utility
 from torchpct.utilities.objectives import Keeping
+
+# The compiled MQFT iteration neither guards the floors nor trims the power above a cap.
+COMPILED_ITERATION = NATIVE - {Feature.FLOORS, Feature.RATE_CAP}
 
 
 def iterate(
@@ -41,15 +45,19 @@ def iterate(
     beams, latest = start, state.utility.detach()
     history, times = [latest], [clock.now()]
     running = torch.arange(len(system), device=system.device)
-    taken, quiet = torch.zeros_like(running), torch.zeros_like(running)
+    taken, small_steps = torch.zeros_like(running), torch.zeros_like(running)
     status = torch.where(latest >= target, Status.CONVERGED._code, Status.ITERATION_LIMIT._code)
     status[~latest.isfinite()] = Status.FAILED._code
 
     for _ in range(iterations):
-        going = status[running] == Status.ITERATION_LIMIT._code
-        if not going.all():
+        active = status[running] == Status.ITERATION_LIMIT._code
+        if not active.all():
             beams = beams.index_copy(0, running, state.beams)
-            running, system, state = running[going], system[going], State(*(field[going] for field in state))
+            running, system, state = (
+                running[active],
+                system[active],
+                State(*(field[active] for field in state)),
+            )
         if not len(running):
             break
         state = step(system, state)
@@ -62,23 +70,23 @@ def iterate(
 
         stuck = ~state.solved & (after == before)
         slow = stuck | ((after - before).abs() < tolerance * after.abs().clamp(min=1e-300))
-        quiet[running] = (quiet[running] + 1) * slow
-        ended = (quiet[running] >= patience) | (after >= target)
+        small_steps[running] = (small_steps[running] + 1) * slow
+        ended = (small_steps[running] >= patience) | (after >= target)
         status[running[ended]] = torch.where(stuck[ended], Status.STALLED._code, Status.CONVERGED._code)
     return Run(beams.index_copy(0, running, state.beams), torch.stack(history), times, taken, status)
 
 
 def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
-    """Climb from the beams `start`, in compiled code where it can be done there."""
+    """Run the ascent from the beams `start`, in compiled code wherever that supports the problem."""
     algorithm, settings, iterations, tolerance, accelerated, target = ascent
     if algorithm == "newton":
-        return trust_region.climb(system, utility, start, ascent)
+        return trust_region.ascend(system, utility, start, ascent)
     threaded = (
         not derivatives.tracked(system, start)
         and system.device.type == "cpu"
         and is_native(system, utility, settings)
     )
-    if threaded and _has_twin(system, utility, ascent):
+    if threaded and _runs_compiled(system, utility, ascent):
         return trust_region.iterate(system, utility, start, ascent)
     module, patience = Step(algorithm), 3 if accelerated else 1
 
@@ -101,8 +109,10 @@ def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> R
     return share_out(run, len(system), settings.threads)
 
 
-def _has_twin(system: System, utility: Utility, ascent: Ascent) -> bool:
-    """The compiled iteration guards no floor, trims no power, and knows the utility only as its objective."""
+def _runs_compiled(system: System, utility: Utility, ascent: Ascent) -> bool:
+    """Whether this is the paper's plain MQFT iteration, of a utility that is its own V-update objective."""
     plain = ascent.algorithm in ("mqft", "qft") and not ascent.accelerated and ascent.target == math.inf
-    free = system.rate.floors is None and system.rate.cap is None and not isinstance(utility, Keeping)
-    return plain and free and utility._goal is utility and 0 < ascent.iterations <= MOST_RECORDED
+    direct = utility._goal is utility and not isinstance(utility, Keeping)
+    return (
+        plain and direct and system.features <= COMPILED_ITERATION and 0 < ascent.iterations <= MOST_RECORDED
+    )

@@ -1,4 +1,4 @@
-"""A method: how to run it, and what it handles."""
+"""A method: the function that runs it, and the features that it supports."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,11 +10,11 @@ from torchpct.network.system import System
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
 
-# What any method can be asked that iterates V-updates until it converges.
-CLIMBING = frozenset({Feature.START, Feature.IMPLICIT, Feature.THEN})
-# These change only how an answer is scored, so no method needs code for them.
-_SCORING = frozenset({Feature.RATE_CAP, Feature.PAST_RATES, Feature.LEAST_POWER})
-_IN_ORDER = tuple(feature for feature in Feature if feature not in _SCORING)
+# What every method supports that iterates V-updates until it converges.
+ITERATIVE = frozenset({Feature.START, Feature.IMPLICIT, Feature.THEN})
+# These only change how an answer is scored, so every method supports them. A fast path may not.
+_SCORING = frozenset({Feature.RATE_CAP, Feature.PAST_RATES})
+_ASKED = tuple(feature for feature in Feature if feature not in _SCORING)
 Function = Callable[[System, Utility, Options], Run]
 
 
@@ -24,9 +24,10 @@ class Method:
 
     Attributes:
         run: from the normalised problem to its answer.
-        handles: what it can be asked.
-        trained: whether it is a network, whose depth is its own.
-        robust: whether its design takes estimation error into account.
+        handles: the features that it supports.
+        trained: whether it is a model, which has a depth of its own and is shown the estimation error.
+        robust: whether its design takes estimation error into account. If neither this nor `trained` holds,
+            it is given the estimate as if that were true.
     """
 
     run: Function
@@ -36,12 +37,12 @@ class Method:
 
 
 def method(*handles: Feature, trained: bool = False, robust: bool = False) -> Callable[[Function], Method]:
-    """Make a function a `Method`. A line in `methods/registry.py` then gives it a name."""
+    """A decorator that makes a function a `Method`. A line in `methods/registry.py` then gives it a name."""
     return lambda run: Method(run, _SCORING.union(handles), trained, robust)
 
 
 def without_gradient(run: Function) -> Function:
-    """For a method whose beams autograd cannot follow: it runs as ever, but any derivative raises."""
+    """A decorator for a method that autograd cannot follow: it runs as ever, but any derivative raises."""
     name = f"The method {run.__name__.replace('_', '-')}"
     message = f"{name} has no derivative: use mqft or wmse, or detach the solution's beamformers."
 
@@ -54,12 +55,12 @@ def without_gradient(run: Function) -> Function:
 
 
 def features(system: System, options: Options) -> list[Feature]:
-    """What this call asks of a method."""
-    asked = {
+    """The features that this problem and these options ask of a method, in the order of `Feature`."""
+    given = {
         Feature.START: options.start is not None,
         Feature.STARTS: options.starts > 1,
         Feature.CHECKPOINT: options.checkpoint is not None,
         Feature.IMPLICIT: options.gradient == "implicit",
         Feature.THEN: options.then is not None,
     }
-    return [feature for feature in _IN_ORDER if feature in system.features or asked.get(feature)]
+    return [feature for feature in _ASKED if feature in system.features or given.get(feature)]

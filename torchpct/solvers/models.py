@@ -1,4 +1,4 @@
-"""Users' models: any callable (network, utility) -> beamformers. What they return is checked, not trusted."""
+"""Users' models: any callable (network, utility) -> beamformers. Whatever they return is checked."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -65,10 +65,10 @@ def feasible_beams(network: Network, system: System, beamformers: Any, source: s
 
 
 def call(model: Model, network: Network, utility: Utility, system: System) -> Tensor:
-    """The normalised beams of a model's answer."""
+    """Call a model on the network, without its true channel, and return its checked, normalised beams."""
     source = f"The model {name_of(model)}"
     try:
-        beamformers = model(network, utility)
+        beamformers = model(network._without_truth(), utility)
     except InputError as error:
         raise InputError(f"{source} failed: {error}") from error
     if isinstance(beamformers, Solution):
@@ -77,7 +77,7 @@ def call(model: Model, network: Network, utility: Utility, system: System) -> Te
 
 
 def verdict(system: System, beams: Tensor) -> Tensor:
-    """The status [S] of beams within the budgets that no solver vouches for."""
+    """The status [S] of beams within the budgets from a model or a file: `DONE` or `FLOORS_UNMET`."""
     status = torch.full((len(system),), Status.DONE._code, device=system.device)
     if system.rate.floors is None:
         return status
@@ -87,15 +87,15 @@ def verdict(system: System, beams: Tensor) -> Tensor:
 
 def made_feasible(system: System, utility: Utility, beams: Tensor, settings: Settings) -> Tensor:
     """Beams that a V-update can start from: these, or where they are infeasible, what `solve` finds first."""
-    doubtful = (verdict(system, beams) != Status.DONE._code) | (system.power.cones is not None)
-    if not len(rows := doubtful.nonzero()[:, 0]):
+    infeasible = (verdict(system, beams) != Status.DONE._code) | (system.power.cones is not None)
+    if not len(rows := infeasible.nonzero()[:, 0]):
         return beams
     found = ascend_above_floors(system[rows], utility, beams[rows], Ascent("mqft", settings, 0, 0.0))
     return beams.index_copy(0, rows, found.beams)
 
 
 def warn_if_infeasible(system: System, beams: Tensor) -> None:
-    """Speak up for a layer, which has no status to give, if it found no beams that meet the constraints."""
+    """Warn if a layer, which has no status to report, found no beams that meet the constraints."""
     if system.power.cones is None or not len(rows := beams.flatten(1).eq(0).all(1).nonzero()[:, 0]):
         return
     if samples := rows[~meets(system[rows], beams[rows])].tolist():
@@ -107,7 +107,7 @@ def warn_if_infeasible(system: System, beams: Tensor) -> None:
 
 
 def pose(network: Network, utility: Utility | str, subject: str) -> tuple[System, Utility]:
-    """`units.build_problem`, for what a user passed to a layer."""
+    """Check the network and the utility that a user passed to the layer `subject`, and normalise them."""
     if not isinstance(network, Network):
         raise InputError(
             f"{subject} needs a Network, not a {type(network).__name__}: wrap it in torchpct.Network."

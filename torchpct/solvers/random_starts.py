@@ -1,4 +1,4 @@
-"""The random starts of a search among the peaks. Every sample of a batch gets the same ones."""
+"""The random starts of `auto`. Every sample of a batch gets the same draws, so its answer is its own."""
 
 import math
 from collections.abc import Iterable
@@ -11,62 +11,56 @@ from torch import Tensor
 from torchpct.network.system import System
 from torchpct.solvers import trust_region
 from torchpct.solvers.floors import FloorShare
-from torchpct.solvers.initialisers import random_start, scattered
+from torchpct.solvers.initialisers import random_directions, random_start
 from torchpct.solvers.multistart import Start
 from torchpct.solvers.run import Ascent, Run
 from torchpct.updates.interface import Settings
 
-DEEP_DB, SHALLOW_DB = 10, 20  # where annealed starts begin
-# Whether one message is favoured, and the SNR. Each kind misses peaks that another finds.
-_BEAM_KINDS = (
-    (False, SHALLOW_DB),
-    (True, math.inf),
-    (False, SHALLOW_DB),
-    (False, math.inf),
-    (False, DEEP_DB),
-)
-_EVENING_DB, _EVENING_STEPS, _EVENING_TOLERANCE = (20, 40), 200, 1e-3
+# Whether a start favours one message, and the SNR in dB from which it anneals. Each kind misses local optima
+# that another finds. Power control gains nothing from annealing.
+_BEAM_KINDS = ((False, 20), (True, math.inf), (False, 20), (False, math.inf), (False, 10))
+_POWER_KINDS = ((False, math.inf), (True, math.inf))
+_MAX_MIN_SNR_DB, _MAX_MIN_STEPS, _MAX_MIN_TOLERANCE = (20, 40), 200, 1e-3
 
 
-def drawn(system: System, seed: int, numbers: Iterable[int]) -> list[Start]:
-    """Random starts, of each kind in turn. Power control gains nothing from added noise."""
+def random_starts(system: System, seed: int, numbers: Iterable[int]) -> list[Start]:
+    """The random starts with these numbers. Their kind goes round with the number."""
 
-    def beams(number: int, favoured: bool, part: System) -> Tensor:
-        generator = _generator(seed, number)
-        if not favoured:
-            return scattered(part, generator)
-        return random_start(part, generator, number // 2 % part.beam_shape[2])
+    def beams(number: int, favours_one: bool, part: System) -> Tensor:
+        if favours_one:
+            return random_start(part, _generator(seed, number), number // 2 % part.beam_shape[2])
+        return random_directions(part, _generator(seed, number))
 
-    kinds = _BEAM_KINDS if not system.power_control else ((False, math.inf), (True, math.inf))
+    kinds = _POWER_KINDS if system.power_control else _BEAM_KINDS
     chosen = {number: kinds[number % len(kinds)] for number in numbers}
-    return [Start(partial(beams, number, favoured), snr_db) for number, (favoured, snr_db) in chosen.items()]
+    return [Start(partial(beams, number, favours), snr_db) for number, (favours, snr_db) in chosen.items()]
 
 
-def evened(system: System, seed: int, count: int, threads: int | None) -> list[Start]:
-    """Starts that first climb the max-min rate of all messages but a few: one, and at every third start more.
+def max_min_starts(system: System, seed: int, count: int, threads: int | None) -> list[Start]:
+    """Starts that maximise the least rate of most messages: of all but one, and every third time of fewer.
 
-    At a high SNR the highest sum serves as many streams as can align their interference. A climb of the
-    sum itself mostly switches one off before they have.
+    At a high SNR the best sum rate serves as many streams as can align their interference. An ascent of the
+    sum itself mostly switches a stream off before they have aligned.
     """
     messages = system.beam_shape[2]
-    ascent = Ascent("newton", Settings(threads=threads), _EVENING_STEPS, _EVENING_TOLERANCE)
+    ascent = Ascent("newton", Settings(threads=threads), _MAX_MIN_STEPS, _MAX_MIN_TOLERANCE)
 
-    def climb(number: int, part: System) -> Run:
-        generator, served = _generator(seed, -1 - number), torch.ones(messages)
-        if number % 3 < 2:
-            served[(number - number // 3) % messages] = 0
-        else:
-            served[torch.randperm(messages, generator=generator)[: number // 3 % (messages // 2 + 1)]] = 0
-        share, free = FloorShare(tuple(served.tolist())), part.with_rate(floors=None, offset=None)
-        beams, snr = scattered(part, generator), part.snr.median(1).values
-        spent = torch.zeros_like(snr, dtype=torch.long)
-        for snr_db in _EVENING_DB:
-            noisy = free.with_noise((snr / 10 ** (snr_db / 10)).clamp(min=1))
-            run = trust_region.climb(noisy, share, beams, ascent)
-            beams, spent = run.beams, run.iterations + spent
-        return replace(run, iterations=spent)
+    def ascend(number: int, part: System) -> Run:
+        generator = _generator(seed, -1 - number)
+        left_out = [(number - number // 3) % messages]
+        if number % 3 == 2:
+            order = torch.randperm(messages, generator=generator, device="cpu").tolist()
+            left_out = order[: number // 3 % (messages // 2 + 1)]
+        least_rate = FloorShare(tuple(float(message not in left_out) for message in range(messages)))
+        free, beams = part.with_rate(floors=None, offset=None), random_directions(part, generator)
+        runs = []
+        for snr_db in _MAX_MIN_SNR_DB:
+            noisy = free.with_noise((part.median_snr / 10 ** (snr_db / 10)).clamp(min=1))
+            runs.append(trust_region.ascend(noisy, least_rate, beams, ascent))
+            beams = runs[-1].beams
+        return replace(runs[-1], iterations=torch.stack([run.iterations for run in runs]).sum(0))
 
-    return [Start(partial(climb, number)) for number in range(count * (messages > 1))]
+    return [Start(partial(ascend, number)) for number in range(count * (messages > 1))]
 
 
 def _generator(seed: int, number: int) -> torch.Generator:

@@ -1,9 +1,9 @@
-"""Take away the power that goes to rates above the ceiling.
+"""Take away the power that goes to rates above the cap.
 
 A V-update is indifferent to such power wherever it harms no rate that counts. For fixed receivers, the
-share s_j of its power that beam j keeps solves s = min(1, Γ(2^ceiling − 1)(noise + Cs) / signal), which is
+share s_j of its power that beam j keeps solves s = min(1, Γ(2^cap − 1)(noise + Cs) / signal), which is
 linear once it is known which beams are cut. Alternating that with new receivers is Newton's method, so it
-takes a few steps however strongly the links interfere. No beam grows, so no rate under the ceiling falls.
+takes a few steps however strongly the links interfere. No beam grows, so no rate under the cap falls.
 """
 
 import math
@@ -14,43 +14,49 @@ from torch import Tensor
 from torchpct.network import rates
 from torchpct.network.algebra import abs2
 from torchpct.network.system import System
+from torchpct.solvers.feasibility import meets
 
-_MOST_STEPS, _SETTLED = 30, 1e-9
+_MOST_STEPS, _TOLERANCE = 30, 1e-9
 
 
 def trim(system: System, beams: Tensor) -> Tensor:
-    """The beams, each scaled down until its weakest link is no higher than the ceiling."""
-    if system.rate.cap is None or system.power.cones is not None:  # less power may break a constraint
+    """The beams, each scaled down until its weakest link is no higher than the cap."""
+    if system.rate.cap is None:
         return beams
     with torch.no_grad():
         shares = torch.ones_like(beams[..., 0].real).flatten(2)
         for _ in range(_MOST_STEPS):
-            before, shares = shares, _step(system, beams, shares)
-            if ((shares - before).abs() <= _SETTLED * before).all():
+            before, shares = shares, _newton_step(system, beams, shares)
+            if ((shares - before).abs() <= _TOLERANCE * before).all():
                 break
     if (shares == 1).all():
         return beams
     # At its fixed point, one Newton step has the derivative of the answer.
-    return _scaled(beams, _step(system, beams, shares))
+    trimmed = _scaled(beams, _newton_step(system, beams, shares))
+    if system.power.cones is None:
+        return trimmed
+    # Less power can break a user's constraint, such as a lower bound. Such a sample keeps its beams.
+    return trimmed.where(meets(system, trimmed)[:, None, None, None, None], beams)
 
 
 def _scaled(beams: Tensor, shares: Tensor) -> Tensor:
+    """The beams with their powers multiplied by `shares` [S, F, J]."""
     return beams * shares.sqrt().view(*beams.shape[:4], 1)
 
 
-def _step(system: System, beams: Tensor, shares: Tensor) -> Tensor:
-    """The shares [S, F, J] that are right for the receivers of these."""
+def _newton_step(system: System, beams: Tensor, shares: Tensor) -> Tensor:
+    """The shares [S, F, J] that solve the equation above, for the receivers of the beams at these shares."""
     assert system.rate.cap is not None
     with torch.no_grad():
         filters = rates.receivers(system, _scaled(beams, shares)).filters
     directions, noise, leak = system.channel.effective(filters)
     flat, serving, own = beams.flatten(2, 3), system.channel.beam_serving, system.channel.own_beam
-    heard = abs2(system.channel.amplitudes(directions, beams)).mT  # [S, F, L, J]
-    signal, cross = heard[:, :, torch.arange(len(own)), own], heard * system.channel.interferes
+    received = abs2(system.channel.amplitudes(directions, beams)).mT  # [S, F, L, J]
+    signal, cross = received[:, :, torch.arange(len(own)), own], received * system.channel.interferes
     if leak is not None:
         cross = cross + leak.take_along_dim(serving[:, None, None], 3) * abs2(flat).sum(-1)[:, :, None]
-    # A hair above the ceiling, so that rounding cannot leave a rate below it.
-    target = (1 + _SETTLED) * system.rate.gap * math.expm1(min(system.rate.cap, 200) * math.log(2))
+    # Slightly above the cap, so that rounding cannot leave a rate below it.
+    target = (1 + _TOLERANCE) * system.rate.gap * math.expm1(min(system.rate.cap, 200) * math.log(2))
     scale = target / signal.where(signal > 0, 1)
 
     # Each beam follows the one of its links that needs the most.

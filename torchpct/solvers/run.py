@@ -1,7 +1,7 @@
 """What a method is asked for, and what it returns, in normalised units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from torchpct.solution import Status
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
-MOST_RECORDED = 1000  # later steps of a compiled climb share its history's last row
+MOST_RECORDED = 1000  # later steps of a compiled ascent share its history's last row
 
 
 @dataclass(frozen=True)
@@ -32,16 +32,22 @@ class Options:
     then: Utility | None = None
     slack: float = 0.0
 
+    @property
+    def settings(self) -> Settings:
+        """Those of the V-updates."""
+        return Settings(self.backend, threads=self.threads)
+
 
 class Ascent(NamedTuple):
-    """How to climb, and when to stop.
+    """The algorithm of a local ascent, and when it stops.
 
     Attributes:
-        algorithm: one of the paper's, or "newton" for MQFT with second-order steps and no gradient.
+        algorithm: one of the paper's, or "newton" for MQFT with trust-region steps and no gradient.
+        settings: those of its V-updates.
         iterations: the most V-updates.
         tolerance: the stationarity for "newton", and else the relative change in utility.
         accelerated: whether the paper's steps get Nesterov momentum and restart.
-        target: a utility that is enough.
+        target: a utility at which a sample stops.
     """
 
     algorithm: str
@@ -64,7 +70,8 @@ class Run:
         status: [S], each a `Status._code`.
         differentiable: [S] under an implicit gradient, whether every rate has one.
         stationarity: [S] as in `trust_region.py`, infinite for a sample that was not measured.
-        rates: [S, G], those of the beams of a downlink, if the method has found them exactly.
+        rates: [S, G], those of the beams of a downlink, if the method has already computed them exactly.
+        stage: for `auto`, the name of the stage that gave each sample's beams.
     """
 
     beams: Tensor
@@ -75,6 +82,7 @@ class Run:
     differentiable: Tensor | None = None
     stationarity: Tensor | None = None
     rates: Tensor | None = None
+    stage: tuple[str, ...] | None = None
 
     @classmethod
     def fixed(cls, beams: Tensor, history: Tensor, clock: list[float]) -> "Run":
@@ -83,7 +91,7 @@ class Run:
         return cls(beams, history, clock, steps, torch.full_like(steps, Status.DONE._code))
 
     def continued(self, rows: Tensor, part: "Run") -> "Run":
-        """A run in which these samples do as in `part`, and the others stay where this one ended."""
+        """A run in which the samples `rows` follow `part`, and the others stay where this run ended."""
         return Run(
             self.beams.index_copy(0, rows, part.beams),
             self.history[-1].expand(len(part.history), -1).index_copy(1, rows, part.history),
@@ -93,15 +101,28 @@ class Run:
             stationarity=self.measured.index_copy(0, rows, part.measured),
         )
 
+    def then(self, later: "Run", history: Tensor) -> "Run":
+        """This run followed by a `later` one, whose last steps have the utilities `history`."""
+        return replace(
+            later,
+            history=torch.cat([self.history, history]),
+            clock=self.clock + later.clock[len(later.clock) - len(history) :],
+            iterations=self.iterations + later.iterations,
+            stage=self.stage,
+        )
+
     @property
     def measured(self) -> Tensor:
-        """`stationarity`, which is all infinite if none was measured."""
+        """The `stationarity` [S], with infinity wherever it was not measured."""
         if self.stationarity is None:
             return torch.full_like(self.history[-1], torch.inf)
         return self.stationarity.nan_to_num(torch.inf, torch.inf)
 
 
 def paced(began: float, ended: float, steps: Tensor) -> list[float]:
-    """The clock of samples that took their `steps` [S] one after another, as if they had gone in step."""
+    """The time of each step of a batch, for samples that took their `steps` [S] one sample after another.
+
+    The time from `began` to `ended` is shared among the steps by how many samples took each.
+    """
     running = np.bincount(steps.tolist())[:0:-1].cumsum()[::-1].cumsum().tolist()
     return [began if running else ended, *(began + (ended - began) * done / running[-1] for done in running)]

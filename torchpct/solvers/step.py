@@ -28,7 +28,7 @@ class State(NamedTuple):
         previous_filters: the receivers of those.
         streak: [S], steps accepted in a row.
         solved: [S], whether the last V-update was.
-        hint: [S, ·], from which the next one can start. It is empty for a cold start.
+        hint: [S, ·], the warm start of the next V-update. It is empty for a cold start.
     """
 
     beams: Tensor
@@ -43,7 +43,7 @@ class State(NamedTuple):
 
     @classmethod
     def at(cls, system: System, utility: Utility, beams: Tensor) -> "State":
-        """The state at `beams`, with no past."""
+        """The state at `beams`, as the start of an iteration."""
         filters, sinr = rates.receivers(system, beams)
         value = rates.utility_of_rates(system, utility, system.rate.message_rates(sinr.log1p()), beams)
         streak = torch.zeros(len(beams), dtype=torch.long, device=beams.device)
@@ -52,14 +52,14 @@ class State(NamedTuple):
         )
 
     def rates(self, system: System) -> Tensor:
-        """[S, G] in bit/s/Hz."""
+        """The rates of the beams, [S, G] in bit/s/Hz."""
         return system.rate.message_rates(self.sinr.log1p())
 
     def where(self, chosen: Tensor, other: "State") -> "State":
         """This state for the `chosen` samples and `other` for the rest."""
         if chosen.all():
             return self
-        return State(*(torch.where(_each(chosen, a), a, b) for a, b in zip(self, other, strict=True)))
+        return State(*(torch.where(_per_sample(chosen, a), a, b) for a, b in zip(self, other, strict=True)))
 
 
 class Step(nn.Module):
@@ -90,7 +90,7 @@ class Step(nn.Module):
     ) -> State:
         """Take the step. `momentum` [S] takes the place of β."""
         anchor, receivers = state.beams, Receivers(state.filters, state.sinr)
-        extrapolation = self.extrapolation if momentum is None else _each(momentum, anchor)
+        extrapolation = self.extrapolation if momentum is None else _per_sample(momentum, anchor)
         if _in_use(extrapolation):
             anchor = anchor + extrapolation * (anchor - state.previous)
             receivers = rates.receivers(system, anchor)
@@ -110,7 +110,7 @@ def advance(
     settings: Settings,
     safeguard: bool = True,
 ) -> State:
-    """One V-update, of the surrogate with these `receivers`, which are near those of the beams `anchor`."""
+    """Maximise the surrogate for these `receivers` near the beams `anchor`, and `accept` the result."""
     surrogate = replace(SURROGATES[algorithm](system, anchor, receivers), hint=state.hint)
     return accept(system, utility, state, maximise(system, utility, surrogate, settings), safeguard)
 
@@ -132,16 +132,17 @@ def accept(system: System, utility: Utility, state: State, update: Update, safeg
 
 
 def check_algorithm(algorithm: str) -> str:
-    """The name of one of the paper's algorithms."""
+    """Return the name if it is one of the paper's algorithms, and raise otherwise."""
     if not isinstance(algorithm, str) or algorithm not in SURROGATES:
         raise InputError(f"There is no algorithm {algorithm!r}: choose from {', '.join(SURROGATES)}.")
     return algorithm
 
 
 def _in_use(parameter: Tensor) -> bool:
+    """Whether a step parameter has an effect on the result or on its gradient."""
     return (parameter.requires_grad and torch.is_grad_enabled()) or bool(parameter.any())
 
 
-def _each(values: Tensor, like: Tensor) -> Tensor:
+def _per_sample(values: Tensor, like: Tensor) -> Tensor:
     """Shape `values` [S] to broadcast against `like` [S, ...]."""
     return values.view(-1, *[1] * (like.ndim - 1))

@@ -1,7 +1,8 @@
-"""Climb to a peak with Newton steps, and measure how far some beams are from one.
+"""The compiled ascents as `Run`s, and the measure of how far some beams are from a local optimum.
 
-The *stationarity* of beams is what a second-order model says is left to gain near them, as a share of the
-utility's size: how far the utility moves for a relative change in all rates. `newton/climb.py` has the model.
+The *stationarity* of beams is the gain that a second-order model finds near them, as a share of the utility's
+size. That size is how far the utility moves for a relative change in all rates. `_kernels/trust_region/` has
+the model.
 """
 
 import math
@@ -21,26 +22,26 @@ from torchpct.updates.backends import is_native
 from torchpct.updates.interface import NATIVE_ACCURACY, Settings
 from torchpct.utilities import Utility
 
-_NEAR = 1e-4  # the stationarity at which a first-order climb has converged
+_FIRST_ORDER_STATIONARITY = 1e-4  # below this, a first-order ascent has converged
+_ROUNDING_STATIONARITY = 1e-6  # below this, an ascent that rounding has stopped has converged
 _CONIC_ACCURACY = 1e-9
-_ANY_RATE = 1e4  # nats, more than a link can have
-_ROUNDING = 1e-6  # a climb that double precision stops this near to a peak has converged
+_HUGE_RATE = 1e4  # in nats, more than any link can have
 
 
-def climb(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
-    """Take Newton steps, without gradients, to a stationarity of the tolerance."""
-    run = _compiled(system, utility, start, ascent, 0.0)
+def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
+    """Take trust-region Newton steps, without gradients, until the stationarity is below the tolerance."""
+    run = _run_kernel(system, utility, start, ascent, 0.0)
     assert run.stationarity is not None
-    stationarity = _zero_if_capped(system, utility, run.history[-1], run.stationarity)
+    stationarity = _zero_at_upper_bound(system, utility, run.history[-1], run.stationarity)
     status = run.status.masked_fill(run.iterations < ascent.iterations, Status.STALLED._code)
-    status[stationarity <= max(ascent.tolerance, _ROUNDING)] = Status.CONVERGED._code
+    status[stationarity <= max(ascent.tolerance, _ROUNDING_STATIONARITY)] = Status.CONVERGED._code
     return replace(run, beams=trim(system, run.beams), status=status, stationarity=stationarity)
 
 
 def iterate(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
-    """Take the paper's steps in compiled code. `loop.iterate` gives the rules."""
-    run = _compiled(system, utility, start, ascent, ascent.settings.accuracy or NATIVE_ACCURACY)
-    assert run.stationarity is not None
+    """Take the paper's MQFT steps in compiled code, with the stopping rules of `loop.iterate`."""
+    run = _run_kernel(system, utility, start, ascent, ascent.settings.accuracy or NATIVE_ACCURACY)
+    assert run.stationarity is not None  # here it holds the last step's relative gain
     run.status[run.stationarity < ascent.tolerance] = Status.CONVERGED._code
     run.status[run.stationarity == math.inf] = Status.STALLED._code
     run.status[~run.history[0].isfinite()] = Status.FAILED._code
@@ -48,10 +49,10 @@ def iterate(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> 
     return replace(run, history=run.history.cummax(0).values, stationarity=None)
 
 
-def _compiled(system: System, utility: Utility, start: Tensor, ascent: Ascent, accuracy: float) -> Run:
-    """The kernel's run, with its own measure as the stationarity, and every status the iteration limit."""
-    kernels, began = _kernels(), clock.now()
-    beams, sinr, costs, steps, measure = kernels.run(
+def _run_kernel(system: System, utility: Utility, start: Tensor, ascent: Ascent, accuracy: float) -> Run:
+    """The kernel's run. Every status is `ITERATION_LIMIT`, for the caller to refine from the stationarity."""
+    compiled, began = _compiled_ascent(), clock.now()
+    beams, sinr, costs, steps, measure = compiled.run(
         system.with_fewer_antennas(), utility, start, ascent, accuracy
     )
     achieved = system.rate.message_rates(sinr.log1p().flatten(0, 1)).unflatten(0, sinr.shape[:2])
@@ -61,53 +62,57 @@ def _compiled(system: System, utility: Utility, start: Tensor, ascent: Ascent, a
     return Run(beams, history, times, steps, status, stationarity=measure)
 
 
-def verified(system: System, utility: Utility, run: Run, settings: Settings, tolerance: float) -> Run:
-    """Measure the samples whose steps became small. One that is not near a peak has only slowed."""
+def check_stationarity(
+    system: System, utility: Utility, run: Run, settings: Settings, tolerance: float
+) -> Run:
+    """Measure the samples that stopped on small steps, and mark those far from an optimum as `SLOWED`."""
     if not len(rows := (run.status == Status.CONVERGED._code).nonzero()[:, 0]):
         return run
+    part = system[rows]
     if is_native(system, utility, settings):
-        found = derivatives.constant(
-            "Stationarity", _measure, system[rows], utility, run.beams[rows], settings
-        )
+        found = derivatives.constant("Stationarity", _measure, part, utility, run.beams[rows], settings)
     else:
-        found = derivatives.constant("Stationarity", _extrapolate, system, run)[rows]
-    found = _zero_if_capped(system[rows], utility, run.history[-1][rows], found)
-    status = torch.where(found <= max(10 * tolerance, _NEAR), Status.CONVERGED._code, Status.SLOWED._code)
+        found = derivatives.constant("Stationarity", _bound_from_last_step, system, run)[rows]
+    found = _zero_at_upper_bound(part, utility, run.history[-1][rows], found)
+    close = found <= max(10 * tolerance, _FIRST_ORDER_STATIONARITY)
     return replace(
         run,
-        status=run.status.index_copy(0, rows, status),
+        status=run.status.index_fill(0, rows[~close], Status.SLOWED._code),
         stationarity=run.measured.index_copy(0, rows, found),
     )
 
 
 @torch.no_grad()
-def _zero_if_capped(system: System, utility: Utility, value: Tensor, stationarity: Tensor) -> Tensor:
-    """Users with no channel can pin the utility, which then has no size to measure against."""
-    if (stationarity <= _ROUNDING).all() or system.power.prices is not None:
+def _zero_at_upper_bound(system: System, utility: Utility, value: Tensor, stationarity: Tensor) -> Tensor:
+    """The stationarity [S], with 0 where users without a channel hold the utility at its upper bound.
+
+    The utility then has no size to measure against, as with a minimum rate of 0.
+    """
+    if (stationarity <= _ROUNDING_STATIONARITY).all() or system.power.prices is not None:
         return stationarity
-    links = (system.snr > 0).repeat_interleave(system.streams, 1)[:, None]
-    highest = rates.utility_of_rates(system, utility, system.rate.message_rates(_ANY_RATE * links.double()))
-    return stationarity.masked_fill((system.snr == 0).any(1) & (value >= highest) & value.isfinite(), 0)
+    connected = (system.snr > 0).repeat_interleave(system.streams, 1)[:, None]
+    bound = rates.utility_of_rates(
+        system, utility, system.rate.message_rates(_HUGE_RATE * connected.double())
+    )
+    return stationarity.masked_fill((system.snr == 0).any(1) & (value >= bound) & value.isfinite(), 0)
 
 
 def _measure(system: System, utility: Utility, beams: Tensor, settings: Settings) -> Tensor:
-    return (
-        _kernels()
-        .run(system.with_fewer_antennas(), utility, beams, Ascent("newton", settings, 0, 1e-3 * _NEAR))
-        .stationarity
-    )
+    """The stationarity [S] of beams, from an ascent of no steps."""
+    ascent = Ascent("newton", settings, 0, 1e-3 * _FIRST_ORDER_STATIONARITY)
+    return _compiled_ascent().run(system.with_fewer_antennas(), utility, beams, ascent).stationarity
 
 
-def _extrapolate(system: System, run: Run) -> Tensor:
-    """Without the native model, from the last step: it covers about 1 / SINR of the way, at worst."""
+def _bound_from_last_step(system: System, run: Run) -> Tensor:
+    """A cautious stationarity [S] from the last step, which covers about 1 / SINR of the way at worst."""
     last = run.iterations.clamp(max=len(run.history) - 1)
     before, after = run.history.gather(0, torch.stack([(last - 1).clamp(min=0), last]))
     step = ((after - before) / after.abs()).abs().nan_to_num(0).clamp(min=_CONIC_ACCURACY)
     return step * (10 + rates.receivers(system, run.beams).sinr.amax((1, 2)))
 
 
-def _kernels() -> ModuleType:
-    """They load on first use, since Numba takes a second to import."""
+def _compiled_ascent() -> ModuleType:
+    """That module, which loads on first use since Numba takes a second to import."""
     with clock.paused():
         from torchpct.solvers import compiled_ascent
     return compiled_ascent

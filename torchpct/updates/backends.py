@@ -8,18 +8,20 @@ Each loads on first use, since Numba and CVXPY take a second each to import.
 from torch import Tensor
 
 from torchpct._support import clock, derivatives
+from torchpct.network.features import EVERY_PROBLEM, Feature
 from torchpct.network.system import System
 from torchpct.updates.interface import Settings, Update
 from torchpct.updates.surrogates import Surrogate
 from torchpct.utilities import Utility
 from torchpct.utilities.graph import Graph, NotNativeError
 
+NATIVE = EVERY_PROBLEM - {Feature.CONSTRAINTS}
 _CONSTANTS = "The native V-update has no derivative in min_rate or in past rates: detach them."
 
 
 def is_native(system: System, utility: Utility, settings: Settings) -> bool:
     """Whether `maximise` runs the native back end, the only one that several threads may call at once."""
-    if settings.backend != "native" or system.power.cones is not None:
+    if settings.backend != "native" or not system.features <= NATIVE:
         return False
     graph, cells = Graph(), system.cells[0].tolist()
     try:
@@ -35,14 +37,15 @@ def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: S
 
 
 def project(system: System, beams: Tensor) -> Update:
-    """The nearest beams that keep the budgets and `system.power.cones`, or the same beams if they do."""
+    """The nearest beams that meet the budgets and the user's `Constraints`, or the same beams if they do."""
     with clock.paused():
         from torchpct.updates.conic import projection
     return derivatives.first_order("A projection onto the constraints", projection.project, system, beams)
 
 
 def _maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
-    if settings.backend == "native" and system.power.cones is None:
+    """The V-update on plain tensors, outside any `torch.func` transform."""
+    if settings.backend == "native" and system.features <= NATIVE:
         with clock.paused():
             from torchpct.updates import native
         try:

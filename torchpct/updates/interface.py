@@ -18,9 +18,14 @@ NATIVE_ACCURACY = 1e-10
 
 @dataclass(frozen=True)
 class Settings:
-    """`accuracy` is the relative duality gap, by default the back end's. `threads` defaults to PyTorch's.
+    """How to solve a V-update.
 
-    If `warm`, an `Update` carries a hint for the next one, and if `dual`, its multipliers.
+    Attributes:
+        backend: one of `BACKENDS`.
+        accuracy: the relative duality gap at which to stop, by default the back end's own.
+        threads: how many to use, by default as many as PyTorch does.
+        warm: whether the `Update` should carry a hint from which the next one can start.
+        dual: whether it should carry its multipliers.
     """
 
     backend: str = "native"

@@ -1,4 +1,4 @@
-"""Concave minorants of the link rates, which a V-update maximises. `system.py` explains the sizes.
+"""Concave minorants of the link rates, which a V-update maximises. `system.py` exraw_sinrs the sizes.
 
 Each has a concave `values` q, [S, F, L], and the surrogate rate in nats is log(1 + q) if it is
 `logarithmic` and q otherwise. With the receivers of some beams, it equals the rate at those beams.
@@ -16,7 +16,7 @@ from torchpct.network.channels import Receivers
 from torchpct.network.system import System
 
 # Below this SNR, dividing a receiver by its signal would only magnify rounding.
-_FAINT = 1e-9
+_LEAST_SNR = 1e-9
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Quadratic:
         leak: e, [S, F, L, B], from estimation error or self-interference.
         logarithmic: True for MQFT, False for SGqP-WMSE.
         sinr, anchor: [S, F, L], and the beams that the receivers came from. A solver may start there.
-        hint: from the `Update` of a nearby surrogate.
+        hint: the warm start from the `Update` of a nearby surrogate.
     """
 
     directions: Tensor
@@ -45,14 +45,17 @@ class Quadratic:
     hint: Tensor | None = None
 
     def counted(self, system: System) -> Tensor:
-        """m, [L, J]."""
+        """m, [L, J]: whether the power of beam j is subtracted in q_l."""
         own = torch.nn.functional.one_hot(system.channel.own_beam).bool()
         return system.channel.interferes if self.logarithmic else system.channel.interferes | own
 
     def values(self, system: System, beams: Tensor) -> Tensor:
-        heard = system.channel.amplitudes(self.directions, beams)
-        wanted = heard.gather(2, system.channel.own_beam.expand(*heard.shape[:2], 1, -1))[:, :, 0]
-        values = self.constant + 2 * self.signal * wanted.real - (abs2(heard) * self.counted(system).T).sum(2)
+        """q, [S, F, L], at the beams V."""
+        received = system.channel.amplitudes(self.directions, beams)
+        wanted = received.gather(2, system.channel.own_beam.expand(*received.shape[:2], 1, -1))[:, :, 0]
+        values = (
+            self.constant + 2 * self.signal * wanted.real - (abs2(received) * self.counted(system).T).sum(2)
+        )
         if self.leak is not None:
             values = values - system.channel.leaked_power(self.leak, beams)
         return values
@@ -70,7 +73,7 @@ class Fractional:
         noise: n, [S, F, K].
         logarithmic: True for QFT, False for LFT.
         sinr, powers: [S, F, K], where the surrogate is tight. A solver may start there.
-        hint: from the `Update` of a nearby surrogate.
+        hint: the warm start from the `Update` of a nearby surrogate.
     """
 
     cross: Tensor
@@ -82,20 +85,22 @@ class Fractional:
     hint: Tensor | None = None
 
     def values(self, system: System, beams: Tensor) -> Tensor:
+        """q, [S, F, K], at the beams v."""
         return self.values_at(abs2(beams[..., 0, 0]))
 
     def values_at(self, powers: Tensor) -> Tensor:
-        floor = self.noise + (self.cross @ powers[..., None])[..., 0]
+        """q, [S, F, K], at the powers p [S, F, K]."""
+        interference = self.noise + (self.cross @ powers[..., None])[..., 0]
         if self.logarithmic:
-            return 2 * self.signal * safe_sqrt(powers) - floor
-        return (floor + self.signal * powers).log() - floor + 1
+            return 2 * self.signal * safe_sqrt(powers) - interference
+        return (interference + self.signal * powers).log() - interference + 1
 
 
 Surrogate = Quadratic | Fractional
 
 
 def surrogate_rates(system: System, surrogate: Surrogate, beams: Tensor) -> Tensor:
-    """[S, G] in bit/s/Hz, without the system's offset."""
+    """The surrogate's lower bound on the rates, [S, G] in bit/s/Hz, without the system's offset."""
     values = surrogate.values(system, beams)
     return system.rate.message_rates(values.clamp(min=-1).log1p() if surrogate.logarithmic else values)
 
@@ -122,10 +127,10 @@ def wmse(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
     """
     if system.power.shared_budgets is not None:
         raise InputError("wmse cannot handle budgets that users share. Use mqft, qft or lft.")
-    sinr, plain = receivers.sinr, system.rate.gap * receivers.sinr
-    slope, length = (1 + plain) / (system.rate.gap + plain), (system.rate.gap + plain).sqrt()
+    sinr, raw_sinr = receivers.sinr, system.rate.gap * receivers.sinr
+    slope, length = (1 + raw_sinr) / (system.rate.gap + raw_sinr), (system.rate.gap + raw_sinr).sqrt()
     directions, noise, leak = system.channel.effective(receivers.filters / length[..., None])
-    constant = sinr.log1p() - slope * plain - noise
+    constant = sinr.log1p() - slope * raw_sinr - noise
     return Quadratic(directions, slope * length, constant, leak, False, sinr.detach(), beams.detach())
 
 
@@ -135,9 +140,9 @@ def lft(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
     The receiver is χ = √A / B, so it gives x wherever there is a signal.
     """
     powers = abs2(beams[..., 0, 0])
-    signal, heard = system.gains.signal * powers, abs2(receivers.filters[..., 0])
-    known = (signal > _FAINT) & (heard > 0)
-    weights = safe_sqrt(heard / signal.where(known, 1)).where(known, 1 / system.gains.interference(powers))
+    signal, received = system.gains.signal * powers, abs2(receivers.filters[..., 0])
+    known = (signal > _LEAST_SNR) & (received > 0)
+    weights = safe_sqrt(received / signal.where(known, 1)).where(known, 1 / system.gains.interference(powers))
     return _fractional(
         system, weights, weights * system.gains.signal / system.rate.gap, False, beams, receivers
     )
@@ -149,6 +154,7 @@ SURROGATES = {"mqft": mqft, "wmse": wmse, "qft": mqft, "lft": lft}
 def _fractional(
     system: System, weights: Tensor, signal: Tensor, logarithmic: bool, beams: Tensor, receivers: Receivers
 ) -> Fractional:
+    """The power-control surrogate in which each user's noise and interference is multiplied by its weight."""
     powers = abs2(beams.detach()[..., 0, 0])
     return Fractional(
         system.gains.cross * weights[..., None], signal, weights, logarithmic, receivers.sinr.detach(), powers
