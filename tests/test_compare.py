@@ -1,8 +1,11 @@
 import csv
+import io
+import re
 import shutil
 from collections import Counter
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 import torch
@@ -15,15 +18,22 @@ from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin
 
 from torchpct import Network, SLqP, solve
 from torchpct.cli.main import main
-from torchpct.experiments import comparison, figures, tables, tensorboard
+from torchpct.experiments import comparison, figures, report, tables
+from torchpct.experiments.channel_set import ChannelSet
 from torchpct.experiments.entries import default_methods, list_entries
 from torchpct.experiments.scores import Scores
 from torchpct.experiments.statistics import Estimate
 from torchpct.io import save_network
-from torchpct.scenarios import Scenario, draw_true_channel
+from torchpct.scenarios import Scenario
 
 SMALL = Scenario.preset("dense", users_per_cell=2, tx_antennas=4, rx_antennas=1)
 UTILITY = SLqP(count=2)
+CHECKPOINT = Path(__file__).parent / "fixtures" / "checkpoint_v1.pt"
+
+
+def curves(run):
+    events = EventAccumulator(str(run)).Reload()
+    return {tag: {each.step: each.value for each in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
 
 
 def compare(out, *arguments):
@@ -94,33 +104,38 @@ def test_tensorboard_runs_overlay(compared):
         assert curve[-1].value == pytest.approx(rows[name]["utility"], rel=1e-5)
         content = run.PluginTagToContent("hparams")["_hparams_/session_start_info"]
         assert parse_session_start_info_plugin_data(content).hparams["method"].string_value == name
+    (image,) = EventAccumulator(str(out / "tensorboard" / "plots")).Reload().Images("plots/rate_cdf")
+    assert imread(io.BytesIO(image.encoded_image_string)).shape[:2] == (image.height, image.width)
 
 
-def test_tensorboard_opens_on_curves_that_the_slowest_method_does_not_squeeze():
+def test_tensorboard_opens_on_curves_that_the_slowest_method_does_not_squeeze(tmp_path):
     def scores(steps, seconds):
         history, elapsed = 1 - 0.5 ** np.arange(steps + 1), seconds * np.arange(1, steps + 2)
         return Scores(history[-1:], np.ones((1, 2)), np.ones(1), Counter(), history, elapsed, elapsed[-1])
 
     results = {"quick": scores(3, 1e-4), "slow": scores(500, 1e-2)}
-    runs = tensorboard.comparison_runs(comparison.Comparison(results, UTILITY, None, 0.0))
+    report.write_report(tmp_path, comparison.Comparison(results, UTILITY))
+    runs = {label: curves(tmp_path / "tensorboard" / label) for label in results}
     for label, run in runs.items():
         # TensorBoard opens its first two groups.
-        opened = {tag: curve for tag, curve in run.curves.items() if tag < "curves"}
+        opened = {tag: curve for tag, curve in run.items() if tag < "curves"}
         assert {tag.partition("/")[0] for tag in opened} == {"cell_edge", "convergence"}
         assert list(opened["convergence/utility_by_first_steps"]) == list(range(21))
-        assert list(run.curves["curves/utility_by_step"].values()) == list(results[label].history)
-    by_time = runs["quick"].curves["convergence/utility_by_100_log10_µs"]
+        assert list(run["curves/utility_by_step"].values()) == pytest.approx(results[label].history)
+    by_time = runs["quick"]["convergence/utility_by_100_log10_µs"]
     assert (by_time[201], by_time[231], by_time[261]) == (0, 0.5, 0.875)
     assert max(by_time) < 700
 
 
 def test_twenty_methods_have_colours_that_differ():
-    assert pdist([to_rgb(figures.style(index)["color"]) for index in range(20)]).min() > 0.15
+    assert pdist([to_rgb(figures.style(index, "")["color"]) for index in range(20)]).min() > 0.15
 
 
 def test_no_label_becomes_a_formula(tmp_path):
     labels = ["=1+1", "+1", "-1", "@SUM(A1)", " =1", "a;=1", "a=1"]
-    tables.write_csv(tmp_path / "table.csv", [{"method": label, "utility": -1.5} for label in labels])
+    (tmp_path / "table.csv").write_bytes(
+        tables.to_csv([{"method": label, "utility": -1.5} for label in labels])
+    )
     with open(tmp_path / "table.csv", encoding="utf-8") as file:
         found, numbers = zip(*list(csv.reader(file))[1:], strict=True)
     assert found == ("'=1+1", "'+1", "'-1", "'@SUM(A1)", "' =1", "a;'=1", "a=1")
@@ -129,7 +144,7 @@ def test_no_label_becomes_a_formula(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
 def test_a_checkpoints_name_stays_text(channels, tmp_path):
-    shutil.copy(Path(__file__).parent / "fixtures" / "checkpoint_v1.pt", tmp_path / "=1+1.pt")
+    shutil.copy(CHECKPOINT, tmp_path / "=1+1.pt")
     _, rows = compare(tmp_path, channels, "--count", 2, "--methods", "", "--checkpoint", tmp_path / "=1+1.pt")
     assert list(rows) == ["'=1+1"]
 
@@ -142,34 +157,17 @@ def test_a_second_comparison_replaces_only_its_own_runs(channels, tmp_path):
     assert {path.name for path in (tmp_path / "tensorboard").iterdir()} == {"mine", "plots", "rzf"}
 
 
-def test_batches_join_to_the_whole():
-    network, entries = SMALL.draw(5), list_entries(["wmmse"])
+def test_chunks_join_to_the_whole():
+    network, entries = SMALL.draw(5).replace(csi_error=0.1), list_entries(["mqft"])
     whole, parts = (
-        comparison.compare([(part, part) for part in split], UTILITY, entries, {"tolerance": 1e-2}).results[
-            "wmmse"
-        ]
+        comparison.compare(
+            ChannelSet(split.__iter__, range(5), 5), UTILITY, entries, {"tolerance": 1e-2}
+        ).scores["mqft"]
         for split in ([network], [network[:1], network[1:]])
     )
-    assert np.allclose(whole.history, parts.history)
-    assert np.allclose(whole.rates, parts.rates)
+    for name in ("history", "rates", "promised", "missed"):
+        assert np.allclose(getattr(whole, name), getattr(parts, name))
     assert whole.statuses == parts.statuses
-
-
-@pytest.mark.parametrize("stored", [False, True])
-def test_designs_on_the_estimate_are_scored_on_the_truth(tmp_path, stored):
-    estimate = SMALL.draw(12).replace(csi_error=0.1)
-    truth = draw_true_channel(estimate, seed=7 if stored else 0)
-    save_network(tmp_path / "set.npz", estimate, truth=truth if stored else None)
-    _, rows = compare(
-        tmp_path, tmp_path / "set.npz", "--count", 2, "--methods", "mqft,zf", "--iterations", 15
-    )
-    assert list(rows) == ["mqft", "mqft (naive)", "zf (naive)"]
-    for label, network in (("mqft", estimate), ("mqft (naive)", estimate.replace(csi_error=0))):
-        beamformers = solve(network, UTILITY, "mqft", iterations=15).beamformers
-        assert rows[label]["utility"] == pytest.approx(
-            UTILITY(truth.rates(beamformers)).mean().item(), rel=1e-3
-        )
-    assert rows["mqft"]["gain_over_naive"] > rows["mqft"]["gain_over_naive_ci95"] > 0
 
 
 def test_the_default_methods_fit_the_problem():
@@ -232,3 +230,45 @@ def test_a_checkpoint_runs_whole_beside_its_method(channels, tmp_path):
     assert [rows[label]["utility"] for label in ("learned", "learned (checkpoint)")] == pytest.approx(
         [whole] * 2, rel=1e-3
     )
+
+
+def test_flags_that_do_not_apply_to_a_row_are_named(channels, tmp_path, capsys):
+    flags = ["--iterations", 2, "--tolerance", 0.1, "--starts", 2]
+    compare(tmp_path, channels, "--count", 2, "--methods", "mqft,rzf,learned", *flags)
+    assert re.findall("--(.*) does not apply to: (.*)\\.", capsys.readouterr().out) == [
+        ("iterations", "rzf, learned"),
+        ("tolerance", "rzf, learned"),
+        ("starts", "mqft, rzf, learned"),
+    ]
+    compare(tmp_path, channels, "--count", 2, "--methods", "rzf", "--backend", "cvxpylayers")
+    assert re.findall("--(.*) does not apply to: (.*)\\.", capsys.readouterr().out) == [("backend", "rzf")]
+
+
+@pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
+def test_copies_of_a_checkpoint_keep_their_names_and_resume_nothing(channels, tmp_path, capsys):
+    names = ["_under", "under", "copy-"]
+    copies = [shutil.copy(CHECKPOINT, tmp_path / f"{name}.pt") for name in names]
+    _, rows = compare(
+        tmp_path, channels, "--count", 2, "--methods", "", *(f"--checkpoint={c}" for c in copies)
+    )
+    assert list(rows) == names
+    assert {path.name for path in (tmp_path / "tensorboard").iterdir()} == {*names, "plots"}
+    assert "Resumed" not in capsys.readouterr().err
+
+
+def legend(*labels):
+    figure, (axes,) = figures.new_figure("")
+    for index, label in enumerate(labels):
+        axes.plot([0, 1], **figures.style(index, label))
+    figures.render(figure)
+    return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+@pytest.mark.filterwarnings("error")  # Matplotlib warns of each character that it draws as a box
+def test_a_legend_takes_a_font_with_its_characters_or_says_what_it_shows(monkeypatch):
+    # Of Matplotlib's own fonts only STIX has this hiragana, and none has Chinese.
+    fonts = [str(path) for path in Path(matplotlib.get_data_path(), "fonts", "ttf").glob("*.ttf")]
+    monkeypatch.setattr(figures, "findSystemFonts", lambda: fonts)
+    assert legend("rzf", "の") == ["rzf", "の"]
+    with pytest.warns(UserWarning, match='模型_v2, so the plots call it "row 2'):
+        assert legend("rzf", "模型_v2") == ["rzf", "row 2: ??_v2"]

@@ -84,6 +84,24 @@ def test_a_file_is_swept_with_its_results(words, changes, utility):
         assert column("utility", method) == pytest.approx([solution.utility.mean().item()], rel=1e-5)
 
 
+def test_a_flag_that_the_sweep_replaces_is_named(capsys):
+    assert run("set.npz --methods zf --count 2 --noise-dbm 0 --sweep noise_power=1e-9") == 0
+    assert "--noise-dbm is not used" in capsys.readouterr().err
+
+
+def test_a_sweep_of_the_error_has_the_same_columns_where_it_is_zero():
+    assert run(f"{PRESET} --count 2 --sweep csi_error=0,0.2") == 0
+    true, promised, missed = (
+        column(name, "zf (naive)") for name in ("utility", "promised_utility", "missed_share")
+    )
+    assert (promised[0], missed[0]) == (true[0], 0)
+    assert true[1] < true[0]
+    assert column("true_channel_drawn", "zf (naive)") == [0, 1]
+    assert curve("zf_naive", "sweep/missed_share_by_csi_error_times_1e1") == pytest.approx(
+        {0: 0, 2: missed[1]}
+    )
+
+
 def test_an_interrupted_sweep_solves_only_what_is_missing(monkeypatch, capsys):
     score, scored, stop = comparison._score, [], 3
 
@@ -107,6 +125,7 @@ def test_an_interrupted_sweep_solves_only_what_is_missing(monkeypatch, capsys):
     next(Path("out/compare.partial").iterdir()).write_bytes(b"cut short")
     assert run(command) == 0
     assert len(scored) == 4
+    assert "Resumed 2 of 6 chunks" in capsys.readouterr().err
     assert not Path("out/compare.partial").exists()
     networks = [replace(SMALL, max_power_dbm=value).draw(5) for value in (20, 30, 40)]
     for method in ("rzf", "zf"):

@@ -18,11 +18,11 @@ NAME = "mqft-convergence"
 @pytest.fixture
 def short(monkeypatch):
     """The same networks, for fewer steps."""
-    monkeypatch.setattr(beamforming, "_COMPARED_STEPS", 10)
+    monkeypatch.setattr(beamforming, "_BASELINE_STEPS", 10)
     monkeypatch.setattr(hybrids, "_STEPS", 4)
     monkeypatch.setattr(bands, "_STEPS", 8)
     monkeypatch.setattr(long_term, "_SLOTS", 3)
-    monkeypatch.setattr(long_term, "_WARM_UP", 2)
+    monkeypatch.setattr(long_term, "_WARM_UP_SLOTS", 2)
 
 
 def reproduce(out, name, *arguments):
@@ -36,7 +36,7 @@ def measure(out, name, draws=1):
         return dict(file)
 
 
-def findings(out, name):
+def metrics(out, name):
     with open(out / f"{name}.csv", encoding="utf-8") as file:
         return {row["quantity"]: row for row in csv.DictReader(file)}
 
@@ -47,7 +47,7 @@ def test_mqft_convergence_is_algorithm_1(tmp_path):
     assert data["slqp_mbps"] == pytest.approx(20 * history, rel=1e-4)
     assert data["auxiliary_mbps"] == pytest.approx(data["slqp_mbps"], rel=1e-9)
     ratio = history[:, -1].mean() / history[:, 0].mean()
-    assert float(findings(tmp_path, NAME)["ratio of the means"]["mean"]) == pytest.approx(ratio, rel=1e-4)
+    assert float(metrics(tmp_path, NAME)["ratio of the means"]["mean"]) == pytest.approx(ratio, rel=1e-4)
 
 
 def test_the_weighted_mse_falls_as_the_rate_rises(tmp_path):
@@ -114,12 +114,13 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     assert calls == [0, 2, 2]
 
 
-def test_stored_draws_are_used_and_never_dropped(tmp_path):
+def test_stored_draws_are_used_and_never_dropped(tmp_path, capsys):
     shutil.copy(FIXTURE, tmp_path / f"{NAME}.npz")
     stored = measure(tmp_path, NAME, 1)["slqp_mbps"]
     assert (tmp_path / f"{NAME}.npz").read_bytes() == FIXTURE.read_bytes()
     assert len(stored) == 2
-    assert float(findings(tmp_path, NAME)["matched filter, Mbps"]["mean"]) == stored[0, 0]
+    assert "1 of 1 draws come from" in capsys.readouterr().err
+    assert float(metrics(tmp_path, NAME)["matched filter, Mbps"]["mean"]) == stored[0, 0]
 
 
 @pytest.mark.parametrize(

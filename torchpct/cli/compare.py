@@ -2,61 +2,68 @@
 
 import argparse
 import logging
+import os
 import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from torchpct.cli import flags, sets, sweep
+from torchpct._support.atomic import local_path
+from torchpct.cli import flags, sweep
+from torchpct.cli.channel_sets import DEFAULT_DRAWS, open_channel_set
 from torchpct.cli.console import progress_bar, stdout_console
 from torchpct.errors import InputError
 
 if TYPE_CHECKING:
+    from torchpct.experiments.channel_set import ChannelSet
     from torchpct.experiments.comparison import Comparison
     from torchpct.experiments.entries import Entry
-    from torchpct.experiments.scores import Chunks
-    from torchpct.network import Network
-    from torchpct.utilities import Utility
+    from torchpct.experiments.result_files import ResultFile
+    from torchpct.experiments.scores import ChunkStore
 
 logger = logging.getLogger(__name__)
 
-_RUNS, _CHUNKS = "tensorboard", "compare.partial"
+_CHUNKS_FOLDER = "compare.partial"
+# The flags that apply only to some rows, each with the value that it has when it is not given.
+_ROW_FLAGS = {"iterations": None, "tolerance": None, "starts": 1, "backend": "native", "then": None}
 
 
 class _Point(NamedTuple):
-    """One comparison. In a sweep, `value` is the parameter's, and `args` already hold it."""
+    """The arguments of one comparison.
+
+    Attributes:
+        args: the command's arguments, in a sweep with the parameter set to this point's value.
+        name: in a sweep, "parameter=value", and otherwise empty.
+    """
 
     args: argparse.Namespace
-    parameter: str | None = None
-    value: Any = None
+    name: str = ""
 
     @property
-    def text(self) -> str:
-        from torchpct.experiments.sweeps import text
-
-        return text(self.value)
-
-    @property
-    def results(self) -> dict[str, Path]:
-        """The file that each --result stands for."""
-        given = self.args.result
-        return {path: Path(path.replace("{}", self.text) if self.parameter else path) for path in given}
+    def result_paths(self) -> dict[str, Path]:
+        """The file that each --result stands for. In a sweep, {} in its name is replaced by the value."""
+        value = self.name.partition("=")[2] or "{}"
+        return {given: local_path(given.replace("{}", value)) for given in self.args.result}
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
+        """Begin the message of any `InputError` in the block with this point's place in the sweep."""
         try:
             yield
         except InputError as error:
-            raise InputError(
-                f"At {self.parameter}={self.text}: {error}" if self.parameter else error
-            ) from None
+            raise InputError(f"At {self.name}: {error}" if self.name else error) from None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, nargs="?", help="channels: .npz, .npy, .mat, .h5, .pt or .csv")
-    add("--draws", type=flags.positive_int, metavar="N", help=f"samples of a preset (default: {sets.DRAWS})")
+    add(
+        "--draws",
+        type=flags.positive_int,
+        metavar="N",
+        help=f"samples of a preset (default: {DEFAULT_DRAWS})",
+    )
     add(
         "--sweep",
         action="append",
@@ -65,8 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--out",
-        type=Path,
-        default=Path("runs/compare"),
+        default="runs/compare",
         metavar="FOLDER",
         help="the same command resumes an interrupted run (default: %(default)s)",
     )
@@ -85,134 +91,128 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from torchpct.experiments import figures, plots, sweeps, tables, tensorboard
+    """Compare, write the report, and return the exit status: 1 if any row failed on any sample, or else 0."""
+    from torchpct.experiments import report
     from torchpct.experiments.folders import output_folder
-    from torchpct.io.writing import writing
+    from torchpct.experiments.scores import ChunkStore
+    from torchpct.experiments.sweeps import Sweep
 
+    out, args.file = local_path(args.out), args.file and local_path(args.file)
+    args.checkpoint = [os.path.expanduser(path) for path in args.checkpoint]
     parameter, points = _points(args)
-    for name, content in ((_RUNS, "TensorBoard runs"), (_CHUNKS, "finished chunks")):
-        if (args.out / name).is_file():
-            raise InputError(f"{args.out / name} is a file, where the {content} go. Choose another --out.")
-    names = ["table.csv", *(f"{plot.__name__}.png" for plot in plots.PLOTS)]
-    names = ["sweep.csv", "sweep.png"] if parameter else names
-    results = [path for point in points for path in point.results.values()]
-
-    with output_folder(args.out, names, (args.file, *args.checkpoint, *results)):
-        entries = _prepare(points)
-        measured = [_measure(point, entries, number, len(points)) for number, point in enumerate(points, 1)]
-        outcomes = {point.value: outcome for point, (outcome, _) in zip(points, measured, strict=True)}
-        if parameter:
-            swept = sweeps.Sweep(parameter, outcomes)
-            rows, drawn = swept.rows(), {"sweep": sweeps.plot(swept)}
-            runs = tensorboard.sweep_runs(swept)
-        else:
-            outcome = outcomes[None]
-            rows, drawn = tables.summarise(outcome), {plot.__name__: plot(outcome) for plot in plots.PLOTS}
-            runs = tensorboard.comparison_runs(outcome)
-        with writing(args.out):
-            tables.write_csv(args.out / names[0], rows)
-            for name, figure in drawn.items():
-                figures.save(figure, args.out / f"{name}.png")
-            tensorboard.write(args.out / _RUNS, runs, drawn)
-            for _, chunks in measured:
-                chunks.discard()
-    if (args.out / _CHUNKS).exists():
-        logger.info(f"{args.out / _CHUNKS} holds chunks of a run with other settings. They were not used.")
+    runs, store = out / report.RUNS_FOLDER, ChunkStore(out / _CHUNKS_FOLDER)
+    names = report.SWEEP_FILES if parameter else report.COMPARISON_FILES
+    results = [path for point in points.values() for path in point.result_paths.values()]
+    with output_folder(out, names, (args.file, *args.checkpoint, *results)):
+        for folder, content in ((runs, "TensorBoard runs"), (store.folder, "finished chunks")):
+            if folder.is_file():
+                raise InputError(f"{folder} is a file, where the {content} go. Choose another --out.")
+        entries = _checked_entries(list(points.values()))
+        comparisons = {
+            value: _run_point(point, entries, store, number, len(points))
+            for number, (value, point) in enumerate(points.items(), 1)
+        }
+        report.write_report(out, Sweep(parameter, comparisons) if parameter else comparisons[None])
+        store.discard()
+    if store.resumed:
+        logger.info(f"Resumed {store.resumed} of {len(store.used)} chunks from {store.folder}.")
+    if store.folder.exists():
+        logger.info(f"{store.folder} holds chunks of a run with other settings. They were not used.")
     console = stdout_console()
-    console.print(f"\nWrote {', '.join(names)} to {args.out}.")
-    console.print(f"To overlay the runs: tensorboard --logdir {shlex.quote(str(args.out / _RUNS))}")
+    console.print(f"\nWrote {', '.join(names)} to {out}.")
+    console.print(f"To overlay the runs: tensorboard --logdir {shlex.quote(str(runs))}")
     console.print("Then open http://localhost:6006/?smoothing=0, since smoothing delays the curves.")
-    return int(any(outcome.failed for outcome in outcomes.values()))
+    return int(any(scores.failed for each in comparisons.values() for scores in each.scores.values()))
 
 
-def _points(args: argparse.Namespace) -> tuple[str | None, list[_Point]]:
-    parameter, points = None, [_Point(args)]
+def _points(args: argparse.Namespace) -> tuple[str | None, dict[Any, _Point]]:
+    """The swept parameter, and the comparison to run at each of its values. Both are None without a sweep."""
+    from torchpct.experiments.sweeps import value_text
+
+    parameter, points = None, {None: _Point(args)}
     if args.sweep:
-        parameter, variants = sweep.read(args)
-        points = [_Point(variant, parameter, value) for value, variant in variants.items()]
-        fixed = [path for path in args.result if "{}" not in path]
-        if fixed and parameter not in sweep.ONLY_RESCORED:
-            path = Path(fixed[0])
+        parameter, variants = sweep.expand(args)
+        points = {value: _Point(each, f"{parameter}={value_text(value)}") for value, each in variants.items()}
+        fixed = [Path(path) for path in args.result if "{}" not in path]
+        if fixed and parameter not in sweep.SCORING_ONLY:
+            path = fixed[0]
             raise InputError(
                 f"{path} answers one value of {parameter} at most. Save a file for each, and put {{}} for "
                 f"the value in the name: --result '{path.parent / path.stem}_{{}}{path.suffix}'."
             )
-    if all(getattr(points[0].args, name) is None for name in (*sweep.UTILITY, "utility")):
+    if parameter not in sweep.UTILITY and all(getattr(args, n) is None for n in (*sweep.UTILITY, "utility")):
         raise InputError("compare needs a utility: one of --percentile, --count and --utility is required.")
     return parameter, points
 
 
-def _prepare(points: Sequence[_Point]) -> list["Entry"]:
-    """The entries that solve, once every point has shown that it can run them and its result files."""
+def _checked_entries(points: Sequence[_Point]) -> list["Entry"]:
+    """The rows for the methods and checkpoints.
+
+    Each of them, and each result file, is first tried at every point, so that a refusal precedes the work.
+    """
+    from torchpct.experiments.channel_set import has_error
     from torchpct.experiments.entries import default_methods, list_entries
 
-    args = points[0].args
-    trials: list[tuple[Network, Utility]] = []
+    args, defaults = points[0].args, []
+    trials: list[Any] = []  # one sample and the utility, for each point
     for point in points:
         with point.named_in_errors():
-            utility, channels = flags.utility_from(point.args), sets.open_set(point.args, check=not trials)
-            trials.append((next(channels.batches())[0][[0]], utility))
-            for entry in _stored(point, channels, []):
-                assert entry.stored is not None
-                own = point.parameter is None or entry.stored.path not in map(Path, args.result)
-                entry.stored.check((network for network, _ in channels.batches()), same_settings=own)
-
+            utility, channels = flags.utility_from(point.args), open_channel_set(point.args, check=not trials)
+            trials.append((next(channels.chunks())[[0]], utility))
+            for given, file in _result_files(point, channels).items():
+                file.check(channels.chunks(), same_settings=not point.name or "{}" in given)
+            if args.methods is None:
+                defaults.append(default_methods(*trials[-1]))
     if args.methods is None:
-        usual = []
-        for point, trial in zip(points, trials, strict=True):
-            with point.named_in_errors():
-                usual.append(default_methods(*trial))
-        methods = [name for name in usual[0] if all(name in others for others in usual)]
+        methods = [name for name in defaults[0] if all(name in others for others in defaults)]
     else:
         methods = [name.strip() for name in args.methods.split(",") if name.strip()]
-    entries = list_entries(methods, args.checkpoint, any(network.csi_error for network, _ in trials))
+    entries = list_entries(methods, args.checkpoint, any(has_error(network) for network, _ in trials))
     if not entries and not args.result:
         raise InputError("There is nothing to compare: name a method, a checkpoint or a result.")
-    # The first point rehearses as it starts.
-    for point, trial in zip(points[1:], trials[1:], strict=True):
+    for point, (network, utility) in zip(points[1:], trials[1:], strict=True):  # `compare` tries the first
         with point.named_in_errors():
             for entry in entries:
-                entry.rehearse(*trial, flags.solver_options(point.args))
+                entry.warm_up(network, utility, flags.solver_options(point.args))
     return entries
 
 
-def _stored(point: _Point, channels: sets.ChannelSet, others: Sequence["Entry"]) -> list["Entry"]:
-    from torchpct.experiments.entries import Entry, file_labels
-    from torchpct.experiments.stored import StoredResult
+def _result_files(point: _Point, channels: "ChannelSet") -> dict[str, "ResultFile"]:
+    """The opened file of each --result."""
+    from torchpct.experiments.result_files import ResultFile
 
-    if not point.results:
-        return []
-    network, labels = next(channels.batches())[0], file_labels(point.args.result, "result", others)
-    return [
-        Entry(labels[given], stored=StoredResult(path, network, channels.numbers, channels.total))
-        for given, path in point.results.items()
-    ]
+    return {
+        given: ResultFile(path, next(channels.chunks()), channels.numbers, channels.total)
+        for given, path in point.result_paths.items()
+    }
 
 
-def _measure(point: _Point, entries: list["Entry"], number: int, total: int) -> tuple["Comparison", "Chunks"]:
-    """Run one comparison, and print its table."""
+def _run_point(
+    point: _Point, entries: list["Entry"], store: "ChunkStore", number: int, total: int
+) -> "Comparison":
+    """Run comparison `number` of `total` under a progress bar, and print its table."""
     from torchpct.experiments.comparison import compare
-    from torchpct.experiments.scores import Chunks
+    from torchpct.experiments.entries import Entry, file_labels
     from torchpct.experiments.tables import terminal_table
 
     args = point.args
     with point.named_in_errors(), progress_bar() as progress:
-        channels = sets.open_set(args, check=False)
-        entries = entries + _stored(point, channels, entries)
-        chunks = Chunks(args.out / _CHUNKS, channels.fingerprint)
-        if point.parameter:
-            progress.add_task(f"{point.parameter}={point.text}", total=total, completed=number - 1)
+        channels, labels = open_channel_set(args, check=False), file_labels(args.result, "result", entries)
+        files = _result_files(point, channels)
+        entries = entries + [Entry(labels[given], result_file=file) for given, file in files.items()]
+        if point.name:
+            progress.add_task(point.name, total=total, completed=number - 1)
         tasks = {entry: progress.add_task(entry.label, total=len(channels.numbers)) for entry in entries}
-        outcome = compare(
-            channels.batches(),
-            flags.utility_from(args),
-            entries,
-            flags.solver_options(args),
-            lambda entry, count: progress.advance(tasks[entry], count),
-            chunks,
+        utility, options = flags.utility_from(args), flags.solver_options(args)
+        comparison = compare(
+            channels, utility, entries, options, lambda entry, n: progress.advance(tasks[entry], n), store
         )
-    if chunks.resumed:
-        logger.info(f"Resumed {chunks.resumed} of {len(chunks.used)} chunks from {chunks.folder}.")
-    heading = f"{point.parameter}={point.text} ({number} of {total}): " if point.parameter else ""
-    stdout_console().print(terminal_table(outcome, heading))
-    return outcome, chunks
+    notes = []
+    for name, default in _ROW_FLAGS.items():
+        unaffected = ", ".join(entry.label for entry in entries if name in entry.ignored_options())
+        if unaffected and getattr(args, name) != default:
+            scored = f"Scored by {comparison.then} without maximising it"
+            notes.append(f"{scored if name == 'then' else f'--{name} does not apply to'}: {unaffected}.")
+    heading = f"{point.name} ({number} of {total}): " if point.name else ""
+    stdout_console().print(terminal_table(comparison, heading, notes))
+    return comparison

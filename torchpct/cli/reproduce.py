@@ -1,16 +1,10 @@
-"""`torchpct reproduce`: the paper's experiments, each as a plot, its data and a table of findings."""
+"""`torchpct reproduce`: the paper's experiments, each as a plot, its data and a table of its metrics."""
 
 import argparse
-from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from torchpct.cli import flags
 from torchpct.cli.console import progress_bar, stdout_console
 from torchpct.experiments.paper import EXPERIMENTS
-
-if TYPE_CHECKING:
-    from torchpct.experiments.paper.experiment import Finding
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,8 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--out",
-        type=Path,
-        default=Path("runs/paper"),
+        default="runs/paper",
         metavar="FOLDER",
         help="draws that are already here are kept, so a run resumes (default: %(default)s)",
     )
@@ -31,10 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Run the named experiments, and return the exit status: 1 if any solve failed, and otherwise 0."""
     from torchpct._support import checks
+    from torchpct._support.atomic import local_path
     from torchpct.experiments.folders import output_folder
     from torchpct.experiments.paper import runner
 
+    args.out = local_path(args.out)
     names = list(EXPERIMENTS) if args.name == "all" else [args.name]
     checks.whole("--seed", args.seed, 0)
     failed = False
@@ -48,25 +44,20 @@ def run(args: argparse.Namespace) -> int:
 
 def _reproduce(name: str, args: argparse.Namespace) -> bool:
     """Run and print one experiment, and return whether any solve failed."""
-    from torchpct.experiments.paper import runner
-    from torchpct.io.writing import writing
-
-    experiment = runner.find(name)
-    draws = args.draws or (experiment.quick_draws if args.quick else experiment.draws)
-    with progress_bar() as progress, writing(args.out):
-        task = progress.add_task(name, total=draws)
-        findings = runner.reproduce(
-            name, args.out, draws, args.seed, args.threads, lambda done: progress.update(task, completed=done)
-        )
-    _print(f"{name} (draws: {draws}): {args.out / name}.png, .csv and .npz", findings)
-    return any(finding.quantity == runner.FAILURES for finding in findings)
-
-
-def _print(title: str, findings: Sequence["Finding"]) -> None:
     from rich import box
     from rich.table import Table
 
+    from torchpct.experiments.paper import runner
+
+    experiment = runner.find(name)
+    draws = args.draws or (experiment.quick_draws if args.quick else experiment.draws)
+    with progress_bar() as progress:
+        task = progress.add_task(name, total=draws)
+        metrics = runner.reproduce(
+            name, args.out, draws, args.seed, args.threads, lambda done: progress.update(task, completed=done)
+        )
     table = Table("", "measured, ± 95% interval", "paper", box=box.SIMPLE_HEAD)
-    for quantity, measured, paper in findings:
+    for quantity, measured, paper in metrics:
         table.add_row(quantity, str(measured), paper)
-    stdout_console().print(title, table)
+    stdout_console().print(f"{name} (draws: {draws}): {args.out / name}.png, .csv and .npz", table)
+    return any(metric.quantity == runner.FAILURES for metric in metrics)

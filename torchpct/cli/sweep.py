@@ -2,21 +2,22 @@
 
 import argparse
 import difflib
+import warnings
 from typing import Any
 
 from torchpct.cli import flags
-from torchpct.cli.sets import NETWORK_FLAGS, SCENARIO_FLAGS
+from torchpct.cli.channel_sets import NETWORK_FLAGS, SCENARIO_FLAGS
 from torchpct.errors import InputError
 from torchpct.io.options import flag
 
 # Each pair states one thing in two ways, so a sweep of one replaces the other.
 UTILITY, NOISE, BUDGET = ("percentile", "count"), ("noise_dbm", "noise_power"), ("max_power_dbm", "max_power")
-# The same beamformers are feasible, and mean the same, at every value of these.
-ONLY_RESCORED = (*UTILITY, *NOISE, "noise_dbm_per_hz", "min_rate", "max_rate", "snr_gap_db", "slack")
+# One result file can be scored at every value of these, since they change neither its shape nor the budgets.
+SCORING_ONLY = (*UTILITY, *NOISE, "noise_dbm_per_hz", "min_rate", "max_rate", "snr_gap_db", "slack")
 
 
-def read(args: argparse.Namespace) -> tuple[str, dict[Any, argparse.Namespace]]:
-    """The parameter, and the command's arguments at each of its values."""
+def expand(args: argparse.Namespace) -> tuple[str, dict[Any, argparse.Namespace]]:
+    """The name of the swept parameter, and for each of its values the command's arguments with that value."""
     if len(args.sweep) > 1:
         raise InputError("--sweep takes one parameter. Run the command once for each value of the other.")
     typed, _, listed = args.sweep[0].partition("=")
@@ -39,30 +40,27 @@ def read(args: argparse.Namespace) -> tuple[str, dict[Any, argparse.Namespace]]:
         )
     if name in UTILITY and args.utility is not None:
         raise InputError(f"--sweep {name} sets the utility. Leave out --utility.")
-    values = [_value(name, text) for text in texts]
+    values = [_parse_value(name, text) for text in texts]
     if len(set(values)) < len(values):
         raise InputError(f"--sweep {args.sweep[0]} repeats a value. Give each once.")
     replaced = {other: None for pair in (UTILITY, NOISE, BUDGET) if name in pair for other in pair}
+    for other in {name, *replaced}:
+        if getattr(args, other) is not None and getattr(args, other) is not False:
+            warnings.warn(f"{flag(other)} is not used, because --sweep {name} replaces it.", stacklevel=2)
     return name, {value: argparse.Namespace(**vars(args) | replaced | {name: value}) for value in values}
 
 
-def _value(name: str, text: str) -> Any:
-    """What the flag of this name makes of `text`. A switch takes true or false."""
+def _parse_value(name: str, text: str) -> Any:
+    """Parse `text` as the flag of this name would. A flag that takes no value takes true or false here."""
     parser = argparse.ArgumentParser(exit_on_error=False)
     flags.add_utility_flags(parser, required=False)
     flags.add_file_flags(parser)
     flags.add_scenario_flags(parser, beside_file=True)
-    if text.lower() in ("true", "false") and _is_switch(parser, name):
+    if any(action.dest == name and action.nargs == 0 for action in parser._actions):
+        if text.lower() not in ("true", "false"):
+            raise InputError(f"--sweep cannot set {name} to {text!r}: it takes true or false.")
         return text.lower() == "true"
     try:
         return getattr(parser.parse_args([f"{flag(name)}={text}"]), name)
     except argparse.ArgumentError as error:
-        reason = "it takes true or false" if _is_switch(parser, name) else error.message
-        raise InputError(f"--sweep cannot set {name} to {text!r}: {reason}.") from None
-
-
-def _is_switch(parser: argparse.ArgumentParser, name: str) -> bool:
-    try:
-        return getattr(parser.parse_args([flag(name)]), name) is True
-    except argparse.ArgumentError:
-        return False
+        raise InputError(f"--sweep cannot set {name} to {text!r}: {error.message}.") from None

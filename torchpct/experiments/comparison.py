@@ -1,55 +1,71 @@
-"""Several methods on the same channels."""
+"""Run several methods on the same channels, and score them all in the same way."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 
+from torchpct.experiments.channel_set import ChannelSet, has_error
 from torchpct.experiments.entries import Entry
-from torchpct.experiments.scores import Chunks, Scores, join
-from torchpct.network import Network, units
+from torchpct.experiments.scores import ChunkStore, Scores, join
+from torchpct.network import Network, rates, units
+from torchpct.scenarios.csi import with_true_channel
 from torchpct.solution import Solution
 from torchpct.utilities import Utility, parse_utility
+
+# A true rate that is below the promised one by less than this, in relative terms, differs only by rounding.
+_RATE_ROUNDING = 1e-6
+_TRUTH_IN_WORDS = {
+    None: "",
+    "given": ", scored on the file's true_channel",
+    "drawn": ", scored on true channels drawn from the error",
+}
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The scores of every entry by its label, and what they were measured on.
+    """The scores of all rows, from which every table and plot is made.
 
-    `then` is any second objective, and `followers` are the labels of the entries that maximised it.
+    Attributes:
+        scores: by the label of each row.
+        utility: what was maximised and scored.
+        bandwidth_hz: the width of a band, if it is known.
+        truth: where the true channels come from: "given" with the estimates, or "drawn" from their stated
+            error. It is None if the channels are exact.
+        then: the second objective, if any.
     """
 
-    results: dict[str, Scores]
+    scores: dict[str, Scores]
     utility: Utility
-    bandwidth_hz: float | None
-    csi_error: float
+    bandwidth_hz: float | None = None
+    truth: Literal["given", "drawn"] | None = None
     then: Utility | None = None
-    followers: tuple[str, ...] = ()
 
     @property
     def samples(self) -> int:
-        return len(next(iter(self.results.values())).utility)
+        return len(self.best.utility)
 
     @property
     def best(self) -> Scores:
-        """The highest in mean utility of those that failed least, since missing a floor can pay."""
+        """The row of highest mean utility among those that failed least, since missing a floor can pay."""
         return max(
-            self.results.values(),
+            self.scores.values(),
             key=lambda each: (-each.failed, np.nan_to_num(each.utility.mean(), nan=-math.inf)),
         )
 
     @property
-    def failed(self) -> bool:
-        return any(result.failed for result in self.results.values())
+    def scored_on(self) -> str:
+        """The end of a title: how many samples were scored, and on which channels."""
+        return f"on {self.samples} sample{'s' * (self.samples > 1)}{_TRUTH_IN_WORDS[self.truth]}"
 
     @property
     def title(self) -> str:
         then = "" if self.then is None else f", then {self.then!s:.30},"
-        return f"{self.utility!s:.70}{then} on {self.samples} sample{'s' * (self.samples > 1)}"
+        return f"{self.utility!s:.70}{then} {self.scored_on}"
 
     @property
     def rate_unit(self) -> tuple[float, str]:
@@ -59,60 +75,76 @@ class Comparison:
 
 @torch.no_grad()
 def compare(
-    batches: Iterable[tuple[Network, Network]],
+    channels: ChannelSet,
     utility: Utility,
     entries: Sequence[Entry],
-    options: dict[str, Any] | None = None,
-    advance: Callable[[Entry, int], None] | None = None,
-    chunks: Chunks | None = None,
+    options: dict[str, Any],
+    on_progress: Callable[[Entry, int], None] = lambda entry, samples: None,
+    store: ChunkStore | None = None,
 ) -> Comparison:
-    """Design on the first network of each pair and score on the second, which may be the same one.
+    """Solve every sample with every entry, and score the beamformers on the true channels.
 
-    `options` go to `solve`, and `advance` hears of each entry's finished samples. What `chunks` holds is
-    not measured again, and the rest is added to it.
+    Those are the networks' own `true_channel`, or else seeded draws from their estimation error, or else the
+    channels themselves. `solve` hides the true channel from every method and model.
+
+    Args:
+        options: keyword arguments of `solve`. Their `seed` also seeds the draws of the error.
+        on_progress: is called with an entry and the number of samples that it has just finished.
+        store: the chunks that it holds are not solved again, and the others are added to it.
     """
-    options, first = options or {}, 0
     then = parse_utility(options["then"]) if "then" in options else None
-    parts: dict[Entry, list[Scores]] = {entry: [] for entry in entries}
-    settings = repr((str(utility), options))
-    questions = {entry: settings + entry.fingerprint for entry in entries}
-    for network, truth in batches:
+    parts: dict[str, list[Scores]] = {entry.label: [] for entry in entries}
+    fingerprints = [repr((str(utility), options)) + entry.fingerprint for entry in entries]
+    first = 0
+    for network in channels.chunks():
         rows = range(first, first + len(network))
+        truth: Any = "given" if network.true_channel is not None else "drawn" if has_error(network) else None
+        network = with_true_channel(network, options.get("seed", 0), first=channels.numbers[first])
         for entry in entries if first == 0 else ():
-            entry.rehearse(network, utility, options)
-        for entry in entries:
-            scores = chunks.get(questions[entry], rows) if chunks else None
+            entry.warm_up(network, utility, options)
+        for entry, fingerprint in zip(entries, fingerprints, strict=True):
+            key = (channels.fingerprint, fingerprint + (truth or ""))
+            scores = store.get(key, rows) if store else None
             if scores is None:
-                scores = _score(entry, entry.solve(network, utility, options, first), truth, utility, then)
-                if chunks:
-                    chunks.add(questions[entry], rows, scores)
-            parts[entry].append(scores)
-            if advance:
-                advance(entry, len(network))
+                scores = _score(entry, entry.solve(network, utility, options, first), network, utility, then)
+                if store:
+                    store.add(key, rows, scores)
+            parts[entry.label].append(scores)
+            on_progress(entry, len(network))
         first = rows.stop
-    results = {entry.label: join(each) for entry, each in parts.items()}
-    followers = tuple(entry.label for entry in entries if then is not None and entry.follows)
-    return Comparison(results, utility, network.bandwidth_hz, network.csi_error, then, followers)
+    joined = {label: join(each) for label, each in parts.items()}
+    return Comparison(joined, utility, network.bandwidth_hz, truth, then)
 
 
 def _score(
-    entry: Entry, solution: Solution, truth: Network, utility: Utility, then: Utility | None
+    entry: Entry, solution: Solution, network: Network, utility: Utility, then: Utility | None
 ) -> Scores:
-    achieved = truth.rates(solution.beamformers)
-    iterations, seconds = solution.iterations.double().cpu().numpy(), solution.solve_seconds / len(truth)
-    elapsed = solution.seconds.numpy() / len(truth)
-    if entry.stored:
-        iterations, seconds = np.full(len(truth), entry.stored.iterations), entry.stored.seconds
+    """The scores of one chunk. The promised rates are those that `solve` reports as `Solution.rates`."""
+    true_rates = solution.rates if solution.true_rates is None else solution.true_rates
+
+    def true_value(objective: Utility) -> np.ndarray:
+        if objective._counts_power:
+            return -solution.powers.sum(1).numpy(force=True)
+        return rates.utility_of_rates(*units.build_problem(network, objective), true_rates).numpy(force=True)
+
+    iterations, seconds = (
+        solution.iterations.double().numpy(force=True),
+        solution.solve_seconds / len(network),
+    )
+    elapsed = solution.seconds.numpy() / len(network)
+    if entry.result_file:
+        iterations, seconds = np.full(len(network), entry.result_file.iterations), entry.result_file.seconds
         elapsed = np.array([seconds])
+    estimated, missed = solution.true_rates is not None, true_rates < solution.rates * (1 - _RATE_ROUNDING)
     return Scores(
-        units.utility_of_beamformers(truth, utility, solution.beamformers).cpu().numpy(),
-        achieved.cpu().numpy(),
-        iterations,
-        Counter(solution.status),
-        solution.history.mean(0).cpu().numpy(),
-        elapsed,
-        seconds,
-        None
-        if then is None
-        else units.utility_of_beamformers(truth, then, solution.beamformers).cpu().numpy(),
+        utility=true_value(utility),
+        rates=true_rates.numpy(force=True),
+        iterations=iterations,
+        statuses=Counter(solution.status),
+        history=solution.history.mean(0).numpy(force=True),
+        elapsed=elapsed,
+        seconds=seconds,
+        second=None if then is None else true_value(then),
+        promised=solution.utility.numpy(force=True) if estimated else None,
+        missed=missed.double().mean(1).numpy(force=True) if estimated else None,
     )

@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from torchpct.errors import InputError
-from torchpct.experiments.stored import StoredResult
+from torchpct.experiments.channel_set import has_error
+from torchpct.experiments.result_files import ResultFile
 from torchpct.io.arrays import reading
 from torchpct.methods import dispatch, registry
 from torchpct.methods.solving import solve
@@ -16,115 +18,126 @@ from torchpct.network.features import Feature
 from torchpct.solution import Solution
 from torchpct.utilities import Utility
 
-NAIVE = " (naive)"
+NON_ROBUST_SUFFIX = " (naive)"
+"""What ends the label of a row whose design takes the estimated channel to be exact."""
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One row of a comparison. A `naive` one takes an estimated channel for the true one."""
+    """One row of a comparison, and how its beamformers are obtained.
+
+    Attributes:
+        label: its name in tables and legends.
+        method, checkpoint: as for `solve`.
+        ignores_error: whether the estimation error is hidden from the method.
+        result_file: where to read the beamformers, in place of solving for them.
+    """
 
     label: str
     method: str = "auto"
     checkpoint: str | None = None
-    naive: bool = False
-    stored: StoredResult | None = None
+    ignores_error: bool = False
+    result_file: ResultFile | None = None
 
     @property
-    def trained(self) -> bool:
-        return (
-            self.checkpoint is not None
-            or dispatch.is_dotted(self.method)
-            or registry.find(self.method).trained
-        )
-
-    @property
-    def follows(self) -> bool:
-        """Whether it goes on to a second objective. The others are only scored by it."""
-        named = self.method in registry.METHODS and not (self.stored or self.trained)
-        return named and Feature.THEN in registry.find(self.method).handles
+    def is_model(self) -> bool:
+        """Whether it is a trained network or a user's model, and not an algorithm."""
+        return bool(self.checkpoint) or dispatch.is_dotted(self.method) or registry.find(self.method).trained
 
     @property
     def fingerprint(self) -> str:
-        """Text that changes with whatever gives the answers."""
-        if self.stored:
-            return self.stored.fingerprint
+        """Text that changes with the method, its weights or the result file, to key finished chunks by."""
+        if self.result_file:
+            return self.result_file.fingerprint
         with reading(Path(self.checkpoint or "")):
             weights = dispatch.fingerprint(self.method, self.checkpoint) or None
-        return repr((self.method, weights, self.naive))
+        return repr((self.method, weights, self.ignores_error))
+
+    def ignored_options(self) -> set[str]:
+        """The options of `solve` that do not apply to this row. A model always runs all of its layers."""
+        is_algorithm = not (self.result_file or self.is_model)
+        handles = registry.find(self.method).handles if is_algorithm else frozenset()
+        iterates = Feature.START in handles
+        applies = {
+            "iterations": iterates,
+            "tolerance": iterates,
+            "backend": (iterates or self.is_model) and self.method not in ("sqp", "learned"),
+            "starts": Feature.STARTS in handles,
+            "then": Feature.THEN in handles,
+            "slack": Feature.THEN in handles,
+        }
+        return {name for name, used in applies.items() if not used}
 
     def solve(self, network: Network, utility: Utility, options: dict[str, Any], first: int = 0) -> Solution:
-        """Solve the samples numbered from `first`, with those of `solve`'s options that apply.
-
-        A trained network always runs whole.
-        """
-        if self.stored:
-            beamformers = self.stored.read(range(first, first + len(network)))
+        """Call `solve` with the options that apply. `first` is the position of `network` in the whole set."""
+        if self.result_file:
+            beamformers = self.result_file.read(range(first, first + len(network)))
             return solve(network, utility, lambda *_: beamformers)
-        unused = ["iterations", "tolerance"] if self.trained else []
-        if self.trained or self.method != "auto":
-            unused.append("starts")
-        if not self.follows:
-            unused += ["then", "slack"]
-        options = {name: value for name, value in options.items() if name not in unused}
-        if self.naive and network.csi_error:
-            network = network.replace(csi_error=0.0)
+        # A closed form ignores these two itself, and `solve` still checks their values.
+        ignored = self.ignored_options() - (set() if self.is_model else {"iterations", "tolerance"})
+        options = {name: value for name, value in options.items() if name not in ignored}
+        if self.ignores_error and has_error(network):
+            network = network.replace(**{"csi_error": 0.0} if network.csi_error else {"error_variance": None})
         return solve(network, utility, self.method, checkpoint=self.checkpoint, **options)
 
-    def rehearse(self, network: Network, utility: Utility, options: dict[str, Any]) -> None:
-        """One step on one sample, so that a refusal comes early and first-call costs stay off the clock."""
+    def warm_up(self, network: Network, utility: Utility, options: dict[str, Any]) -> None:
+        """Run one iteration on one sample, so that a refusal comes early and compilation is not timed."""
         with warnings.catch_warnings(action="ignore"):
             self.solve(network[:1], utility, options | {"iterations": 1, "starts": 1})
 
 
 def default_methods(network: Network, utility: Utility) -> list[str]:
-    """The usual methods that can run on this problem."""
-    usual = ["auto", "learned", "unrolled-mqft", "mqft", "wmse", "rzf", "matched-filter"]
+    """`auto`, the trained networks, the paper's algorithms and two baselines, less those that refuse."""
+    usual = ["learned", "unrolled-mqft", "mqft", "wmse", "rzf", "matched-filter"]
     if network.uplink:
         usual[-2:] = "fractional-power", "full-power"
     if network.power_control:
-        usual = ["auto", "learned", "qft", "lft", "wmmse", "full-power"]
-    refusals = {}
+        usual = ["learned", "qft", "lft", "wmmse", "full-power"]
+    Entry("auto").warm_up(network, utility, {})  # what auto refuses is wrong with the problem itself
+    able = ["auto"]
     for name in usual:
-        try:
-            Entry(name, name, naive=True).rehearse(network, utility, {})
-        except InputError as error:
-            refusals[name] = error
-    if "auto" in refusals:
-        raise refusals["auto"]
-    return [name for name in usual if name not in refusals]
+        with suppress(InputError):
+            list_entries([name], with_error=has_error(network))[0].warm_up(network, utility, {})
+            able.append(name)
+    return able
 
 
 def list_entries(
-    methods: Sequence[str], checkpoints: Sequence[str] = (), estimated: bool = False
+    methods: Sequence[str], checkpoints: Sequence[str] = (), with_error: bool = False
 ) -> list[Entry]:
-    """The rows for methods and checkpoints. On `estimated` channels, a robust method gets a naive twin.
+    """The rows for these methods and checkpoints.
 
     A user's class among the methods runs the checkpoints that were saved from it, and then has no other row.
+
+    If the channels come `with_error`, a robust algorithm gets a second row that ignores the error, and any
+    other algorithm has only such a row. A model is given the error, as it is by `solve`.
     """
     owners = {path: dispatch.owner(path, methods) for path in checkpoints}
-    alone = [
+    names = [
         name for name in dict.fromkeys(methods) if not (name in owners.values() and dispatch.is_class(name))
     ]
-    with warnings.catch_warnings(action="ignore"):
-        for name in alone:
+    entries = []
+    for name in names:
+        with warnings.catch_warnings(action="ignore"):
             dispatch.resolve(name)
-    entries = [Entry(name, name) for name in alone]
+        entry = Entry(name, name)
+        if not with_error or entry.is_model or registry.find(name).robust:
+            entries.append(entry)
+        if with_error and not entry.is_model:
+            entries.append(Entry(name + NON_ROBUST_SUFFIX, name, ignores_error=True))
     labels = file_labels(checkpoints, "checkpoint", entries)
-    entries += [Entry(label, owners[path] or "auto", path) for path, label in labels.items()]
-    if not estimated:
-        return entries
-    twins = []
-    for entry in entries:
-        if not entry.trained and registry.find(entry.method).robust:
-            twins.append(entry)
-        twins.append(replace(entry, label=entry.label + NAIVE, naive=True))
-    return twins
+    return entries + [Entry(label, owners[path] or "auto", path) for path, label in labels.items()]
 
 
 def file_labels(paths: Sequence[str], kind: str, others: Sequence[Entry]) -> dict[str, str]:
-    """A label for each path: its stem, unless a method, another entry or another of the files has that."""
-    taken = {*registry.METHODS, *(entry.label.removesuffix(NAIVE) for entry in others)}
-    stems = {path: Path(path).stem.replace("{}", "").strip("_- ") for path in paths}
+    """A label for each path: its stem, or the whole path if a method, an entry or another file has that stem.
+
+    The placeholder `{}` for a sweep's value is left out, with the separators around it. `kind` is added to a
+    label that still clashes.
+    """
+    taken = {*registry.METHODS, *(entry.label for entry in others)}
+    stems = {path: Path(path).stem for path in paths}
+    stems |= {path: stem.replace("{}", "").strip("_- ") for path, stem in stems.items() if "{}" in stem}
     labels = {}
     for path, stem in stems.items():
         # Training runs all call their best checkpoint the same.

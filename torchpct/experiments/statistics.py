@@ -1,4 +1,4 @@
-"""Means over draws, with their uncertainty."""
+"""Sample means over independent draws, with their confidence intervals."""
 
 import math
 from typing import NamedTuple
@@ -11,11 +11,11 @@ class Estimate(NamedTuple):
     """A mean, and the half-width of its 95% Student-t interval, which is NaN where there is none."""
 
     mean: float
-    margin: float
+    margin: float = math.nan
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Estimate":
-        """From one value for each independent draw."""
+        """The mean of `values` [draw], with the margin t(0.975, n − 1) · standard deviation / √n."""
         count = len(values)
         with np.errstate(invalid="ignore"):
             error = values.std(ddof=1) / math.sqrt(count) if count > 1 else math.nan
@@ -23,19 +23,22 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of_difference(cls, first: np.ndarray, second: np.ndarray) -> "Estimate":
-        """The mean of first − second on the same draws, which is far surer than either mean."""
+        """The mean of first − second on the same draws. Pairing removes the variance that both share."""
         with np.errstate(invalid="ignore"):
             return cls.of(first - second)
 
     @classmethod
     def of_ratio(cls, first: np.ndarray, second: np.ndarray) -> "Estimate":
-        """The ratio of two means on the same draws, with the delta method's interval."""
+        """The ratio r of two means on the same draws.
+
+        By the delta method, its margin is that of the mean of (first − r · second) / mean(second).
+        """
         with np.errstate(invalid="ignore", divide="ignore"):
             ratio = first.mean() / second.mean()
             return cls(float(ratio), cls.of((first - ratio * second) / second.mean()).margin)
 
     def text(self, scale: float) -> str:
-        """With the decimals that give `scale` four significant digits, so that a column lines up."""
+        """Mean ± margin, with the decimals that give `scale` four significant digits, to align a column."""
         decimals = max(0, 3 - math.floor(math.log10(scale))) if 0 < scale < math.inf else 3
         return f"{self.mean:.{decimals}f}" + (f" ± {self.margin:.{decimals}f}" if self.margin > 0 else "")
 

@@ -1,119 +1,142 @@
-"""The table of a comparison, for the terminal and as CSV."""
+"""The table of a comparison: its rows as plain data, and their layout for the terminal and as CSV."""
 
 import csv
+import io
 import math
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from rich import box
-from rich.table import Table
+from rich.console import Group
+from rich.table import Column, Table
 
-from torchpct._support.atomic import atomic_path
 from torchpct.experiments.comparison import Comparison
-from torchpct.experiments.entries import NAIVE
+from torchpct.experiments.entries import NON_ROBUST_SUFFIX
 from torchpct.experiments.statistics import Estimate
+
+Row = dict[str, Any]
 
 # Where a spreadsheet could start a formula. Some split cells at semicolons or tabs, whatever the file meant.
 _FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[=+\-@＝＋－＠])")
+_MISSING = Estimate(math.nan)
 
 
-def summarise(comparison: Comparison) -> list[dict[str, Any]]:
-    """One row for each entry, all with the same keys. docs/compare.md explains them."""
-    results, best = comparison.results, comparison.best
-    estimated = comparison.csi_error or any(label.endswith(NAIVE) for label in results)
-    rows = []
-    for label, result in results.items():
-        missing = Estimate(math.nan, math.nan)
+def table_rows(comparison: Comparison, error_columns: bool = False) -> list[Row]:
+    """One row for each entry, all with the same keys, which docs/compare.md explains.
+
+    The columns on estimation error are there if the channels are estimates, or if `error_columns` is set.
+    """
+    best, rows = comparison.best.utility, []
+    error_columns |= comparison.truth is not None
+    for label, scores in comparison.scores.items():
         # A share of a utility that can be negative means nothing.
-        positive = min(result.utility.min(), best.utility.min()) >= 0
-        estimates = {
-            "utility": Estimate.of(result.utility),
-            "share_of_best": Estimate.of_ratio(result.utility, best.utility) if positive else missing,
-            "gap_to_best": Estimate.of_difference(best.utility, result.utility),
+        positive = min(scores.utility.min(), best.min()) >= 0
+        means = {
+            "utility": Estimate.of(scores.utility),
+            "share_of_best": Estimate.of_ratio(scores.utility, best) if positive else _MISSING,
+            "gap_to_best": Estimate.of_difference(best, scores.utility),
         }
-        if estimated:
-            twin = results.get(label + NAIVE)
-            estimates["gain_over_naive"] = (
-                Estimate.of_difference(result.utility, twin.utility) if twin else missing
-            )
-        if result.second is not None:
-            estimates["then"] = Estimate.of(result.second)
-        row: dict[str, Any] = {"method": label}
-        for name, estimate in estimates.items():
-            row |= {name: estimate.mean, f"{name}_ci95": estimate.margin}
+        if error_columns:
+            non_robust = comparison.scores.get(label + NON_ROBUST_SUFFIX)
+            gain = Estimate.of_difference(scores.utility, non_robust.utility) if non_robust else _MISSING
+            means["gain_over_naive"] = gain
+        if scores.second is not None:
+            means["then"] = Estimate.of(scores.second)
+        row = {"method": label} | _with_margins(means)
         row |= {
-            "rate_5th_percentile": float(np.percentile(result.rates, 5)),
-            "rate_mean": float(result.rates.mean()),
-            "iterations": float(result.iterations.mean()),
-            "ms_per_sample": 1e3 * result.seconds,
-            "failed": result.failed,
+            "rate_5th_percentile": float(np.percentile(scores.rates, 5)),
+            "rate_mean": float(scores.rates.mean()),
+            "iterations": float(scores.iterations.mean()),
+            "ms_per_sample": 1e3 * scores.seconds,
+            "failed": scores.failed,
             "samples": comparison.samples,
         }
+        if error_columns:
+            promised = Estimate.of(scores.utility if scores.promised is None else scores.promised)
+            missed = Estimate(0.0, 0.0) if scores.missed is None else Estimate.of(scores.missed)
+            row |= _with_margins({"promised_utility": promised, "missed_share": missed})
+            row["true_channel_drawn"] = int(comparison.truth == "drawn")
         rows.append(row)
     return rows
 
 
-def terminal_table(comparison: Comparison, heading: str = "") -> Table:
-    """The main columns of `summarise`, with notes on robust designs and failures below."""
-    rows, (factor, unit) = summarise(comparison), comparison.rate_unit
-    shares = all(math.isfinite(row["share_of_best"]) for row in rows)
-    truth = f", designed with {comparison.csi_error:.3g} error, scored on the true channel"
+def _with_margins(means: Mapping[str, Estimate]) -> Row:
+    """The columns NAME and NAME_ci95 for each mean."""
+    return {name + end: x for name, mean in means.items() for end, x in zip(("", "_ci95"), mean, strict=True)}
+
+
+def terminal_table(comparison: Comparison, heading: str = "", notes: Sequence[str] = ()) -> Group:
+    """The main columns of `table_rows`, with `notes` and any failures below.
+
+    For estimated channels, a second table sets what each row promised beside what it achieved.
+    """
+    rows, (factor, unit) = table_rows(comparison), comparison.rate_unit
+
+    def largest(key: str) -> float:
+        return max((abs(row[key]) for row in rows if math.isfinite(row[key])), default=1)
+
+    def means(key: str, scale: float, factor: float = 1, margins: bool = True) -> list[str]:
+        return [
+            Estimate(factor * row[key], factor * row[f"{key}_ci95"] if margins else math.nan).text(scale)
+            for row in rows
+        ]
+
+    scale, rate_scale = largest("utility"), factor * largest("rate_mean")
+    columns = {"true utility" if comparison.truth else "utility": means("utility", scale)}
+    if all(math.isfinite(row["share_of_best"]) for row in rows):
+        columns["% of best"] = means("share_of_best", 99, 100)
+    else:
+        columns["gap to best"] = means("gap_to_best", scale)
+    if comparison.then is not None:
+        columns["then"] = means("then", largest("then"), margins=False)
+    columns |= {
+        f"5th pct\n{unit}": means("rate_5th_percentile", rate_scale, factor, margins=False),
+        f"mean\n{unit}": means("rate_mean", rate_scale, factor, margins=False),
+        "steps": [f"{row['iterations']:.1f}" for row in rows],
+        "ms a\nsample": [f"{row['ms_per_sample']:.2f}" for row in rows],
+    }
+    tables = [_table(heading + comparison.title, comparison, columns)]
+    if comparison.truth:
+        columns = {
+            "promised\nutility": means("promised_utility", scale),
+            "% of promised\nrates missed": means("missed_share", 100, 100),
+        }
+        if any(math.isfinite(row["gain_over_naive"]) for row in rows):
+            columns["true gain over\nthe naive row"] = means("gain_over_naive", scale)
+        tables.append(_table("What the estimates promised", comparison, columns))
+
+    lines = ["± is a 95% confidence interval of the mean."] * (comparison.samples > 1) + list(notes)
+    for label, scores in comparison.scores.items():
+        lines += [
+            f"{label}: {n} {status}. {status.remedy}"
+            for status, n in scores.statuses.items()
+            if status.failed
+        ]
+    return Group(*tables, *lines)
+
+
+def _table(title: str, comparison: Comparison, columns: Mapping[str, Sequence[str]]) -> Table:
+    """A table of the rows' labels and these columns of numbers, with a dash in place of NaN."""
+    headings = [Column(name, justify="right", no_wrap=True) for name in columns]
     table = Table(
-        title=heading + comparison.title + (truth if comparison.csi_error else ""),
+        Column("method", overflow="fold"),
+        *headings,
+        title=title,
         box=box.SIMPLE_HEAD,
         pad_edge=False,
         collapse_padding=True,
-        caption_justify="left",
-        caption_style="none",
     )
-    table.add_column("method", overflow="fold")
-    against = "% of best" if shares else "gap to best"
-    second = ["then"] * (comparison.then is not None)
-    for column in ("utility", against, *second, f"5th pct\n{unit}", f"mean\n{unit}", "steps", "ms a\nsample"):
-        table.add_column(column, justify="right", no_wrap=True)
-
-    scale = max((abs(row["utility"]) for row in rows if math.isfinite(row["utility"])), default=1)
-    rate_scale = factor * max(row["rate_mean"] for row in rows)
-    notes = ["± is a 95% confidence interval of the mean."] if comparison.samples > 1 else []
-    if second and (others := [label for label in comparison.results if label not in comparison.followers]):
-        notes.append(f"Scored by {comparison.then} without maximising it: {', '.join(others)}.")
-    second_scale = max(
-        (abs(row[name]) for row in rows for name in second if math.isfinite(row[name])), default=1
-    )
-    for row, result in zip(rows, comparison.results.values(), strict=True):
-        share = Estimate(100 * row["share_of_best"], 100 * row["share_of_best_ci95"])
-        table.add_row(
-            row["method"],
-            _estimate(row, "utility").text(scale),
-            share.text(99) if shares else _estimate(row, "gap_to_best").text(scale),
-            *(Estimate(row[name], math.nan).text(second_scale) for name in second),
-            Estimate(factor * row["rate_5th_percentile"], math.nan).text(rate_scale),
-            Estimate(factor * row["rate_mean"], math.nan).text(rate_scale),
-            f"{row['iterations']:.1f}".replace("nan", "-"),
-            f"{row['ms_per_sample']:.2f}".replace("nan", "-"),
-        )
-        if comparison.csi_error and math.isfinite(row.get("gain_over_naive", math.nan)):
-            notes.append(f"{row['method']} gains {_estimate(row, 'gain_over_naive')} over its naive design.")
-        for status, count in result.statuses.items():
-            if status.failed:
-                notes.append(f"{row['method']}: {count} {status}. {status.remedy}")
-    table.caption = "\n".join(notes)
+    for label, *cells in zip(comparison.scores, *columns.values(), strict=True):
+        table.add_row(label, *(cell.replace("nan", "-") for cell in cells))
     return table
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Write rows that share their keys. Text that a spreadsheet would run gets an apostrophe before it."""
-    with atomic_path(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(rows[0]))
-        writer.writeheader()
-        for row in rows:
-            writer.writerow(
-                {key: _FORMULA.sub("'", v) if isinstance(v, str) else v for key, v in row.items()}
-            )
-
-
-def _estimate(row: Mapping[str, Any], name: str) -> Estimate:
-    return Estimate(row[name], row[f"{name}_ci95"])
+def to_csv(rows: Sequence[Row]) -> bytes:
+    """Rows with the same keys as UTF-8. Text that a spreadsheet would run gets an apostrophe before it."""
+    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]))
+    writer.writeheader()
+    for row in rows:
+        writer.writerow({key: _FORMULA.sub("'", v) if isinstance(v, str) else v for key, v in row.items()})
+    return text.getvalue().encode(errors="replace")

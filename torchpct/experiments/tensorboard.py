@@ -1,126 +1,142 @@
-"""A comparison or a sweep as TensorBoard runs: one for each entry, with the same tags, so that they overlay.
+"""A comparison or a sweep as TensorBoard runs: one for each row, with the same tags, so that they overlay.
 
-TensorBoard has only whole steps on a linear axis, and opens with its first two groups of tags in view.
+TensorBoard has only whole steps on a linear axis, and opens with its first two groups of tags in view, so the
+tags and steps are chosen for that. The event files are built in memory: `SummaryWriter` writes from a thread
+of its own, where a full disk would end in a traceback.
 """
 
+import io
 import re
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+import time
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from torch.utils.tensorboard import SummaryWriter
+from PIL import Image
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import hparams
 
 from torchpct.experiments.comparison import Comparison
 from torchpct.experiments.scores import Scores
-from torchpct.experiments.sweeps import Sweep, text
-from torchpct.experiments.tables import summarise
+from torchpct.experiments.sweeps import Sweep, value_text
+from torchpct.experiments.tables import table_rows
 
-_SUFFIX = ".compare"
-_METRICS = ("utility", "utility_ci95", "share_of_best", "rate_5th_percentile", "ms_per_sample")
-_SWEPT = {
-    **dict.fromkeys(("utility", "share_of_best", "then"), "sweep"),
-    **dict.fromkeys(("rate_5th_percentile", "rate_mean", "ms_per_sample"), "sweep_details"),
+EVENT_FILES = "*/events.out.tfevents.*.compare"
+"""The pattern of the files that `event_files` makes, which tells them from a user's own runs."""
+
+_ERROR_METRICS = ("promised_utility", "missed_share", "true_channel_drawn")
+_FINAL_METRICS = ("utility", "utility_ci95", "share_of_best", "rate_5th_percentile", "ms_per_sample")
+_SWEEP_METRICS = {
+    "sweep": ("utility", "share_of_best", "then", "promised_utility", "missed_share"),
+    "sweep_details": ("rate_5th_percentile", "rate_mean", "ms_per_sample", "true_channel_drawn"),
 }
 _FIRST_STEPS = 20
 
-
-class Run(NamedTuple):
-    curves: Mapping[str, Mapping[int, float]]
-    settings: dict[str, Any] | None = None
-    metrics: dict[str, float] | None = None
+Run = list[tuple[int, Summary]]
+"""The summaries of one run, each with its step."""
 
 
 def comparison_runs(comparison: Comparison) -> dict[str, Run]:
-    """Each entry's curves and final scores, by its label."""
+    """Each row's convergence curves, rate percentiles and final scores, by its label."""
     factor, unit = comparison.rate_unit
-    results = comparison.results.values()
-    window = min(_FIRST_STEPS, max(1, *(len(result.history) - 1 for result in results)))
-    latest = max((result.elapsed[-1] for result in results if result.elapsed[-1] > 0), default=0)
-    designed = "_on_estimate" if comparison.csi_error else ""
-    runs = {}
-    for result, row in zip(results, summarise(comparison), strict=True):
+    all_scores, by_percentile = comparison.scores.values(), f"{unit.replace('/', '_')}_by_percentile"
+    window = min(_FIRST_STEPS, max(1, *(len(scores.history) - 1 for scores in all_scores)))
+    latest = max((scores.elapsed[-1] for scores in all_scores if scores.elapsed[-1] > 0), default=0)
+    suffix, runs = "_on_estimate" if comparison.truth else "", {}
+    for scores, row in zip(all_scores, table_rows(comparison), strict=True):
         # Within the window a method that has stopped holds its value, so that a closed form is a line.
-        held = np.pad(result.history, (0, max(0, window + 1 - len(result.history))), "edge")
-        timed = np.isfinite(result.elapsed)
-        microseconds = np.rint(1e6 * result.elapsed[timed]).astype(int)
-        percentiles = factor * np.percentile(result.rates, range(100))
+        held = np.pad(scores.history, (0, window), "edge")[: window + 1]
+        timed = np.isfinite(scores.elapsed)
+        microseconds = np.rint(1e6 * scores.elapsed[timed]).astype(int)
+        percentiles = factor * np.percentile(scores.rates, range(100))
+        final = {f"final/{key}": row[key] for key in _FINAL_METRICS + _ERROR_METRICS if key in row}
         curves = {
-            f"convergence{designed}/utility_by_first_steps": dict(enumerate(held[: window + 1])),
-            f"convergence{designed}/utility_by_100_log10_µs": _by_log_time(result, latest),
-            f"cell_edge/{unit.replace('/', '_')}_by_percentile": dict(enumerate(percentiles[:21])),
-            f"curves{designed}/utility_by_step": dict(enumerate(result.history)),
-            f"curves{designed}/utility_by_µs": dict(zip(microseconds, result.history[timed], strict=True)),
-            f"curves/{unit.replace('/', '_')}_by_percentile": dict(enumerate(percentiles)),
+            f"convergence{suffix}/utility_by_first_steps": enumerate(held),
+            f"convergence{suffix}/utility_by_100_log10_µs": _by_log_time(scores, latest),
+            f"cell_edge/{by_percentile}": enumerate(percentiles[:21]),
+            f"curves{suffix}/utility_by_step": enumerate(scores.history),
+            f"curves{suffix}/utility_by_µs": zip(microseconds, scores.history[timed], strict=True),
+            f"curves/{by_percentile}": enumerate(percentiles),
         }
         settings = {"method": row["method"], "objective": str(comparison.utility), "samples": row["samples"]}
-        runs[row["method"]] = Run(curves, settings, {f"final/{key}": row[key] for key in _METRICS})
+        runs[row["method"]] = [
+            *_scalars({tag: [(s, v) for s, v in curve if not np.isnan(v)] for tag, curve in curves.items()}),
+            *((0, summary) for summary in hparams(settings, final)),
+            *_scalars({tag: [(0, value)] for tag, value in final.items()}),
+        ]
     return runs
 
 
 def sweep_runs(sweep: Sweep) -> dict[str, Run]:
-    """Each entry's curves, whose steps are the sweep's values."""
+    """Each row's scores as curves whose steps stand for the values of the swept parameter."""
     runs = {}
     for label, columns in sweep.curves().items():
         axis, steps = _whole_steps(sweep, columns[sweep.parameter].tolist())
-        tags = {key: f"{group}/{key}_by_{axis}" for key, group in _SWEPT.items() if key in columns}
-        curves = {tag: dict(zip(steps, columns[key], strict=True)) for key, tag in tags.items()}
-        runs[label] = Run(curves)
+        curves = {
+            f"{group}/{key}_by_{axis}": [
+                (s, v) for s, v in zip(steps, columns[key], strict=True) if not np.isnan(v)
+            ]
+            for group, keys in _SWEEP_METRICS.items()
+            for key in keys
+            if key in columns
+        }
+        runs[label] = _scalars(curves)
     return runs
 
 
-def _by_log_time(result: Scores, latest: float) -> dict[int, float]:
-    """The utility in hand at 100 log₁₀(µs), up to `latest` seconds. Steps so fine are hardly smoothed."""
-    if not result.elapsed[-1] > 0:
-        return {}
-    reached = np.ceil(100 * np.log10(np.maximum(1e6 * result.elapsed, 1))).astype(int)
+def _scalars(curves: Mapping[str, Iterable[tuple[int, float]]]) -> Run:
+    """The summaries of curves of (step, value), by tag. Of several values at one step, the last is kept."""
+    return [
+        (step, Summary(value=[Summary.Value(tag=tag, simple_value=value)]))
+        for tag, curve in curves.items()
+        for step, value in dict(curve).items()
+    ]
+
+
+def _by_log_time(scores: Scores, latest: float) -> Iterable[tuple[int, float]]:
+    """The utility reached by each step 100 log₁₀(time in µs), up to a little after `latest` seconds.
+
+    Steps as fine as these are hardly delayed by TensorBoard's smoothing.
+    """
+    if not scores.elapsed[-1] > 0:
+        return []
+    reached = np.ceil(100 * np.log10(np.maximum(1e6 * scores.elapsed, 1))).astype(int)
     steps = np.arange(reached[0], max(reached[-1], np.ceil(100 * np.log10(1e6 * latest))) + 11, dtype=int)
-    return dict(zip(steps, result.history[np.searchsorted(reached, steps, "right") - 1], strict=True))
+    return zip(steps, scores.history[np.searchsorted(reached, steps, "right") - 1], strict=True)
 
 
 def _whole_steps(sweep: Sweep, values: Sequence[Any]) -> tuple[str, Sequence[int]]:
     """The name of the axis and its steps: the values times a power of ten, or else their positions."""
     if sweep.numeric:
-        exact = [Decimal(text(value)).normalize() for value in values]
+        exact = [Decimal(value_text(value)).normalize() for value in values]
         digits = max(0, *(-int(value.as_tuple().exponent) for value in exact))
         steps = [int(value.scaleb(digits)) for value in exact]
         if max(map(abs, steps)) < 2**53:
             return sweep.parameter + f"_times_1e{digits}" * bool(digits), steps
-    return f"{sweep.parameter}_from_0_({','.join(map(text, values))})", range(len(values))
+    return f"{sweep.parameter}_from_0_({','.join(map(value_text, values))})", range(len(values))
 
 
-def write(folder: Path, runs: Mapping[str, Run], figures: Mapping[str, Figure]) -> None:
-    """Write the runs and figures, in place of those of an earlier comparison or sweep in `folder`."""
-    for stale in list(folder.glob(f"*/events.out.tfevents.*{_SUFFIX}")):
-        stale.unlink()
-        with suppress(OSError):
-            stale.parent.rmdir()
-    taken = {"plots"}
-    for label, run in runs.items():
-        name = re.sub(r"[^\w.-]+", "_", label).strip("_.")[-200:] or "run"
+def event_files(runs: Mapping[str, Run], plots: Mapping[str, bytes]) -> dict[str, bytes]:
+    """The event file of each run, and of a run `plots` with these PNG images, by its relative path."""
+    images: Run = []
+    for name, png in plots.items():
+        width, height = Image.open(io.BytesIO(png)).size
+        image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
+        images.append((0, Summary(value=[Summary.Value(tag=f"plots/{name}", image=image)])))
+    now, files, taken = time.time(), {}, set()
+    for label, run in [("plots", images), *runs.items()]:
+        # A folder's name has at most 255 bytes, and some file systems ignore its case.
+        words = "_".join(re.findall(r"[\w.-]+", label)).strip(".")
+        name = words.encode()[-200:].decode(errors="ignore") or "run"
         while name.casefold() in taken:
             name += "_"
         taken.add(name.casefold())
-        with SummaryWriter(str(folder / name), filename_suffix=_SUFFIX) as writer:
-            for tag, curve in run.curves.items():
-                for step, value in curve.items():
-                    if not np.isnan(value):
-                        writer.add_scalar(tag, value, step)
-            if run.settings and run.metrics:
-                _add_hparams(writer, run.settings, run.metrics)
-    with SummaryWriter(str(folder / "plots"), filename_suffix=_SUFFIX) as writer:
-        for name, figure in figures.items():
-            writer.add_figure(f"plots/{name}", figure, close=False)
-
-
-def _add_hparams(writer: SummaryWriter, settings: dict, metrics: dict[str, float]) -> None:
-    """`SummaryWriter.add_hparams`, without the second event file that it opens under another name."""
-    assert writer.file_writer is not None
-    for summary in hparams(settings, metrics):
-        writer.file_writer.add_summary(summary)
-    for tag, value in metrics.items():
-        writer.add_scalar(tag, value, 0)
+        writer = RecordWriter(content := io.BytesIO())
+        writer.write(Event(wall_time=now, file_version="brain.Event:2").SerializeToString())
+        for step, summary in run:
+            writer.write(Event(wall_time=now, step=step, summary=summary).SerializeToString())
+        files[f"{name}/events.out.tfevents.{now:.6f}.compare"] = content.getvalue()
+    return files

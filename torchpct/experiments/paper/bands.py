@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchpct.experiments.paper.experiment import (
-    MBPS,
-    Data,
-    Draws,
+    TO_MBPS,
+    DrawBatch,
     Experiment,
-    Finding,
+    Measurements,
+    Metric,
     at_both_noise_levels,
     by_noise_level,
-    noise_panels,
+    plot_by_noise_level,
     plot_mean,
 )
 from torchpct.experiments.statistics import Estimate
@@ -34,11 +34,13 @@ _METHODS = {
 }
 
 
-def _measure(draws: Draws) -> Data:
-    def measure(scenario: Scenario) -> Data:
+def _measure(draws: DrawBatch) -> Measurements:
+    """The least rate that each method reaches, [draw, noise level, budget] in Mbps."""
+
+    def measure(scenario: Scenario) -> Measurements:
         networks = [draws.network(replace(scenario, max_power_dbm=dbm)) for dbm in _POWERS_DBM]
         return {
-            name: MBPS
+            name: TO_MBPS
             * np.stack([draws.history(each, Minimum(), name, _STEPS)[:, -1] for each in networks], 1)
             for name in _METHODS
         }
@@ -46,15 +48,16 @@ def _measure(draws: Draws) -> Data:
     return at_both_noise_levels(measure, users_per_cell=8, bands=3)
 
 
-def _draw(axes: Axes, data: Data) -> None:
+def _plot_panel(axes: Axes, data: Measurements) -> None:
     for index, name in enumerate(_METHODS):
         plot_mean(axes, data[name], name, index, _POWERS_DBM)
     axes.set(xlabel="budget of each user (dBm)", ylabel="least rate (Mbps)", xticks=_POWERS_DBM)
 
 
-def _findings(data: Data) -> list[Finding]:
+def _metrics(data: Measurements) -> list[Metric]:
+    """Each method's least rate at the paper's usual budget of 43 dBm."""
     return [
-        Finding(f"{level}, 43 dBm: {name}, Mbps", Estimate.of(part[name][:, _POWERS_DBM.index(43)]), claim)
+        Metric(f"{level}, 43 dBm: {name}, Mbps", Estimate.of(part[name][:, _POWERS_DBM.index(43)]), claim)
         for level, part in by_noise_level(data)
         for name, claim in _METHODS.items()
     ]
@@ -62,8 +65,8 @@ def _findings(data: Data) -> list[Finding]:
 
 BANDS = Experiment(
     _measure,
-    partial(noise_panels, "Max-min rate over 3 bands, K = 56", draw=_draw),
-    _findings,
+    partial(plot_by_noise_level, "Max-min rate over 3 bands, K = 56", plot_panel=_plot_panel),
+    _metrics,
     draws=100,
     quick_draws=5,
     batch=10,

@@ -1,4 +1,4 @@
-"""What an experiment is, and the pieces that several share."""
+"""The declaration of one of the paper's experiments, and the solving and plotting that they share."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchpct.experiments.figures import new_figure, style
+from torchpct.experiments.figures import new_figure, plot_band, style
 from torchpct.experiments.statistics import Estimate
 from torchpct.methods.solving import solve
 from torchpct.network import Network
@@ -17,35 +17,42 @@ from torchpct.scenarios import Scenario
 from torchpct.solution import Solution, Status
 from torchpct.utilities import Utility
 
-Data = dict[str, np.ndarray]
+Measurements = dict[str, np.ndarray]
 """Measurements by name. The first axis of each is the draw."""
 
-MBPS = Scenario().bandwidth_hz / 1e6
-"""Mbps for each bit/s/Hz."""
+TO_MBPS = Scenario().bandwidth_hz / 1e6
+"""The factor from bit/s/Hz to Mbps, at the paper's bandwidth."""
 
 NOISE_LEVELS = {"−143 dBm/Hz": "power-control", "−150 dBm/Hz": "power-control-150"}
 """The paper's noise density, and that of the authors' later code, with their presets."""
 
 
-class Finding(NamedTuple):
-    """A measured quantity, beside what the paper says of it."""
+class Metric(NamedTuple):
+    """One summary number of an experiment, and what the paper says of it, if anything."""
 
     quantity: str
     measured: Estimate
     paper: str = ""
 
 
-class Draws:
-    """A run of consecutive draws, and how many solves failed on each."""
+class DrawBatch:
+    """Consecutive random draws of a scenario, with a count of the solves that failed on each.
+
+    Attributes:
+        numbers: the draws' positions in the sequence that `seed` fixes.
+        failed: [draw], the failures so far.
+    """
 
     def __init__(self, numbers: range, seed: int, threads: int | None) -> None:
         self.numbers, self.seed, self.threads = numbers, seed, threads
         self.failed = np.zeros(len(numbers), dtype=int)
 
     def slots(self, scenario: Scenario) -> Iterator[Network]:
+        """The networks of these draws in consecutive time slots: the same drops with new fading."""
         return scenario.slots(len(self.numbers), self.seed, first=self.numbers.start)
 
     def network(self, scenario: Scenario) -> Network:
+        """The networks of these draws in the first time slot."""
         return next(self.slots(scenario))
 
     def solve(self, network: Network, utility: Utility | str, method: str, **options: Any) -> Solution:
@@ -53,10 +60,11 @@ class Draws:
         if network.power_control and not method.endswith("-power"):
             options["start"] = solve(network, utility, "uniform-power", seed=self.seed).beamformers
         solution = solve(network, utility, method, seed=self.seed, threads=self.threads, **options)
-        self.count(solution.status)
+        self.count_failures(solution.status)
         return solution
 
-    def count(self, statuses: Sequence[Status]) -> None:
+    def count_failures(self, statuses: Sequence[Status]) -> None:
+        """Add one to `failed` for each draw whose status is a failure."""
         self.failed += [status.failed for status in statuses]
 
     def history(self, network: Network, utility: Utility | str, method: str, iterations: int) -> np.ndarray:
@@ -70,44 +78,47 @@ class Experiment:
     """One of the paper's figures.
 
     Attributes:
-        measure: runs some draws. A draw's result, timings apart, must not depend on the others.
-        plot: draws the figure.
-        findings: the figures to set beside the paper's.
-        draws: how many a full run takes.
+        measure: solves a batch of draws. A draw's result, timings apart, must not depend on the others.
+        plot: makes the figure from the measurements of all draws.
+        metrics: the summary numbers, to set beside those of the paper.
+        draws: how many draws a full run takes.
         quick_draws: how many a quick run takes.
-        batch: how many run between two saves.
+        batch: how many draws are solved between two saves.
     """
 
-    measure: Callable[[Draws], Data]
-    plot: Callable[[Data], Figure]
-    findings: Callable[[Data], list[Finding]]
+    measure: Callable[[DrawBatch], Measurements]
+    plot: Callable[[Measurements], Figure]
+    metrics: Callable[[Measurements], list[Metric]]
     draws: int
     quick_draws: int
     batch: int
 
 
-def at_both_noise_levels(measure: Callable[[Scenario], Data], **overrides: Any) -> Data:
+def at_both_noise_levels(measure: Callable[[Scenario], Measurements], **overrides: Any) -> Measurements:
     """Measure on the same drops at each noise level, which becomes the second axis."""
     parts = [measure(Scenario.preset(preset, **overrides)) for preset in NOISE_LEVELS.values()]
     return {name: np.stack([part[name] for part in parts], 1) for name in parts[0]}
 
 
-def by_noise_level(data: Data) -> Iterator[tuple[str, Data]]:
-    """Undo `at_both_noise_levels`."""
+def by_noise_level(data: Measurements) -> Iterator[tuple[str, Measurements]]:
+    """The name of each noise level and its measurements, from the result of `at_both_noise_levels`."""
     for index, level in enumerate(NOISE_LEVELS):
         yield level, {name: values[:, index] for name, values in data.items()}
 
 
-def noise_panels(title: str, data: Data, draw: Callable[[Axes, Data], None]) -> Figure:
-    """A figure with a panel for each noise level."""
-    figure, panels = new_figure(titled(title, data), len(NOISE_LEVELS))
+def plot_by_noise_level(
+    title: str, data: Measurements, plot_panel: Callable[[Axes, Measurements], None]
+) -> Figure:
+    """A figure with a panel for each noise level, which `plot_panel` fills from that level's measurements."""
+    figure, panels = new_figure(title_with_draws(title, data), len(NOISE_LEVELS))
     for axes, (level, part) in zip(panels, by_noise_level(data), strict=True):
         axes.set_title(level)
-        draw(axes, part)
+        plot_panel(axes, part)
     return figure
 
 
-def titled(title: str, data: Data) -> str:
+def title_with_draws(title: str, data: Measurements) -> str:
+    """The title, followed by the number of draws."""
     return f"{title} (draws: {len(next(iter(data.values())))})"
 
 
@@ -120,10 +131,9 @@ def plot_mean(
         at = range(len(mean))
         axes.set_xlabel("iteration")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.plot(at, mean, label=label, markevery=max(1, len(mean) // 10), **style(index))
-    axes.fill_between(at, mean - margin, mean + margin, color=style(index)["color"], alpha=0.15, linewidth=0)
+    plot_band(axes, at, mean, margin, style(index, label) | {"markevery": max(1, len(mean) // 10)})
 
 
 def percent_of_draws(holds: np.ndarray | np.bool) -> Estimate:
-    """A plain count, with no interval."""
-    return Estimate(100 * float(holds.mean()), np.nan)
+    """The percentage of draws for which `holds` [draw] is true, with no confidence interval."""
+    return Estimate(100 * float(holds.mean()))

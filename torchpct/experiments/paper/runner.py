@@ -1,5 +1,6 @@
-"""Run an experiment in batches, keeping each, and write its data, plot and findings."""
+"""Run an experiment in batches of draws, saving after each, and write its data, plot and metrics."""
 
+import logging
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
@@ -10,11 +11,14 @@ import numpy as np
 
 from torchpct._support.atomic import atomic_path
 from torchpct.errors import InputError
-from torchpct.experiments.figures import save
+from torchpct.experiments.figures import render
+from torchpct.experiments.folders import replace_files
 from torchpct.experiments.paper import EXPERIMENTS
-from torchpct.experiments.paper.experiment import Data, Draws, Experiment, Finding
+from torchpct.experiments.paper.experiment import DrawBatch, Experiment, Measurements, Metric
 from torchpct.experiments.statistics import Estimate
-from torchpct.experiments.tables import write_csv
+from torchpct.experiments.tables import to_csv
+
+logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 FAILURES = "solves that stalled or failed"
@@ -22,8 +26,6 @@ FAILURES = "solves that stalled or failed"
 
 def find(name: str) -> Experiment:
     """The experiment of that name."""
-    if name not in EXPERIMENTS:
-        raise InputError(f"There is no experiment {name!r}: choose from {', '.join(EXPERIMENTS)}.")
     module = import_module(f"torchpct.experiments.paper.{EXPERIMENTS[name]}")
     return getattr(module, name.upper().replace("-", "_"))
 
@@ -32,44 +34,50 @@ def reproduce(
     name: str,
     folder: Path,
     draws: int,
-    seed: int = 0,
-    threads: int | None = None,
-    report: Callable[[int], None] = lambda finished: None,
-) -> list[Finding]:
-    """Write NAME.npz, NAME.png and NAME.csv, measuring only the draws that NAME.npz lacks."""
+    seed: int,
+    threads: int | None,
+    on_progress: Callable[[int], None],
+) -> list[Metric]:
+    """Measure the draws that NAME.npz in `folder` lacks, write NAME.png and NAME.csv, and return the metrics.
+
+    NAME.npz only ever grows, by one batch at a time. The plot and the table are replaced together at the end.
+    `on_progress` is called with the number of finished draws.
+    """
     experiment, path = find(name), folder / f"{name}.npz"
     data = load(path, seed)
+    if data:
+        kept = min(draws, len(data["failed_solves"]))
+        logger.info(f"{kept} of {draws} draws come from {path}. Delete it to measure them afresh.")
     while (done := len(data.get("failed_solves", ()))) < draws:
-        report(done)
-        batch = Draws(range(done, min(done + experiment.batch, draws)), seed, threads)
+        on_progress(done)
+        batch = DrawBatch(range(done, min(done + experiment.batch, draws)), seed, threads)
         new = experiment.measure(batch) | {"failed_solves": batch.failed}
-        if data and _layout(data) != _layout(new):
+        if data and _shapes_per_draw(data) != _shapes_per_draw(new):
             raise InputError(f"{path} holds other measurements than {name} makes: move it, or change --out.")
         data = {key: np.concatenate([data[key], values]) if data else values for key, values in new.items()}
         with atomic_path(path) as temporary:
             stored: dict[str, Any] = {"format_version": FORMAT_VERSION, "seed": seed, **data}
             np.savez(temporary, **stored)
-    report(draws)
+    on_progress(draws)
 
     data = {key: values[:draws] for key, values in data.items()}
     failed = data.pop("failed_solves").sum()
     try:
-        figure, findings = experiment.plot(data), experiment.findings(data)
+        figure, metrics = experiment.plot(data), experiment.metrics(data)
     except KeyError as error:
         raise InputError(f"{path} lacks the measurement {error}: move it, or change --out.") from None
     if failed:
-        findings.append(Finding(FAILURES, Estimate(float(failed), np.nan)))
-    save(figure, path.with_suffix(".png"))
+        metrics.append(Metric(FAILURES, Estimate(float(failed))))
     rows = [
         {"quantity": quantity, "mean": mean, "ci95": margin, "draws": draws, "paper": paper}
-        for quantity, (mean, margin), paper in findings
+        for quantity, (mean, margin), paper in metrics
     ]
-    write_csv(path.with_suffix(".csv"), rows)
-    return findings
+    replace_files(folder, name, {f"{name}.png": render(figure), f"{name}.csv": to_csv(rows)})
+    return metrics
 
 
-def load(path: Path, seed: int) -> Data:
-    """The draws that an earlier run with this seed finished, if any."""
+def load(path: Path, seed: int) -> Measurements:
+    """The measurements that an earlier run with this seed saved, which are empty if there was none."""
     if not path.exists():
         return {}
     try:
@@ -89,5 +97,5 @@ def load(path: Path, seed: int) -> Data:
     return data
 
 
-def _layout(data: Data) -> dict[str, tuple[int, ...]]:
+def _shapes_per_draw(data: Measurements) -> dict[str, tuple[int, ...]]:
     return {key: values.shape[1:] for key, values in data.items()}

@@ -1,4 +1,4 @@
-"""The beamformers in a result file, whoever wrote it. They are checked, and scored afresh."""
+"""Read and check the beamformers in a result file from any program, so that `compare` can score them."""
 
 import math
 import re
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torchpct.errors import ChannelWarning, InputError
+from torchpct.experiments.channel_set import has_error
 from torchpct.io import keys
 from torchpct.io.arrays import Array
 from torchpct.io.readers import open_arrays
@@ -21,8 +22,8 @@ _KEY = "beamformers"
 _AXES = ("sample", "band", "user", "tx_ant", "stream")
 
 
-class StoredResult:
-    """The answer to some samples of a set of channels, read a chunk at a time.
+class ResultFile:
+    """The stored beamformers for the chosen samples of a set of channels, read a chunk at a time.
 
     Args:
         path: a file with a row of beamformers for each chosen sample, or for each sample of the set.
@@ -37,19 +38,23 @@ class StoredResult:
     def __init__(self, path: Path, network: Network, numbers: Sequence[int], total: int) -> None:
         self.path, self._arrays = path, open_arrays(path)
         # Another program may mean something else by the other names of a result.
-        self._ours = keys.is_result(self._arrays)
-        if self._ours:
+        self._from_torchpct = keys.is_result(self._arrays)
+        if self._from_torchpct:
             check_version(self._arrays, RESULT_FORMAT)
-        self._array = keys.select(self._arrays, _key(path, self._arrays))
+        self._array = keys.select(self._arrays, _beamformers_key(path, self._arrays))
         _, bands, users, streams, antennas = units.normalise(network[:1]).beam_shape
         sizes = (bands, users, antennas, streams)
-        self._shape = _usual((1, *sizes))[1:]
-        fitting = [count for count in (len(numbers), total) if _fits(self._array.shape, (count, *sizes))]
+        self._shape = _public_shape((1, *sizes))[1:]
+        fitting = [
+            count for count in (len(numbers), total) if _shape_matches(self._array.shape, (count, *sizes))
+        ]
         if not fitting:
-            raise InputError(self._misfit((len(numbers), *sizes)))
+            raise InputError(self._shape_error((len(numbers), *sizes)))
         self._count = fitting[0]
         self._rows = np.asarray(range(self._count) if self._count == len(numbers) else numbers)
-        self.seconds, self.iterations = (self._mean(name) for name in ("solve_seconds", "iterations"))
+        self.seconds, self.iterations = (
+            self._mean_per_sample(name) for name in ("solve_seconds", "iterations")
+        )
 
     @property
     def fingerprint(self) -> str:
@@ -59,42 +64,48 @@ class StoredResult:
 
     def read(self, rows: range) -> np.ndarray:
         """The beamformers of these of the chosen samples, shaped like `Solution.beamformers`."""
-        return self._read(self._array, rows).reshape(len(rows), *self._shape)
+        return self._read_rows(self._array, rows).reshape(len(rows), *self._shape)
 
     def check(self, networks: Iterable[Network], same_settings: bool = True) -> None:
-        """Refuse beamformers that are not feasible in these consecutive chunks, and warn of likely slips."""
-        start, sums, as_stored = 0, np.zeros(2), True
+        """Refuse beamformers that are infeasible for these consecutive chunks, and warn of likely mistakes.
+
+        Those are beamformers whose conjugates do much better, and, if the file is meant for the
+        `same_settings`, a result of torchpct whose stored rates differ from those that it gives here.
+        """
+        start, as_given, conjugated, rates_agree = 0, np.float64(0), 0.0, True
         for network in networks:
             rows = range(start, start + len(network))
             source = f"{self.path}, counted from its sample {self._rows[start]}," * bool(self._rows[start])
             beamformers = self.read(rows)
             feasible_beams(network, units.normalise(network), beamformers, source or str(self.path))
             achieved = network.rates(beamformers).numpy()
-            sums += achieved.sum(), network.rates(beamformers.conj()).sum().item()
-            if self._ours and same_settings and not network.csi_error:
-                stored = self._beside("rates", rows, achieved.shape)
-                as_stored &= stored is None or np.allclose(stored, achieved, rtol=1e-3, atol=1e-6)
+            as_given += achieved.sum()
+            conjugated += network.rates(beamformers.conj()).sum().item()
+            if self._from_torchpct and same_settings and not has_error(network):
+                stored = self._per_user_array("rates", rows, achieved.shape)
+                rates_agree &= stored is None or np.allclose(stored, achieved, rtol=1e-3, atol=1e-6)
             self._check_serving(network, rows)
             start = rows.stop
-        if not as_stored:
-            doubt = "holds other rates than its beamformers give here. Check the channels, noise and units"
-        elif sums[1] > 1.25 * sums[0]:
-            doubt = (
-                f"has a mean rate {sums[1] / sums[0]:.1f} times higher if conjugated. Check hᴴx against Hx"
-            )
+        if not rates_agree:
+            warning = "holds other rates than its beamformers give here. Check the channels, noise and units"
+        elif conjugated > 1.25 * as_given:
+            ratio = conjugated / as_given
+            warning = f"has a mean rate {ratio:.1f} times higher if conjugated. Check hᴴx against Hx"
         else:
             return
-        warnings.warn(f"{self.path} {doubt}.", ChannelWarning, stacklevel=2)
+        warnings.warn(f"{self.path} {warning}.", ChannelWarning, stacklevel=2)
 
     def _check_serving(self, network: Network, rows: range) -> None:
+        """Refuse a result of torchpct that was solved for another association of users."""
         serving = network.serving.expand(len(rows), -1)
-        stored = self._beside("serving", rows, serving.shape) if self._ours else None
+        stored = self._per_user_array("serving", rows, serving.shape) if self._from_torchpct else None
         if stored is not None and not torch.equal(torch.tensor(stored).to(serving), serving):
             raise InputError(
                 f"{self.path} was solved with users served by other transmitters. Give the same --serving."
             )
 
-    def _read(self, array: Array, rows: range) -> np.ndarray:
+    def _read_rows(self, array: Array, rows: range) -> np.ndarray:
+        """The rows of one of the file's arrays that belong to these of the chosen samples."""
         if self._count == 1:  # its sample axis may be missing
             return array.read()
         wanted = self._rows[rows.start : rows.stop]
@@ -102,15 +113,18 @@ class StoredResult:
         box = (slice(first, int(wanted.max()) + 1), *(slice(0, length) for length in array.shape[1:]))
         return array.read(box)[wanted - first]
 
-    def _beside(self, name: str, rows: range, shape: tuple[int, ...]) -> np.ndarray | None:
+    def _per_user_array(self, name: str, rows: range, shape: tuple[int, ...]) -> np.ndarray | None:
         """These rows of another array [sample, user], if the file has it."""
         array = self._arrays.get(name)
         if array is None or not array.numeric or array.shape != (self._count, shape[1]):
             return None
-        return self._read(array, rows)
+        return self._read_rows(array, rows)
 
-    def _mean(self, name: str) -> float:
-        """From a value for each sample. A single value is the time of all, or the iterations of each."""
+    def _mean_per_sample(self, name: str) -> float:
+        """The mean per sample of `solve_seconds` or `iterations`, or NaN if the file does not state it.
+
+        A single value is taken for the time of all samples together, or for the iterations of each.
+        """
         array = self._arrays.get(name)
         if array is None or array.dtype.kind not in "iuf" or array.size not in (1, self._count):
             return math.nan
@@ -118,12 +132,13 @@ class StoredResult:
         mean = values.sum() / self._count if name == "solve_seconds" else values.mean()
         return float(mean) if 0 <= mean < math.inf else math.nan
 
-    def _misfit(self, full: tuple[int, ...]) -> str:
-        found, needed = self._array.shape, _usual(full)
+    def _shape_error(self, full: tuple[int, ...]) -> str:
+        """The message for beamformers that do not have the shape `full`, with the likeliest remedy."""
+        found, needed = self._array.shape, _public_shape(full)
         names = [name for name, size in zip(_AXES, full, strict=True) if size > 1 or name not in _AXES[1::3]]
         if sorted(size for size in found if size != 1) == sorted(size for size in needed if size != 1):
             remedy = "Permute its axes"
-        elif found and _fits(found, (found[0], *full[1:])):
+        elif found and _shape_matches(found, (found[0], *full[1:])):
             remedy = "Choose the same samples, with --samples or --draws"
         else:
             remedy = "Give a result for this network"
@@ -133,8 +148,8 @@ class StoredResult:
         )
 
 
-def _key(path: Path, arrays: Mapping[str, Array]) -> str:
-    """`beamformers`, also as the field of a struct or group, or else the file's only array."""
+def _beamformers_key(path: Path, arrays: Mapping[str, Array]) -> str:
+    """The key `beamformers`, also as a field of a struct or group, or else of the only complex array."""
     named = [name for name in arrays if re.split(r"[./]", name)[-1] == _KEY]
     if _KEY in arrays:
         return _KEY
@@ -151,16 +166,19 @@ def _key(path: Path, arrays: Mapping[str, Array]) -> str:
     )
 
 
-def _usual(full: tuple[int, ...]) -> tuple[int, ...]:
-    """[sample, band, user, tx_ant, stream], with `band` and `stream` only where there are several."""
+def _public_shape(full: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape [sample, band, user, tx_ant, stream], less `band` and `stream` where they have length 1."""
     return tuple(size for axis, size in enumerate(full) if size > 1 or axis not in (1, 4))
 
 
-def _fits(found: tuple[int, ...], full: tuple[int, ...]) -> bool:
-    """Whether the shapes agree, but for trailing axes of length 1, one band, and the axis of one sample."""
+def _shape_matches(found: tuple[int, ...], full: tuple[int, ...]) -> bool:
+    """Whether `found` is the shape `full`, allowing for the axes of length 1 that programs drop.
+
+    Those are trailing axes, a single band and a single sample.
+    """
 
     def trimmed(shape: tuple[int, ...]) -> tuple[int, ...]:
         return trimmed(shape[:-1]) if shape[-1:] == (1,) else shape
 
-    shapes = [full, _usual(full)]
+    shapes = [full, _public_shape(full)]
     return trimmed(found) in map(trimmed, shapes + [shape[1:] for shape in shapes if full[0] == 1])

@@ -1,0 +1,27 @@
+"""The channels on which a comparison runs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from torchpct.network import Network
+
+
+class ChannelSet(NamedTuple):
+    """The samples of a comparison, which can be read more than once.
+
+    Attributes:
+        chunks: returns an iterator over consecutive parts of the samples.
+        numbers: the samples' positions in their file or preset.
+        total: the number of samples in the whole file or preset.
+        fingerprint: text that changes with the samples.
+    """
+
+    chunks: Callable[[], Iterator[Network]]
+    numbers: Sequence[int]
+    total: int
+    fingerprint: str = ""
+
+
+def has_error(network: Network) -> bool:
+    """Whether the network states an estimation error, as `csi_error` or as `error_variance`."""
+    return bool(network.csi_error) or network.error_variance is not None
