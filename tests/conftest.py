@@ -3,10 +3,11 @@ import shutil
 import sys
 from pathlib import Path
 
-import kernels
 import pytest
 import torch
 from hypothesis import settings
+
+from torchpct.cli.compile import build_all
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -14,13 +15,14 @@ settings.load_profile("seeded")
 # The problems are small, and test workers share the cores.
 torch.set_num_threads(1)
 # Whichever test first needs a kernel would otherwise find a note of it among its messages.
-logging.getLogger("torchpct").addFilter(kernels.is_news)
+logging.getLogger("torchpct").addFilter(lambda record: not record.getMessage().startswith("Compiling the"))
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_sessionstart(session):
+    """Compile the kernels side by side, or the workers would wait for each other at every one."""
     if workers := session.config.getoption("numprocesses", None):
-        kernels.compile_all(workers)
+        build_all(workers)
 
 
 @pytest.fixture

@@ -1,11 +1,10 @@
-"""Share a run out among threads, by sample.
+"""Split the samples of a batch among threads, each of which runs the whole ascent on its share.
 
-Each thread takes its samples from start to finish. Threading each operation instead gains little:
-the tensors are small, and PyTorch's idle workers spin on the cores that the V-update needs next.
+Threading each operation instead gains little: the tensors are small, and PyTorch's idle workers spin on
+the cores that the V-update needs next.
 """
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from threading import Event
@@ -13,7 +12,8 @@ from typing import NamedTuple
 
 import torch
 
-from torchpct._support import clock
+from torchpct._kernels.runtime.threads import parallel_map
+from torchpct._support import clock, progress
 from torchpct.solvers.run import Run
 
 # With fewer samples, a thread's share is mostly Python, which runs on one core at a time.
@@ -21,9 +21,13 @@ _LEAST_SAMPLES = 8
 
 
 class Share(NamedTuple):
-    """Some samples, the threads for their V-updates, and a signal that their answer is no longer wanted.
+    """One thread's part of a batch.
 
-    A `trial` needs one step only.
+    Attributes:
+        rows: its samples.
+        threads: how many threads its V-updates may use.
+        abandoned: is set after Ctrl-C or an error in another share, and the run should then raise.
+        trial: whether the run only serves to compile the kernels, so that one step is enough.
     """
 
     rows: slice
@@ -34,7 +38,7 @@ class Share(NamedTuple):
 
 @contextmanager
 def limited(count: int | None) -> Iterator[None]:
-    """Give PyTorch this many threads for the block. None leaves it as it is."""
+    """Set PyTorch's number of threads for the block. None leaves it as it is."""
     before = torch.get_num_threads()
     if count is None or count == before:
         yield
@@ -50,30 +54,28 @@ def share_out(run: Callable[[Share], Run], samples: int, threads: int | None) ->
     """Call `run` on shares of the samples at once, without gradients, and join the answers."""
     threads = threads or torch.get_num_threads()
     count, abandoned = max(1, min(threads, samples // _LEAST_SAMPLES)), Event()
+    steps: list[int] = []
 
-    @torch.no_grad()
-    def take(index: int) -> Run:
+    def run_share(index: int) -> Run:
         rows = slice(samples * index // count, samples * (index + 1) // count)
-        lag = began - clock.now() if index else 0.0  # each thread has a clock of its own
-        part = run(Share(rows, (threads + index) // count, abandoned))
+        if torch.get_num_threads() > 1:  # OpenMP keeps a count for each thread, and this one may be old
+            torch.set_num_threads(1)
+        lag = began - clock.now()  # each thread has a clock of its own
+        with torch.no_grad(), progress.watched(steps.append):
+            part = run(Share(rows, (threads + index) // count, abandoned))
         return replace(part, clock=[time + lag for time in part.clock])
 
-    with limited(1), ThreadPoolExecutor(count) as pool:
-        if count > 1:
-            # Any compilation must happen on this thread, where Ctrl-C reaches it and the clock stops.
-            run(Share(slice(1), 1, abandoned, trial=True))
+    with limited(1), torch.no_grad():
+        if count == 1:
+            return run(Share(slice(samples), threads, abandoned))
+        # Any compilation must happen on this thread, where Ctrl-C reaches it and the clock stops.
+        run(Share(slice(1), 1, abandoned, trial=True))
         began = clock.now()
-        try:
-            others = pool.map(take, range(1, count))
-            return _join([take(0), *others])
-        finally:
-            abandoned.set()  # so that Ctrl-C waits for one step at most
+        return _join(parallel_map(run_share, range(count), count, abandoned.set, lambda: sum(steps)))
 
 
 def _join(parts: list[Run]) -> Run:
-    """A part that ended early repeats its last utility."""
-    if len(parts) == 1:
-        return parts[0]
+    """Concatenate runs along their samples. The history of one that ended early repeats its last utility."""
     steps = torch.arange(max(len(part.history) for part in parts))
     return Run(
         torch.cat([part.beams for part in parts]),
