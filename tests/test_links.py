@@ -50,7 +50,7 @@ def test_a_station_narrowed_to_its_span_gives_the_same_rates(clusters):
     options = {"sites": sites, "clusters": clusters, "streams": 2, "csi_error": 0.1, "snr_gap_db": 2}
     system = units.normalise(uplink(bands=2, receive=21, **options))
     narrow, beams = system.with_fewer_antennas(), rayleigh(*system.beam_shape, seed=3)
-    assert narrow.channel.shape[-2] == 8
+    assert narrow.channel.coupling.shape[-2] == 8
     torch.testing.assert_close(user_rates(narrow, beams), user_rates(system, beams))
 
 

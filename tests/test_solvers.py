@@ -168,7 +168,7 @@ def test_a_failed_update_keeps_the_last_good_iterate(monkeypatch):
         return Update(update.beams * solved.view(-1, 1, 1, 1, 1), solved)
 
     monkeypatch.setattr(step, "maximise", failing)
-    monkeypatch.setattr(loop, "_has_twin", lambda *given: False)
+    monkeypatch.setattr(loop, "_runs_compiled", lambda *given: False)
     solution = solve(network, "min", "mqft", iterations=4, tolerance=0)
     assert solution.status == (Status.STALLED, Status.ITERATION_LIMIT)
     torch.testing.assert_close(solution.utility, expected.history[[0, 1], [2, 4]])

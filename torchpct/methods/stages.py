@@ -210,17 +210,11 @@ STAGES = (
         _SCREENING,
     ),
     Stage(
-        "annealed, screened",
+        "annealed",
         _annealed_matched_filter,
         lambda context: context.large and (context.learned is None or context.doubtful),
         "A large network can afford one independent start, where the first result is in doubt.",
         _SCREENING,
-    ),
-    Stage(
-        "annealed",
-        _annealed_matched_filter,
-        lambda context: context.small,
-        "Noise that falls in steps mostly leads to one of the better local optima.",
     ),
     Stage(
         "annealed, first order",

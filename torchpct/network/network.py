@@ -163,7 +163,7 @@ class Network(NetworkSettings):
         names = (*arrays, *settings_of(self._kind))
         for name in changes.keys() - set(names):
             if name not in SETTINGS or changes.pop(name) is not None:
-                raise InputError(f"This {self._kind} network has no {name}: choose from {', '.join(names)}.")
+                raise validation.no_such_setting(self._kind, name)
         kept = {name: getattr(self, name) for name in names}
         if getattr(changes.get(arrays[0]), "shape", kept[arrays[0]].shape) != kept[arrays[0]].shape:
             kept = {

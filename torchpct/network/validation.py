@@ -15,7 +15,15 @@ from torchpct.errors import ChannelWarning, InputError
 from torchpct.network import units
 from torchpct.network.algebra import abs2
 from torchpct.network.constraints import Constraints
-from torchpct.network.settings import SETTINGS, Form, Kind, NetworkSettings, Setting
+from torchpct.network.settings import (
+    CHANNEL_ARRAYS,
+    SETTINGS,
+    Form,
+    Kind,
+    NetworkSettings,
+    Setting,
+    settings_of,
+)
 
 
 def apply_settings(network: NetworkSettings, given: Mapping[str, Any]) -> None:
@@ -43,9 +51,11 @@ def apply_settings(network: NetworkSettings, given: Mapping[str, Any]) -> None:
 
 def no_such_setting(kind: Kind, name: str) -> InputError:
     """The error for a setting that this kind of network does not take."""
-    return InputError(
-        f"{'An uplink' if kind == Kind.UPLINK else f'A {kind} network'} has no {name}: leave it out."
+    subject, names = (
+        "An uplink" if kind == Kind.UPLINK else f"A {kind} network",
+        (*CHANNEL_ARRAYS[kind], *settings_of(kind)),
     )
+    return InputError(f"{subject} has no {name}: leave it out, or choose from {', '.join(names)}.")
 
 
 def axis_size(network: NetworkSettings, per: str) -> tuple[int, str]:

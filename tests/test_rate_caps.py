@@ -1,5 +1,6 @@
 """`max_rate`: a ceiling on each stream's rate, to which no power is wasted."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import torch
@@ -136,3 +137,15 @@ def test_files_and_the_command_line(tmp_path, monkeypatch):
 def test_refusals(options, message):
     with pytest.raises(InputError, match=message):
         beamforming(**options)
+
+
+def test_power_above_the_cap_is_trimmed_under_constraints_unless_that_breaks_them():
+    channel = torch.tensor([[[[[2.0, 0.0]]]]])
+    least = (2**0.5 - 1) / 4  # the power that gives 0.5 bit/s/Hz
+    loose = torchpct.Constraints(lambda beamformers: [cp.norm(beamformers[:, 1]) <= 0.1])
+    solution = solve(Network(channel, max_rate=0.5, constraints=loose), "sum", "mqft", iterations=2)
+    assert solution.powers.item() == pytest.approx(least, rel=1e-3)
+    held_up = torchpct.Constraints(lambda beamformers: [cp.real(beamformers[0, 0]) >= 0.8])
+    solution = solve(Network(channel, max_rate=0.5, constraints=held_up), "sum", "mqft", iterations=2)
+    assert solution.beamformers[0, 0, 0].real >= 0.8 - 1e-6
+    assert not solution.status[0].failed
