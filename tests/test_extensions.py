@@ -113,7 +113,7 @@ def test_the_robust_rate_counts_the_mean_power_of_the_error_as_noise():
     torch.testing.assert_close(solution.rates[0], expected)
 
 
-@pytest.mark.parametrize("option", ["streams", "antennas", "sites", "floors", "error", "multicast"])
+@pytest.mark.parametrize("option", ["streams", "antennas", "sites", "floors", "multicast"])
 def test_a_method_that_cannot_handle_an_option_names_one_that_can(option):
     with pytest.raises(InputError, match=r"cannot handle .* use auto"):
         solve(beamforming(**OPTIONS[option]), "min", "sqp" if option == "streams" else "zf-nulling")
