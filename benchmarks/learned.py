@@ -107,7 +107,7 @@ def ablation() -> dict[str, Solver]:
         model.requires_grad_(False)
         solvers |= {
             f"{label}, 8 layers": method(model, iterations=8),
-            f"{label}, until settled": method(model),
+            f"{label}, until converged": method(model),
         }
     return solvers
 

@@ -56,10 +56,10 @@ def test_gradients_to_the_start_and_steps_match_finite_differences(backend):
 
 
 def test_the_gradient_to_the_channel_matches_finite_differences():
-    network, turn = SMALL.draw(4, seed=1), rayleigh(4, 14, 7, 2, 4).real
+    network, direction = SMALL.draw(4, seed=1), rayleigh(4, 14, 7, 2, 4).real
 
     def value(step, method):
-        changed = network.replace(channel=network.channel * (1 + step[:, None, None, None, None] * turn))
+        changed = network.replace(channel=network.channel * (1 + step[:, None, None, None, None] * direction))
         return solve(changed, "slqp(count=2)", method, iterations=3).utility
 
     step = torch.zeros(4, dtype=torch.float64, requires_grad=True)

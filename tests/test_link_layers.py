@@ -23,10 +23,10 @@ def test_a_layer_is_one_iteration_and_its_receivers_carry_gradients(name):
         atol=1e-6,
     )
     receivers = network.receivers(start)
-    turn = receivers * torch.arange(receivers.numel()).cos().view_as(receivers)
+    direction = receivers * torch.arange(receivers.numel()).cos().view_as(receivers)
 
     def loss(step):
-        rates = network.rates(layer(network, UTILITY, start, receivers=receivers + step * turn))
+        rates = network.rates(layer(network, UTILITY, start, receivers=receivers + step * direction))
         return (rates * torch.arange(4).cos()).sum()
 
     slope = torch.func.grad(loss)(torch.tensor(0.02, dtype=torch.float64))
@@ -34,7 +34,7 @@ def test_a_layer_is_one_iteration_and_its_receivers_carry_gradients(name):
 
 
 def interfering(samples):
-    """Coefficients on which two of the paper's steps are still far from a peak."""
+    """Coefficients on which two of the paper's steps are still far from a local optimum."""
     network = coefficients(samples, loads=LOADS)
     return network.replace(interference=40 * network.interference**2, signal=network.signal**3)
 

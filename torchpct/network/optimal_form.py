@@ -34,14 +34,14 @@ def optimal_form(
     """
     count, antennas = channels.shape[-2:]
     channels = channels if mask is None else channels * mask[..., None, :]
-    loading = torch.atleast_1d(torch.as_tensor(loading, dtype=channels.real.dtype, device=channels.device))
+    mu = torch.atleast_1d(torch.as_tensor(loading, dtype=channels.real.dtype, device=channels.device))
     weighted = channels if weights is None else channels * weights[..., None]
     if antennas <= count:
         covariance = weighted.mT @ channels.conj()
         trace = covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
         wanted = channels if links is None else channels.take_along_dim(links[..., None], -2)
-        return _solve_loaded(covariance, loading + relative_loading * trace, wanted)
-    scaled = channels / loading[..., None, :]
+        return _solve_loaded(covariance, mu + relative_loading * trace, wanted)
+    scaled = channels / mu[..., None, :]
     gram = weighted.conj() @ scaled.mT
     identity = torch.eye(count, dtype=gram.dtype, device=gram.device)
     diagonal = 1 + relative_loading * gram.diagonal(dim1=-2, dim2=-1).real

@@ -1,64 +1,71 @@
-"""The compiled loop over samples and layers: the twin of `_run_in_pytorch` in `running.py`."""
+"""The compiled loop over samples and layers, which computes the same as `forward_pass._run_in_pytorch`."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from torchpct._kernels.duality import exact, machine, responding
-from torchpct._kernels.duality.constants import is_held
-from torchpct._kernels.duality.correcting import Layout
-from torchpct._kernels.duality.filters import Side, arrange
-from torchpct._kernels.duality.lanes import WIDTH, fill, get, load, put, store
-from torchpct._kernels.duality.responding import Rows, Vectors
+from torchpct._kernels.duality import interpreter, links_kernel
+from torchpct._kernels.duality.constants import reuses_corrections
+from torchpct._kernels.duality.controller_kernel import Layout
+from torchpct._kernels.duality.exact_rates import fit_and_score
+from torchpct._kernels.duality.links_kernel import LinkVectors, RowAddresses
+from torchpct._kernels.duality.mmse_filters import FilterSpace, load_channel
 from torchpct._kernels.runtime.entry import Entry
 from torchpct._kernels.runtime.jit import inline, kernel
+from torchpct._kernels.runtime.simd import WIDTH, fill32, get, load, put, store
 from torchpct._kernels.runtime.structs import fields
 
-_is_held = inline(is_held)
+_reuses_corrections = inline(reuses_corrections)
 
 
-class Bench(NamedTuple):
-    """The recorded layer, and room for one sample at a time.
+class Workspace(NamedTuple):
+    """The recorded layer, and the arrays in which one thread works on one sample at a time.
 
     Attributes:
-        memory: every row.
-        begin, score, advance: the instructions of those functions of `layer.py`.
-        coast: `advance` with the controller's last answer.
-        sources: the address and step of each of the controller's features.
-        inputs: the address and length of each row of the `Setting`.
-        kept: the best layer's beams at unit power, and `levels` its powers.
-        nudges: [antenna, link], factors on the first receivers.
-        left, right: room for finding those, and `room` for the exact rates.
+        memory: all rows, and the controller's weights. `layout` and `rows` hold addresses in it.
+        initialise, score, advance: the instructions of those functions of `layer.py`.
+        advance_reusing: `advance` without the controller and its features.
+        features: [feature, 2], the address and step of each of the controller's features.
+        inputs: [row, 2], the address and length of each row of the `LayerSetup`.
+        transmit, receive: for making the beams and the receivers.
+        best_beams, best_powers: the unit beams [M, 2, link] and powers [link] of the best layer so far.
+        perturbation: [N, link], factors on the first receivers.
+        left, right: matrices for `links_kernel.initial_receivers`.
+        scratch: for `fit_and_score`.
     """
 
     memory: np.ndarray
-    at: Layout
-    rows: Rows
-    begin: np.ndarray
+    layout: Layout
+    rows: RowAddresses
+    initialise: np.ndarray
     score: np.ndarray
     advance: np.ndarray
-    coast: np.ndarray
-    sources: np.ndarray
+    advance_reusing: np.ndarray
+    features: np.ndarray
     inputs: np.ndarray
-    steer: Side
-    listen: Side
-    vectors: Vectors
-    kept: np.ndarray
-    levels: np.ndarray
-    nudges: np.ndarray
+    transmit: FilterSpace
+    receive: FilterSpace
+    vectors: LinkVectors
+    best_beams: np.ndarray
+    best_powers: np.ndarray
+    perturbation: np.ndarray
     left: np.ndarray
     right: np.ndarray
-    room: np.ndarray
+    scratch: np.ndarray
 
 
-class Batch(NamedTuple):
-    """The samples. An array that does not apply has no entries.
+class SampleArrays(NamedTuple):
+    """A batch of problems, and when to stop. An array that does not apply has no entries.
 
     Attributes:
-        rows: the `Setting`'s, end to end.
-        sending, receiving, clusters, apertures: the sites and masks of the links' `Ends`.
-        receivers: [S, link, N], the first ones, where the kernel does not find them.
-        signal, cross: for power control, with the gap in the signal.
+        rows: [S, entries], the rows of the `LayerSetup`, end to end.
+        channel: [S, F, R, B, N, M], to each of R receiving sites.
+        sending, receiving, clusters, apertures: the sites [S, L] and masks [S, K, A] of the two `LinkEnds`.
+        error: [S, F, R, B], the variance of the estimation error.
+        receivers: [S, link, N], the first receivers, unless the kernel is to find them.
+        signal, cross: [S, F, K] and [S, F, to, from] for power control. The signal is divided by the gap.
+        streams, gap: D and Γ.
+        leakage_weight, patience, tolerance: as in `compiled.run`.
     """
 
     rows: np.ndarray
@@ -73,17 +80,19 @@ class Batch(NamedTuple):
     cross: np.ndarray
     streams: int
     gap: float
-    caution: float
+    leakage_weight: float
     patience: int
     tolerance: float
 
 
-class Answers(NamedTuple):
-    """What each sample comes to.
+class Outputs(NamedTuple):
+    """The arrays that the kernel fills.
 
     Attributes:
-        beams: [S, link, M], those of its best layer.
-        rates: [step, S, K], and `values` [step, S] the best so far, for the `layers` [S] that it ran.
+        beams: [S, link, M], those of each sample's best layer.
+        rates: [step, S, K], up to the last layer that each sample ran.
+        values: [step, S], the best `Score.value` so far.
+        layers: [S], how many each sample ran.
         exact: [S, K], the rates of the beams, which are then within the budgets. Empty if not wanted.
     """
 
@@ -95,85 +104,86 @@ class Answers(NamedTuple):
 
 
 @Entry
-def run(bench: Bench, batch: Batch, answers: Answers, first: int, stop: int) -> None:
-    """Answer these samples."""
-    m, at, rows, vectors = bench.memory, bench.at, bench.rows, bench.vectors
-    beams, count, depth = vectors.beams, at.bands * at.links, len(answers.rates) - 1
+def run(workspace: Workspace, batch: SampleArrays, outputs: Outputs, first: int, stop: int) -> None:
+    """Run the layers on the samples from `first` up to `stop`, and fill their part of the outputs."""
+    mem, layout, rows, vectors = workspace.memory, workspace.layout, workspace.rows, workspace.vectors
+    beams, count, depth = vectors.beams, layout.bands * layout.links, len(outputs.rates) - 1
+    best_beams, best_powers = workspace.best_beams, workspace.best_powers
     for sample in range(first, stop):
-        _load(bench, batch, sample)
-        machine.run(m, bench.begin, at, bench.sources, beams, 0)
+        _load_sample(workspace, batch, sample)
+        interpreter.run(mem, workspace.initialise, layout, workspace.features, beams, 0)
         best, step = -np.inf, 0
         for step in range(depth + 1):
             if step != 1:
-                _respond(bench, batch, sample, step > 0)
+                _update_filters(workspace, batch, sample, step > 0)
             if step:
-                program = bench.coast if _is_held(step) else bench.advance
-                machine.run(m, program, at, bench.sources, beams, step - 1)
-            machine.run(m, bench.score, at, bench.sources, beams, step)
-            for user in range(answers.rates.shape[2]):
-                answers.rates[step, sample, user] = get(m, rows.rates + user)
-            if get(m, rows.value) > best or not step:
-                best = get(m, rows.value) if get(m, rows.value) > best else best
+                program = workspace.advance_reusing if _reuses_corrections(step) else workspace.advance
+                interpreter.run(mem, program, layout, workspace.features, beams, step - 1)
+            interpreter.run(mem, workspace.score, layout, workspace.features, beams, step)
+            for user in range(outputs.rates.shape[2]):
+                outputs.rates[step, sample, user] = get(mem, rows.rates + user)
+            if get(mem, rows.value) > best or not step:
+                best = get(mem, rows.value) if get(mem, rows.value) > best else best
                 for link in range(0, count, WIDTH):
-                    store(load(m, rows.powers + link), bench.levels, link)
+                    store(load(mem, rows.powers + link), best_powers, link)
                     for antenna in range(len(beams)):
-                        store(load(beams, antenna, 0, link), bench.kept, antenna, 0, link)
-                        store(load(beams, antenna, 1, link), bench.kept, antenna, 1, link)
-            answers.values[step, sample] = best
+                        store(load(beams, antenna, 0, link), best_beams, antenna, 0, link)
+                        store(load(beams, antenna, 1, link), best_beams, antenna, 1, link)
+            outputs.values[step, sample] = best
             if 0 < batch.patience <= step:
-                gain = best - answers.values[step - batch.patience, sample]
-                if not gain > batch.tolerance * get(m, rows.scale):
+                gain = best - outputs.values[step - batch.patience, sample]
+                if not gain > batch.tolerance * get(mem, rows.scale):
                     break
-        answers.layers[sample] = step
+        outputs.layers[sample] = step
         for link in range(count):
-            amplitude = np.sqrt(np.float64(bench.levels[link]))
+            amplitude = np.sqrt(np.float64(best_powers[link]))
             for antenna in range(len(beams)):
-                x, y = get(bench.kept, antenna, 0, link), get(bench.kept, antenna, 1, link)
-                answers.beams[sample, link, antenna] = complex(amplitude * x, amplitude * y)
-        if answers.exact.size:
-            channel, serving = batch.channel[sample], batch.sending[sample]
-            exact.finish(
-                channel, serving, answers.beams[sample], bench.room, batch.gap, answers.exact[sample]
-            )
+                x, y = get(best_beams, antenna, 0, link), get(best_beams, antenna, 1, link)
+                outputs.beams[sample, link, antenna] = complex(amplitude * x, amplitude * y)
+        if outputs.exact.size:
+            channel, serving, found = batch.channel[sample], batch.sending[sample], outputs.beams[sample]
+            fit_and_score(channel, serving, found, workspace.scratch, batch.gap, outputs.exact[sample])
 
 
 @kernel
-def _load(bench: Bench, batch: Batch, sample: int) -> None:
-    m, vectors, column = bench.memory, bench.vectors, 0
-    for row in range(len(bench.inputs)):
-        address, size = bench.inputs[row, 0], bench.inputs[row, 1]
-        store(fill(get(batch.rows, sample, column)), m, address)
+def _load_sample(workspace: Workspace, batch: SampleArrays, sample: int) -> None:
+    """Copy a sample into the workspace, and find its first receivers and its links' strengths."""
+    mem, rows, vectors, column = workspace.memory, workspace.rows, workspace.vectors, 0
+    transmit, receive, receivers = workspace.transmit, workspace.receive, vectors.receivers
+    for row in range(len(workspace.inputs)):
+        address, size = workspace.inputs[row, 0], workspace.inputs[row, 1]
+        store(fill32(get(batch.rows, sample, column)), mem, address)
         for k in range(1, size):
-            put(get(batch.rows, sample, column + k), m, address + k)
+            put(get(batch.rows, sample, column + k), mem, address + k)
         column += size
     if batch.signal.size:
         signal, cross = batch.signal[sample], batch.cross[sample]
-        responding.scale_gains(m, bench.at, bench.rows, -1, vectors.beams, signal, cross)
+        links_kernel.power_control_gains(mem, workspace.layout, rows, -1, vectors.beams, signal, cross)
         return
     channel, sending, receiving = batch.channel[sample], batch.sending[sample], batch.receiving[sample]
-    arrange(bench.steer, channel, sending, receiving, batch.clusters[sample], True)
-    arrange(bench.listen, channel, receiving, sending, batch.apertures[sample], False)
+    load_channel(transmit, channel, sending, receiving, batch.clusters[sample], True)
+    load_channel(receive, channel, receiving, sending, batch.apertures[sample], False)
     for each in fields(vectors):
-        responding.clear(each)
+        links_kernel.clear(each)
     for link in range(batch.receivers.shape[1]):
         for antenna in range(batch.receivers.shape[2]):
-            put(batch.receivers[sample, link, antenna].real, vectors.receivers, antenna, 0, link)
-            put(batch.receivers[sample, link, antenna].imag, vectors.receivers, antenna, 1, link)
+            put(batch.receivers[sample, link, antenna].real, receivers, antenna, 0, link)
+            put(batch.receivers[sample, link, antenna].imag, receivers, antenna, 1, link)
     if not batch.receivers.size:
-        responding.first_receivers(bench.listen, vectors.receivers, bench.left, bench.right, batch.caution)
-    responding.measure(bench.steer, vectors.receivers, m, bench.rows.strengths, bench.nudges)
+        left, right = workspace.left, workspace.right
+        links_kernel.initial_receivers(receive, receivers, left, right, batch.leakage_weight)
+    links_kernel.initial_strengths(transmit, receivers, mem, rows.strengths, workspace.perturbation)
 
 
 @kernel
-def _respond(bench: Bench, batch: Batch, sample: int, moves: bool) -> None:
-    m, at, rows, vectors = bench.memory, bench.at, bench.rows, bench.vectors
+def _update_filters(workspace: Workspace, batch: SampleArrays, sample: int, move: bool) -> None:
+    """Make the beams and the gains for the current state. The receivers first take a step if they `move`."""
+    mem, layout, rows, vectors = workspace.memory, workspace.layout, workspace.rows, workspace.vectors
+    error, streams, gap = batch.error[sample], batch.streams, batch.gap
     if not batch.signal.size:
-        error, streams = batch.error[sample], batch.streams
-        responding.steer_beams(m, rows, bench.steer, vectors, batch.sending[sample], error, streams, moves)
-        responding.listen(
-            m, at, rows, bench.listen, vectors, batch.receiving[sample], error, streams, batch.gap
-        )
-    elif rows.metric >= 0:
-        responding.scale_gains(
-            m, at, rows, rows.metric, vectors.beams, batch.signal[sample], batch.cross[sample]
-        )
+        sending, receiving, receive = batch.sending[sample], batch.receiving[sample], workspace.receive
+        links_kernel.update_beams(mem, rows, workspace.transmit, vectors, sending, error, streams, move)
+        links_kernel.update_receivers(mem, layout, rows, receive, vectors, receiving, error, streams, gap)
+    elif rows.antenna_weights >= 0:
+        weights, signal, cross = rows.antenna_weights, batch.signal[sample], batch.cross[sample]
+        links_kernel.power_control_gains(mem, layout, rows, weights, vectors.beams, signal, cross)

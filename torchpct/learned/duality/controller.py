@@ -1,4 +1,4 @@
-"""The small network that corrects the steps of the duality layers."""
+"""The small graph network that corrects the step sizes of the duality layers."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,24 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from torchpct._kernels.duality.constants import DISTINCT_LAYERS, OUTPUTS
-from torchpct.learned.duality.links import Response
+from torchpct._kernels.duality.constants import LAYER_BIASES, OUTPUTS
+from torchpct.learned.duality.links import LinkGains
 from torchpct.learned.duality.rows import Partition
 
 
 class Corrections(NamedTuple):
-    """The controller's outputs, each a row that is 0 before training. `layer.py` applies them."""
+    """The controller's outputs. Each is a row [S, links] that is 0 before training.
+
+    `layer.advance` applies them. In their names, `power` is p, `uplink` is λ and `price` is μ. A `gain` is
+    added to a step size, a `shift` is added to the step itself, and a `momentum` multiplies the last step.
+
+    Attributes:
+        shortfall: the relative change to `SinrTargets.shortfall`.
+        power_tracking, uplink_tracking: raise the exponent with which a power follows its interference.
+        sharing: its mean raises the exponent with which an overloaded cell scales down the other cells.
+        receiver_gain, receiver_momentum: for the step of a receiver towards the MMSE receiver.
+        forecast_shift, forecast_momentum: for the logarithm of the powers that the next receivers assume.
+    """
 
     shortfall: Tensor
     uplink_gain: Tensor
@@ -32,30 +43,39 @@ class Corrections(NamedTuple):
     forecast_momentum: Tensor
 
 
-class Coupling(NamedTuple):
-    """Who matters to whom.
+class Neighbourhood(NamedTuple):
+    """The weights of the four averages over other links that the controller takes, as rows [S, links].
 
     Attributes:
-        neighbours: the links of each cell.
-        level: each link's weight in the common SINR level.
-        powers, down_floor: p, and the interference and noise at each receiver.
-        uplink, up_floor: the same in the dual uplink, where interference runs the other way.
+        neighbours: the links, grouped by cell.
+        level_weights: those of `SinrTargets`, which sum to 1.
+        powers, interference: p and I, the interference and noise at each receiver.
+        dual_powers, dual_interference: λ and J, the same in the dual uplink.
     """
 
     neighbours: Partition
-    level: Tensor
+    level_weights: Tensor
     powers: Tensor
-    down_floor: Tensor
-    uplink: Tensor
-    up_floor: Tensor
+    interference: Tensor
+    dual_powers: Tensor
+    dual_interference: Tensor
 
 
 class Controller(nn.Module):
-    """A recurrent graph network, with one set of weights for every link and layer.
+    """A recurrent graph network, with one set of weights for all links and layers.
 
-    Each link mixes its features and memory with four averages: over its cell, over the links that
-    set the common level, over those that disturb it, and over those that it disturbs. Averages
-    make it independent of the order and number of users. `compiled/correcting.py` is its twin.
+    For each link, with its features x and its memory m from the last run in layer t, it computes
+
+        h = silu(sense · x / √(|x| + 0.2) + recall · m + sense_bias[t])
+        h = h + silu(mix([h, c]))
+        m = h / √(1 + mean(h²))
+        corrections = act · m / 2 + act_bias[t]
+
+    So `sense`, `recall` and `act` are the input, recurrent and output weights. Checkpoints fix those names.
+    The context c averages a quarter of h in each of four ways: over the link's cell, over all links with the
+    level weights, over its interferers j with the weights p_j G_jl / I_l, and over the links j that it
+    disturbs with λ_j G_lj / J_l. Averages make the result independent of the order and number of users.
+    `_kernels/duality/controller_kernel.py` computes the same.
     """
 
     def __init__(self, features: int, width: int) -> None:
@@ -65,12 +85,12 @@ class Controller(nn.Module):
         self.recall = nn.Linear(width, width, bias=False)
         self.mix = nn.Linear(2 * width, width)
         self.act = nn.Parameter(torch.zeros(OUTPUTS, width))
-        self.sense_bias = nn.Parameter(torch.zeros(DISTINCT_LAYERS, width))
-        self.act_bias = nn.Parameter(torch.zeros(DISTINCT_LAYERS, OUTPUTS))
+        self.sense_bias = nn.Parameter(torch.zeros(LAYER_BIASES, width))
+        self.act_bias = nn.Parameter(torch.zeros(LAYER_BIASES, OUTPUTS))
 
     @property
     def weights(self) -> tuple[Tensor, ...]:
-        """All of them: each matrix in turn, followed by its biases."""
+        """All parameters in the order that the kernel stores them: each matrix, followed by its biases."""
         mix = self.mix
         return (
             self.sense.weight,
@@ -83,13 +103,19 @@ class Controller(nn.Module):
         )
 
     def forward(
-        self, layer: int, memory: Tensor | None, rows: list[Tensor], response: Response, coupling: Coupling
+        self,
+        layer: int,
+        memory: Tensor | None,
+        rows: list[Tensor],
+        gains: LinkGains,
+        neighbourhood: Neighbourhood,
     ) -> tuple[Corrections, Tensor]:
-        """From the `rows` of features and the memory [width, S·links] to corrections and the next memory.
+        """The corrections and the next memory, from the `rows` of features and the `memory` [width, S·links].
 
-        With links on the last axis, every product below runs along contiguous memory.
+        `layer` counts from 0, and the first layer has no memory. Links are on the last axis, so that every
+        product runs along contiguous memory.
         """
-        layer, shape = min(layer, DISTINCT_LAYERS - 1), coupling.level.shape
+        layer, shape = min(layer, LAYER_BIASES - 1), neighbourhood.level_weights.shape
         features = torch.stack(torch.broadcast_tensors(*rows))
         # A signed square root keeps small errors visible beside large ones.
         features = features * (features.abs() + 0.2).rsqrt()
@@ -99,10 +125,10 @@ class Controller(nn.Module):
         state = silu(state)
         cell, level, down, up = state.unflatten(1, shape).chunk(4)
         averages = [
-            _pooled(cell, coupling.neighbours),
-            (level * coupling.level).sum(2, keepdim=True).expand_as(level),
-            _passed(down * coupling.powers, response.cross) / coupling.down_floor,
-            _passed(up * coupling.uplink, response.cross.mT) / coupling.up_floor,
+            _cell_means(cell, neighbourhood.neighbours),
+            (level * neighbourhood.level_weights).sum(2, keepdim=True).expand_as(level),
+            _through_gains(down * neighbourhood.powers, gains.cross) / neighbourhood.interference,
+            _through_gains(up * neighbourhood.dual_powers, gains.cross.mT) / neighbourhood.dual_interference,
         ]
         context = torch.cat(averages).flatten(1)
         own, shared = self.mix.weight.chunk(2, 1)
@@ -112,14 +138,14 @@ class Controller(nn.Module):
         return Corrections(*outputs.unflatten(1, shape)), memory
 
 
-def _pooled(values: Tensor, cells: Partition) -> Tensor:
-    """The mean of [X, S, links] over each link's cell."""
+def _cell_means(values: Tensor, cells: Partition) -> Tensor:
+    """Replace each entry of [X, S, links] by the mean over its link's cell."""
     index = cells.index.expand_as(values)
     sums = values.new_zeros(*values.shape[:2], cells.parts).scatter_add(2, index, values)
     return sums.gather(2, index) / cells.spread(cells.total(values.new_ones(1, 1)))
 
 
-def _passed(values: Tensor, gains: Tensor) -> Tensor:
-    """[X, S, links] through gains [S, F, from, to]."""
+def _through_gains(values: Tensor, gains: Tensor) -> Tensor:
+    """Σ_j values_j gains_jl within each band, [X, S, links], for gains [S, F, from j, to l]."""
     by_band = values.unflatten(2, (gains.shape[1], -1)).permute(1, 2, 0, 3)
     return (by_band @ gains).permute(2, 0, 1, 3).flatten(2)

@@ -1,4 +1,4 @@
-"""The duality network: layers of `layer.py`, for beamforming or power control."""
+"""`Duality`: the module that holds the weights of the duality layers, for beamforming or power control."""
 
 import torch
 from torch import nn
@@ -8,8 +8,9 @@ from torchpct.baselines import greedy
 from torchpct.errors import InputError
 from torchpct.learned.duality import layer
 from torchpct.learned.duality.controller import Controller, Corrections
-from torchpct.learned.duality.posing import has_graph
-from torchpct.learned.duality.running import Part, Plan, joined, run
+from torchpct.learned.duality.features import FORMAT_1_HANDLES, HANDLES
+from torchpct.learned.duality.forward_pass import LayerResults, RunOptions, concatenate, run
+from torchpct.learned.duality.setup import has_graph
 from torchpct.learned.model import Layered, Problem, Trace
 from torchpct.network import rates
 from torchpct.network.algebra import abs2
@@ -19,31 +20,31 @@ from torchpct.solution import Status
 from torchpct.solvers.run import paced
 from torchpct.utilities import Utility
 
-HANDLES = frozenset(
-    {
-        *(Feature.BEAMS, Feature.POWERS, Feature.BANDS, Feature.STREAMS, Feature.BUDGETS, Feature.ERROR),
-        *(Feature.UPLINK, Feature.CLUSTERS, Feature.GAP, Feature.SELF_INTERFERENCE, Feature.SHARED_BUDGETS),
-    }
-)
 # Layers of power control cost a third as much, so they go on for longer.
 _TOLERANCE, _POWER_TOLERANCE = 1e-4, 1e-5
 
 
 class Duality(Layered):
-    """A model of duality layers, with no convex solve. Each sample keeps its best layer's answer.
+    """A model of duality layers, which need no convex solve. Each sample keeps the answer of its best layer.
 
-    They work in the precision of their weights, which is single unless converted. Where no derivative
-    is wanted, single precision on a CPU runs compiled.
+    The layers work in the precision of their weights, which is single unless you convert them. Where no
+    derivative is wanted, single precision on a CPU runs compiled.
 
     Args:
-        layers: the most that run by default: a sample stops once it has settled. They share their weights,
-            so any number can run.
-        width: of the controllers, a multiple of 4.
+        layers: the most layers that run by default. A sample stops earlier once its utility stops rising.
+            The layers share their weights, so any number of them can run.
+        width: the size of each link's hidden state in the controllers, a multiple of 4.
         power_control: True or False refuses the other kind of network, as trained weights should.
         truncate: cut the gradient every 7 layers from the 14th, as `torchpct fit` does. Training of
             deep stacks is then steadier, but the gradient is no longer the derivative.
-        general: False gives the layers of checkpoint format 1. They all run, take one link for each user,
-            and steer by SLqP's optimality conditions whatever the utility.
+        general: False gives the layers of checkpoint format 1. They never stop early, take one link for each
+            user, and follow SLqP's optimality conditions whatever the utility.
+
+    Attributes:
+        controller: corrects the steps for SLqP up to the median with one link for each user.
+        general: corrects the steps for every other problem. It is None in format 1.
+        start: four numbers that shape the start: the weight of leakage in the first receivers, and the
+            exponents of the first dual uplink powers, powers and prices.
     """
 
     def __init__(
@@ -60,22 +61,22 @@ class Duality(Layered):
         if width % 4:
             raise InputError(f"width must be a multiple of 4, not {width}.")
         self.power_control, self.truncate = power_control, truncate
-        self.controller = Controller(layer.PERCENTILE_FEATURES, width)
+        self.controller = Controller(layer.SLQP_FEATURES, width)
         self.start = nn.Parameter(torch.zeros(4))
-        self.general = Controller(layer.GRADIENT_FEATURES, width) if general else None
+        self.general = Controller(layer.GRAPH_FEATURES, width) if general else None
 
     def generalise(self) -> None:
-        """Give layers of format 1 a controller for other problems, which begins as a copy of their own."""
+        """Give layers of format 1 the `general` controller, which begins as a copy of their own."""
         if self.general is None:
             weights = self.controller.state_dict()
-            added = layer.GRADIENT_FEATURES - layer.PERCENTILE_FEATURES
+            added = layer.GRAPH_FEATURES - layer.SLQP_FEATURES
             weights["sense.weight"] = nn.functional.pad(weights["sense.weight"], (0, added))
-            self.general = Controller(layer.GRADIENT_FEATURES, self.width).to(self.start)
+            self.general = Controller(layer.GRAPH_FEATURES, self.width).to(self.start)
             self.general.load_state_dict(weights)
 
     @property
     def handles(self) -> frozenset[Feature]:
-        return frozenset({Feature.BEAMS, Feature.POWERS}) if self.general is None else HANDLES
+        return FORMAT_1_HANDLES if self.general is None else HANDLES
 
     def check(self, system: System) -> None:
         super().check(system)
@@ -88,13 +89,14 @@ class Duality(Layered):
             raise InputError(f"Duality layers cannot work in {self.start.dtype}: convert them with .float().")
 
     def gaps(self, system: System, utility: Utility) -> list[str]:
-        steered = self.general is not None and has_graph(system, utility)
-        return self.coverage.gaps(system, None if steered else utility)
+        any_utility = self.general is not None and has_graph(system, utility)
+        return self.coverage.gaps(system, None if any_utility else utility)
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, width={self.width}"
 
     def step_parameters(self) -> dict[str, float]:
+        """The mean over layers of the bias of each of the `Corrections`, for the training log."""
         found: dict[str, float] = {}
         for prefix, controller in (("", self.controller), ("general_", self.general)):
             if controller is not None:
@@ -103,56 +105,44 @@ class Duality(Layered):
         return found
 
     def trace(self, problem: Problem, iterations: int | None = None) -> Trace:
+        """Run up to `layers` layers, or exactly `iterations` unless the problem gives a tolerance."""
         system, utility, began = problem.system, problem.utility, clock.now()
         self.check(system)
         if utility._counts_power:
             raise InputError("Duality layers only know utilities of the rates. For least_power, use auto.")
         tolerance = problem.tolerance
         if tolerance is None:
-            usual = _TOLERANCE if not system.power_control else _POWER_TOLERANCE
-            tolerance = usual if iterations is None else 0
-        finishes = self.general is not None and not (self.truncate and self.training)
-        plan = Plan(
-            self.start,
-            self.controller,
-            self.general,
-            self.truncate,
-            self.layers if iterations is None else iterations,
-            tolerance if finishes else 0,
-            problem.settings.threads or torch.get_num_threads(),
-        )
-        part = run(plan, system, utility)
-        if finishes and problem.thorough and system.power_control:
-            part = _with_selection(plan, system, utility, part)
+            default = _POWER_TOLERANCE if system.power_control else _TOLERANCE
+            tolerance = default if iterations is None else 0
+        may_stop = self.general is not None and not (self.truncate and self.training)
+        depth = self.layers if iterations is None else iterations
+        threads = problem.settings.threads or torch.get_num_threads()
+        weights = self.start, self.controller, self.general
+        options = RunOptions(*weights, self.truncate, depth, tolerance if may_stop else 0, threads)
+        results = run(options, system, utility)
+        if may_stop and problem.thorough and system.power_control:
+            results = _with_greedy_start(options, system, utility, results)
 
-        times, status = (
-            paced(began, clock.now(), part.layers),
-            torch.full_like(part.layers, Status.DONE._code),
-        )
-        return Trace(
-            part.beams,
-            part.rates,
-            times,
-            status,
-            iterations=part.layers,
-            history=part.history,
-            exact=part.exact,
-        )
+        beams, achieved, layers, history, exact = results
+        times, status = paced(began, clock.now(), layers), torch.full_like(layers, Status.DONE._code)
+        return Trace(beams, achieved, times, status, iterations=layers, history=history, exact=exact)
 
 
-def _with_selection(plan: Plan, system: System, utility: Utility, part: Part) -> Part:
-    """Run again from greedy on/off powers where it may pay to serve only some users, and keep the better.
+def _with_greedy_start(
+    options: RunOptions, system: System, utility: Utility, results: LayerResults
+) -> LayerResults:
+    """Run the layers again from greedy on/off powers, and keep each sample's better answer.
 
-    Such peaks are many, and steps from even powers seldom find the highest.
+    Only samples whose utility may gain by serving some users alone run again. They have many local optima,
+    and steps from even powers seldom find the best.
     """
     rows = derivatives.constant("A start", greedy.rewards_selection, system, utility).nonzero()[:, 0]
     if not len(rows):
-        return part
-    some = system[rows]
-    first = abs2(derivatives.constant("A start", greedy.start, some, utility)).flatten(1)
-    second = run(plan, some, utility, first)
-    wins = rates.utility_of_beams(some, utility, second.beams) > rates.utility_of_beams(
-        some, utility, part.beams[rows]
-    )
+        return results
+    subset = system[rows]
+    powers = abs2(derivatives.constant("A start", greedy.start, subset, utility)).flatten(1)
+    second = run(options, subset, utility, powers)
+    to_beat = rates.utility_of_beams(subset, utility, results.beams[rows])
+    wins = rates.utility_of_beams(subset, utility, second.beams) > to_beat
     order = torch.arange(len(system), device=system.device)
-    return joined([part, second], order.index_copy(0, rows[wins], len(system) + wins.nonzero()[:, 0]))
+    return concatenate([results, second], order.index_copy(0, rows[wins], len(system) + wins.nonzero()[:, 0]))

@@ -1,13 +1,11 @@
-"""The duality layers, compiled for inference in single precision.
+"""Compiled inference for the duality layers, in single precision.
 
-`layer.py` and `demand.py` are recorded once for each shape of problem (`recording.py`), and a small machine
-runs the record. Only the filters and the controller are written twice. A sample runs alone from start to
-finish, so its answer does not depend on its batch.
+`layer.py` and what it calls are recorded as a list of instructions, once for each shape of problem, and the
+interpreter in `_kernels/duality` runs that list. Only the filters, the controller and the final rates have
+kernels of their own. Each sample runs alone from start to finish, so its answer does not depend on its batch.
 """
 
-import os
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any
 
@@ -15,107 +13,101 @@ import numpy as np
 from torch import Tensor
 
 from torchpct._kernels.duality import driver
-from torchpct._kernels.duality.driver import Answers, Batch, Bench
-from torchpct._kernels.duality.lanes import WIDTH
+from torchpct._kernels.duality.driver import Outputs, SampleArrays, Workspace
+from torchpct._kernels.runtime.simd import WIDTH, padded
+from torchpct._kernels.runtime.threads import parallel_map
 from torchpct._support import clock
-from torchpct.learned.duality import links
-from torchpct.learned.duality.compiled.bench import Nodes, Outline, Shape, build
-from torchpct.learned.duality.compiled.recording import room
-from torchpct.learned.duality.layer import Setting
+from torchpct.learned.duality import features, links
+from torchpct.learned.duality.compiled.workspace import NodeSizes, ProblemShape, RowSpec, build
+from torchpct.learned.duality.layer import LayerSetup
 from torchpct.learned.duality.rows import Partition
 from torchpct.network.system import System
 
 # A call takes samples with about this many channel entries, so that Ctrl-C never waits long.
 _CALL_ENTRIES = 2**17
 _PIECES = 4  # for each thread, since samples settle at different depths
-_NO_NODES = Nodes(0, 1, 0, 0, 0)
-_benches = threading.local()
+_NO_NODES = NodeSizes(0, 1, 0, 0, 0)
+_thread_state = threading.local()
 
 
 def run(
     system: System,
-    setting: Setting,
+    setup: LayerSetup,
     weights: tuple[Tensor, ...],
-    caution: float,
+    leakage_weight: float,
     depth: int,
     patience: int,
     tolerance: float,
     threads: int,
-) -> Answers:
-    """Run up to `depth` layers. A sample stops once `patience` of them, if not 0, gain under `tolerance`.
+) -> Outputs:
+    """Run up to `depth` layers on each sample. A sample that has stopped repeats its last step in the result.
 
-    `weights` are the controller's, and `caution` is that of `first_receivers`. A sample that has
-    stopped repeats its last step.
+    A sample stops once `patience` layers have together gained less than the relative `tolerance`, unless
+    `patience` is 0. `weights` are `Controller.weights`, and `leakage_weight` is for `initial_receivers`.
     """
     samples, bands, users, streams, antennas = system.beam_shape
     rows: list[np.ndarray] = []
-    outline = _outline(setting, rows)
+    specs = _specs(setup, rows)
     rows = [row if len(row) == samples else row.repeat(samples, 0) for row in rows]
-    joined = np.ascontiguousarray(np.concatenate(rows, 1), np.float32)
-    arrays, sending, receiving = _arrays(system, caution)
-    sense, recall, sense_bias, mix, mix_bias, act, act_bias = map(_numpy, weights)
-    numbers = np.concatenate([sense.T, recall.T, sense_bias, mix.T, mix_bias, act.T, act_bias], None)
-    finds = not system.power_control and not arrays[6].size
-    plain = finds and setting.budgets is None and system.channel.error is None and system.rate.cap is None
-    shape = Shape(outline, bands, users * streams, sending, receiving, len(sense), finds)
-    batch = Batch._make(
-        (joined, *arrays, streams, float(system.rate.gap), caution, patience, float(tolerance))
+    setup_rows = np.ascontiguousarray(np.concatenate(rows, 1), np.float32)
+    arrays, sending, receiving = _arrays(system, leakage_weight)
+    # Each matrix is stored by column. Biases are stored as they are.
+    blocks = zip(map(_numpy, weights), (True, True, False, True, False, True, False), strict=True)
+    flat_weights = np.concatenate([block.T if is_matrix else block for block, is_matrix in blocks], None)
+    finds_receivers = system.features <= features.COMPILED_START
+    shape = ProblemShape(specs, bands, users * streams, sending, receiving, len(weights[0]), finds_receivers)
+    batch = SampleArrays._make(
+        (setup_rows, *arrays, streams, float(system.rate.gap), leakage_weight, patience, float(tolerance))
     )
-    answers = Answers(
+    outputs = Outputs(
         np.empty((samples, bands * users * streams, antennas), np.complex128),
         np.empty((depth + 1, samples, users)),
         np.empty((depth + 1, samples)),
         np.empty(samples, np.int64),
-        np.empty((samples, users * plain)),
+        np.empty((samples, users if system.features <= features.COMPILED_RATES else 0)),
     )
-    bench = _bench(shape, numbers)
-    kernel = driver.run.prepare(Bench, lambda: (bench, batch, answers, 0, 0))
+    workspace = _workspace(shape, flat_weights)
+    kernel = driver.run.prepare(Workspace, lambda: (workspace, batch, outputs, 0, 0))
     pieces = 1 if threads == 1 else _PIECES * threads
     size = max(1, min(_CALL_ENTRIES * samples // system.channel.coupling.numel(), -(-samples // pieces)))
     firsts = range(0, samples, size)
 
-    def take(first: int) -> None:
-        kernel(_bench(shape, numbers), batch, answers, first, min(first + size, samples))
+    def solve_from(first: int) -> None:
+        kernel(_workspace(shape, flat_weights), batch, outputs, first, min(first + size, samples))
 
-    if threads == 1 or len(firsts) == 1:
+    if threads == 1 or len(firsts) == 1:  # handing over to a thread would take longer
         for first in firsts:
-            kernel(bench, batch, answers, first, min(first + size, samples))
+            kernel(workspace, batch, outputs, first, min(first + size, samples))
     else:
-        list(_pool(threads, os.getpid()).map(take, firsts))
-    layers = answers.layers.tolist()
+        parallel_map(solve_from, firsts, threads)
+    layers = outputs.layers.tolist()
     steps = max(layers) + 1
     for sample, last in enumerate(layers):
         if last + 1 < steps:
-            answers.rates[last:steps, sample] = answers.rates[last, sample]
-            answers.values[last:steps, sample] = answers.values[last, sample]
-    return answers._replace(rates=answers.rates[:steps], values=answers.values[:steps])
-
-
-@lru_cache(maxsize=1)
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Threads that last, and so keep their benches. A forked process needs its own."""
-    return ThreadPoolExecutor(threads)
+            outputs.rates[last:steps, sample] = outputs.rates[last, sample]
+            outputs.values[last:steps, sample] = outputs.values[last, sample]
+    return outputs._replace(rates=outputs.rates[:steps], values=outputs.values[:steps])
 
 
 def _numpy(values: Tensor) -> np.ndarray:
     return values.numpy(force=values.requires_grad or values.is_conj())  # forcing takes three times as long
 
 
-def _outline(tree: Any, rows: list[np.ndarray]) -> Any:
-    """A setting with outlines in place of its rows, which are added to `rows`."""
+def _specs(tree: Any, rows: list[np.ndarray]) -> Any:
+    """A copy of a `LayerSetup` with a `RowSpec` for each of its rows, whose values are appended to `rows`."""
     if isinstance(tree, tuple):
-        return tuple.__new__(type(tree), [_outline(branch, rows) for branch in tree])
+        return tuple.__new__(type(tree), [_specs(branch, rows) for branch in tree])
     if isinstance(tree, Partition):
         rows.append(tree.index.numpy())
-        return Outline(rows[-1].shape[1], tree.parts)
+        return RowSpec(rows[-1].shape[1], tree.parts)
     if isinstance(tree, Tensor):
         rows.append(_numpy(tree))
-        return Outline(rows[-1].shape[1])
+        return RowSpec(rows[-1].shape[1])
     return tree
 
 
-def _arrays(system: System, caution: float) -> tuple[Any, Nodes, Nodes]:
-    """The arrays of a `Batch` from `channel` to `cross`, and the sizes at the two ends."""
+def _arrays(system: System, leakage_weight: float) -> tuple[Any, NodeSizes, NodeSizes]:
+    """The fields of `SampleArrays` from `channel` to `cross`, and the sizes at both ends of the links."""
     samples = len(system)
 
     def array(values: Tensor | None, axes: int, dtype: type) -> np.ndarray:
@@ -125,12 +117,12 @@ def _arrays(system: System, caution: float) -> tuple[Any, Nodes, Nodes]:
 
     channel = first = signal = cross = None
     if system.power_control:
-        sending = receiving = links.Ends(system.serving, None)
+        sending = receiving = links.LinkEnds(system.serving, None)
         signal, cross = system.gains.signal / system.rate.gap, system.gains.cross
     else:
-        channel, (sending, receiving) = system.channel.coupling, links.ends(system)
-        if system.streams > 1 or system.uplink or system.power.clusters is not None:
-            first = links.first_receivers(system, caution).flatten(1, 2)
+        channel, (sending, receiving) = system.channel.coupling, links.link_ends(system)
+        if not system.features <= features.COMPILED_START:
+            first = links.initial_receivers(system, leakage_weight).flatten(1, 2)
     arrays = [
         array(channel, 6, np.complex128),
         *(array(end.sites, 2, np.int64) for end in (sending, receiving)),
@@ -142,31 +134,36 @@ def _arrays(system: System, caution: float) -> tuple[Any, Nodes, Nodes]:
     ]
     if channel is None:
         return arrays, _NO_NODES, _NO_NODES
-    _, _, listeners, transmitters, receive, transmit = channel.shape
+    _, _, receivers, transmitters, receive, transmit = channel.shape
     return (
         arrays,
         _nodes(arrays[1], arrays[3], transmitters, transmit, system.streams, True),
-        _nodes(arrays[2], arrays[4], listeners, receive, system.streams, first is not None),
+        _nodes(arrays[2], arrays[4], receivers, receive, system.streams, first is not None),
     )
 
 
 def _nodes(
     sites: np.ndarray, masks: np.ndarray, count: int, antennas: int, streams: int, may_split: bool
-) -> Nodes:
+) -> NodeSizes:
+    """The sizes at one end of the links, which has `count` sites. `sites` and `masks` are its `LinkEnds`.
+
+    A few sites with many antennas would leave most lanes of a vector idle. If it `may_split`, each of those
+    spreads its antennas over a whole vector.
+    """
     if masks.size:
-        return Nodes(count, antennas, masks.shape[1], int(masks.sum(2).max()), streams)
+        return NodeSizes(count, antennas, masks.shape[1], int(masks.sum(2).max()), streams)
     labels = sites[0] if len(sites) == 1 else (sites + count * np.arange(len(sites))[:, None]).ravel()
-    # Rounding up lets batches with other cells share a bench.
-    slots = min(sites.shape[1], room(int(np.bincount(labels).max())))
+    # Rounding up lets batches with other cells share a workspace.
+    slots = min(sites.shape[1], padded(int(np.bincount(labels).max())))
     if may_split and count <= WIDTH // 2 and antennas > sites.shape[1]:
-        return Nodes(count, antennas, count * WIDTH, room(antennas) // WIDTH, slots, split=True)
-    return Nodes(count, antennas, count, antennas, slots)
+        return NodeSizes(count, antennas, count * WIDTH, padded(antennas) // WIDTH, slots, split=True)
+    return NodeSizes(count, antennas, count, antennas, slots)
 
 
-def _bench(shape: Shape, weights: np.ndarray) -> Bench:
-    """This thread's bench for the shape, with the controller's weights."""
-    if not hasattr(_benches, "build"):
-        _benches.build = lru_cache(maxsize=8)(clock.paused()(build))
-    bench = _benches.build(shape)
-    bench.memory[bench.at.first : bench.at.first + len(weights)] = weights
-    return bench
+def _workspace(shape: ProblemShape, weights: np.ndarray) -> Workspace:
+    """This thread's cached workspace for the shape, with the controller's weights copied in."""
+    if not hasattr(_thread_state, "build"):
+        _thread_state.build = lru_cache(maxsize=8)(clock.paused()(build))
+    workspace = _thread_state.build(shape)
+    workspace.memory[workspace.layout.input_weights :][: len(weights)] = weights
+    return workspace

@@ -1,4 +1,4 @@
-"""The twin of `System.fit_budgets` and `rates.user_rates` for a plain downlink, in double precision.
+"""`PowerConstraints.fit_budgets` and `rates.user_rates` for a plain downlink, in double precision.
 
 In PyTorch those two take longer than all the layers of one sample.
 """
@@ -10,17 +10,17 @@ from torchpct.network.precision import ILL_CONDITIONED_INR
 
 
 @kernel
-def finish(
+def fit_and_score(
     channel: np.ndarray,
     serving: np.ndarray,
     beams: np.ndarray,
-    room: np.ndarray,
+    scratch: np.ndarray,
     gap: float,
     rates: np.ndarray,
 ) -> None:
-    """Scale `beams` [F·K, M] into the total budgets, and find their `rates` [K] in bit/s/Hz.
+    """Scale `beams` [F·K, M] into the total budgets, and fill in their `rates` [K] in bit/s/Hz.
 
-    The channel is [F, K, B, N, M], and `room` is complex [N + 2, N].
+    The channel is [F, K, B, N, M], and `scratch` is complex [N + 2, N].
     """
     bands, users, transmitters, receive, antennas = channel.shape
     for transmitter in range(transmitters):
@@ -41,31 +41,34 @@ def finish(
         for band in range(bands):
             for i in range(receive):
                 for j in range(receive):
-                    room[i, j] = i == j
+                    scratch[i, j] = i == j
             for other in range(users):
                 row, source, link = receive + (other != user), np.uintp(serving[other]), band * users + other
                 for i in range(receive):
-                    heard = 0j
+                    received = 0j
                     for m in range(antennas):
-                        heard += channel[band, user, source, i, m] * beams[np.uintp(link), m]
-                    room[row, i] = heard
+                        received += channel[band, user, source, i, m] * beams[np.uintp(link), m]
+                    scratch[row, i] = received
                     for j in range(i + 1 if other != user else 0):
-                        room[i, j] += heard * room[row, j].conjugate()
-            rates[user] += np.log1p(_sinr(room) / gap) / np.log(2)
+                        scratch[i, j] += received * scratch[row, j].conjugate()
+            rates[user] += np.log1p(_sinr(scratch) / gap) / np.log(2)
 
 
 @kernel
-def _sinr(room: np.ndarray) -> float:
-    """aᴴB⁻¹a by elimination. It is NaN where rounding would lose the noise, which leaves it to PyTorch."""
-    receive, sinr = room.shape[1], 0.0
+def _sinr(scratch: np.ndarray) -> float:
+    """aᴴB⁻¹a by Gaussian elimination, for B in the first N rows of `scratch` and a in the next.
+
+    It is NaN where rounding would lose the noise in B, and the caller then leaves the rates to PyTorch.
+    """
+    receive, sinr = scratch.shape[1], 0.0
     for k in range(receive):
-        if room[k, k].real > ILL_CONDITIONED_INR:
+        if scratch[k, k].real > ILL_CONDITIONED_INR:
             return np.nan
     for k in range(receive):
-        inverse, wanted = 1 / room[k, k].real, room[receive, k]
-        sinr += (wanted.real**2 + wanted.imag**2) * inverse
+        inverse, signal = 1 / scratch[k, k].real, scratch[receive, k]
+        sinr += (signal.real**2 + signal.imag**2) * inverse
         for i in range(k + 1, receive):
-            room[receive, i] -= room[i, k] * inverse * wanted
+            scratch[receive, i] -= scratch[i, k] * inverse * signal
             for j in range(k + 1, i + 1):
-                room[i, j] -= room[i, k] * inverse * room[j, k].conjugate()
+                scratch[i, j] -= scratch[i, k] * inverse * scratch[j, k].conjugate()
     return sinr

@@ -1,0 +1,222 @@
+"""Run the duality layers on a batch, compiled or in PyTorch, and keep each sample's best layer."""
+
+import math
+from functools import cache
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpct._kernels.duality.constants import reuses_corrections
+from torchpct._support import clock, derivatives
+from torchpct.learned.duality import features, layer
+from torchpct.learned.duality.controller import Controller, Corrections
+from torchpct.learned.duality.links import BeamLinks, PowerLinks
+from torchpct.learned.duality.rows import map_leaves
+from torchpct.learned.duality.setup import AutogradWeights, build_setup
+from torchpct.learned.duality.utility_weights import SlqpWeights
+from torchpct.network import rates
+from torchpct.network.system import System
+from torchpct.solvers.initialisers import matched_filter
+from torchpct.utilities import Utility
+
+# PyTorch takes blocks of about this many channel entries, whose temporaries stay in the CPU's cache.
+_BLOCK_ENTRIES = 2**20
+# Gradients through many nearly converged layers explode, so `truncate` cuts them there.
+_FIRST_CUT, _CUT_EVERY = 14, 7
+# That of `initial_receivers` before training. It is multiplied by exp(2 · `Duality.start`[0]).
+_LEAKAGE_WEIGHT = 0.3
+
+
+class RunOptions(NamedTuple):
+    """The weights of a `Duality`, and how to run them.
+
+    Attributes:
+        start, controller, general, truncate: the model's attributes of those names.
+        depth: the most layers that run.
+        tolerance: a sample stops once its last few layers have raised its utility by less than this share.
+            With 0, all layers run.
+        threads: for the compiled kernel.
+    """
+
+    start: Tensor
+    controller: Controller
+    general: Controller | None
+    truncate: bool
+    depth: int
+    tolerance: float
+    threads: int
+
+
+class LayerResults(NamedTuple):
+    """What the layers reach.
+
+    Attributes:
+        beams: [S, F, G, D, M], those of each sample's best layer, within the budgets.
+        rates: [step, S, G], at the start and after each layer. A sample that has stopped repeats its last.
+        layers: [S], how many each sample ran.
+        history: [step, S], the best utility so far, if the kernel knows it.
+        exact: [S, G], the rates of the beams in double precision, if the kernel computed them.
+    """
+
+    beams: Tensor
+    rates: Tensor
+    layers: Tensor
+    history: Tensor | None = None
+    exact: Tensor | None = None
+
+
+def run(options: RunOptions, system: System, utility: Utility, powers: Tensor | None = None) -> LayerResults:
+    """Run the layers, from their own start or from the `powers` [S, links]."""
+
+    def in_groups(groups: list[Tensor]) -> LayerResults:
+        parts = [
+            run(options, system[rows], utility, None if powers is None else powers[rows]) for rows in groups
+        ]
+        return concatenate(parts, torch.cat(groups).argsort())
+
+    general = options.general is not None
+    if general and utility._uses_cells and (system.cells != system.cells[:1]).any():
+        # The utility's graph depends on the cells.
+        kinds = system.cells.unique(dim=0, return_inverse=True)[1]
+        return in_groups(list(kinds.argsort(stable=True).split(kinds.bincount().tolist())))
+
+    setup = build_setup(system, utility, options.start, not general, powers)
+    controller: Any = options.controller if isinstance(setup.weighting, SlqpWeights) else options.general
+    uses_autograd = isinstance(setup.weighting, AutogradWeights)
+    weights, on_cpu = controller.weights, system.channel.coupling.is_cpu
+    if general:
+        compilable = system.features <= features.COMPILED and not uses_autograd
+    else:  # the kernel ranks layers by SLqP, and format 1 ranks them by the utility that was asked for
+        compilable = system.features <= features.FORMAT_1_COMPILED and bool(utility._plain_count(setup.users))
+    single_on_cpu = on_cpu and options.start.dtype == torch.float32
+    if compilable and single_on_cpu and not _needs_derivative(system, options.start, *weights):
+        return _run_compiled(options, system, setup, weights)
+
+    size = max(1, _BLOCK_ENTRIES // system.channel.coupling[0].numel())
+    if on_cpu and len(system) > size:
+        return in_groups(list(torch.arange(len(system), device=system.device).split(size)))
+    # SINRs span too many decades for half precision, which has no complex products either.
+    with torch.autocast(system.device.type, enabled=False):
+        results = _run_in_pytorch(options, system, utility, setup, controller)
+    if uses_autograd and not options.truncate:
+        message = (
+            f"Duality layers have no derivative for {utility}, because they step along its own gradient: "
+            "write it with the package's utilities, or train with Duality(truncate=True)."
+        )
+        sources = system, options.start, weights
+        return results._replace(beams=derivatives.undefined(results.beams, sources, message))
+    return results
+
+
+def concatenate(parts: list[LayerResults], order: Tensor) -> LayerResults:
+    """Join the parts along the sample axis, and take the samples with the indices `order`."""
+    layers = torch.cat([part.layers for part in parts])[order]
+    steps = torch.arange(int(layers.max()) + 1, device=layers.device)
+    achieved = torch.cat([part.rates[steps.clamp(max=len(part.rates) - 1)] for part in parts], 1)
+    return LayerResults(torch.cat([part.beams for part in parts])[order], achieved[:, order], layers)
+
+
+def _run_in_pytorch(
+    options: RunOptions, system: System, utility: Utility, setup: layer.LayerSetup, controller: Controller
+) -> LayerResults:
+    """The differentiable loop over layers. `_kernels/duality/driver.py` computes the same."""
+    links = (PowerLinks if system.power_control else BeamLinks)(system, options.start.dtype)
+    strengths = links.initialise(_LEAKAGE_WEIGHT * (2 * options.start[0]).exp(), options.general is not None)
+    constants, state = layer.initialise(setup, strengths)
+    memory: Tensor | None = None
+    corrections: Any = None
+
+    def correct(*arguments: Any) -> Corrections:
+        nonlocal corrections, memory
+        if not (setup.general and reuses_corrections(step)):
+            corrections, memory = controller(step - 1, memory, *arguments)
+        return corrections
+
+    steps, values, patience = [], [], _patience(options, setup)
+    best_values: list[Tensor] = []
+    layers = torch.full((len(system),), options.depth, device=system.device)
+    for step in range(options.depth + 1):
+        if options.truncate and step > _FIRST_CUT and step % _CUT_EVERY == 1:
+            state, corrections, memory = map_leaves(_detach, (state, corrections, memory))
+            links.detach()
+        if step != 1:  # step 0 only scores the start, so its gains still hold
+            gains = links.update_filters(state.inputs)
+        if step:
+            state = layer.advance(setup, constants, state, gains, correct)
+        score = layer.score(setup, state, gains)
+        steps.append((gains.directions, score.powers, score.rates))
+        values.append(score.value.detach()[:, 0].nan_to_num(-torch.inf))
+        best_values.append(values[-1].maximum(best_values[-1]) if step else values[-1])
+        if 0 < patience <= step:
+            gain = best_values[-1] - best_values[-1 - patience]
+            layers = layers.where(
+                gain > options.tolerance * score.scale.detach()[:, 0], layers.clamp(max=step)
+            )
+            if (layers <= step).all():
+                break
+
+    directions, powers, achieved = (torch.stack(each) for each in zip(*steps, strict=True))
+    samples = torch.arange(len(system), device=system.device)
+    reached = torch.arange(len(steps), device=system.device)[:, None].minimum(layers), samples
+    achieved, ranking = achieved[reached].double(), torch.stack(values)[reached]
+    if options.general is None:
+        ranking = rates.utility_of_rates(system, utility, achieved.detach()).nan_to_num(-torch.inf)
+    best = ranking.argmax(0), samples
+    beams = directions[best] * powers[best].sqrt().view(*directions.shape[1:4], 1)
+    beams = beams.to(torch.complex128).view(system.beam_shape)
+    return LayerResults(_within_budgets(system, beams), achieved, layers)
+
+
+def _run_compiled(
+    options: RunOptions, system: System, setup: layer.LayerSetup, weights: tuple[Tensor, ...]
+) -> LayerResults:
+    """Run the kernel, and finish in PyTorch whatever it leaves undone. `weights` are the controller's."""
+    leakage_weight = _LEAKAGE_WEIGHT * math.exp(2 * options.start.tolist()[0])
+    stopping = options.depth, _patience(options, setup), options.tolerance
+    found = _compiled().run(system, setup, weights, leakage_weight, *stopping, options.threads)
+    beams = torch.from_numpy(found.beams.reshape(system.beam_shape))
+    achieved, layers = torch.from_numpy(found.rates), torch.from_numpy(found.layers)
+    history = torch.from_numpy(found.values) if isinstance(setup.weighting, SlqpWeights) else None
+    # A sum of rates that is NaN or 0 marks a sample that PyTorch must look at again.
+    if found.exact.size and found.exact.sum(1).min() > 0:
+        return LayerResults(beams, achieved, layers, history, torch.from_numpy(found.exact))
+    return LayerResults(_within_budgets(system, beams), achieved, layers, history)
+
+
+@cache
+def _compiled() -> ModuleType:
+    """The package `compiled`, which is imported on first use because Numba takes a second to import."""
+    with clock.paused():
+        from torchpct.learned.duality import compiled
+    return compiled
+
+
+def _patience(options: RunOptions, setup: layer.LayerSetup) -> int:
+    """The number of layers over which a sample's gain is measured, or 0 if it never stops early.
+
+    The gain is less even where slopes or budget mixtures are also iterated, so the span is longer there.
+    """
+    if not options.tolerance:
+        return 0
+    return 12 if isinstance(setup.weighting, SlqpWeights) else 20 if setup.budgets is None else 40
+
+
+def _needs_derivative(system: System, *weights: Tensor) -> bool:
+    """`derivatives.tracked`, without its slow walk through everything that a system holds."""
+    wanted = torch.is_grad_enabled() and (system.requires_grad or any(each.requires_grad for each in weights))
+    return wanted or derivatives.tracked() or torch.jit.is_tracing()
+
+
+def _detach(leaf: Any) -> Any:
+    return leaf.detach() if isinstance(leaf, Tensor) else leaf
+
+
+def _within_budgets(system: System, beams: Tensor) -> Tensor:
+    """Scale beams exactly into the budgets. Samples that single precision lost get the matched filter."""
+    size = torch.view_as_real(beams.detach()).abs().flatten(1).sum(1)
+    failed = (~size.isfinite() | (size < 1e-9)).nonzero()[:, 0]
+    return system.power.fit_budgets(
+        beams.index_copy(0, failed, matched_filter(system[failed])) if len(failed) else beams
+    )
