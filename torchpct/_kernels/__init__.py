@@ -1,7 +1,7 @@
-"""All that Numba compiles, and the only package that imports it.
+"""All the code that Numba compiles. No other package imports Numba.
 
-runtime          how kernels are compiled, cached and run
-interior_point   the V-update
-trust_region     the ascent to a local optimum, around the V-update
-duality          the duality layers of the `learned` method
+runtime          how kernels are compiled and cached, their SIMD vectors, and the threads that run them
+interior_point   the V-update, which maximises a concave surrogate of the utility, and its derivative
+trust_region     the ascent to a local optimum, which calls the V-update at each step
+duality          inference with the duality layers of the `learned` method
 """

@@ -1,4 +1,4 @@
-"""A clock for solving time, which stands still during one-off work such as compilation."""
+"""A clock for solving time, which leaves out one-off work such as compilation."""
 
 import threading
 import time
@@ -9,7 +9,7 @@ _paused = threading.local()
 
 
 def now() -> float:
-    """Seconds since an arbitrary origin, less this thread's pauses."""
+    """Seconds since an arbitrary origin, less the time that this thread has spent in `paused` blocks."""
     return time.perf_counter() - getattr(_paused, "seconds", 0.0)
 
 

@@ -6,7 +6,10 @@ from typing import Any
 
 
 def attributes(package: str, homes: dict[str, tuple[str, ...]]) -> Callable[[str], Any]:
-    """A module `__getattr__` for the submodules that `homes` lists, and the names that each holds."""
+    """Make a package's `__getattr__`, which imports a submodule when it or one of its names is first used.
+
+    `homes` maps the name of each submodule to the names that the package offers from it.
+    """
 
     def find(name: str) -> Any:
         for module, names in homes.items():

@@ -1,4 +1,7 @@
-"""Users' own classes, functions and objects, by dotted name. Only a name that the user gave may come here."""
+"""Import users' own classes, functions and objects by their dotted names.
+
+Importing runs code. So pass only a name that the user gave, and never one that was read from a data file.
+"""
 
 import hashlib
 import importlib
@@ -13,7 +16,7 @@ from torchpct.errors import InputError
 
 
 def imported(name: Any) -> Any:
-    """What a name such as mine.Mine stands for. As with `python -m`, the working directory comes first."""
+    """Import the object with a name such as `mine.Mine`, looking in the working directory first."""
     if not isinstance(name, str) or "." not in name or not all(map(str.isidentifier, name.split("."))):
         raise InputError(f"Cannot import {name!r}: write module.Name, such as mine.Mine for Mine in mine.py.")
     folder = os.getcwd()
@@ -42,7 +45,7 @@ def imported(name: Any) -> Any:
 
 
 def described(error: Exception) -> str:
-    """An exception in a user's code, on one line, with its place."""
+    """One line with the type and message of an exception from a user's code, and its file and line."""
     text = f"{type(error).__name__}: {' '.join(str(error).split()).rstrip('.')}"
     frames = traceback.extract_tb(error.__traceback__)[1:]
     if isinstance(error, SyntaxError) or not frames:
@@ -51,13 +54,13 @@ def described(error: Exception) -> str:
 
 
 def dotted(thing: Any) -> str:
-    """The name of a class or function, or of an object's class."""
+    """The dotted name of a class or function, or of an object's class."""
     named = thing if hasattr(thing, "__qualname__") else type(thing)
     return f"{named.__module__}.{named.__qualname__}"
 
 
 def fingerprint(name: str) -> str:
-    """Text that changes with the files that name and define a dotted name."""
+    """A hash of a dotted name and of the source files that export and define its object."""
     homes = (name.rpartition(".")[0], getattr(imported(name), "__module__", ""))
     files = (getattr(sys.modules.get(home), "__file__", None) for home in homes)
     sources = [Path(file).read_bytes() for file in files if file and Path(file).is_file()]

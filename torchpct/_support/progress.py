@@ -1,4 +1,4 @@
-"""Lets a command show that a long solve is moving."""
+"""Reports of the steps that a solver has taken, from which a command shows its progress."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -26,7 +26,7 @@ def draw_true_channel(estimate: "Network", seed: Seed = 0, *, first: int = 0) ->
         return estimate
     rngs = generators(seed, Stream.CSI_ERROR, range(first, first + len(estimate)))
     error = channel.new_tensor(complex_normal(rngs, channel.shape[1:]))
-    # Antennas that only pad an array stay silent.
+    # A row or column of zeros only pads a smaller array, and gets no error.
     present = (channel != 0) | (channel == 0).all((-2, -1), keepdim=True)
     error *= present.any(-1, keepdim=True) & present.any(-2, keepdim=True)
     truth = channel + variance.sqrt() * error
@@ -38,9 +38,7 @@ def draw_true_channel(estimate: "Network", seed: Seed = 0, *, first: int = 0) ->
 
 def with_true_channel(network: "Network", seed: Seed = 0, *, first: int = 0) -> "Network":
     """The network, with a `true_channel` from `draw_true_channel` if it has an error but no true channel."""
-    if (
-        network.true_channel is not None
-        or (truth := draw_true_channel(network, seed, first=first)) is network
-    ):
+    truth = draw_true_channel(network, seed, first=first) if network.true_channel is None else network
+    if truth is network:
         return network
     return network.replace(true_channel=truth.gains if network.power_control else truth.channel)

@@ -1,4 +1,7 @@
-"""Where the users and sites are, and the mean power of each link. Points are complex numbers."""
+"""The drop: where the users and sites are, and the mean power gain of each link.
+
+Points in the plane are complex numbers.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,7 +17,7 @@ _BEAMWIDTH, _FRONT_TO_BACK_DB = np.radians(70), 20
 
 
 class Drop(NamedTuple):
-    """What stays fixed while the fading changes."""
+    """The large-scale quantities of a batch of drops, which stay fixed while the fading changes."""
 
     gains: np.ndarray  # [sample, user, station], the mean power of each channel entry
     bearings: np.ndarray  # [sample, user, station], radians from the array's broadside to the user
@@ -22,9 +25,13 @@ class Drop(NamedTuple):
 
 
 def draw_drop(scenario: Parameters, rngs: Sequence[np.random.Generator]) -> Drop:
-    """One drop for each generator. The order of the draws is part of what a seed means."""
+    """Draw one drop with each generator.
+
+    A link's gain is the product of its path loss, its log-normal shadowing and, with sectors, the antenna
+    pattern. The order of the random draws must not change, or a seed would give other networks.
+    """
     place = _on_square if scenario.geometry == "square" else _in_hexagons
-    offsets, shadowing, homes = place(scenario, rngs)
+    offsets, shadowing, own_cells = place(scenario, rngs)
     unit = scenario.side_m if scenario.geometry == "square" else scenario.spacing_m
     ground = np.maximum(abs(offsets) * unit, scenario.min_distance_m)
     ratio = np.hypot(ground, scenario.height_m) / scenario.reference_distance_m
@@ -35,40 +42,48 @@ def draw_drop(scenario: Parameters, rngs: Sequence[np.random.Generator]) -> Drop
         bearings = np.angle(offsets[..., None] * np.exp(-1j * _BORESIGHTS)).reshape(*gains.shape[:2], -1)
         loss_db = np.minimum(12 * (bearings / _BEAMWIDTH) ** 2, _FRONT_TO_BACK_DB)
         gains = gains.repeat(3, -1) * 10 ** (-loss_db / 10)
-    return Drop(gains, bearings, gains.argmax(-1) if scenario.association == "strongest" else homes)
+    return Drop(gains, bearings, gains.argmax(-1) if scenario.association == "strongest" else own_cells)
 
 
 def _in_hexagons(scenario: Parameters, rngs: Sequence[np.random.Generator]) -> tuple[np.ndarray, ...]:
-    """Offsets from each site in spacings and unit shadowing, [sample, user, site], and each user's cell."""
+    """Place the users uniformly in hexagonal cells.
+
+    Returns the offset from each site to each user in units of the site spacing, [sample, user, site],
+    standard normal shadowing of the same shape, and each user's cell, [user] or [sample, user].
+    """
     users, cells = scenario.users, scenario.cells
     clearance = scenario.min_distance_m / scenario.spacing_m
     points = np.stack([hexagons.uniform_points(rng, users, clearance) for rng in rngs])
     shadowing = np.stack([rng.standard_normal((users, cells)) for rng in rngs])
     if scenario.uneven or scenario.total_users:
-        homes = np.sort([rng.integers(scenario.stations, size=users) for rng in rngs])
+        own_cells = np.sort([rng.integers(scenario.stations, size=users) for rng in rngs])
     else:
-        homes = np.repeat(np.arange(scenario.stations), scenario.users_per_cell)
+        own_cells = np.repeat(np.arange(scenario.stations), scenario.users_per_cell)
     if scenario.sectors == 3:
-        points = points * np.exp(1j * _THIRD * (homes % 3 - _sector(points)))
+        points = points * np.exp(1j * _THIRD * (own_cells % 3 - _sector(points)))
 
     sites = hexagons.sites(cells)
-    between = sites[homes // scenario.sectors][..., None] - sites
+    between = sites[own_cells // scenario.sectors][..., None] - sites
     offsets = points[..., None] + (hexagons.wrap(between, cells) if scenario.wrap == "cell" else between)
-    return hexagons.wrap(offsets, cells) if scenario.wrap == "user" else offsets, shadowing, homes
+    return hexagons.wrap(offsets, cells) if scenario.wrap == "user" else offsets, shadowing, own_cells
 
 
 def _on_square(scenario: Parameters, rngs: Sequence[np.random.Generator]) -> tuple[np.ndarray, ...]:
-    """The same in sides of the square. A user's cell is that of its nearest site."""
+    """Place the sites and users uniformly on a square. A user's cell is that of its nearest site.
+
+    Returns what `_in_hexagons` does, with offsets in units of the square's side.
+    """
     sites = np.stack([rng.random((1, scenario.cells, 2)) for rng in rngs])
     users = np.stack([rng.random((scenario.users, 1, 2)) for rng in rngs])
     shadowing = np.stack([rng.standard_normal((scenario.users, scenario.cells)) for rng in rngs])
     between = users - sites
     offsets = (between - between.round() if scenario.wrap == "user" else between) @ np.array([1, 1j])
-    homes = abs(offsets).argmin(-1)
+    own_cells = abs(offsets).argmin(-1)
     if scenario.sectors == 3:
-        homes = 3 * homes + _sector(np.take_along_axis(offsets, homes[..., None], -1)[..., 0])
-    return offsets, shadowing, homes
+        own_cells = 3 * own_cells + _sector(np.take_along_axis(offsets, own_cells[..., None], -1)[..., 0])
+    return offsets, shadowing, own_cells
 
 
 def _sector(offsets: np.ndarray) -> np.ndarray:
+    """The sector, from 0 to 2, in which each offset from a site lies."""
     return np.rint((np.angle(offsets) - _BORESIGHTS[0]) / _THIRD).astype(int) % 3

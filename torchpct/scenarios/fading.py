@@ -14,8 +14,19 @@ from torchpct.scenarios.seeding import complex_normal
 _Generators = Sequence[np.random.Generator]
 
 
-def fader(scenario: Parameters, drop: Drop, rngs: _Generators) -> Callable[[_Generators], np.ndarray]:
-    """What draws one slot's channel. `rngs` fix the line of sight's phases and the angles of the paths."""
+def fading_sampler(
+    scenario: Parameters, drop: Drop, rngs: _Generators
+) -> Callable[[_Generators], np.ndarray]:
+    """Return a function that draws one slot's channels from a generator for each sample.
+
+    With the mean gain g and the Rician factor κ, a link's channel is
+
+        H = √(g / (1 + κ)) · (Z + √κ e^(jφ) a(θ) a(θ)ᵀ),
+
+    where a(θ) is an array's steering vector at the link's bearing. Z is Rayleigh fading, which may be
+    correlated, or a sum over P paths, Σ_p z_p a(α_p) a(θ_p)ᵀ / √P with z_p ~ CN(0, 1). `rngs` draw what
+    stays fixed from slot to slot: the phases φ and the angles α_p and θ_p.
+    """
     bands, users, stations, at_user, at_station = scenario._fading_shape
     factor, paths, bearings = scenario.rician_factor, scenario.paths, drop.bearings
     amplitudes = np.sqrt(drop.gains / (1 + factor))[:, None, :, :, None, None]
@@ -28,7 +39,7 @@ def fader(scenario: Parameters, drop: Drop, rngs: _Generators) -> Callable[[_Gen
         arrivals = 2 * np.pi * np.stack([rng.random((users, stations, paths)) for rng in rngs])
         left, right = _steering(arrivals, at_user).swapaxes(-1, -2), _steering(departures, at_station)
 
-    def fade(rngs: _Generators) -> np.ndarray:
+    def draw_channel(rngs: _Generators) -> np.ndarray:
         if paths:
             weights = complex_normal(rngs, (bands, users, stations, 1, paths)) / np.sqrt(paths)
             channel = (left * weights) @ right
@@ -44,16 +55,16 @@ def fader(scenario: Parameters, drop: Drop, rngs: _Generators) -> Callable[[_Gen
             channel += np.sqrt(factor) * amplitudes * phases[..., None, None] * wave
         return channel
 
-    return fade
+    return draw_channel
 
 
 def _steering(angles: np.ndarray, antennas: int) -> np.ndarray:
-    """exp(jπ m sin θ), [sample, 1, ..., antenna], for angles [sample, ...]."""
+    """The steering vectors exp(jπ m sin θ), [sample, 1, ..., antenna], for angles θ [sample, ...]."""
     return np.exp(1j * np.pi * np.sin(angles)[:, None, ..., None] * np.arange(antennas))
 
 
 def _correlate(channel: np.ndarray, correlation: float, bearings: np.ndarray) -> np.ndarray:
-    """Correlate the last axis along each link's bearing."""
+    """Give the last axis the correlation R_mn = ρ^|m−n| exp(jπ(m − n) sin θ) at each link's bearing θ."""
     antennas = np.arange(channel.shape[-1])
     root = np.linalg.cholesky(correlation ** abs(antennas[:, None] - antennas).astype(float))
     return np.tensordot(channel, root, (-1, -1)) * _steering(bearings, len(antennas))[..., None, :]

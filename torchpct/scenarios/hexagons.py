@@ -5,14 +5,14 @@ import numpy as np
 RINGS = {1: 0, 7: 1, 19: 2}
 """The rings around the centre cell, by number of cells."""
 
-_TURNS = np.exp(1j * np.pi / 3 * np.arange(6))
-_CORNERS = _TURNS * np.exp(1j * np.pi / 6) / np.sqrt(3)
+_NEIGHBOURS = np.exp(1j * np.pi / 3 * np.arange(6))
+_CORNERS = _NEIGHBOURS * np.exp(1j * np.pi / 6) / np.sqrt(3)
 
 
 def sites(cells: int) -> np.ndarray:
     """The centres [cell], ring by ring from the origin."""
     rings = [
-        ring * _TURNS[side] + step * _TURNS[(side + 2) % 6]
+        ring * _NEIGHBOURS[side] + step * _NEIGHBOURS[(side + 2) % 6]
         for ring in range(1, RINGS[cells] + 1)
         for side in range(6)
         for step in range(ring)
@@ -21,9 +21,9 @@ def sites(cells: int) -> np.ndarray:
 
 
 def wrap(offsets: np.ndarray, cells: int) -> np.ndarray:
-    """The shortest of each offset's images, when the cluster of cells tiles the plane."""
+    """Wrap-around: the shortest of each offset's images when copies of the `cells` cells tile the plane."""
     rings = RINGS[cells]
-    images = offsets[..., None] + np.append(0, (rings + 1 + rings * _TURNS[1]) * _TURNS)
+    images = offsets[..., None] + np.append(0, (rings + 1 + rings * _NEIGHBOURS[1]) * _NEIGHBOURS)
     nearest = (images.real**2 + images.imag**2).argmin(-1)
     return np.take_along_axis(images, nearest[..., None], -1)[..., 0]
 

@@ -19,6 +19,7 @@ _CHOICES = {
 
 
 def _parameter(default: Any, meaning: str) -> Any:
+    """A field whose `meaning` becomes the help of its command-line flag."""
     return field(default=default, metadata={"help": meaning})
 
 
@@ -62,11 +63,9 @@ class Parameters:
     rician_factor: float = _parameter(0.0, "power of the line of sight over that of the scattering, linear")
     paths: int = _parameter(0, "scattered paths of each link, which bound its rank; 0 for rich scattering")
     angular_spread_deg: float = _parameter(10.0, "deviation of those paths from the bearing, at the station")
-    uplink: bool = _parameter(False, "the users send and the base stations listen")
+    uplink: bool = _parameter(False, "the users transmit and the base stations receive")
     cell_free: bool = _parameter(False, "all base stations serve all users jointly")
-    cluster_size: int = _parameter(
-        0, "cell-free, with each user's so many strongest sites; 0 for no clusters"
-    )
+    cluster_size: int = _parameter(0, "serve each user from this many strongest sites; 0 for no clusters")
 
     def __post_init__(self) -> None:
         for name in ("cells", "sectors", "tx_antennas", "rx_antennas", "bands"):
@@ -105,21 +104,24 @@ class Parameters:
 
     @property
     def _joint(self) -> bool:
+        """Whether the base stations act as one array, as in a cell-free network."""
         return self.cell_free or self.cluster_size > 0
 
     @property
     def _fading_shape(self) -> tuple[int, ...]:
-        """[band, user, station, user's antenna, station's antenna]."""
+        """The shape of one sample's channel: [band, user, station, user's antenna, station's antenna]."""
         antennas = (1, 1) if self.power_control else (self.rx_antennas, self.tx_antennas)
         return (self.bands, self.users, self.stations, *antennas)
 
     def _check_range(self, name: str, low: float, high: float, *, open_below: bool = False) -> None:
+        """Refuse a parameter outside [low, high), or outside (low, high) if `open_below`."""
         value = getattr(self, name)
         if not (isinstance(value, Real) and low <= float(value) < high) or (open_below and value == low):
             bracket = "(" if open_below else "["
             raise InputError(f"{name} is {value!r}. Give a number in {bracket}{low:g}, {high:g}).")
 
     def _check_users(self) -> None:
+        """Check `users_per_cell`, and store a list as a tuple so that the scenario is hashable."""
         counts = self.users_per_cell
         if not isinstance(counts, list | tuple):
             check_whole("users_per_cell", counts, 1)
@@ -133,6 +135,7 @@ class Parameters:
             )
 
     def _check_together(self) -> None:
+        """Refuse parameters that contradict each other, or of which one would be ignored."""
         square, correlated = self.geometry == "square", self.tx_correlation or self.rx_correlation
         faults = {
             f"cells is {self.cells}. Choose from {tuple(hexagons.RINGS)}, or take the geometry 'square'.": (
@@ -161,5 +164,6 @@ class Parameters:
 
 
 def check_whole(name: str, value: Any, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`. Unlike `checks.whole`, it needs no PyTorch."""
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number from {least}.")

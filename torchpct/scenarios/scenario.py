@@ -13,7 +13,7 @@ import numpy as np
 
 from torchpct.errors import InputError
 from torchpct.scenarios.drops import draw_drop
-from torchpct.scenarios.fading import fader
+from torchpct.scenarios.fading import fading_sampler
 from torchpct.scenarios.parameters import Parameters, check_whole
 from torchpct.scenarios.seeding import Seed, Stream, generators
 
@@ -82,26 +82,27 @@ class Scenario(Parameters):
         """The drops of `draw`, slot after slot without end: users and shadowing stay, and fading is new."""
         check_whole("samples", samples, 1)
         check_whole("first", first, 0)
-        if samples * self._entries > _MAX_ENTRIES:
+        if samples * self._largest_array > _MAX_ENTRIES:
             raise InputError(
                 f"{samples} samples of this network hold over {_MAX_ENTRIES:,} channel entries. "
                 "Draw fewer at a time, or a smaller network."
             )
         numbers = range(first, first + samples)
         drop = draw_drop(self, generators(seed, Stream.DROP, numbers))
-        fade = fader(self, drop, generators(seed, Stream.PATHS, numbers))
+        draw_channel = fading_sampler(self, drop, generators(seed, Stream.PATHS, numbers))
         return (
-            self._network(fade(generators(seed, Stream.FADING, numbers, slot)), drop.serving)
+            self._network(draw_channel(generators(seed, Stream.FADING, numbers, slot)), drop.serving)
             for slot in itertools.count()
         )
 
     @property
-    def _entries(self) -> int:
+    def _largest_array(self) -> int:
         """The entries of a sample's largest array, which with many paths is not its channel."""
         *links, at_user, at_station = self._fading_shape
         return math.prod(links) * max(at_user * at_station, self.paths * (at_user + at_station))
 
     def _network(self, channel: np.ndarray, serving: Any) -> "Network":
+        """The `Network` for downlink channels [sample, *_fading_shape] and each user's serving station."""
         from torchpct.network import Network
         from torchpct.network.uplink_gains import from_uplink_gains
 

@@ -12,7 +12,7 @@ Seed = int | Sequence[int]
 
 
 class Stream(IntEnum):
-    """What a stream is for. The values are part of what a seed means: never change them."""
+    """What a random stream is used for. Never change the values, or a seed would give other networks."""
 
     DROP = 0
     FADING = 1
@@ -21,7 +21,7 @@ class Stream(IntEnum):
 
 
 def generators(seed: Seed, stream: Stream, samples: range, slot: int = 0) -> list[np.random.Generator]:
-    """One independent generator for each sample."""
+    """A generator for each sample number, which is independent of those of other streams and slots."""
     parts = list(seed) if isinstance(seed, Sequence) else [seed]
     if not parts or not all(isinstance(part, Integral) and part >= 0 for part in parts):
         raise InputError(f"seed is {seed!r}. Give a whole number from 0, or a sequence of them.")

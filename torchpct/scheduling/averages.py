@@ -1,4 +1,8 @@
-"""A utility of long-term averages, as a utility of one slot's rates."""
+"""A utility of long-term average rates, written as a utility of one slot's rates r.
+
+The new average is share · (offset + r), where the offset comes from the earlier slots. So the scheduler
+solves each slot for `Averaged(Scaled(utility, share), offset)`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,9 +18,11 @@ from torchpct.utilities.parameters import Conic
 
 @dataclass(frozen=True, eq=False)
 class Averaged(Utility):
-    """A utility of this slot's rates [S, G] on top of an `offset` [S, G] from the past.
+    """utility(offset + rates), for the rates of one slot.
 
-    `previous` are the last slot's beams, in the units of this slot's `System`.
+    Attributes:
+        offset: [sample, user] in bit/s/Hz, with groups in place of users under multicast.
+        previous: the last slot's beams, in the units of this slot's `System`. `auto` may start from them.
     """
 
     utility: Utility
@@ -41,13 +47,13 @@ class Averaged(Utility):
 
 @dataclass(frozen=True)
 class Scaled(Utility):
-    """utility(share · rates). The back ends need not see a factor that leaves the optimum where it is."""
+    """utility(share · rates). The back ends leave the factor out where it does not move the maximiser."""
 
     utility: Utility
     share: float
 
     def __post_init__(self) -> None:
-        """The limits are on what users write."""
+        """Skip the checks of nesting, which apply only to what users write."""
 
     @property
     def _parts(self) -> tuple[Utility]:

@@ -31,7 +31,7 @@ class Scheduler:
     """Serves one slot at a time, and keeps each user's average rate r̄.
 
     The average is exponential, r̄ ← (1 − α) r̄ + α r from r̄ = 0, or the mean over the latest `window` slots.
-    Each sample of a network is a run of its own, so every slot must hold the same samples and users.
+    Each sample is scheduled independently, so every slot must hold the same samples and users.
 
     Args:
         utility: of the average rates, such as `SLqP(percentile=20)`, or its text.
@@ -127,7 +127,7 @@ class Scheduler:
         utility = Averaged(Scaled(self._utility, share), offset, self._previous(network))
         solution = solve(network, utility, **options)
 
-        # A sample that broke down delivered nothing, and must not spoil its later slots.
+        # A sample that failed delivered nothing, and its NaNs must not reach later slots.
         rates = solution.rates.detach().nan_to_num(0, 0, 0)[None]
         self._past = torch.cat([past, rates]) if self._forgetting is None else share * (offset + rates)
         if self._options["method"] == "auto":
@@ -136,7 +136,7 @@ class Scheduler:
         return solution
 
     def _previous(self, network: Network) -> Tensor | None:
-        """The last answer as beams of this network, unless its antennas, bands or streams have changed."""
+        """The last slot's answer as beams of this network, or None if its sizes have changed."""
         if self._beamformers is None:
             return None
         try:
@@ -213,4 +213,5 @@ class Scheduler:
 
 
 def _real(name: str, value: float) -> float:
+    """One finite number of at least 0."""
     return float(checks.levels(name, value, 1, "scheduler", "linear terms", allow_zero=True))

@@ -1,4 +1,4 @@
-"""Utilities, which are one number, and their arithmetic. `expression.py` explains their three readings."""
+"""The base class of utilities, and their sums and multiples. `expression.py` explains the algebra."""
 
 import math
 from collections.abc import Sequence
@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchpct.errors import InputError
-from torchpct.utilities.constants import Numbers, check_numbers, show
-from torchpct.utilities.expression import Expression, RateBatch, Symbols, Tensorial
+from torchpct.utilities.constants import Numbers, as_text, check_numbers
+from torchpct.utilities.expression import Expression, RateBatch, Symbols, TensorWeighted
 from torchpct.utilities.graph import Graph, NotNativeError
-from torchpct.utilities.parameters import Conic, Gate, Slot, Store, Weights, for_samples
+from torchpct.utilities.parameters import Conic, Gate, ParameterStore, Slot, Weights, for_samples
 
 
 class Utility(Expression):
@@ -35,12 +35,15 @@ class Utility(Expression):
         return utility._value(RateBatch(rates, cells, parameters))
 
     def _value(self, batch: RateBatch) -> Tensor:
-        """The value of a utility that holds no tensors, [...]."""
+        """The value [...] of a utility whose tensors are in `batch.parameters`. A NaN rate makes it NaN."""
         # Sorting and masking would otherwise hide a NaN.
         return self._evaluate(batch).masked_fill(batch.rates.isnan().any(-1), math.nan)
 
     def _objective(self, graph: Graph, rates: Sequence[int], cells: Sequence[int] | None) -> int:
-        """Add the utility, or an increasing function of it, to `graph`, and return its node."""
+        """Add the utility, or an increasing function of it, to `graph`, and return its node.
+
+        `rates` are the nodes of the users' rates, and `cells` gives each user's cell.
+        """
         return self._goal._node(graph, Symbols(rates, cells, range(len(rates)), Conic()))
 
     def _expression(self, rates: Any, cells: Sequence[int] | None, conic: Conic | None = None) -> Any:
@@ -49,19 +52,22 @@ class Utility(Expression):
 
     @property
     def _goal(self) -> "Utility":
-        """An increasing function of the utility that is simpler to maximise."""
+        """An increasing function of the utility that is simpler to maximise, as Σ ln x is for (Π x)^(1/n)."""
         return self
 
     def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
-        """The value of `_goal` where the utility is `loss` below that of these rates."""
+        """The value [...] that `_goal` has where the utility is `loss` below its value for `batch`."""
         return self._evaluate(batch) - loss
 
     def _unbound(self) -> tuple["Utility", dict[str, Tensor]]:
-        """The utility without what differs by sample, and that as fields of a `System`, which is sliced."""
+        """Separate the utility from its tensors, so that a solver can cache by it and slice the samples.
+
+        Returns a utility that refers to its tensors by slots, and the fields of a `System` that hold them.
+        """
         if not self._holds_tensors:
             return self, {}
-        store = Store()
-        return self._lifted(store), {"parameters": store.joined()}
+        store = ParameterStore()
+        return self._extract_tensors(store), {"parameters": store.joined()}
 
     def _plain_count(self, users: int) -> int | None:
         """K_q, if this is the sum of the K_q smallest rates and nothing else."""
@@ -69,11 +75,11 @@ class Utility(Expression):
 
     @property
     def _scale_free(self) -> bool:
-        """Whether the best rates are known to be the same in any unit, so that a solver may choose one."""
+        """Whether scaling all rates alike is known to leave the maximiser unchanged."""
         return self._homogeneous
 
     def _evaluate(self, batch: RateBatch) -> Tensor:
-        """The value, [...]."""
+        """The value [...] in PyTorch, over the users in `batch.members`."""
         raise NotImplementedError
 
     def _node(self, graph: Graph, symbols: Symbols) -> int:
@@ -81,20 +87,20 @@ class Utility(Expression):
         raise NotNativeError
 
     def __add__(self, other: "Utility | float") -> "Utility":
-        left = _Combination.around(self)
+        left = _as_combination(self)
         if isinstance(other, Utility):
-            right = _Combination.around(other)
+            right = _as_combination(other)
             return _combine(left.addends + right.addends, left.offset + right.offset)
         if refusal := getattr(other, "_refusal", None):
             raise InputError(refusal)
         if isinstance(other, Expression):
             raise InputError(f"cannot add the vector {other} to a utility: reduce it first, as sum({other})")
-        return _combine(left.addends, left.offset + self._single(check_numbers(other, "an offset")))
+        return _combine(left.addends, left.offset + self._check_scalar(check_numbers(other, "an offset")))
 
     def __mul__(self, weight: float | Tensor) -> "Utility":
-        if Weights.fit(weight):
+        if Weights.accepts(weight):
             return _Multiple(self, Weights(weight, whole=True))
-        factor, inner = self._single(self._factor(weight)), _Combination.around(self)
+        factor, inner = self._check_scalar(self._check_factor(weight)), _as_combination(self)
         return _combine(tuple((factor * w, utility) for w, utility in inner.addends), factor * inner.offset)
 
     __radd__ = __add__
@@ -104,11 +110,11 @@ class Utility(Expression):
         return self + self._negative(other)
 
     def __truediv__(self, divisor: float | Tensor) -> "Utility":
-        if Weights.fit(divisor):
+        if Weights.accepts(divisor):
             return _Multiple(self, Weights(divisor, whole=True, inverse=True))
         return self * self._reciprocal(divisor)
 
-    def _single(self, numbers: Numbers) -> float:
+    def _check_scalar(self, numbers: Numbers) -> float:
         if isinstance(numbers, tuple):
             raise InputError(
                 f"{self} is one number, so it cannot take a list. Weight the rates inside it, "
@@ -133,10 +139,6 @@ class _Combination(Utility):
 
     addends: tuple[tuple[float, Utility], ...]
     offset: float
-
-    @staticmethod
-    def around(utility: Utility) -> "_Combination":
-        return utility if isinstance(utility, _Combination) else _Combination(((1.0, utility),), 0.0)
 
     @property
     def _parts(self) -> tuple[Utility, ...]:
@@ -175,15 +177,19 @@ class _Combination(Utility):
         return self.offset + sum(weight * utility._convex(symbols) for weight, utility in self.addends)
 
     def __str__(self) -> str:
-        texts = [str(utility) if w == 1 else f"{show(w)}*{utility}" for w, utility in self.addends]
-        return " + ".join([*texts, show(self.offset)] if self.offset else texts)
+        texts = [str(utility) if w == 1 else f"{as_text(w)}*{utility}" for w, utility in self.addends]
+        return " + ".join([*texts, as_text(self.offset)] if self.offset else texts)
 
     def __repr__(self) -> str:
         return f"parse_utility({str(self)!r})"
 
 
+def _as_combination(utility: Utility) -> _Combination:
+    return utility if isinstance(utility, _Combination) else _Combination(((1.0, utility),), 0.0)
+
+
 def _combine(addends: tuple[tuple[float, Utility], ...], offset: float) -> Utility:
-    """The simplest form of a sum, so that `Sum() + 0 * SLqP(...)` is `Sum()`."""
+    """offset + Σ weight · utility in its simplest form, so that `Sum() + 0 * SLqP(...)` is `Sum()`."""
     check_numbers([offset, *(weight for weight, _ in addends)], "weights and offsets")
     kept = tuple((weight, utility) for weight, utility in addends if weight)
     if len(kept) == 1 and kept[0][0] == 1 and not offset:
@@ -192,7 +198,7 @@ def _combine(addends: tuple[tuple[float, Utility], ...], offset: float) -> Utili
 
 
 class _Constant(_Combination):
-    """0 · utility + offset: on its way into a sum, where the weight of a trade-off starts at 0."""
+    """0 · utility + offset. It cannot be maximised, but may be added to, as in `0 * SLqP(...) + Sum()`."""
 
     @property
     def _lowest(self) -> float:
@@ -201,21 +207,14 @@ class _Constant(_Combination):
     def _evaluate(self, batch: RateBatch) -> Tensor:
         return 0 * batch.rates.sum(-1) + self.offset
 
-    def _objective(self, graph: Graph, rates: Sequence[int], cells: Sequence[int] | None) -> int:
-        self._refuse()
-
-    def _expression(self, rates: Any, cells: Sequence[int] | None, conic: Conic | None = None) -> Any:
-        self._refuse()
-
-    def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
-        self._refuse()
-
-    def _refuse(self) -> NoReturn:
+    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
         raise InputError(f"the utility {self} is constant: give it a positive weight")
+
+    _objective = _expression = _goal_after = _refuse
 
 
 @dataclass(frozen=True)
-class _Multiple(Tensorial, Utility):
+class _Multiple(TensorWeighted, Utility):
     """A utility times a tensor: one weight, or one for each sample."""
 
     of: Utility
@@ -246,10 +245,7 @@ class _Multiple(Tensorial, Utility):
         return symbols.conic.times([self._slot.start], self.of._convex(self._gated(symbols)))[0]
 
     def __str__(self) -> str:
-        return (
-            f"{self.weights}*({self.of})"
-            if isinstance(self.of, _Combination)
-            else f"{self.weights}*{self.of}"
-        )
+        inner = f"({self.of})" if isinstance(self.of, _Combination) else self.of
+        return f"{self.weights}*{inner}"
 
     __repr__ = __str__

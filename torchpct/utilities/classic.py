@@ -9,27 +9,23 @@ from torch import Tensor
 
 from torchpct.errors import InputError
 from torchpct.utilities.base import Utility
-from torchpct.utilities.constants import check_number, show
-from torchpct.utilities.expression import RateBatch, Symbols
+from torchpct.utilities.constants import as_text, check_number
+from torchpct.utilities.expression import RateBatch, Symbols, Unary
 from torchpct.utilities.graph import Graph
-from torchpct.utilities.terms import RATES, Argument, Log, Terms, as_terms, check_non_negative
+from torchpct.utilities.terms import RATES, Argument, Log, Power, Terms, as_terms, check_non_negative
 
 
 @dataclass(frozen=True, init=False)
-class Reduction(Utility):
+class Reduction(Unary, Utility):
     """A function of the entries x₁ … x_n of `of`, which are the users' rates by default."""
 
     of: Terms
     _name: ClassVar[str]
-    _linear: ClassVar[bool] = True  # f(cx) = c f(x)
+    _degree_one: ClassVar[bool] = True  # f(cx) = c f(x)
 
     def __init__(self, of: Argument = RATES) -> None:
         object.__setattr__(self, "of", as_terms(of))
         self.__post_init__()
-
-    @property
-    def _parts(self) -> tuple[Terms]:
-        return (self.of,)
 
     @property
     def _lowest(self) -> float:
@@ -37,7 +33,7 @@ class Reduction(Utility):
 
     @property
     def _homogeneous(self) -> bool:
-        return self._linear and self.of._homogeneous
+        return self._degree_one and self.of._homogeneous
 
     @property
     def _scale_free(self) -> bool:
@@ -45,6 +41,7 @@ class Reduction(Utility):
         return self.of._homogeneous or (isinstance(self.of, Log) and self.of.of._homogeneous)
 
     def _text(self, before: str = "", after: str = "") -> str:
+        """The text `name(before, of, after)`, without the arguments that are empty or default."""
         arguments = ", ".join(filter(None, [before, "" if self.of == RATES else str(self.of), after]))
         return f"{self._name}({arguments})" if arguments else self._name
 
@@ -57,26 +54,34 @@ def lowest_sum(terms: Terms) -> float:
     return terms._lowest if terms._lowest >= 0 else -math.inf
 
 
-class Sum(Reduction):
+class _Separable(Reduction):
+    """Σ f(x_k), where `_summands` is the vector of the f(x_k)."""
+
+    @property
+    def _summands(self) -> Terms:
+        return self.of
+
+    @property
+    def _lowest(self) -> float:
+        return lowest_sum(self._summands)
+
+    def _evaluate(self, batch: RateBatch) -> Tensor:
+        return self._summands._evaluate(batch).sum()
+
+    def _node(self, graph: Graph, symbols: Symbols) -> int:
+        return graph.sum(self._summands._nodes(graph, symbols))
+
+    def _convex(self, symbols: Symbols) -> Any:
+        return self._summands._convex(symbols).sum()
+
+
+class Sum(_Separable):
     """Σ x_k: the sum-rate."""
 
     _name = "sum"
 
-    @property
-    def _lowest(self) -> float:
-        return lowest_sum(self.of)
-
     def _plain_count(self, users: int) -> int | None:
         return users if self.of == RATES else None
-
-    def _evaluate(self, batch: RateBatch) -> Tensor:
-        return self.of._evaluate(batch).sum()
-
-    def _node(self, graph: Graph, symbols: Symbols) -> int:
-        return graph.sum(self.of._nodes(graph, symbols))
-
-    def _convex(self, symbols: Symbols) -> Any:
-        return self.of._convex(symbols).sum()
 
 
 class Mean(Reduction):
@@ -115,6 +120,8 @@ class Minimum(Reduction):
 
 
 class _OfNonNegative(Reduction):
+    """A reduction that is defined only for entries of at least 0."""
+
     _needs_positive = True
 
     def __post_init__(self) -> None:
@@ -122,28 +129,19 @@ class _OfNonNegative(Reduction):
         check_non_negative(self.of, self._name)
 
 
-class ProportionalFair(_OfNonNegative):
+class ProportionalFair(_OfNonNegative, _Separable):
     """Σ ln x_k, which is −∞ if any x_k is 0."""
 
     _name = "pf"
-    _linear = False
+    _degree_one = False
 
     @property
-    def _lowest(self) -> float:
-        return lowest_sum(Log(self.of))
-
-    def _evaluate(self, batch: RateBatch) -> Tensor:
-        return Log(self.of)._evaluate(batch).sum()
-
-    def _node(self, graph: Graph, symbols: Symbols) -> int:
-        return graph.sum(Log(self.of)._nodes(graph, symbols))
-
-    def _convex(self, symbols: Symbols) -> Any:
-        return Log(self.of)._convex(symbols).sum()
+    def _summands(self) -> Terms:
+        return Log(self.of)
 
 
 @dataclass(frozen=True, init=False)
-class AlphaFair(Reduction):
+class AlphaFair(_Separable):
     """Σ x_k^(1 − α) / (1 − α), for α ≥ 0.
 
     It is the sum at α = 0 and proportional fairness at α = 1, and tends to max-min fairness as α grows.
@@ -152,7 +150,7 @@ class AlphaFair(Reduction):
     alpha: float
     _name = "alpha_fair"
     _needs_positive = True
-    _linear = False
+    _degree_one = False
 
     def __init__(self, alpha: float, of: Argument = RATES) -> None:
         object.__setattr__(self, "alpha", check_number(alpha, "alpha"))
@@ -163,44 +161,20 @@ class AlphaFair(Reduction):
             check_non_negative(self.of, self._name)
 
     @property
-    def _special(self) -> Utility | None:
-        return Sum(self.of) if self.alpha == 0 else ProportionalFair(self.of) if self.alpha == 1 else None
-
-    @property
-    def _lowest(self) -> float:
-        if self._special:
-            return self._special._lowest
-        return 0.0 if self.alpha < 1 else -math.inf
-
-    def _evaluate(self, batch: RateBatch) -> Tensor:
-        if self._special:
-            return self._special._evaluate(batch)
-        exponent = 1 - self.alpha
-        entries = self.of._evaluate(batch)
-        return entries.map_positive(lambda x: x**exponent / exponent, 0 if exponent > 0 else -math.inf).sum()
-
-    def _node(self, graph: Graph, symbols: Symbols) -> int:
-        if self._special:
-            return self._special._node(graph, symbols)
-        return graph.sum([graph.power(node, 1 - self.alpha) for node in self.of._nodes(graph, symbols)])
-
-    def _convex(self, symbols: Symbols) -> Any:
-        import cvxpy as cp
-
-        if self._special:
-            return self._special._convex(symbols)
-        entries, exponent = self.of._convex(symbols), 1 - self.alpha
-        # CVXPY rounds the exponent to a fraction, which must not be 0.
-        if abs(exponent) < 1e-6:
-            return cp.sum(cp.log(entries) + 1 / exponent)
-        return cp.sum(cp.power(entries, exponent, max_denom=2**20)) / exponent
+    def _summands(self) -> Terms:
+        if self.alpha == 1:
+            return Log(self.of)
+        return Power(self.of, 1 - self.alpha) if self.alpha else self.of
 
     def __str__(self) -> str:
-        return self._text(before=show(self.alpha))
+        return self._text(before=as_text(self.alpha))
 
 
 class _PowerMean(_OfNonNegative):
-    """A mean that is an increasing function of an α-fair sum, which stands in for it when it is outermost."""
+    """The geometric or harmonic mean, which is an increasing function of the α-fair sum for `_alpha`.
+
+    Where the mean is the outermost function, the back ends maximise that sum in its place.
+    """
 
     _alpha: ClassVar[float]
 
@@ -214,6 +188,12 @@ class _PowerMean(_OfNonNegative):
         mean = (now - loss).maximum(1e-6 * now)[..., None].expand_as(entries.values)
         return entries._replace(values=mean.log() if self._alpha == 1 else -1 / mean).sum()
 
+    def _convex(self, symbols: Symbols) -> Any:
+        import cvxpy as cp
+
+        entries, mean = self.of._convex(symbols), cp.geo_mean if self._alpha == 1 else cp.harmonic_mean
+        return mean(entries) if entries.size > 1 else entries.sum()
+
 
 class GeometricMean(_PowerMean):
     """(Π x_k)^(1/n)."""
@@ -223,12 +203,6 @@ class GeometricMean(_PowerMean):
 
     def _evaluate(self, batch: RateBatch) -> Tensor:
         return self.of._evaluate(batch).map_positive(torch.log, -math.inf).mean().exp()
-
-    def _convex(self, symbols: Symbols) -> Any:
-        import cvxpy as cp
-
-        entries = self.of._convex(symbols)
-        return cp.geo_mean(entries) if entries.size > 1 else entries.sum()
 
 
 class HarmonicMean(_PowerMean):
@@ -240,9 +214,3 @@ class HarmonicMean(_PowerMean):
     def _evaluate(self, batch: RateBatch) -> Tensor:
         reciprocals = self.of._evaluate(batch).map_positive(torch.reciprocal, math.inf)
         return reciprocals.mean().reciprocal()
-
-    def _convex(self, symbols: Symbols) -> Any:
-        import cvxpy as cp
-
-        entries = self.of._convex(symbols)
-        return cp.harmonic_mean(entries) if entries.size > 1 else entries.sum()

@@ -45,7 +45,8 @@ def check_weights(value: object) -> Numbers:
     return weights
 
 
-def show(numbers: Numbers) -> str:
+def as_text(numbers: Numbers) -> str:
+    """The shortest text that `parse_utility` reads back as exactly these numbers."""
     if isinstance(numbers, tuple):
-        return f"[{', '.join(map(show, numbers))}]"
+        return f"[{', '.join(map(as_text, numbers))}]"
     return repr(float(numbers)).removesuffix(".0")

@@ -33,7 +33,10 @@ class Custom(Reduction):
     function: Callable[[Any], Any]
     _name = "custom"
     _needs_positive = True
-    _linear = False
+    _degree_one = False
+    _scale_free = False
+    # Unknown, so taken on trust: a logarithm of a negative value is −∞, which is still concave.
+    _lowest = 0.0
 
     def __init__(self, function: Callable[[Any], Any], of: Argument = RATES) -> None:
         if not callable(function):
@@ -41,26 +44,17 @@ class Custom(Reduction):
         object.__setattr__(self, "function", function)
         super().__init__(of)
 
-    @property
-    def _lowest(self) -> float:
-        # Unknown, so taken on trust: a logarithm of a negative value is −∞, which is still concave.
-        return 0.0
-
-    @property
-    def _scale_free(self) -> bool:
-        return False
-
     def _evaluate(self, batch: RateBatch) -> Tensor:
         values, present = self.of._evaluate(batch)
         present = torch.ones_like(values, dtype=torch.bool) if present is None else present
         return derivatives.first_order("A Custom utility", self._apply, values, present)
 
     def _apply(self, values: Tensor, present: Tensor) -> Tensor:
-        return _Value.apply(values, present, self, torch.is_grad_enabled() and values.requires_grad)
+        return _CvxpyValue.apply(values, present, self, torch.is_grad_enabled() and values.requires_grad)
 
     def _convex(self, symbols: Symbols) -> Any:
         entries = self.of._convex(symbols)
-        _checked(self, entries.size)
+        _validated_expression(self, entries.size)
         return self.function(entries).sum()
 
     def __str__(self) -> str:
@@ -68,8 +62,8 @@ class Custom(Reduction):
 
 
 @lru_cache(maxsize=256)
-def _checked(utility: Custom, size: int) -> tuple[Any, Any]:
-    """A variable of this size and the utility of it, once shown concave and non-decreasing."""
+def _validated_expression(utility: Custom, size: int) -> tuple[Any, Any]:
+    """A CVXPY variable of this size and its utility, which is checked to be concave and non-decreasing."""
     import cvxpy as cp
 
     variable = cp.Variable(size)
@@ -98,8 +92,8 @@ def _checked(utility: Custom, size: int) -> tuple[Any, Any]:
     return variable, cp.sum(expression)
 
 
-class _Value(torch.autograd.Function):
-    """The value of a Custom utility for each row, with CVXPY's supergradient."""
+class _CvxpyValue(torch.autograd.Function):
+    """Evaluates a `Custom` utility on each row of [..., entry]. The gradient is CVXPY's supergradient."""
 
     @staticmethod
     def forward(ctx: Any, values: Tensor, present: Tensor, utility: Custom, with_gradient: bool) -> Tensor:
@@ -108,7 +102,7 @@ class _Value(torch.autograd.Function):
         results, slopes = np.full(len(rows), -math.inf), np.zeros(rows.shape)
         with _LOCK, np.errstate(all="ignore"):
             for index, (row, mask) in enumerate(zip(rows.cpu().numpy(), masks, strict=True)):
-                variable, expression = _checked(utility, int(mask.sum()))
+                variable, expression = _validated_expression(utility, int(mask.sum()))
                 if np.isnan(row[mask]).any():
                     continue
                 variable.save_value(row[mask].astype(float))

@@ -1,8 +1,13 @@
-"""What the two kinds of expression in the algebra share.
+"""The base class of the algebra, which utilities and vectors of terms share.
 
-A `Utility` is one number, and `Terms` are a vector: the users' rates, their logarithms, a utility for each
-cell. Both are concave and non-decreasing in the rates by construction. Each has three readings: in PyTorch
-(`_evaluate`), as nodes for the native back end (`_node`, `_nodes`) and in CVXPY (`_convex`).
+A `Utility` is one number, and `Terms` are a vector, such as the users' rates, their logarithms, or a
+utility for each cell. The algebra offers only operations that keep both concave and non-decreasing in the
+rates.
+
+Each expression can be written in three forms:
+    `_evaluate`         its value in PyTorch, for scores and losses
+    `_node`, `_nodes`   nodes of a `Graph`, for the native back end
+    `_convex`           a CVXPY expression, for the cvxpylayers back end
 """
 
 import copy
@@ -15,15 +20,19 @@ from torch import Tensor
 
 from torchpct.errors import InputError
 from torchpct.utilities.constants import Numbers, check_numbers, check_weights
-from torchpct.utilities.parameters import Conic, Gate, Slot, Store, Weights
+from torchpct.utilities.parameters import Conic, Gate, ParameterStore, Slot, Weights
 
 MAX_DEPTH = 16
 
 
 class RateBatch(NamedTuple):
-    """Rates in PyTorch. `members` marks the users of the cell or group in hand, and None is everybody.
+    """The input from which an expression is evaluated in PyTorch.
 
-    `parameters`, [..., P], are what the utility's slots refer to.
+    Attributes:
+        rates: [..., user], in bit/s/Hz.
+        cells: each user's cell, [..., user] or [user].
+        parameters: [..., P], the values that the utility's slots refer to.
+        members: [..., user], a mask of the users in the current cell or group. None is all users.
     """
 
     rates: Tensor
@@ -33,10 +42,15 @@ class RateBatch(NamedTuple):
 
 
 class Symbols(NamedTuple):
-    """One sample's rates, as graph nodes or a CVXPY vector.
+    """The input from which an expression is built as graph nodes or in CVXPY, for one sample.
 
-    `members` lists the users in hand, and `dropped` the entries to leave out of the vector in hand.
-    `gates` are those of the weights on that vector.
+    Attributes:
+        rates: the users' rates, as a list of nodes or a CVXPY vector.
+        cells: each user's cell.
+        members: the users in the current cell or group.
+        conic: for CVXPY, the parameters and the list to which constraints are added.
+        dropped: the positions of the current vector's entries that have a fixed weight of 0.
+        gates: those of the tensor weights that multiply the current vector.
     """
 
     rates: Any
@@ -47,16 +61,17 @@ class Symbols(NamedTuple):
     gates: tuple[Gate, ...] = ()
 
     def inside(self, label: int, members: Sequence[int]) -> "Symbols":
-        """The symbols of the utility that is one entry of the vector in hand."""
+        """The symbols for the utility that is entry `label` of the current vector, and acts on `members`."""
         gates = tuple(gate.of_entry(label) for gate in self.gates)
         return self._replace(members=members, dropped=frozenset(), gates=gates)
 
     def kept(self, labels: Iterable[int]) -> list[int]:
+        """The labels that are not dropped."""
         return [label for label in labels if label not in self.dropped]
 
 
 class Expression:
-    """What utilities and terms share. Immutable and hashable by value."""
+    """A concave, non-decreasing function of the rates. It is immutable, and hashable by value."""
 
     # Makes `array * expression` call __rmul__, rather than multiply entry by entry.
     __array_ufunc__ = None
@@ -86,12 +101,12 @@ class Expression:
 
     @property
     def _holds_tensors(self) -> bool:
-        """Whether there are weights still to be lifted into parameters."""
+        """Whether it holds tensor weights, which `_extract_tensors` must move out before a solve."""
         return any(part._holds_tensors for part in self._parts)
 
     @property
     def _counts_power(self) -> bool:
-        """Whether the total power in W is to be taken from the value, which `rates.value` does."""
+        """Whether the objective is the value less the total power in W, which the caller subtracts."""
         return False
 
     @property
@@ -106,18 +121,18 @@ class Expression:
 
     @property
     def _homogeneous(self) -> bool:
-        """Whether scaling every rate is known to scale the value alike."""
+        """Whether it is known that f(c · rates) = c · f(rates) for all c > 0."""
         return False
 
     def _convex(self, symbols: Symbols) -> Any:
         """The value as a CVXPY expression."""
         raise NotImplementedError
 
-    def _lifted(self, store: Store) -> Self:
-        """A copy whose tensors have moved to `store`."""
-        lifted = copy.copy(self)
-        vars(lifted).update({name: _lift(field, store) for name, field in vars(self).items()})
-        return lifted
+    def _extract_tensors(self, store: ParameterStore) -> Self:
+        """A copy whose tensor weights have moved to `store`, and are replaced by their slots."""
+        copied = copy.copy(self)
+        vars(copied).update({name: _extract_from(field, store) for name, field in vars(self).items()})
+        return copied
 
     def __neg__(self) -> NoReturn:
         raise InputError(
@@ -140,7 +155,8 @@ class Expression:
             "For the concave power x^p / p, use alpha_fair with alpha = 1 - p"
         )
 
-    def _factor(self, factor: object) -> Numbers:
+    def _check_factor(self, factor: object) -> Numbers:
+        """The factor as non-negative numbers. Anything else is refused."""
         if isinstance(factor, Expression):
             raise InputError(
                 f"cannot multiply {self} by {factor}: a product of concave functions is not concave. "
@@ -149,6 +165,7 @@ class Expression:
         return check_weights(factor)
 
     def _reciprocal(self, divisor: object) -> Any:
+        """1 / divisor, for positive numbers. Anything else is refused."""
         if isinstance(divisor, Expression):
             divisor.__rtruediv__(self)
         divisors = np.array(check_weights(divisor))
@@ -161,16 +178,24 @@ class Expression:
         return -other if isinstance(other, Expression) else -np.array(check_numbers(other, "an offset"))
 
 
-class Tensorial(Expression):
-    """An expression `of` times a tensor of `weights`. Once lifted, they are a slot, and may have a `gate`."""
+class Unary(Expression):
+    """A function of the one expression `of`."""
 
     of: Any
-    weights: Weights | Slot
-    gate: Gate | None
 
     @property
     def _parts(self) -> tuple[Any]:
         return (self.of,)
+
+
+class TensorWeighted(Unary):
+    """The expression `of` times a tensor of `weights`.
+
+    After `_extract_tensors`, `weights` is a slot, and there is a `gate` if `of` needs positive rates.
+    """
+
+    weights: Weights | Slot
+    gate: Gate | None
 
     @property
     def _holds_tensors(self) -> bool:
@@ -178,7 +203,7 @@ class Tensorial(Expression):
 
     @property
     def _lowest(self) -> float:
-        # Once lifted, the weights have passed every check that this bound is for.
+        # Weights in a slot have already passed every check that this bound is for.
         return self.weights.lowest(self.of._lowest) if isinstance(self.weights, Weights) else math.inf
 
     @property
@@ -190,23 +215,24 @@ class Tensorial(Expression):
         assert isinstance(self.weights, Slot), "back ends take the utility that units.build_problem returns"
         return self.weights
 
-    def _lifted(self, store: Store) -> Self:
+    def _extract_tensors(self, store: ParameterStore) -> Self:
         assert isinstance(self.weights, Weights)
-        lifted, values = super()._lifted(store), self.weights.values()
+        copied, values = super()._extract_tensors(store), self.weights.values()
         gate = store.add_gate(values) if self.of._needs_positive else None
-        vars(lifted).update(weights=store.add(values), gate=gate)
-        return lifted
+        vars(copied).update(weights=store.add(values), gate=gate)
+        return copied
 
     def _gated(self, symbols: Symbols) -> Symbols:
         return symbols if self.gate is None else symbols._replace(gates=(*symbols.gates, self.gate))
 
     @staticmethod
     def _product(weights: Tensor, values: Tensor) -> Tensor:
-        """A weight of 0 drops its entry even where that is −∞."""
+        """weights · values, where a weight of 0 gives 0 even if the value is −∞."""
         return weights * values.where((weights > 0) | values.isfinite(), 0)
 
 
-def _lift(field: Any, store: Store) -> Any:
+def _extract_from(field: Any, store: ParameterStore) -> Any:
+    """Apply `_extract_tensors` to the expressions in a field, which may be nested tuples."""
     if isinstance(field, Expression):
-        return field._lifted(store) if field._holds_tensors else field
-    return tuple(_lift(item, store) for item in field) if type(field) is tuple else field
+        return field._extract_tensors(store) if field._holds_tensors else field
+    return tuple(_extract_from(item, store) for item in field) if type(field) is tuple else field

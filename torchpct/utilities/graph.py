@@ -1,4 +1,4 @@
-"""The form in which the native back end reads a utility: a list of scalar, concave, non-decreasing nodes."""
+"""A utility as the native back end reads it: a graph of scalar, concave, non-decreasing operations."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,6 +11,8 @@ class NotNativeError(Exception):
 
 
 class Operation(IntEnum):
+    """What a node computes. The method of `Graph` with the same name gives the formula."""
+
     INPUT = 0
     SUM = 1
     SMALLEST = 2
@@ -21,6 +23,12 @@ class Operation(IntEnum):
 
 
 class Node(NamedTuple):
+    """One operation on earlier nodes.
+
+    `weights` belong to a SUM. `parameter` is the offset of a SUM, the count of a SMALLEST, the exponent of
+    a POWER, or the column of a PARAMETER or SCALED.
+    """
+
     operation: Operation
     children: tuple[int, ...] = ()
     weights: tuple[float, ...] = ()
@@ -31,8 +39,12 @@ class Node(NamedTuple):
 class Graph:
     """Nodes in the order of evaluation. Each method adds one and returns its index.
 
-    A *column* is that of a parameter, whose value comes with each sample. Each of the `floors` is a node, the
-    column of its least value, and that of the slightly higher value that a solver asks for.
+    A *column* is an index into `System.parameters`, whose values come with each sample.
+
+    Attributes:
+        nodes: the nodes, each after its children.
+        floors: constraints node ≥ level, as (node, column of the level, column of a slightly higher
+            level). A solver asks for the higher one, so that its tolerance cannot miss the true one.
     """
 
     nodes: list[Node] = field(default_factory=list)
@@ -43,11 +55,11 @@ class Graph:
         return self._add(Node(Operation.INPUT))
 
     def parameter(self, column: int) -> int:
-        """A parameter, of any sign."""
+        """The parameter in this column, which may have any sign."""
         return self._add(Node(Operation.PARAMETER, parameter=column))
 
     def scaled(self, child: int, column: int) -> int:
-        """A non-negative parameter times the child."""
+        """The child times the non-negative parameter in this column."""
         return self._add(Node(Operation.SCALED, (child,), parameter=column))
 
     def sum(

@@ -3,32 +3,30 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpct.errors import InputError
 from torchpct.utilities.base import Utility
-from torchpct.utilities.constants import check_numbers, show
+from torchpct.utilities.constants import as_text, check_numbers
 from torchpct.utilities.expression import Expression, RateBatch, Symbols
-from torchpct.utilities.graph import Graph
-from torchpct.utilities.terms import Entries, Terms, check_utility
+from torchpct.utilities.terms import Entries, OfUtilities, check_utility
 
 # Each split multiplies the work by the number of its parts.
 MAX_SPLITS = 2
 
 
 @dataclass(frozen=True)
-class _Split(Terms):
-    """One entry for each part of a partition of the users. Empty parts are not present."""
+class _Split(OfUtilities):
+    """`utility` of each part of a partition of the users. An empty part has no entry."""
 
     utility: Utility
 
     def __post_init__(self) -> None:
         check_utility(self.utility)
         super().__post_init__()
-        if _splits(self) > MAX_SPLITS:
+        if _split_depth(self) > MAX_SPLITS:
             raise InputError(
                 f"per_cell and per_group are nested more than {MAX_SPLITS} deep: "
                 "give the finest groups to one per_group"
@@ -40,19 +38,11 @@ class _Split(Terms):
 
     @abstractmethod
     def _part_of(self, symbols: Symbols) -> Sequence[int]:
-        """`_partition` for one sample."""
+        """Each user's part, for the one sample of `symbols`."""
 
     @property
     def _parts(self) -> tuple[Utility]:
         return (self.utility,)
-
-    @property
-    def _lowest(self) -> float:
-        return self.utility._lowest
-
-    @property
-    def _homogeneous(self) -> bool:
-        return self.utility._homogeneous
 
     def _evaluate(self, batch: RateBatch) -> Entries:
         partition = self._partition(batch).expand(batch.rates.shape)
@@ -73,24 +63,14 @@ class _Split(Terms):
         part_of = self._part_of(symbols)
         return symbols.kept(sorted({int(part_of[user]) for user in symbols.members}))
 
-    def _each(self, symbols: Symbols) -> list[Symbols]:
+    def _operand(self, label: int, symbols: Symbols) -> tuple[Utility, Sequence[int]]:
         part_of = self._part_of(symbols)
-        return [
-            symbols.inside(label, [user for user in symbols.members if part_of[user] == label])
-            for label in self._labels(symbols)
-        ]
-
-    def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:
-        return [self.utility._node(graph, part) for part in self._each(symbols)]
-
-    def _convex(self, symbols: Symbols) -> Any:
-        import cvxpy as cp
-
-        return cp.hstack([self.utility._convex(part) for part in self._each(symbols)])
+        return self.utility, [user for user in symbols.members if part_of[user] == label]
 
 
-def _splits(expression: Expression) -> int:
-    return isinstance(expression, _Split) + max(map(_splits, expression._parts), default=0)
+def _split_depth(expression: Expression) -> int:
+    """How deeply `PerCell` and `PerGroup` are nested in the expression."""
+    return isinstance(expression, _Split) + max(map(_split_depth, expression._parts), default=0)
 
 
 @dataclass(frozen=True)
@@ -100,13 +80,8 @@ class PerCell(_Split):
     A percentile counts within the cell. User weights inside still cover every user of the network.
     """
 
-    @property
-    def _uses_cells(self) -> bool:
-        return True
-
-    @property
-    def _entry(self) -> str:
-        return "cell"
+    _uses_cells = True
+    _entry = "cell"
 
     def _partition(self, batch: RateBatch) -> Tensor:
         if batch.cells is None:
@@ -148,9 +123,7 @@ class PerGroup(_Split):
         ranks = {label: rank for rank, label in enumerate(sorted(set(labels)))}
         object.__setattr__(self, "groups", tuple(ranks[label] for label in labels))
 
-    @property
-    def _entry(self) -> str:
-        return "group"
+    _entry = "group"
 
     def _partition(self, batch: RateBatch) -> Tensor:
         if len(self.groups) != batch.rates.shape[-1]:
@@ -164,4 +137,4 @@ class PerGroup(_Split):
         return self.groups
 
     def __str__(self) -> str:
-        return f"per_group({self.utility}, {show(tuple(self.groups))})"
+        return f"per_group({self.utility}, {as_text(tuple(self.groups))})"

@@ -12,10 +12,11 @@ from torchpct.errors import InputError
 from torchpct.utilities.base import Utility
 from torchpct.utilities.expression import RateBatch, Symbols
 from torchpct.utilities.graph import Graph
-from torchpct.utilities.parameters import Conic, Slot, Store, for_samples
+from torchpct.utilities.parameters import Conic, ParameterStore, Slot, for_samples
 
-# As shares of the kept utility. A V-update needs an interior, so even a slack of 0 gives up the first. It is
-# asked to keep the second more than it must, so that its tolerance cannot miss the level.
+# Both are fractions of the kept utility. A V-update needs a strictly feasible point, so even a slack of 0
+# gives up `_LEAST_SLACK`. It is asked for `_MARGIN` more than the level, so that it reaches the level
+# although it is solved only to a tolerance.
 _LEAST_SLACK, _MARGIN = 1e-7, 5e-8
 
 
@@ -23,13 +24,11 @@ _LEAST_SLACK, _MARGIN = 1e-7, 5e-8
 class LeastPower(Utility):
     """Minus the total power in W, over all users, bands and streams.
 
-    It needs something to hold the rates up: a network's `min_rate`, or a first utility that it follows as
-    `then`. To the back ends it is a utility of 0, and a price on power.
+    It needs a constraint on the rates, or the answer is to send nothing: a network's `min_rate`, or a first
+    utility that it follows as `then`. The back ends see a utility of 0, and subtract the power.
     """
 
-    @property
-    def _counts_power(self) -> bool:
-        return True
+    _counts_power = True
 
     def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
         raise InputError("least_power is not a function of the rates: it is -solution.powers.sum(-1)")
@@ -51,10 +50,11 @@ class LeastPower(Utility):
 
 @dataclass(frozen=True)
 class Keeping(Utility):
-    """`of` where `kept` is at its level or above, and −∞ elsewhere, which is still concave.
+    """The second stage of a lexicographic problem: maximise `of`, subject to `kept` ≥ level.
 
-    `levels` are three parameters: that level, the value of `kept._goal` there, and the slightly higher one
-    that a V-update is asked for.
+    Its value is −∞ where the constraint fails, which is still concave. `levels` are three parameters of
+    each sample: the level, the value of `kept._goal` at that level, and the slightly higher value that a
+    V-update is asked for.
     """
 
     of: Utility
@@ -62,15 +62,20 @@ class Keeping(Utility):
     levels: Slot
 
     def __post_init__(self) -> None:
-        """The limits are on what users write."""
+        """Skip the checks of nesting, which apply only to what users write."""
 
     @classmethod
     def at(cls, of: Utility, kept: Utility, batch: RateBatch, slack: float) -> tuple["Keeping", Tensor]:
-        """Keep 1 − `slack` of what the posed utility `kept` has in `batch`. It comes with its parameters."""
-        store = Store([] if batch.parameters is None else [batch.parameters])
-        of = of._lifted(store) if of._holds_tensors else of
+        """The objective whose level is the fraction `slack` below the value of `kept` for `batch`.
+
+        The tensors of `kept` must already be in `batch.parameters`. The parameters [sample, P] that are
+        returned hold those, the tensors of `of`, and the levels.
+        """
+        store = ParameterStore([] if batch.parameters is None else [batch.parameters])
+        of = of._extract_tensors(store) if of._holds_tensors else of
         now, slack = kept._evaluate(batch), max(slack, _LEAST_SLACK)
-        # A utility at its least, as with a blocked user, cannot fall. A level there would leave no interior.
+        # A utility at its minimum, as with a blocked user, cannot fall, and a level there would leave no
+        # strictly feasible point. So its level is set lower by 1.
         least = kept._evaluate(batch._replace(rates=torch.zeros_like(batch.rates)))
         size = now.abs().masked_fill(now <= least, 1 / slack)
         goals = (kept._goal_after(share * size, batch) for share in (slack, slack - _MARGIN))

@@ -1,7 +1,8 @@
-"""Numbers that differ by sample or carry gradients.
+"""Tensor weights in a utility, which may differ by sample and carry gradients.
 
-Programmes are cached by the utility, and loops slice the system and never the utility. So before a solve,
-each tensor of a utility moves into `System.parameters`, [S, P], and leaves a `Slot` that says where it is.
+The back ends cache their programmes by the utility, and solvers slice the system but never the utility. So
+before a solve, each tensor of a utility moves into `System.parameters`, [sample, P], and the utility keeps
+a `Slot` that says in which columns it is.
 """
 
 from collections.abc import Iterable, Sequence
@@ -13,21 +14,23 @@ import torch
 from torch import Tensor
 
 from torchpct.errors import InputError
-from torchpct.utilities.constants import Numbers, check_weights, show
+from torchpct.utilities.constants import Numbers, as_text, check_weights
 from torchpct.utilities.graph import Graph
 
 
 class Slot(NamedTuple):
-    """`size` columns of the parameters: one for each entry of a vector, or one for all."""
+    """The `size` columns of the parameters from `start`: one for each entry of a vector, or one for all."""
 
     start: int
     size: int
 
     def columns(self, labels: Iterable[int]) -> list[int]:
+        """The column for each of these positions in the vector."""
         return [self.start + (label if self.size > 1 else 0) for label in labels]
 
     def read(self, parameters: Tensor | None) -> Tensor:
-        assert parameters is not None, "a posed utility is evaluated with its system, by rates.value"
+        """Its columns [..., size] of the parameters [..., P]."""
+        assert parameters is not None, "a utility with slots needs its system's parameters"
         return parameters[..., self.start : self.start + self.size]
 
     def __str__(self) -> str:
@@ -35,24 +38,28 @@ class Slot(NamedTuple):
 
 
 class Gate(NamedTuple):
-    """Where a weight is positive and where it is 0, as 1s and 0s.
+    """Indicators of where a tensor weight is positive (`on`) and where it is 0 (`off`).
 
-    A logarithm under a weight of 0 would still forbid a rate of 0. So it sees `on` · rate + `off`.
+    A logarithm would forbid a rate of 0 even under a weight of 0. So it is given on · rate + off, which is
+    the rate where the weight is positive and 1 elsewhere.
     """
 
     on: Slot
     off: Slot
 
     def of_entry(self, label: int) -> "Gate":
+        """The gate of the vector's entry `label`, which applies to all users inside that entry."""
         return Gate(*(Slot(slot.columns([label])[0], 1) for slot in self))
 
     def nodes(self, graph: Graph, rates: Sequence[int], users: Sequence[int]) -> list[int]:
+        """Add on · rate + off to `graph` for each of the users, whose rates are the nodes `rates`."""
         return [
             graph.sum([graph.scaled(rate, on), graph.parameter(off)])
             for rate, on, off in zip(rates, self.on.columns(users), self.off.columns(users), strict=True)
         ]
 
     def convex(self, conic: "Conic", rates: Any, users: Sequence[int]) -> Any:
+        """on · rates + off in CVXPY."""
         return conic.times(self.on.columns(users), rates) + conic.parameters[self.off.columns(users)]
 
 
@@ -64,7 +71,10 @@ class Conic:
     constraints: list[Any] = field(default_factory=list)
 
     def times(self, columns: list[int], values: Any) -> Any:
-        """Non-negative parameters times concave `values`, which CVXPY takes only through a new variable."""
+        """The non-negative parameters in `columns` times concave `values`, entry by entry.
+
+        CVXPY's rules for parametrised problems need a new variable t ≤ values in the product.
+        """
         import cvxpy as cp
 
         variable = cp.Variable(len(columns))
@@ -75,11 +85,12 @@ class Conic:
 class Weights:
     """Non-negative weights in a tensor.
 
-    One that requires grad is kept, so that a utility follows an optimiser's steps. Any other is copied.
+    A tensor that requires grad is kept, so that the utility follows an optimiser. Any other is copied.
 
     Args:
-        tensor: [], [entry] or [sample, entry] for a vector, and [] or [sample] for a `whole` utility.
-        inverse: whether the weights are its reciprocals.
+        tensor: [], [entry] or [sample, entry] for a vector, and [] or [sample] for a utility.
+        whole: whether the weights multiply a utility, and not a vector.
+        inverse: whether the weights are the tensor's reciprocals.
     """
 
     def __init__(self, tensor: Tensor | np.ndarray, whole: bool, inverse: bool = False) -> None:
@@ -97,8 +108,8 @@ class Weights:
         self.values()
 
     @staticmethod
-    def fit(value: object) -> TypeGuard[Tensor | np.ndarray]:
-        """Whether `value` is held this way, and not as the numbers of a list."""
+    def accepts(value: object) -> TypeGuard[Tensor | np.ndarray]:
+        """Whether `value` is to be held as tensor weights, and not as a list of numbers."""
         return isinstance(value, Tensor) or (isinstance(value, np.ndarray) and value.ndim == 2)
 
     def values(self) -> Tensor:
@@ -119,8 +130,8 @@ class Weights:
         values = self.values()
         return float((values * lowest).where(values > 0, 0).min())
 
-    def listed(self) -> "Numbers | Weights":
-        """The weights as plain numbers, if they are fixed and the same for every sample."""
+    def plain(self) -> "Numbers | Weights":
+        """The weights as plain numbers if they are fixed and the same for every sample, or else `self`."""
         return self if self._tensor.requires_grad or self._tensor.ndim > 1 - self._whole else self._numbers()
 
     def _numbers(self) -> Numbers:
@@ -137,26 +148,28 @@ class Weights:
 
     def __str__(self) -> str:
         if self._tensor.ndim > 1 - self._whole:
-            return f"tensor({show(tuple(self._tensor.shape))})"
-        return show(self._numbers())
+            return f"tensor({as_text(tuple(self._tensor.shape))})"
+        return as_text(self._numbers())
 
 
 @dataclass
-class Store:
-    """Parameters in the making, as `parts` of [size] or [sample, size]."""
+class ParameterStore:
+    """Collects a utility's tensors, each [size] or [sample, size], as columns of one parameter matrix."""
 
     parts: list[Tensor] = field(default_factory=list)
 
     def add(self, values: Tensor) -> Slot:
+        """Append the values, and return their columns."""
         start = sum(part.shape[-1] for part in self.parts)
         self.parts.append(values)
         return Slot(start, values.shape[-1])
 
     def add_gate(self, weights: Tensor) -> Gate:
+        """Append the indicators of where the weights are positive and where they are 0."""
         return Gate(self.add((weights > 0).double()), self.add((weights == 0).double()))
 
     def joined(self) -> Tensor:
-        """[P], or [sample, P] if any part differs by sample."""
+        """All columns side by side: [P], or [sample, P] if any part differs by sample."""
         counts = {len(part) for part in self.parts if part.ndim > 1}
         if len(counts - {1}) > 1:
             raise InputError(f"the utility has weights for {sorted(counts)} samples: make the counts equal")
@@ -165,7 +178,7 @@ class Store:
 
 
 def for_samples(parameters: Tensor, samples: int) -> Tensor:
-    """[S, P], from what `Store.joined` gave."""
+    """Expand parameters of shape [P], [1, P] or [sample, P] to [sample, P]."""
     if parameters.ndim > 1 and len(parameters) not in (1, samples):
         raise InputError(
             f"the utility has weights for {len(parameters)} samples, and there are {samples}: "

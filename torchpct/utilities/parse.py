@@ -10,16 +10,8 @@ from itertools import accumulate
 from typing import Any
 
 from torchpct.errors import InputError
+from torchpct.utilities import classic
 from torchpct.utilities.base import Utility
-from torchpct.utilities.classic import (
-    AlphaFair,
-    GeometricMean,
-    HarmonicMean,
-    Mean,
-    Minimum,
-    ProportionalFair,
-    Sum,
-)
 from torchpct.utilities.expression import MAX_DEPTH, Expression
 from torchpct.utilities.groups import PerCell, PerGroup
 from torchpct.utilities.objectives import LeastPower
@@ -30,13 +22,13 @@ MAX_LENGTH = 50_000
 
 _NAMES: dict[str, type[Expression]] = {
     "slqp": SLqP,
-    "sum": Sum,
-    "mean": Mean,
-    "min": Minimum,
-    "pf": ProportionalFair,
-    "geomean": GeometricMean,
-    "harmonic_mean": HarmonicMean,
-    "alpha_fair": AlphaFair,
+    "sum": classic.Sum,
+    "mean": classic.Mean,
+    "min": classic.Minimum,
+    "pf": classic.ProportionalFair,
+    "geomean": classic.GeometricMean,
+    "harmonic_mean": classic.HarmonicMean,
+    "alpha_fair": classic.AlphaFair,
     "rates": Rates,
     "log": Log,
     "per_cell": PerCell,
@@ -72,10 +64,11 @@ def parse_utility(text: str | Utility) -> Utility:
     if not isinstance(text, str):
         return check_utility(text)
     # Lists may become tensors, which callers must not share.
-    return _parse(text) if "[" in text else _parse_once(text)
+    return _parse(text) if "[" in text else _parse_cached(text)
 
 
 def _parse(text: str) -> Utility:
+    """Check the text's length, depth and characters, and build the utility from its syntax tree."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the utility is longer than {MAX_LENGTH} characters: build it in Python")
     too_deep = InputError(f"the utility is nested more than {MAX_DEPTH} deep: simplify it")
@@ -86,7 +79,7 @@ def _parse(text: str) -> Utility:
         raise InputError(f"cannot read {stray[0]!r} in the utility {text!r:.80}: {_EXAMPLE}")
     try:
         tree = ast.parse(_PERCENT.sub(r"{\1}", " ".join(text.split())), mode="eval")
-        value = _read(tree.body)
+        value = _evaluate_node(tree.body)
     except SyntaxError:
         raise InputError(f"cannot read the utility {text!r:.80}: {_EXAMPLE}") from None
     except (RecursionError, MemoryError):
@@ -96,28 +89,30 @@ def _parse(text: str) -> Utility:
     return check_utility(value)
 
 
-_parse_once = lru_cache(maxsize=64)(_parse)
+_parse_cached = lru_cache(maxsize=64)(_parse)
 
 
-def _read(node: ast.expr) -> Any:
+def _evaluate_node(node: ast.expr) -> Any:
+    """The number, list or expression for a node of the tree. Any other syntax raises SyntaxError."""
     match node:
         case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
             return float(number) if abs(number) < 1e308 else float("inf")
         case ast.List(elts=items):
-            return [_read(item) for item in items]
+            return [_evaluate_node(item) for item in items]
         case ast.Name(id=name):
-            return _call(name, [], [])
+            return _construct(name, [], [])
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=keywords):
-            return _call(name, arguments, keywords)
+            return _construct(name, arguments, keywords)
         case ast.UnaryOp(op=ast.USub(), operand=operand):
-            if not isinstance(value := _read(operand), list):
+            if not isinstance(value := _evaluate_node(operand), list):
                 return -value
         case ast.BinOp(left=left, op=operation, right=right) if type(operation) in _OPERATORS:
-            return _apply(_OPERATORS[type(operation)], _read(left), _read(right))
+            return _apply_operator(_OPERATORS[type(operation)], _evaluate_node(left), _evaluate_node(right))
     raise SyntaxError
 
 
-def _apply(operation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+def _apply_operator(operation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    """Apply an arithmetic operator to numbers or expressions. A list may meet only an expression."""
     if operation is operator.pow and isinstance(right, Expression):
         raise InputError(_REFUSALS["exp"].replace("exp", f"a number to the power of {right}", 1))
     if isinstance(left, Expression) or isinstance(right, Expression):
@@ -130,7 +125,8 @@ def _apply(operation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
         raise InputError(f"the arithmetic on {left:g} and {right:g} has no real value: correct it") from None
 
 
-def _call(name: str, arguments: list[ast.expr], keywords: list[ast.keyword]) -> Expression:
+def _construct(name: str, arguments: list[ast.expr], keywords: list[ast.keyword]) -> Expression:
+    """Build the expression for the text `name(arguments, keywords)`."""
     spelling = name.replace("_", "").lower()
     if spelling not in _SPELLINGS:
         raise InputError(
@@ -138,13 +134,13 @@ def _call(name: str, arguments: list[ast.expr], keywords: list[ast.keyword]) -> 
         )
     kind = _SPELLINGS[spelling]
     # "5%" has become the set {5}.
-    named = [("percentile", _read(node.elts[0])) for node in arguments if isinstance(node, ast.Set)]
-    named += [(keyword.arg or "", _read(keyword.value)) for keyword in keywords]
-    values = [_read(node) for node in arguments if not isinstance(node, ast.Set)]
+    named = [("percentile", _evaluate_node(node.elts[0])) for node in arguments if isinstance(node, ast.Set)]
+    named += [(keyword.arg or "", _evaluate_node(keyword.value)) for keyword in keywords]
+    values = [_evaluate_node(node) for node in arguments if not isinstance(node, ast.Set)]
     if kind is SLqP and (numbers := [value for value in values if isinstance(value, float)]):
         raise InputError(f"say what {numbers[0]:g} is: write {numbers[0]:g}% or count={numbers[0]:g} in slqp")
     if kind is Log and len(values) == 1 and isinstance(values[0], Utility):
-        kind = ProportionalFair
+        kind = classic.ProportionalFair
     signature = inspect.signature(kind)
     if "of" in signature.parameters:
         # min(a, b) is min([a, b]).

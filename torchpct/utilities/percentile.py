@@ -1,4 +1,4 @@
-"""The paper's percentile functions."""
+"""The paper's percentile functions: the sum-least-qth-percentile (SLqP), and the sum-greatest (SGqP)."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpct.errors import InputError
 from torchpct.utilities.base import as_rates
 from torchpct.utilities.classic import Reduction, lowest_sum
-from torchpct.utilities.constants import check_number, show
+from torchpct.utilities.constants import as_text, check_number
 from torchpct.utilities.expression import RateBatch, Symbols
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.terms import RATES, Argument
@@ -81,7 +81,7 @@ class SLqP(Reduction):
         return cp.min(entries) if count == 1 else cp.sum_smallest(entries, count)
 
     def __str__(self) -> str:
-        return self._text(after=f"{show(self.percentile)}%" if self.percentile else f"count={self.count}")
+        return self._text(after=f"{as_text(self.percentile)}%" if self.percentile else f"count={self.count}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +108,7 @@ class SGqP:
 
 
 def _check_size(percentile: float | None, count: int | None) -> tuple[float | None, int | None]:
+    """Check that exactly one of the two is given and is in range, and return them as plain numbers."""
     if (percentile is None) == (count is None):
         raise InputError("give exactly one of percentile and count, such as percentile=5 or count=2")
     if count is not None:

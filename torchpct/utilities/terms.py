@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,19 +12,20 @@ from torch import Tensor
 
 from torchpct.errors import InputError
 from torchpct.utilities.base import Utility
-from torchpct.utilities.constants import Numbers, check_numbers, show
-from torchpct.utilities.expression import Expression, RateBatch, Symbols, Tensorial
+from torchpct.utilities.constants import Numbers, as_text, check_numbers
+from torchpct.utilities.expression import Expression, RateBatch, Symbols, TensorWeighted, Unary
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.parameters import Gate, Slot, Weights
 
 
 class Entries(NamedTuple):
-    """Values [..., entry], of which only those `present` count. None is all of them."""
+    """A vector's values [..., entry], and a mask of those that count. None means all of them."""
 
     values: Tensor
     present: Tensor | None = None
 
     def filled(self, value: float) -> Tensor:
+        """The values, with `value` in place of those that are not present."""
         return self.values if self.present is None else self.values.where(self.present, value)
 
     def sum(self) -> Tensor:
@@ -34,7 +35,7 @@ class Entries(NamedTuple):
         return self.sum() / (self.values.shape[-1] if self.present is None else self.present.sum(-1))
 
     def map_positive(self, function: Callable[[Tensor], Tensor], otherwise: float) -> "Entries":
-        """Apply a function with no derivative at 0. The other entries' gradients stay finite."""
+        """function(x) where x > 0, and `otherwise` elsewhere. All gradients stay finite."""
         positive = self.values > 0
         return Entries(function(self.values.where(positive, 1)).where(positive, otherwise), self.present)
 
@@ -60,7 +61,7 @@ class Terms(Expression, ABC):
 
     @property
     def _entry(self) -> str:
-        """What one entry stands for."""
+        """What one entry stands for, in messages."""
         return "user"
 
     def _check_length(self, length: int, size: int) -> None:
@@ -73,9 +74,9 @@ class Terms(Expression, ABC):
             )
 
     def __mul__(self, weights: Any) -> "Terms":
-        if Weights.fit(weights):
+        if Weights.accepts(weights):
             return _Weighted(self, Weights(weights, whole=False))
-        return self._affine(self._factor(weights), 0.0)
+        return self._affine(self._check_factor(weights), 0.0)
 
     def __add__(self, offsets: Any) -> "Terms":
         if isinstance(offsets, Expression):
@@ -89,11 +90,12 @@ class Terms(Expression, ABC):
         return self + self._negative(offsets)
 
     def __truediv__(self, divisors: Any) -> "Terms":
-        if Weights.fit(divisors):
+        if Weights.accepts(divisors):
             return _Weighted(self, Weights(divisors, whole=False, inverse=True))
         return self * self._reciprocal(divisors)
 
     def _affine(self, weights: Numbers, offsets: Numbers) -> "Terms":
+        """weights · self + offsets, in its simplest form."""
         return self if (weights, offsets) == (1, 0) else _Affine(self, weights, offsets)
 
 
@@ -101,13 +103,8 @@ class Terms(Expression, ABC):
 class Rates(Terms):
     """The users' rates, in bit/s/Hz. `weights * Rates()` gives each user a weight."""
 
-    @property
-    def _lowest(self) -> float:
-        return 0.0
-
-    @property
-    def _homogeneous(self) -> bool:
-        return True
+    _lowest = 0.0
+    _homogeneous = True
 
     def _evaluate(self, batch: RateBatch) -> Entries:
         return Entries(batch.rates, batch.members)
@@ -138,7 +135,7 @@ Argument = Terms | Utility | Sequence[Utility]
 
 
 def as_terms(argument: object) -> Terms:
-    """What a utility was asked to act on, as a vector."""
+    """The argument of a utility as a vector. A utility or a list of utilities gives an entry for each."""
     if isinstance(argument, Terms):
         return argument
     parts = argument if isinstance(argument, list | tuple) and argument else [argument]
@@ -161,6 +158,7 @@ def check_utility(value: object) -> Utility:
 
 
 def check_non_negative(terms: Terms, name: str) -> None:
+    """Refuse terms that may be negative as the argument of the function `name`."""
     if terms._lowest < 0:
         raise InputError(
             f"{name}({terms}) is not concave and non-decreasing at all rates, because {terms} can be "
@@ -169,14 +167,10 @@ def check_non_negative(terms: Terms, name: str) -> None:
 
 
 @dataclass(frozen=True)
-class _Entrywise(Terms):
+class _Entrywise(Unary, Terms):
     """A function of each entry of `of`."""
 
     of: Terms
-
-    @property
-    def _parts(self) -> tuple[Terms]:
-        return (self.of,)
 
     @property
     def _entry(self) -> str:
@@ -216,22 +210,50 @@ class Log(_Entrywise):
         return f"log([{self.of}])" if isinstance(self.of, _Stack) else f"log({self.of})"
 
 
+@dataclass(frozen=True)
+class Power(_Entrywise):
+    """x^p / p of each entry x ≥ 0, for an `exponent` p below 1 and not 0."""
+
+    exponent: float
+
+    @property
+    def _lowest(self) -> float:
+        return 0.0 if self.exponent > 0 else -math.inf
+
+    def _evaluate(self, batch: RateBatch) -> Entries:
+        return self.of._evaluate(batch).map_positive(lambda x: x**self.exponent / self.exponent, self._lowest)
+
+    def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:
+        return [graph.power(node, self.exponent) for node in self.of._nodes(graph, symbols)]
+
+    def _convex(self, symbols: Symbols) -> Any:
+        import cvxpy as cp
+
+        # CVXPY rounds the exponent to a fraction, which must not be 0.
+        if abs(self.exponent) < 1e-6:
+            return cp.log(self.of._convex(symbols)) + 1 / self.exponent
+        return cp.power(self.of._convex(symbols), self.exponent, max_denom=2**20) / self.exponent
+
+
 class _Linear(_Entrywise):
-    """Equal weights make equal terms, whether they are in a list or in a fixed tensor."""
+    """weights · of + offsets. Two are equal if their weights are, whether in a list or a fixed tensor."""
 
     weights: Any
     offsets: Numbers
 
-    def _listed(self) -> Terms:
-        weights = self.weights.listed() if isinstance(self.weights, Weights) else self.weights
+    def _with_plain_weights(self) -> Terms:
+        """The same vector, with numbers in place of any fixed tensor that all samples share."""
+        weights = self.weights.plain() if isinstance(self.weights, Weights) else self.weights
         if isinstance(weights, Weights | Slot):
             return self
-        return (self.of._listed() if isinstance(self.of, _Linear) else self.of)._affine(weights, self.offsets)
+        return (self.of._with_plain_weights() if isinstance(self.of, _Linear) else self.of)._affine(
+            weights, self.offsets
+        )
 
     @property
     def _key(self) -> object:
-        listed = self._listed()
-        return (listed.of, listed.weights, listed.offsets) if isinstance(listed, _Linear) else (listed,)
+        plain = self._with_plain_weights()
+        return (plain.of, plain.weights, plain.offsets) if isinstance(plain, _Linear) else (plain,)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Linear) and self._key == other._key
@@ -242,7 +264,7 @@ class _Linear(_Entrywise):
 
 @dataclass(frozen=True, eq=False)
 class _Affine(_Linear):
-    """weights · of + offsets."""
+    """weights · of + offsets, each of which is one number or a list with one for each entry."""
 
     weights: Numbers
     offsets: Numbers
@@ -267,18 +289,19 @@ class _Affine(_Linear):
 
     def _evaluate(self, batch: RateBatch) -> Entries:
         values, present = self.of._evaluate(batch)
-        weights, offsets = (self._fitted(numbers, values) for numbers in (self.weights, self.offsets))
+        weights, offsets = (self._as_tensor(numbers, values) for numbers in (self.weights, self.offsets))
         # A weight of 0 drops its entry even where that is −∞.
         return Entries(weights * values.where(weights > 0, 0) + offsets, present)
 
-    def _fitted(self, numbers: Numbers, values: Tensor) -> Tensor:
+    def _as_tensor(self, numbers: Numbers, values: Tensor) -> Tensor:
+        """The weights or offsets as a tensor that broadcasts to the values [..., entry]."""
         size = values.shape[-1]
         if isinstance(numbers, tuple):
             self.of._check_length(len(numbers), size)
             numbers = numbers[:size]
         return values.new_tensor(numbers)
 
-    def _chosen(self, symbols: Symbols) -> tuple[Symbols, np.ndarray, np.ndarray]:
+    def _present_entries(self, symbols: Symbols) -> tuple[Symbols, np.ndarray, np.ndarray]:
         """Symbols for `of`, and the weights and offsets of the entries that are present.
 
         An entry of weight 0 is dropped, or a logarithm in it would still forbid a rate of 0.
@@ -291,7 +314,7 @@ class _Affine(_Linear):
         return symbols._replace(dropped=symbols.dropped | set(labels[weights == 0])), weights, offsets
 
     def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:
-        inner, weights, offsets = self._chosen(symbols)
+        inner, weights, offsets = self._present_entries(symbols)
         nodes = iter(self.of._nodes(graph, inner))
         return [
             graph.sum([next(nodes)], [weight], offset) if weight else graph.sum([], offset=offset)
@@ -301,20 +324,20 @@ class _Affine(_Linear):
     def _convex(self, symbols: Symbols) -> Any:
         import cvxpy as cp
 
-        inner, weights, offsets = self._chosen(symbols)
+        inner, weights, offsets = self._present_entries(symbols)
         if not weights.any():
             return cp.Constant(offsets)
         return np.diag(weights)[:, weights > 0] @ self.of._convex(inner) + offsets
 
     def __str__(self) -> str:
-        text = str(self.of) if self.weights == 1 else f"{show(self.weights)}*{self.of}"
-        return f"{text} + {show(self.offsets)}" if self.offsets else text
+        text = str(self.of) if self.weights == 1 else f"{as_text(self.weights)}*{self.of}"
+        return f"{text} + {as_text(self.offsets)}" if self.offsets else text
 
     __repr__ = __str__
 
 
 @dataclass(frozen=True, eq=False)
-class _Weighted(Tensorial, _Linear):
+class _Weighted(TensorWeighted, _Linear):
     """weights · of, for weights in a tensor."""
 
     weights: Weights | Slot
@@ -342,27 +365,45 @@ class _Weighted(Tensorial, _Linear):
     __repr__ = __str__
 
 
+class OfUtilities(Terms):
+    """A vector each of whose entries is the value of one of the utilities in `_parts`."""
+
+    @abstractmethod
+    def _operand(self, label: int, symbols: Symbols) -> tuple[Utility, Sequence[int]]:
+        """The utility of the entry at this position, and the users that it acts on."""
+
+    @property
+    def _lowest(self) -> float:
+        return min(utility._lowest for utility in self._parts)
+
+    @property
+    def _homogeneous(self) -> bool:
+        return all(utility._homogeneous for utility in self._parts)
+
+    def _operands(self, symbols: Symbols) -> Iterator[tuple[Utility, Symbols]]:
+        for label in self._labels(symbols):
+            utility, members = self._operand(label, symbols)
+            yield utility, symbols.inside(label, members)
+
+    def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:
+        return [utility._node(graph, inner) for utility, inner in self._operands(symbols)]
+
+    def _convex(self, symbols: Symbols) -> Any:
+        import cvxpy as cp
+
+        return cp.hstack([utility._convex(inner) for utility, inner in self._operands(symbols)])
+
+
 @dataclass(frozen=True)
-class _Stack(Terms):
+class _Stack(OfUtilities):
     """One entry for each utility in a list."""
 
     utilities: tuple[Utility, ...]
+    _entry = "utility"
 
     @property
     def _parts(self) -> tuple[Utility, ...]:
         return self.utilities
-
-    @property
-    def _entry(self) -> str:
-        return "utility"
-
-    @property
-    def _lowest(self) -> float:
-        return min(utility._lowest for utility in self.utilities)
-
-    @property
-    def _homogeneous(self) -> bool:
-        return all(utility._homogeneous for utility in self.utilities)
 
     def _evaluate(self, batch: RateBatch) -> Entries:
         return Entries(torch.stack([utility._evaluate(batch) for utility in self.utilities], -1))
@@ -370,18 +411,8 @@ class _Stack(Terms):
     def _labels(self, symbols: Symbols) -> Sequence[int]:
         return symbols.kept(range(len(self.utilities)))
 
-    def _each(self, symbols: Symbols) -> list[tuple[Utility, Symbols]]:
-        return [
-            (self.utilities[label], symbols.inside(label, symbols.members)) for label in self._labels(symbols)
-        ]
-
-    def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:
-        return [utility._node(graph, inner) for utility, inner in self._each(symbols)]
-
-    def _convex(self, symbols: Symbols) -> Any:
-        import cvxpy as cp
-
-        return cp.hstack([utility._convex(inner) for utility, inner in self._each(symbols)])
+    def _operand(self, label: int, symbols: Symbols) -> tuple[Utility, Sequence[int]]:
+        return self.utilities[label], symbols.members
 
     def __str__(self) -> str:
         return ", ".join(map(str, self.utilities))
