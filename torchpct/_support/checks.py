@@ -1,4 +1,7 @@
-"""Checks on the numbers that users pass in. Each returns a tensor or raises `InputError`."""
+"""Checks on the numbers that users pass in. Each returns the checked value or raises `InputError`.
+
+`name` is always the argument's name, for the message.
+"""
 
 import operator
 from typing import Any
@@ -32,7 +35,7 @@ def numbers(name: str, values: Any) -> Tensor:
 
 
 def levels(name: str, values: Any, size: int, per: str, unit: str = "W", allow_zero: bool = False) -> Tensor:
-    """Positive reals in double precision: one for all, or `size` of them."""
+    """Positive real numbers in double precision: a single one, or `size` of them, one for each `per`."""
     values = numbers(name, values)
     if values.is_complex() or values.ndim > 1 or values.numel() not in (1, size):
         raise InputError(
@@ -72,7 +75,7 @@ def indices(name: str, values: Any, count: int | None = None, of: str = "") -> T
 
 
 def labels(name: str, values: Any, size: int, per: str) -> Tensor:
-    """`size` indices that use each of 0, 1, … up to the largest."""
+    """`size` group numbers, one for each `per`, which use each of 0, 1, … up to the largest."""
     values = indices(name, values)
     if values.shape != (size,):
         raise InputError(f"{name} needs one entry for each {per} ({size}), not shape {list(values.shape)}.")

@@ -1,50 +1,83 @@
-"""The rule for derivatives: each is right, or raises a `DerivativeError`.
+"""How work outside PyTorch meets autograd, `torch.func` and `torch.compile`.
 
-Work that leaves PyTorch goes through `first_order` if it has a backward pass, and through `constant` and
-`undefined` if it has none. Their arguments and results are tensors, alone or in dataclasses, tuples, lists
-and dicts. Every tensor that the work reads must be among the arguments, not in a closure.
+The rule is that every derivative is either right or raises a `DerivativeError`. Work that leaves PyTorch
+goes through `first_order` if it has a backward pass, and through `constant` and `undefined` if it has none.
+Their arguments and results are tensors, alone or in dataclasses, tuples, lists and dicts. Every tensor that
+the work reads must be among the arguments, not in a closure.
 
-PyTorch has no public way to ask which transforms are active, so its private ones are used here alone.
+PyTorch answers a few questions only through private functions. Those are used here alone, and each has a
+fallback, so that solving and an ordinary backward pass need none of them.
 """
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import fields, is_dataclass, replace
-from typing import Any, NoReturn, TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from functools import reduce, wraps
+from pkgutil import resolve_name
+from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
+from torch.func import debug_unwrap
 
 from torchpct.errors import InputError
 
-Result = TypeVar("Result")
+Result, Arguments = TypeVar("Result"), ParamSpec("Arguments")
 
 _VMAP = (
     "torchpct cannot run under vmap: stack the problems along the sample axis, which is solved as a batch."
 )
 
 
+def _private(name: str, fallback: Callable[..., bool]) -> Callable[..., bool]:
+    """The function `torch._C.name`, or the `fallback` if this release of PyTorch lacks it."""
+    return reduce(lambda owner, part: getattr(owner, part, None), name.split("."), torch._C) or fallback
+
+
+# Inside the transforms of `torch.func` that differentiate, even a new tensor is wrapped.
+_in_transform = _private("_are_functorch_transforms_active", lambda: len([*_levels(torch.empty(0))]) > 1)
+_retains_graph = _private("_autograd._get_current_graph_task_keep_graph", lambda: True)
+_is_batched_gradient = _private("_functorch.is_legacy_batchedtensor", lambda tensor: False)
+_EMPTY = torch.empty(0, device="cpu")
+
+
 class DerivativeError(InputError, RuntimeError):
     """A derivative or a transform that cannot be had. It is a `RuntimeError` too, as PyTorch's own are."""
 
 
+def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make `torch.compile` call a function as it is, in place of tracing it, and compile the code around it.
+
+    This is `torch.compiler.disable`, applied only once the program has imported the compiler. Applying it
+    on import would import the compiler, which takes about as long as importing PyTorch.
+    """
+    disabled = None
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        nonlocal disabled
+        if disabled is None and "torch._dynamo" in sys.modules:
+            disabled = torch.compiler.disable(function, reason="torchpct's steps depend on the data")
+        return (disabled or function)(*arguments, **keywords)
+
+    return call
+
+
 def tracked(*values: Any) -> bool:
-    """Whether a derivative may be taken through these values, in any mode."""
-    return _transformed() or (
-        torch.is_grad_enabled() and any(part.requires_grad for part in _tensors(values))
-    )
+    """Whether a derivative may be taken through these values, by autograd, forward mode or `torch.func`."""
+    # Outside forward mode, `unpack_dual` returns the very tensor that it was given.
+    if _in_transform() or forward_ad.unpack_dual(_EMPTY).primal is not _EMPTY:
+        return True
+    return torch.is_grad_enabled() and any(part.requires_grad for part in _tensors(values))
 
 
 def check_eager(tensor: Tensor) -> None:
     """Refuse `vmap` and `jit.trace`, which cannot follow branches that depend on the data."""
     if torch.jit.is_tracing():
-        raise DerivativeError(
-            "torchpct cannot be traced, since its steps depend on the data: call it eagerly."
-        )
-    if any(map(_functorch.is_batchedtensor, _levels(tensor))) or _functorch.is_legacy_batchedtensor(tensor):
+        raise DerivativeError("torchpct cannot be traced, as its steps depend on the data: call it eagerly.")
+    if debug_unwrap(tensor).ndim > tensor.ndim or _is_batched_gradient(tensor):
         raise DerivativeError(_VMAP)
 
 
@@ -55,12 +88,14 @@ def first_order(subject: str, function: Callable[..., Result], *arguments: Any) 
     mode and second derivatives raise, naming the `subject`. Its graph, with all that its Functions keep on
     their contexts, is dropped after a backward pass that does not retain it.
     """
-    return _apart(subject, function, arguments, True) if tracked(arguments) else function(*arguments)
+    return _call_on_leaves(subject, function, arguments, True) if tracked(arguments) else function(*arguments)
 
 
 def constant(subject: str, function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)` on plain, detached tensors. Mark what depends on them with `undefined`."""
-    return _apart(subject, function, arguments, False) if tracked(arguments) else function(*arguments)
+    return (
+        _call_on_leaves(subject, function, arguments, False) if tracked(arguments) else function(*arguments)
+    )
 
 
 def undefined(value: Tensor, sources: Any, message: str) -> Tensor:
@@ -70,7 +105,9 @@ def undefined(value: Tensor, sources: Any, message: str) -> Tensor:
 
 def untransformed() -> AbstractContextManager[Any]:
     """A block outside every `torch.func` transform, to build a module or anything else that is cached."""
-    return temporarily_clear_interpreter_stack()
+    if not _in_transform():
+        return nullcontext()
+    return resolve_name("torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack")()
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], value: Result) -> Result:
@@ -78,7 +115,10 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Result) -> Result:
     return _refill(value, [function(tensor) for tensor in _tensors(value)])
 
 
-def _apart(subject: str, function: Callable[..., Result], arguments: Any, differentiable: bool) -> Result:
+def _call_on_leaves(
+    subject: str, function: Callable[..., Result], arguments: Any, differentiable: bool
+) -> Result:
+    """Call the function inside `_FirstOrder`, on detached copies of the tensors among its arguments."""
     inputs = _tensors(arguments)
     wanted = [differentiable and any(level.requires_grad for level in _levels(part)) for part in inputs]
     graph = _Graph(subject, wanted)
@@ -92,13 +132,17 @@ def _apart(subject: str, function: Callable[..., Result], arguments: Any, differ
     return _refill(results.pop(), outputs)
 
 
+@dataclass(eq=False)
 class _Graph:
-    """The graph of one call, from detached `leaves` to `outputs`."""
+    """The inner autograd graph of one call, from detached `leaves` to `outputs`.
 
-    def __init__(self, subject: str, wanted: list[bool]) -> None:
-        self.subject, self.wanted = subject, wanted
-        self.leaves: list[Tensor] = []
-        self.outputs: list[Tensor] = []
+    `subject` names the work in errors, and `wanted` says which leaves require a gradient.
+    """
+
+    subject: str
+    wanted: list[bool]
+    leaves: list[Tensor] = field(default_factory=list)
+    outputs: list[Tensor] = field(default_factory=list)
 
     def refusal(self, kind: str) -> DerivativeError:
         return DerivativeError(
@@ -108,6 +152,8 @@ class _Graph:
 
 
 class _FirstOrder(torch.autograd.Function):
+    """One node of the caller's graph that stands for a whole `_Graph`, and allows only a backward pass."""
+
     @staticmethod
     def forward(graph: _Graph, run: Callable[[list[Tensor]], list[Tensor]], *inputs: Tensor) -> Any:
         graph.leaves = [
@@ -126,11 +172,12 @@ class _FirstOrder(torch.autograd.Function):
         ctx.mark_non_differentiable(*(output for output, inner in pairs if not inner.requires_grad))
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
         graph, needed = ctx.graph, ctx.needs_input_grad[2:]
         # The inputs go along so that a second derivative reaches `_Pullback`, whatever `upstream` depends on.
         found = iter(_Pullback.apply(graph, needed, *upstream, *ctx.saved_tensors))
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
+        if not _retains_graph():
             graph.leaves, graph.outputs = [], []
         return None, None, *(next(found) if need else None for need in needed)
 
@@ -149,11 +196,10 @@ class _Pullback(torch.autograd.Function):
     @staticmethod
     def forward(graph: _Graph, needed: tuple[bool, ...], *upstream: Tensor | None) -> Any:
         pairs = [pair for pair in zip(graph.outputs, upstream, strict=False) if pair[0].requires_grad]
-        outputs, gradients = [], []
-        for output, gradient in pairs:
-            outputs.append(output)
-            gradients.append(torch.zeros_like(output) if gradient is None else gradient)
-            check_eager(gradients[-1])
+        outputs = [output for output, _ in pairs]
+        gradients = [torch.zeros_like(output) if given is None else given for output, given in pairs]
+        for gradient in gradients:
+            check_eager(gradient)
         leaves = [leaf for leaf, need in zip(graph.leaves, needed, strict=True) if need]
         return torch.autograd.grad(outputs, leaves, gradients, retain_graph=True, allow_unused=True)
 
@@ -185,7 +231,7 @@ class _Undefined(torch.autograd.Function):
 
     @staticmethod
     def forward(message: str, *sources: Tensor) -> Tensor:
-        return torch.zeros(())
+        return torch.zeros((), device="cpu")  # a scalar on the CPU can be added to a tensor on any device
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -198,22 +244,19 @@ class _Undefined(torch.autograd.Function):
     jvp = backward
 
 
-def _transformed() -> bool:
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
 def _levels(tensor: Tensor) -> Iterator[Tensor]:
     """A tensor as each of the nested `torch.func` transforms sees it."""
     yield tensor
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        yield (tensor := _functorch.get_unwrapped(tensor))
+    while (inner := debug_unwrap(tensor, recurse=False)) is not tensor:
+        yield (tensor := inner)
 
 
 def _tensors(value: Any) -> list[Tensor]:
+    """All tensors in a nest of dataclasses, dicts, tuples and lists, in a fixed order."""
     if isinstance(value, Tensor):
         return [value]
     if is_dataclass(value) and not isinstance(value, type):
-        value = [part for field in fields(value) if (part := getattr(value, field.name)) is not None]
+        value = [part for each in fields(value) if (part := getattr(value, each.name)) is not None]
     elif isinstance(value, dict):
         value = list(value.values())
     return [tensor for part in value for tensor in _tensors(part)] if isinstance(value, tuple | list) else []
@@ -232,6 +275,6 @@ def _refill(value: Any, tensors: Sequence[Tensor]) -> Any:
             return {key: fill(entry) for key, entry in part.items()}
         if isinstance(part, tuple | list):
             return getattr(part, "_make", type(part))(map(fill, part))
-        return replace(part, **{field.name: fill(getattr(part, field.name)) for field in fields(part)})
+        return replace(part, **{each.name: fill(getattr(part, each.name)) for each in fields(part)})
 
     return fill(value)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpct._support import derivatives
 from torchpct.errors import InputError
 from torchpct.network import Network, rates, units
 from torchpct.solvers import classic, models
@@ -40,6 +41,7 @@ class VUpdate(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.algorithm!r}, backend={self.backend!r}"
 
+    @derivatives.uncompiled
     def forward(
         self, network: Network, utility: Utility | str, beamformers: Any, receivers: Any = None
     ) -> Tensor:
@@ -61,11 +63,11 @@ class VUpdate(nn.Module):
 
         close = torch.isclose(state.beams, given, rtol=_MOST_LOAD**0.5 - 1, atol=0).flatten(1).all(1)
         anchor = given.where(close[:, None, None, None, None], state.beams)
-        heard = rates.receivers(system, anchor)
+        chosen = rates.receivers(system, anchor)
         if receivers is not None:
-            heard = heard._replace(filters=units.to_filters(network, receivers))
-        state = advance(self.algorithm, system, utility, state, anchor, heard, settings, self.safeguard)
+            chosen = chosen._replace(filters=units.to_filters(network, receivers))
+        state = advance(self.algorithm, system, utility, state, anchor, chosen, settings, self.safeguard)
         models.warn_if_infeasible(system, state.beams)
         # An input that the answer does not depend on still gets its zero gradient, or DDP would wait for it.
-        unused = 0 * (given.sum() + heard.filters.sum())
+        unused = 0 * (given.sum() + chosen.filters.sum())
         return units.to_beamformers(network, state.beams + unused)
