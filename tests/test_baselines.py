@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize, stats
 from small_networks import water_filling
 
-from torchpct import ChannelWarning, InputError, Network, SLqP, Status, solve
+from torchpct import ChannelWarning, InputError, ModelWarning, Network, SLqP, Status, solve
 from torchpct.baselines.weighted_sum_rate import maximise_weighted_rate
 from torchpct.baselines.weights import linear_weights
 from torchpct.network import units
@@ -28,6 +28,21 @@ def rayleigh(seed, *shape):
 
 def alignment(first, second):
     return abs(np.vdot(first, second)) / np.linalg.norm(first) / np.linalg.norm(second)
+
+
+@pytest.mark.parametrize("method", [*BEAMFORMING, "wmmse-pf"])
+def test_a_baseline_designs_on_the_estimate_and_reports_the_rates_of_the_bound(method):
+    channel, serving = rayleigh(0, 1, 4, 2, 1, 3), [0, 0, 1, 1]
+    with pytest.warns(ModelWarning, match="estimation error"):
+        found = solve(Network(channel, serving, 0.1, csi_error=0.2), SUM, method, iterations=5)
+    exact = solve(Network(channel, serving, 0.1), SUM, method, iterations=5)
+    torch.testing.assert_close(found.beamformers, exact.beamformers)
+
+    beams, links = found.beamformers[0].numpy(), channel[0, :, :, 0][:, serving]  # [user, beam, antenna]
+    received = abs((links * beams).sum(2)) ** 2
+    leaked = 0.2 * (abs(links) ** 2).mean(2) @ (abs(beams) ** 2).sum(1)
+    sinr = received.diagonal() / (received.sum(1) - received.diagonal() + leaked + 0.1)
+    np.testing.assert_allclose(found.rates[0], np.log2(1 + sinr), atol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["zf", "zf-nulling"])

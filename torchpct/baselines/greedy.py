@@ -1,4 +1,10 @@
-"""A start for utilities like the sum rate, whose peaks differ in who is served at all."""
+"""A start by greedy user selection, for utilities like the sum rate.
+
+The local optima of such a utility differ in which users are served at all, and an ascent from equal powers
+seldom finds the best of them.
+"""
+
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -6,43 +12,56 @@ from torch import Tensor
 from torchpct.baselines.linear import greedy_zero_forcing, zf_greedy
 from torchpct.baselines.selection import switch_on
 from torchpct.network import rates
+from torchpct.network.features import Feature
 from torchpct.network.system import System
 from torchpct.solvers.initialisers import matched_filter
-from torchpct.solvers.method import features
-from torchpct.solvers.run import Options
 from torchpct.utilities import Utility
 
-_ASLEEP = 1e-6  # the amplitude of a link that is left out: at exactly 0 it could never come back
-_EFFORT = 40_000  # seeds times pairs of links
+_OFF_AMPLITUDE = 1e-6  # of a link that is not selected: at exactly 0 no V-update could switch it on again
+_SEARCH_BUDGET = 40_000  # the on/off search's number of restarts times the number of pairs of links
+_BEAMFORMING = zf_greedy.handles - {Feature.ERROR} | {Feature.LEAST_POWER}
 
 
 def handles(system: System) -> bool:
-    """Whether there is a greedy search for this system."""
-    return system.power_control or zf_greedy.handles.issuperset(features(system, Options()))
+    """Whether `start` supports this system."""
+    return system.power_control or system.features <= _BEAMFORMING
 
 
 def rewards_selection(system: System, utility: Utility) -> Tensor:
-    """[S], whether serving some user alone is worth more than serving nobody."""
-    return (_worth(system, utility) > 0).any(1)
+    """[S], whether the utility is higher with some single user served than with nobody served."""
+    return (_single_user_gains(system, utility) > 0).any(1)
 
 
 def start(system: System, utility: Utility) -> Tensor:
-    """Beams [S, F, G, D, M]: greedy on/off for power control, and else greedy zero forcing."""
-    weights, spread = _worth(system, utility), matched_filter(system)
+    """Beams [S, F, G, D, M] for a high weighted sum rate, with `_single_user_gains` as the weights.
+
+    For power control, links are switched on greedily at full power. Beamforming uses greedy zero forcing.
+    """
+    weights, matched = _single_user_gains(system, utility), matched_filter(system)
     if not system.power_control:
-        return system.power.fit_budgets(greedy_zero_forcing(system, weights) + _ASLEEP * spread)
+        return system.power.fit_budgets(greedy_zero_forcing(system, weights) + _OFF_AMPLITUDE * matched)
     _, bands, users = system.gains.signal.shape
-    seeds = min(max(_EFFORT // users**2, 1), users)
+    restarts = min(max(_SEARCH_BUDGET // users**2, 1), users)
     signal, weights = system.gains.signal / (bands * system.rate.gap), weights[:, None].expand(-1, bands, -1)
-    on = switch_on(signal, system.gains.cross / bands, weights, seeds)
-    return system.power.fit_budgets((on / bands**0.5).clamp(min=_ASLEEP)[..., None, None].to(spread))
+    on = switch_on(signal, system.gains.cross / bands, weights, restarts)
+    return system.power.fit_budgets((on / bands**0.5).clamp(min=_OFF_AMPLITUDE)[..., None, None].to(matched))
 
 
-def _worth(system: System, utility: Utility) -> Tensor:
-    """[S, G], what the utility gains when one user alone has 1 bit/s/Hz, in place of nobody."""
-    nobody = torch.zeros_like(system.serving, dtype=torch.float64)
-    users = nobody.shape[1]
+def _single_user_gains(system: System, utility: Utility) -> Tensor:
+    """U(e_k) − U(0), [S, G]: what the utility gains if user k alone has 1 bit/s/Hz. It is 0 if not finite."""
+    zeros = torch.zeros_like(system.serving, dtype=torch.float64)
+    users = zeros.shape[1]
     if (count := utility._plain_count(users)) is not None or system.power.prices is not None:
-        return nobody + (count == users)
-    alone = rates.utility_of_rates(system, utility, torch.eye(users).to(nobody)[:, None] + nobody)
-    return (alone - rates.utility_of_rates(system, utility, nobody)).T.nan_to_num(0, 0, 0).clamp(min=0)
+        return zeros + (count == users)
+    if utility._uses_cells or system.parameters is not None or system.rate.offset is not None:
+        corners = torch.eye(users + 1, users, device=system.device)[:, None] + zeros
+        values = rates.utility_of_rates(system, utility, corners)
+    else:
+        values = zeros.new_tensor(_values_at_corners(utility, users))[:, None]
+    return zeros + (values[:-1] - values[-1]).T.nan_to_num(0, 0, 0).clamp(min=0)
+
+
+@lru_cache(maxsize=32)
+def _values_at_corners(utility: Utility, users: int) -> list[float]:
+    """U(e_1), …, U(e_K) and U(0), for a utility that is the same for every sample."""
+    return utility(torch.eye(users + 1, users, dtype=torch.float64, device="cpu")).tolist()

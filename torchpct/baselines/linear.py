@@ -1,4 +1,6 @@
-"""Closed-form beamformers. All but `zf_greedy` share each budget equally among a transmitter's beams.
+"""Linear beamformers in closed form. `network/system.py` explains the sizes.
+
+All but `zf_greedy` share each budget equally among a transmitter's beams.
 
 Stream d of user k counts as a user with a single antenna, g_lb = H_kbᴴ u_kd, where u_kd is the d-th left
 singular vector of the direct channel. Its rate is still that of the best receiver.
@@ -11,6 +13,7 @@ from torchpct.baselines.selection import select, water_fill
 from torchpct.baselines.weights import linear_weights
 from torchpct.network.algebra import abs2, safe_sqrt, unit_vectors
 from torchpct.network.features import EVERY_PROBLEM, Feature
+from torchpct.network.optimal_form import optimal_form
 from torchpct.network.system import System
 from torchpct.solvers import initialisers
 from torchpct.solvers.method import method
@@ -18,12 +21,13 @@ from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
 
-_HANDLED = (Feature.BEAMS, Feature.BANDS, Feature.STREAMS)
+# None of these designs reads the estimation error: they take the estimate for the channel.
+_HANDLED = frozenset({Feature.BEAMS, Feature.BANDS, Feature.STREAMS, Feature.ERROR})
 
 
 @method(*EVERY_PROBLEM - {Feature.FLOORS, Feature.CONSTRAINTS})
 def matched_filter(system: System, utility: Utility, options: Options) -> Run:
-    """v_k ∝ g_k,b(k), the paper's start."""
+    """Maximum-ratio transmission, v_k ∝ g_k,b(k), which is also the start of the paper's algorithms."""
     return one_shot(system, utility, initialisers.matched_filter(system))
 
 
@@ -42,18 +46,18 @@ def rzf(system: System, utility: Utility, options: Options) -> Run:
     With clusters, each beam is designed on the antennas of its own.
     """
     served = _served(system)
-    rows = _effective_rows(system) * served[..., None]
-    loading = system.beam_shape[1] * served.sum(-1).clamp(min=1)[..., None, None]
+    channels = _effective_rows(system).conj() * served[..., None]
+    loading = system.beam_shape[1] * served.sum(-1, keepdim=True).clamp(min=1)
     if system.power.clusters is None:
-        directions = _own(system, _regularised_inverse(rows, loading).mT)
+        directions = _at_own_transmitter(system, optimal_form(channels, loading=loading))
     else:
         parts = []
-        for user, cluster in enumerate(system.power.clusters.unbind(1)):
-            own = system.serving[:, user, None, None, None, None]
-            heard = rows.take_along_dim(own, 2) * cluster[:, None, None, None]
-            columns = _regularised_inverse(heard, loading.take_along_dim(own, 2))[:, :, 0]
-            parts.append(columns.mT.unflatten(2, (-1, system.streams))[:, :, user].clone())
-        directions = torch.stack(parts, 2)
+        links = torch.arange(channels.shape[3], device=system.device).view(-1, 1, 1, 1, system.streams)
+        for user, cluster in enumerate(system.power.clusters[:, None, None].unbind(3)):
+            own = system.serving[:, user, None, None, None]
+            cell = channels.take_along_dim(own[..., None], 2), None, loading.take_along_dim(own, 2)
+            parts.append(optimal_form(*cell, mask=cluster, links=links[user]))
+        directions = torch.cat(parts, 2)
     return one_shot(system, utility, initialisers.equal_power(system, directions))
 
 
@@ -77,7 +81,7 @@ def zf_greedy(system: System, utility: Utility, options: Options) -> Run:
 def greedy_zero_forcing(system: System, weights: Tensor) -> Tensor:
     """Beams for a high Σ_k weights_k r_k, with weights [S, K] ≥ 0. Streams that are left out have none.
 
-    Each transmitter selects streams in each band, at an equal share of its budget, and then fills water over
+    Each transmitter selects streams in each band, at an equal share of its budget, and then water-fills over
     all bands. The other transmitters count as noise, as if they sent their budgets evenly in all directions.
     """
     rows, served, bands = _effective_rows(system), _served(system), system.beam_shape[1]
@@ -93,7 +97,7 @@ def greedy_zero_forcing(system: System, weights: Tensor) -> Tensor:
     chosen = torch.zeros_like(weights, dtype=torch.bool).scatter(3, cell.expand_as(picked), picked)
 
     directions = unit_vectors(_zero_force(system, rows, chosen))
-    gains = abs2((_own(system, rows) * directions).sum(-1)).flatten(2)[:, :, None]
+    gains = abs2((_at_own_transmitter(system, rows) * directions).sum(-1)).flatten(2)[:, :, None]
     costs = (1 / torch.where(gains > 0, gains, 1)).expand_as(weights)
     costs, weights = (values.transpose(1, 2).flatten(2) for values in (costs, weights * chosen))
     powers = water_fill(costs, weights, 1).sum(1).view(*system.beam_shape[:4], 1)
@@ -106,7 +110,7 @@ def _served(system: System) -> Tensor:
 
 
 def _effective_rows(system: System) -> Tensor:
-    """g_lbᴴ as [S, F, B, L, M]. They are zero for a stream beyond the rank of its direct channel."""
+    """The rows g_lbᴴ = u_lᴴ H_kb, [S, F, B, L, M], or 0 for a stream beyond the direct channel's rank."""
     direct = system.direct
     direct = direct / direct.detach().abs().amax((3, 4), keepdim=True).clamp(min=1e-300)
     combiners = initialisers.left_vectors(direct, system.streams).mH
@@ -114,25 +118,16 @@ def _effective_rows(system: System) -> Tensor:
     return torch.einsum("sfkdn,sfkbnm->sfbkdm", combiners, system.channel.matrices).flatten(3, 4)
 
 
-def _regularised_inverse(rows: Tensor, loading: Tensor) -> Tensor:
-    """(GᴴG + αI)⁻¹Gᴴ = Gᴴ(GGᴴ + αI)⁻¹ for the `rows` G, in the form with the smaller matrix."""
-    links, antennas = rows.shape[-2:]
-    loading = loading * torch.eye(min(links, antennas), device=rows.device)
-    if antennas <= links:
-        return torch.linalg.solve_ex(rows.mH @ rows + loading, rows.mH).result
-    return torch.linalg.solve_ex(rows @ rows.mH + loading, rows).result.mH
-
-
 def _zero_force(system: System, rows: Tensor, chosen: Tensor) -> Tensor:
-    """Directions [S, F, K, D, M] that reach none of the `chosen` links [S, F, B, L] but their own."""
+    """The pseudo-inverse of each transmitter's `chosen` rows [S, F, B, L], as directions [S, F, K, D, M]."""
     # Unit rows give the same directions, and keep a weak user above the rank cut-off.
     rows = unit_vectors(rows) * chosen[..., None]
     columns = torch.linalg.pinv(torch.where(rows.isfinite(), rows, 0))
     # Rounding leaves noise in the column of a user with no channel.
-    return _own(system, columns.mT * (rows != 0).any(-1, keepdim=True))
+    return _at_own_transmitter(system, columns.mT * (rows != 0).any(-1, keepdim=True))
 
 
-def _own(system: System, vectors: Tensor) -> Tensor:
+def _at_own_transmitter(system: System, vectors: Tensor) -> Tensor:
     """Each link's vector at its own transmitter, from [S, F, B, L, M] to [S, F, K, D, M]."""
     own = vectors.take_along_dim(system.channel.beam_serving[:, None, None, :, None], 2)
     return own[:, :, 0].unflatten(2, (-1, system.streams))

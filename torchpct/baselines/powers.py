@@ -17,8 +17,17 @@ from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
 
 _Draw = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
-_HANDLED = (Feature.POWERS, Feature.BANDS, Feature.GAP, Feature.SELF_INTERFERENCE, Feature.SHARED_BUDGETS)
-_UPLINK_TOO = (*_HANDLED, Feature.UPLINK, Feature.STREAMS, Feature.BUDGETS, Feature.ERROR, Feature.CLUSTERS)
+_POWER_CONTROL = frozenset(
+    {
+        Feature.POWERS,
+        Feature.BANDS,
+        Feature.GAP,
+        Feature.SELF_INTERFERENCE,
+        Feature.SHARED_BUDGETS,
+        Feature.ERROR,
+    }
+)
+_UPLINK_TOO = _POWER_CONTROL | {Feature.UPLINK, Feature.STREAMS, Feature.BUDGETS, Feature.CLUSTERS}
 
 
 @method(*_UPLINK_TOO)
@@ -29,24 +38,22 @@ def full_power(system: System, utility: Utility, options: Options) -> Run:
 
 @method(*_UPLINK_TOO)
 def fractional_power(system: System, utility: Utility, options: Options) -> Run:
-    """Full power times √(s_min / s_k), for the SNRs s at full power: it makes up half of each path loss."""
+    """Full power times √(s_min / s_k), for the SNRs s: it undoes half of each path loss in dB."""
     snr = abs2(system.direct).sum((1, 3, 4))
-    heard = snr > 0
-    weakest = torch.where(heard, snr, torch.inf).amin(1, keepdim=True)
-    shares = torch.where(heard, weakest, 0) / torch.where(heard, snr, 1)
-    return one_shot(
-        system, utility, matched_filter(system) * safe_sqrt(safe_sqrt(shares))[:, None, :, None, None]
-    )
+    connected = snr > 0
+    weakest = snr.where(connected, torch.inf).amin(1, keepdim=True)
+    amplitudes = safe_sqrt(safe_sqrt(weakest.where(connected, 0) / snr.where(connected, 1)))
+    return one_shot(system, utility, matched_filter(system) * amplitudes[:, None, :, None, None])
 
 
-@method(*_HANDLED)
+@method(*_POWER_CONTROL)
 @without_gradient
 def uniform_power(system: System, utility: Utility, options: Options) -> Run:
     """Uniform on [0, P/F] in each band."""
     return _random(system, utility, options.seed, lambda rng, shape: rng.random(shape) / shape[0])
 
 
-@method(*_HANDLED)
+@method(*_POWER_CONTROL)
 @without_gradient
 def rayleigh_power(system: System, utility: Utility, options: Options) -> Run:
     """Rayleigh with mean P/2 in each band, scaled back into the budget."""
@@ -54,7 +61,7 @@ def rayleigh_power(system: System, utility: Utility, options: Options) -> Run:
     return _random(system, utility, options.seed, lambda rng, shape: rng.rayleigh(scale, shape))
 
 
-@method(*_HANDLED)
+@method(*_POWER_CONTROL)
 @without_gradient
 def exponential_power(system: System, utility: Utility, options: Options) -> Run:
     """Exponential with mean P in each band, scaled back into the budget."""
@@ -62,6 +69,7 @@ def exponential_power(system: System, utility: Utility, options: Options) -> Run
 
 
 def _random(system: System, utility: Utility, seed: int, draw: _Draw) -> Run:
+    """The run of powers from `draw(generator, shape)`, in units of the budget, scaled back into it."""
     # Seeding by a sample's own gains makes samples independent, whatever batch they come in.
     samples = system.channel.coupling.detach().float().cpu().numpy()
     digests = (int.from_bytes(hashlib.sha256(gains.tobytes()).digest()) for gains in samples)

@@ -1,6 +1,8 @@
 """Weighted sum-rate maximisation by WMMSE (Shi, Razaviyayn, Luo and He, 2011).
 
-Its step is in closed form where it has one, and is otherwise a V-update.
+Each iteration takes the MMSE receivers and weights, and then minimises the weighted mean squared error over
+the beams: in closed form under total power budgets, and otherwise by a V-update. `network/system.py` explains
+the sizes.
 """
 
 from dataclasses import replace
@@ -27,9 +29,9 @@ from torchpct.utilities import Sum, Utility
 
 ITERATIONS = 500
 TOLERANCE = 1e-6
-_HANDLED = (
-    *(Feature.BEAMS, Feature.POWERS, Feature.UPLINK, Feature.BANDS, Feature.STREAMS, Feature.START),
-    *(Feature.BUDGETS, Feature.CLUSTERS, Feature.GAP, Feature.SELF_INTERFERENCE),
+_HANDLED = frozenset(
+    {Feature.BEAMS, Feature.POWERS, Feature.UPLINK, Feature.BANDS, Feature.STREAMS, Feature.START}
+    | {Feature.BUDGETS, Feature.CLUSTERS, Feature.GAP, Feature.SELF_INTERFERENCE, Feature.ERROR}
 )
 
 
@@ -62,7 +64,7 @@ def wmmse_pf(system: System, utility: Utility, options: Options) -> Run:
 
 @torch.no_grad()
 def maximise_weighted_rate(system: System, weights: Tensor, utility: Utility, options: Options) -> Run:
-    """Climb Σ_k weights_k r_k, for weights [S, K] ≥ 0, from `options.start` or the matched filter.
+    """Ascend Σ_k weights_k r_k, for weights [S, K] ≥ 0, from `options.start` or the matched filter.
 
     `utility` only fills the history. A sample stops when its weighted sum does, so this cannot use
     `solvers.loop`, which watches the utility.
@@ -73,35 +75,35 @@ def maximise_weighted_rate(system: System, weights: Tensor, utility: Utility, op
     receivers = rates.receivers(system, beams)
     achieved = system.rate.message_rates(receivers.sinr.log1p())
     history, times = [rates.utility_of_rates(system, utility, achieved)], [clock.now()]
-    running, part = torch.arange(len(system), device=system.device), system
+    running, subset = torch.arange(len(system), device=system.device), system
     taken = torch.zeros_like(running)
     status = torch.full_like(running, Status.ITERATION_LIMIT._code)
 
-    update = _update_beams if not system.power_control else _update_powers
+    update = _update_powers if system.power_control else _update_beams
     # In these cases the beams of a transmitter share neither one multiplier nor one matrix.
-    if (
-        system.power.budgets.shape[2] > 1
-        or system.power.clusters is not None
-        or (system.streams > 1 and system.rate.gap > 1)
-    ):
-        update = partial(_solve_for_beams, Settings(options.backend, threads=options.threads))
+    several_budgets, streams_with_gap = (
+        system.power.budgets.shape[2] > 1,
+        min(system.streams, system.rate.gap) > 1,
+    )
+    if several_budgets or system.power.clusters is not None or streams_with_gap:
+        update = partial(_update_by_solver, Settings(options.backend, threads=options.threads))
     for _ in range(ITERATIONS if options.iterations is None else options.iterations):
-        beams[running] = new = part.power.fit_budgets(update(part, weights, beams[running], receivers))
-        receivers = rates.receivers(part, new)
+        beams[running] = new = subset.power.fit_budgets(update(subset, weights, beams[running], receivers))
+        receivers = rates.receivers(subset, new)
         before = (weights * achieved[running]).sum(-1)
-        achieved[running] = part.rate.message_rates(receivers.sinr.log1p())
+        achieved[running] = subset.rate.message_rates(receivers.sinr.log1p())
         after = (weights * achieved[running]).sum(-1)
         history.append(rates.utility_of_rates(system, utility, achieved))
         times.append(clock.now())
         taken[running] += 1
 
-        going = (after - before).abs() >= tolerance * after.clamp(min=1e-300)
-        status[running[~going]] = Status.CONVERGED._code
-        if not going.any():
+        unconverged = (after - before).abs() >= tolerance * after.clamp(min=1e-300)
+        status[running[~unconverged]] = Status.CONVERGED._code
+        if not unconverged.any():
             break
-        if not going.all():
-            running, part, weights = running[going], part[going], weights[going]
-            receivers = Receivers(*(field[going] for field in receivers))
+        if not unconverged.all():
+            running, subset, weights = running[unconverged], subset[unconverged], weights[unconverged]
+            receivers = Receivers(*(field[unconverged] for field in receivers))
     return Run(beams, torch.stack(history), times, taken, status)
 
 
@@ -116,26 +118,25 @@ def _update_beams(system: System, weights: Tensor, beams: Tensor, receivers: Rec
     directions = surrogate.directions.permute(0, 1, 3, 4, 2)  # [S, F, B, M, L]
     weighted = directions * weights.repeat_interleave(system.streams, 1)[:, None, None, None]
     values, basis = torch.linalg.eigh((weighted @ directions.mH).nan_to_num(0, 0, 0))
-    served = torch.nn.functional.one_hot(system.channel.beam_serving, system.transmitters).mT[
-        :, None, :, None
-    ]
-    targets = weighted * surrogate.signal[:, :, None, None] * served
+    served = torch.nn.functional.one_hot(system.channel.beam_serving, system.transmitters).mT
+    signal = surrogate.signal[:, :, None, None] * served[:, None, :, None]
+    targets = weighted * signal
     if system.streams > 1:
-        targets = _jointly(targets, (directions * surrogate.signal[:, :, None, None] * served).sum(2), beams)
+        targets = _without_own_interference(targets, (directions * signal).sum(2), beams)
     targets = basis.mH @ targets
     # With fewer users than antennas, the null space holds only rounding error.
     targets = targets * (values > 1e-14 * values[..., -1:])[..., None]
-    inverse = _loaded_inverse(values, abs2(targets).sum(-1).sqrt())
+    inverse = _inverse_within_budget(values, abs2(targets).sum(-1).sqrt())
     return (basis @ (targets * inverse[..., None])).sum(2).mT.reshape(beams.shape)
 
 
-def _jointly(targets: Tensor, own: Tensor, beams: Tensor) -> Tensor:
+def _without_own_interference(targets: Tensor, own: Tensor, beams: Tensor) -> Tensor:
     """Turn columns Hᴴχ_d [S, F, B, M, L] into Hᴴ B⁻¹ a_d, given those at the `own` transmitter, [S, F, M, L].
 
     χ_d counts a user's later streams as interference, so B⁻¹a_d = χ_d + Σ_e>d B⁻¹a_e (a_eᴴ χ_d).
     """
     overlaps = (beams.conj() @ own.mT.reshape(beams.shape).mT).tril(-1)  # [S, F, K, D, D]
-    identity = torch.eye(beams.shape[3]).to(overlaps)
+    identity = torch.eye(beams.shape[3], dtype=beams.dtype, device=beams.device)
     mixing = torch.linalg.solve_triangular(identity - overlaps, identity, upper=False)
     return torch.einsum("sfbmke,sfked->sfbmkd", targets.unflatten(4, beams.shape[2:4]), mixing).flatten(4)
 
@@ -146,13 +147,13 @@ def _update_powers(system: System, weights: Tensor, beams: Tensor, receivers: Re
     weighted = weights[:, None] * filters / (system.rate.gap + plain)
     values = (weighted * filters)[:, :, None] @ (system.gains.cross + system.gains.signal.diag_embed())
     targets = (weighted * (1 + plain) * system.gains.signal.sqrt())[..., None]
-    return (targets * _loaded_inverse(values.mT, targets))[..., None] + 0j
+    return (targets * _inverse_within_budget(values.mT, targets))[..., None] + 0j
 
 
-def _solve_for_beams(
+def _update_by_solver(
     settings: Settings, system: System, weights: Tensor, beams: Tensor, receivers: Receivers
 ) -> Tensor:
-    """The least weighted MSE within any budgets and clusters. The weights go into the surrogate."""
+    """The beams of least weighted MSE within any budgets and clusters, by a V-update of the plain sum."""
     surrogate = surrogates.wmse(system, beams, receivers)
     assert isinstance(surrogate, surrogates.Quadratic)
     scale = weights.repeat_interleave(system.streams, 1)[:, None].sqrt()
@@ -165,10 +166,11 @@ def _solve_for_beams(
     return maximise(replace(system, parameters=None), Sum(), weighted, settings).beams
 
 
-def _loaded_inverse(values: Tensor, lengths: Tensor) -> Tensor:
+def _inverse_within_budget(values: Tensor, lengths: Tensor) -> Tensor:
     """1/(λ + μ_b) for the least μ_b ≥ 0 with load Σ (length/(λ + μ_b))² ≤ 1. All are [S, F, B, M].
 
-    load^−½ is concave in μ, so Newton's method climbs to the root from below without passing it.
+    λ are the eigenvalues `values` of a transmitter's matrix, and `lengths` are the norms of its right-hand
+    sides in that eigenbasis. load^−½ is concave in μ, so Newton's method reaches the root from below.
     """
     values = torch.where(lengths > 0, values, 1)
     multiplier = (lengths - values).amax((1, 3), keepdim=True).clamp(min=0)

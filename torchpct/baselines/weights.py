@@ -7,7 +7,7 @@ from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.utilities import Utility
 
-_REACH = 2.0**14  # bit/s/Hz, beyond any sum rate
+_SIMPLEX_SIZE = 2.0**14  # bit/s/Hz, beyond any sum rate
 
 
 @torch.no_grad()
@@ -24,9 +24,13 @@ def linear_weights(system: System, utility: Utility) -> Tensor:
     origin = rates.utility_of_rates(system, utility, 0 * ones)
 
     def rise(point: Tensor | float) -> Tensor:
-        return (rates.utility_of_rates(system, utility, _REACH * point * ones) - origin) / _REACH
+        return (
+            rates.utility_of_rates(system, utility, _SIMPLEX_SIZE * point * ones) - origin
+        ) / _SIMPLEX_SIZE
 
-    slopes = torch.stack([rise(corner) for corner in torch.eye(users).to(ones)], 1)
+    slopes = torch.stack(
+        [rise(corner) for corner in torch.eye(users, dtype=ones.dtype, device=ones.device)], 1
+    )
     total = slopes.sum(1)
     linear = ((users + 1) * rise(1 / (users + 1)) - total).abs() < 1e-9 * total
     return torch.where(linear[:, None], slopes, ones)
