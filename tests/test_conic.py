@@ -94,9 +94,9 @@ def test_power_control(bands, algorithm):
 
 
 def test_offsets_count_towards_the_utility_and_not_towards_floors():
-    free = replace(units.normalise(beamforming()), offset=torch.tensor([[9.0, 0, 1, 0]]).double())
+    free = units.normalise(beamforming()).with_rate(offset=torch.tensor([[9.0, 0, 1, 0]]).double())
     floor = check_against_written_out(free, "mqft")[0, 0] + 0.2
-    held = replace(free, floors=floor * torch.eye(4)[0])
+    held = free.with_rate(floors=floor * torch.eye(4)[0])
     assert floor <= check_against_written_out(held, "mqft")[0, 0] <= floor + 1e-4
 
 

@@ -1,4 +1,4 @@
-"""The V-update through cvxpylayers: the reference, and the route for utilities that have no graph.
+"""The V-update through cvxpylayers: the reference back end, which also runs what the native one cannot.
 
 `data.py` scales a surrogate into real parameters, `program.py` states the cone program that takes them,
 and `solver.py` solves and differentiates it. `constraints.py` adds a user's `Constraints` to that program,
@@ -15,36 +15,30 @@ from torchpct._support import clock
 from torchpct.network.system import System
 from torchpct.updates.conic.data import parameters, to_beams
 from torchpct.updates.conic.program import Structure, build
-from torchpct.updates.conic.solver import solve
+from torchpct.updates.conic.solver import ACCURACY, solve
 from torchpct.updates.interface import Settings, Update
 from torchpct.updates.surrogates import Surrogate
 from torchpct.utilities import Utility
 
-_ACCURACY = 1e-7
-
 
 def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
-    """Solve each sample on its own. One that fails gets zero beams, and no gradient."""
-    values = parameters(system, utility, surrogate)
-    worths: list[Tensor] = []
-    solutions, solved = [], []
+    """The V-update, solved for each sample on its own. One that fails gets zero beams, and no gradient."""
+    values, links = parameters(system, utility, surrogate), surrogate.sinr[0].numel()
+    answers, solved = [], []
     for sample in range(len(system)):
         with clock.paused():
             program = build(Structure.of(system, utility, surrogate, values, sample), settings.dual)
         own = [values[name][sample].cpu() for name in program.parameters]
-        found = solve(program, own, settings.accuracy or _ACCURACY)
+        found = solve(program, own, settings.accuracy or ACCURACY)
         solved.append(found is not None)
-        found = found or (own[0].new_zeros(program.solution.shape), own[0].new_zeros(values["base"].shape[1]))
-        solutions.append(found[0])
-        worths += found[1:]
-    beams = to_beams(system, surrogate, torch.stack(solutions).to(system.device))
-    update = Update(beams, torch.tensor(solved, device=system.device))
-    if not settings.dual:
-        return update
-    multipliers = torch.stack(worths).to(system.device).view_as(surrogate.sinr)
-    if surrogate.logarithmic:
-        multipliers = multipliers / (1 + surrogate.values(system, beams)).clamp(min=1e-12)
-    return update._replace(multipliers=multipliers)
+        answers.append(found or (own[0].new_zeros(program.solution.shape), own[0].new_zeros(links)))
+    solutions, *duals = (torch.stack(part).to(system.device) for part in zip(*answers, strict=False))
+    beams, multipliers = to_beams(system, surrogate, solutions), None
+    if settings.dual:
+        multipliers = duals[0].view_as(surrogate.sinr)
+        if surrogate.logarithmic:
+            multipliers = multipliers / (1 + surrogate.values(system, beams)).clamp(min=1e-12)
+    return Update(beams, torch.tensor(solved, device=system.device), multipliers=multipliers)
 
 
 def plain_problem(
@@ -59,4 +53,6 @@ def plain_problem(
     program = build(Structure.of(system, utility, surrogate, values, 0), False)
     for name, parameter in program.parameters.items():
         parameter.value = values[name][0].detach().cpu().numpy()
-    return program.problem, lambda: to_beams(system, surrogate, torch.tensor(program.solution.value)[None])
+    return program.problem, lambda: to_beams(
+        system, surrogate, values["base"].new_tensor(program.solution.value)[None]
+    )

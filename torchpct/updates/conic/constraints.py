@@ -1,4 +1,4 @@
-"""A system's `Cones` as part of a cone program."""
+"""A user's `Constraints`, in the canonical form of `network/cones.py`, as part of a cone program."""
 
 from functools import lru_cache
 from typing import Any
@@ -10,14 +10,19 @@ from scipy.sparse.linalg import lsqr
 from torch import Tensor
 
 from torchpct.network.cones import Cones
+from torchpct.network.power_constraints import PowerConstraints
 
 
 def require(cones: Cones, entries: cp.Parameter, real: Any, imaginary: Any, amplitudes: bool) -> list[Any]:
-    """CVXPY constraints on the parts of the beams, each [F·J, M]. `amplitudes` are roots of powers."""
+    """The cones as CVXPY constraints on the `real` and `imaginary` parts of the beams, each [F·J, M].
+
+    `entries` are the non-zero coefficients of their rows. For power control the beams are `amplitudes`, the
+    square roots of the powers, and are also held real and non-negative.
+    """
     parts = [cp.vec(real, order="C"), cp.vec(imaginary, order="C")]
     parts += [cp.Variable(free)] if (free := cones.width - cones.beams - 1) else []
     terms = cp.multiply(entries, cp.hstack([*parts, np.ones(1)])[cones.columns])
-    sizes = (cones.zero, cones.nonnegative, sum(cones.lorentz), sum(map(_triangle, cones.semidefinite)))
+    sizes = (cones.zero, cones.nonnegative, sum(cones.lorentz), sum(map(_triangle_size, cones.semidefinite)))
     _, nonnegative, lorentz, semidefinite, exponential = np.cumsum([0, *sizes])
     total, count = exponential + 3 * cones.exponential, len(cones.rows)
     gather = sparse.csr_array((np.ones(count), (cones.rows, np.arange(count))), (total, count))
@@ -36,10 +41,10 @@ def require(cones: Cones, entries: cp.Parameter, real: Any, imaginary: Any, ampl
         found.append(cp.SOC(block[:, 0], block[:, 1:], axis=1))
     for side in cones.semidefinite:
         upper = np.zeros((side, side), int)
-        upper[np.triu_indices(side)] = semidefinite + np.arange(_triangle(side))
+        upper[np.triu_indices(side)] = semidefinite + np.arange(_triangle_size(side))
         weights = np.where(np.eye(side), 1, 0.5**0.5)
         found.append(cp.multiply(weights, rows(np.maximum(upper, upper.T))) >> 0)
-        semidefinite += _triangle(side)
+        semidefinite += _triangle_size(side)
     if cones.exponential:
         found.append(cp.ExpCone(*(rows(np.arange(exponential + at, total, 3)) for at in range(3))))
     if amplitudes:
@@ -47,31 +52,34 @@ def require(cones: Cones, entries: cp.Parameter, real: Any, imaginary: Any, ampl
     return found
 
 
-def _triangle(side: int) -> int:
+def _triangle_size(side: int) -> int:
     return side * (side + 1) // 2
 
 
-def balanced(cones: Cones, entries: Tensor, units: Tensor) -> Tensor:
-    """Entries [S, ·] near 1 that give the same set, for beams that are measured in `units` [S, F, G, D, M].
+def equilibrate(power: PowerConstraints, units: Tensor) -> Tensor:
+    """The cones' entries [S, ·], scaled towards 1 with the same feasible set, for beams in `units`.
 
     A cap of 1e-14 W is far below any solver's tolerance, and beyond its own equilibration. So the rows and
     the further variables get the scales that fit the logarithms of the entries best, as in Curtis and Reid's
     scaling. Each block of entries that must scale together counts once, by its largest.
     """
-    entries, (cone, block, effects), factors = cones.rescaled(entries, units), _blocks(cones), []
+    assert power.cones is not None
+    assert power.cone_entries is not None
+    entries, factors = power.cones.rescaled(power.cone_entries, units), []
+    cone, block, effects = _scaling_blocks(power.cones)
     for sizes in entries.detach().abs().nan_to_num(0, 0).cpu().numpy():
-        largest = _largest(sizes, block)
+        largest = _group_maxima(sizes, block)
         scales = lsqr(effects[largest > 0], -np.log2(largest[largest > 0]))[0]
         factor = np.exp2(effects @ (2 * np.round(scales / 2)))[block]
-        top = _largest(sizes * factor, cone)
+        top = _group_maxima(sizes * factor, cone)
         factors.append(factor * np.exp2(-np.round(np.log2(np.where(top > 0, top, 1))))[cone])
     return entries * entries.new_tensor(np.stack(factors))
 
 
 @lru_cache(maxsize=32)
-def _blocks(cones: Cones) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+def _scaling_blocks(cones: Cones) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
     """The cone and the block of each entry, and the map from the scales' logarithms to the blocks'."""
-    cone, first, second = _scales(cones)[cones.rows].T
+    cone, first, second = _row_scales(cones)[cones.rows].T
     # The beams are one column here. They keep their scale, as the constant does.
     column, free = np.maximum(cones.columns - cones.beams + 1, 0), cones.width - cones.beams - 1
     blocks, block = np.unique(np.stack([first, second, column]), axis=1, return_inverse=True)
@@ -81,8 +89,11 @@ def _blocks(cones: Cones) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
     return cone, block.ravel(), effects
 
 
-def _scales(cones: Cones) -> np.ndarray:
-    """For each row, its cone and two scales. With each row times their geometric mean, a cone is the same."""
+def _row_scales(cones: Cones) -> np.ndarray:
+    """[row, 3], the index of each row's cone and of two scales.
+
+    A cone stays the same if each of its rows is multiplied by the geometric mean of its two scales.
+    """
     kinds = [[(0, 0)]] * (cones.zero + cones.nonnegative)
     for size, rotated in zip(cones.lorentz, cones.rotated, strict=True):
         kinds.append([(0, 0), (1, 1)] + [(0, 1)] * (size - 2) if rotated else [(0, 0)] * size)
@@ -95,7 +106,8 @@ def _scales(cones: Cones) -> np.ndarray:
     return np.array(found)
 
 
-def _largest(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def _group_maxima(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The largest of the non-negative `values` in each group."""
     largest = np.zeros(groups.max() + 1)
     np.maximum.at(largest, groups, values)
     return largest

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpct.network.algebra import safe_sqrt
 from torchpct.network.system import System
-from torchpct.updates.conic.constraints import balanced
+from torchpct.updates.conic.constraints import equilibrate
 from torchpct.updates.interface import FLOOR_MARGIN
 from torchpct.updates.surrogates import Fractional, Quadratic, Surrogate
 from torchpct.utilities import Utility
@@ -30,13 +30,12 @@ def parameters(system: System, utility: Utility, surrogate: Surrogate) -> Values
     else:
         values, terms = _fractional(system, surrogate, unit[..., None])
         if system.power.shared_budgets is not None:
-            values["shared"] = (
-                system.power.shared_budgets.repeat(1, 1, sinr.shape[1]) * values["powers"][:, None]
-            )
+            shared = system.power.shared_budgets.repeat(1, 1, sinr.shape[1])
+            values["shared budgets"] = shared * values["powers"][:, None]
     terms["base"] = sinr.log1p()
     values |= {name: term.flatten(1) / (math.log(2) * unit) for name, term in terms.items()}
     if system.rate.cap is not None:
-        values["ceiling"] = system.rate.cap / unit
+        values["cap"] = system.rate.cap / unit
     if system.power.prices is not None:
         values["prices"] = _prices(system, surrogate)
     if system.power.cones is not None:
@@ -68,27 +67,25 @@ def _rate_unit(system: System, utility: Utility, sinr: Tensor) -> Tensor:
     rates = system.rate.message_rates(sinr.log1p())
     if not utility._scale_free:
         return torch.ones_like(rates[:, 0])
-    rates = rates if system.rate.offset is None else rates + system.rate.offset.detach()
+    rates = system.rate.with_offset(rates).detach()
     largest = rates.amax(-1)
     if utility._homogeneous:
         fixed = None if system.parameters is None else system.parameters.detach()
-        now, of_ones = (
-            utility._value(RateBatch(x, system.cells, fixed)) for x in (rates, torch.ones_like(rates))
-        )
-        typical = now / of_ones
+        now = utility._value(RateBatch(rates, system.cells, fixed))
+        typical = now / utility._value(RateBatch(torch.ones_like(rates), system.cells, fixed))
     else:
         typical = rates.log().mean(-1).exp()
     return torch.where(largest > 0, typical.nan_to_num().maximum(1e-4 * largest), 1)
 
 
-def _held_down(system: System) -> bool:
-    """Whether the beams may be far below any budget."""
+def _may_underuse_budget(system: System) -> bool:
+    """Whether a price on power or a user's constraints may keep the beams far below every budget."""
     return system.power.prices is not None or system.power.cones is not None
 
 
 def _beam_scale(system: System, surrogate: Quadratic) -> Tensor:
     """[S], the unit of the beams: 1, or under a price their size now. Constraints may leave them either."""
-    if not _held_down(system):
+    if not _may_underuse_budget(system):
         return system.power.budgets.new_ones(len(system))
     now = system.power.loads(surrogate.anchor).detach()[:, :, 0].amax(1).clamp(1e-30, 1).sqrt()
     return now.sqrt() if system.power.prices is None else now
@@ -107,15 +104,13 @@ def _prices(system: System, surrogate: Surrogate) -> Tensor:
 
 
 def _entries(system: System, surrogate: Surrogate) -> Tensor:
-    """Those of the constraints, for the program's unit of the beams or the amplitudes."""
-    assert system.power.cones is not None
-    assert system.power.cone_entries is not None
+    """The coefficients of the user's constraints, in the program's unit of the beams or the amplitudes."""
     if isinstance(surrogate, Quadratic):
         units = _beam_scale(system, surrogate).view(-1, 1, 1, 1, 1).expand(system.beam_shape)
     else:
         assert surrogate.logarithmic, "LFT's variables are powers, in which the constraints are not convex"
         units = _power_scale(system, surrogate).sqrt()
-    return balanced(system.power.cones, system.power.cone_entries, units)
+    return equilibrate(system.power, units)
 
 
 def _link_scale(sinr: Tensor, slope: Tensor, unit: Tensor) -> Tensor:
@@ -129,6 +124,10 @@ def _logarithm(step: Tensor) -> tuple[Values, Values]:
 
 
 def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Values, Values]:
+    """The parameters of MQFT and SGqP-WMSE, and further terms in nats that are still to be put in `unit`.
+
+    Each link's change is at most constant + own · v_own − ‖channel v‖² − leak · powers.
+    """
     sinr, signal, length = surrogate.sinr, surrogate.signal, _beam_scale(system, surrogate)
     directions = surrogate.directions * length[:, None, None, None, None]
     serving = system.channel.beam_serving[:, system.channel.own_beam]
@@ -149,16 +148,14 @@ def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Valu
 
     # [Re gᴴv; Im gᴴv] from [Re v; Im v], as one matrix for each band and transmitter.
     scaled = (directions / scale.sqrt()[..., None, None]).transpose(2, 3)
-    blocks = torch.cat(
-        [torch.cat([scaled.real, scaled.imag], 4), torch.cat([-scaled.imag, scaled.real], 4)], 3
-    )
+    real, imaginary = scaled.real, scaled.imag
+    blocks = torch.cat([torch.cat([real, imaginary], 4), torch.cat([-imaginary, real], 4)], 3)
     for band, matrices in enumerate(blocks.unbind(1)):
-        values |= {f"heard {band} {tx}": matrix for tx, matrix in enumerate(matrices.unbind(1))}
+        values |= {f"channel {band} {tx}": matrix for tx, matrix in enumerate(matrices.unbind(1))}
         if surrogate.leak is not None:
-            values[f"leak {band}"] = (
-                surrogate.leak[:, band] * (length[:, None] ** 2 / scale[:, band])[..., None]
-            )
-    if system.power.budgets.shape[2] > 1 or _held_down(system):
+            factors = length[:, None] ** 2 / scale[:, band]
+            values[f"leak {band}"] = surrogate.leak[:, band] * factors[..., None]
+    if system.power.budgets.shape[2] > 1 or _may_underuse_budget(system):
         budgets = system.power.budgets * length[:, None, None, None] ** 2
         values |= {f"budgets {tx}": rows for tx, rows in enumerate(budgets.unbind(1))}
     return values, terms
@@ -168,14 +165,18 @@ def _power_scale(system: System, surrogate: Fractional) -> Tensor:
     """The unit of each power: between the power now and the budget, since the optimum may be near either."""
     powers = surrogate.powers
     if not surrogate.logarithmic:
-        # LFT can switch a silent link back on in one update, to a power that somebody hears.
+        # LFT can switch a silent link back on in one update, to a power that some user receives.
         powers = powers.maximum(1 / surrogate.signal.maximum(surrogate.cross.amax(2)).detach())
-    # Where the powers are held down, the most that anybody sends takes the budget's place.
-    most = surrogate.powers.amax((1, 2), keepdim=True).clamp(min=1e-30) if _held_down(system) else 1
+    # Where the powers may stay far below the budgets, the largest takes a budget's place.
+    most = surrogate.powers.amax((1, 2), keepdim=True).clamp(min=1e-30) if _may_underuse_budget(system) else 1
     return most * (powers / most).nan_to_num(1).clamp(1e-12, 1).sqrt()
 
 
 def _fractional(system: System, surrogate: Fractional, unit: Tensor) -> tuple[Values, Values]:
+    """The parameters of QFT and LFT, and further terms in nats that are still to be put in `unit`.
+
+    A link's change is constant + own √p − cross · p for QFT, and constant + own p + cross · p for LFT.
+    """
     sinr, signal, powers = surrogate.sinr, surrogate.signal, _power_scale(system, surrogate)
     cross = surrogate.cross * powers[:, :, None]
     if surrogate.logarithmic:
@@ -187,7 +188,7 @@ def _fractional(system: System, surrogate: Fractional, unit: Tensor) -> tuple[Va
         scale = _link_scale(sinr, own, unit).maximum(1 - surrogate.noise.detach())
     values, terms = _logarithm(scale / (1 + sinr))
     if not surrogate.logarithmic:
-        terms["spare"], terms["price"] = 1 - surrogate.noise, scale
+        terms["lft constant"], terms["lft slope"] = 1 - surrogate.noise, scale
     values["constant"], values["own"] = (constant / scale).flatten(1), (own / scale).flatten(1)
     values["powers"] = powers.flatten(1)
     values |= {f"cross {band}": matrix for band, matrix in enumerate((cross / scale[..., None]).unbind(1))}

@@ -18,7 +18,7 @@ from torchpct.updates.surrogates import Quadratic, Surrogate
 from torchpct.utilities import Utility
 from torchpct.utilities.parameters import Conic
 
-_ROOTS, _NODES = 5, 4
+_SQUARE_ROOTS, _QUADRATURE_NODES = 5, 4
 
 
 class Structure(NamedTuple):
@@ -30,18 +30,19 @@ class Structure(NamedTuple):
     bands: int
     serving: tuple[int, ...] | None  # of each beam, and None for power control
     own_beam: tuple[int, ...]
-    counted: bytes
+    counted: bytes  # `Quadratic.counted`
     messages: tuple[int, ...]
-    floored: tuple[int, ...]
+    floored: tuple[int, ...]  # the messages that have a rate floor
     clusters: bytes  # the antennas of each message, and empty for all
     constraints: Cones | None
     amplitudes: bool  # whether the beams are those of power control
-    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of the parameters, by name
 
     @classmethod
     def of(
         cls, system: System, utility: Utility, surrogate: Surrogate, values: dict[str, Tensor], sample: int
     ) -> "Structure":
+        """The structure of one sample, whose parameters are among the `values`."""
         serving, counted = None, b""
         if isinstance(surrogate, Quadratic):
             serving = tuple(system.channel.beam_serving[sample].tolist())
@@ -67,18 +68,18 @@ class Structure(NamedTuple):
 class Program:
     """A problem, the parameters that it uses by name, and the variable that `data.to_beams` reads.
 
-    `worths` are the dual variables of the links' rates, if it was built with them.
+    `rate_multipliers` are the dual variables of the links' rates, if it was built with them.
     """
 
     problem: cp.Problem
     parameters: dict[str, cp.Parameter]
     solution: cp.Variable
-    worths: cp.Variable | None = None
+    rate_multipliers: cp.Variable | None = None
 
 
 @dataclass
-class _Model:
-    """A problem in the making. `model[name]` is a parameter."""
+class _Builder:
+    """Collects a program's parameters and constraints. `model[name]` is the parameter of that name."""
 
     shapes: dict[str, tuple[int, ...]]
     parameters: dict[str, cp.Parameter] = field(default_factory=dict)
@@ -90,6 +91,7 @@ class _Model:
         return self.parameters[name]
 
     def times(self, name: str, values: Any) -> Any:
+        """The parameter of this name times `values`, entry by entry."""
         return cp.multiply(self[name], values)
 
     def bound_squares(self, rows: Any, bounds: Any, factors: Any = 1) -> None:
@@ -100,20 +102,23 @@ class _Model:
 
 @lru_cache(maxsize=32)
 def build(structure: Structure, dual: bool) -> Program:
-    """The program of a structure. Each association of users to transmitters has its own."""
-    model = _Model(dict(structure.shapes))
+    """The program that maximises the utility of the surrogate rates. `dual` adds the links' multipliers.
+
+    Each association of users to transmitters has a program of its own.
+    """
+    model = _Builder(dict(structure.shapes))
     solution, link_rates = (_power_control if structure.serving is None else _beamforming)(model, structure)
-    worths = None
+    rate_multipliers = None
     if dual:
         bounds, link_rates = link_rates, cp.Variable(link_rates.size)
         model.constraints.append(link_rates <= bounds)
-        worths = model.constraints[-1].dual_variables[0]
+        rate_multipliers = model.constraints[-1].dual_variables[0]
     users, messages = len(structure.messages), list(structure.messages)
     streams = len(structure.own_beam) // users
     link_rates = model["base"] + link_rates
-    if "ceiling" in model.shapes:
+    if "cap" in model.shapes:
         uncapped, link_rates = link_rates, cp.Variable(link_rates.size)
-        model.constraints += [link_rates <= uncapped, link_rates <= model["ceiling"]]
+        model.constraints += [link_rates <= uncapped, link_rates <= model["cap"]]
     rates = np.tile(np.repeat(np.eye(users), streams, axis=1), structure.bands) @ link_rates
     if messages != list(range(users)):
         members, rates = rates, cp.Variable(max(messages) + 1)
@@ -133,11 +138,11 @@ def build(structure: Structure, dual: bool) -> Program:
     if "prices" in model.shapes:
         objective = objective - model["prices"] @ _powers(model, structure, solution)
     problem = cp.Problem(cp.Maximize(objective), model.constraints)
-    return Program(problem, model.parameters, solution, worths)
+    return Program(problem, model.parameters, solution, rate_multipliers)
 
 
-def _powers(model: _Model, structure: Structure, solution: cp.Variable) -> cp.Variable:
-    """The power of each beam."""
+def _powers(model: _Builder, structure: Structure, solution: cp.Variable) -> cp.Variable:
+    """A variable that is at least the power of each beam."""
     if structure.serving is None and not structure.logarithmic:
         return solution
     powers = cp.Variable(solution.shape[0])
@@ -145,7 +150,7 @@ def _powers(model: _Model, structure: Structure, solution: cp.Variable) -> cp.Va
     return powers
 
 
-def _logarithm(model: _Model, change: Any) -> Any:
+def _logarithm(model: _Builder, change: Any) -> Any:
     """The rise in each link's rate, log(1 + δ) for δ = step · change, with second-order cones only.
 
     Exponential cones cannot resolve a weak link's δ, and take Clarabel several times as many steps. So follow
@@ -153,14 +158,14 @@ def _logarithm(model: _Model, change: Any) -> Any:
     log(1 + y) = ∫₀¹ y / (1 + ty) dt by Gauss–Legendre quadrature. The relative error is below 1e-8 for a rate
     that moves by 10 nats in one update, and 1e-6 for 20.
     """
-    for level in range(1, _ROOTS + 1):
+    for level in range(1, _SQUARE_ROOTS + 1):
         # The variable is 2^level · y / step, which stays close to the change.
         inner = cp.Variable(change.size)
         model.bound_squares(_column(model.times("root step", inner)) / 2 ** ((level + 1) / 2), change - inner)
         change = inner
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
     rise = change
-    for node, weight in zip((nodes + 1) / 2 ** (_ROOTS + 1), weights / 2, strict=True):
+    for node, weight in zip((nodes + 1) / 2 ** (_SQUARE_ROOTS + 1), weights / 2, strict=True):
         # y / (1 + ty) = y − t y² / (1 + ty)
         loss = cp.Variable(change.size)
         squares = _column(np.sqrt(node) * model.times("root step", change))
@@ -169,51 +174,54 @@ def _logarithm(model: _Model, change: Any) -> Any:
     return model.times("rise", rise)
 
 
-def _beamforming(model: _Model, structure: Structure) -> tuple[cp.Variable, Any]:
+def _beamforming(model: _Builder, structure: Structure) -> tuple[cp.Variable, Any]:
     """The beams, as rows [Re v, Im v], and the rise in each link's rate."""
     serving, bands, links = np.array(structure.serving), structure.bands, len(structure.own_beam)
     beams = cp.Variable((bands * len(serving), model.shapes["own"][1]))
     if structure.clusters:
         allowed = np.frombuffer(structure.clusters, bool).reshape(max(structure.messages) + 1, -1)
-        barred = ~np.tile(allowed.repeat(len(serving) // len(allowed), 0), (bands, 2))
-        model.constraints += [beams[barred] == 0] if barred.any() else []
+        outside = ~np.tile(allowed.repeat(len(serving) // len(allowed), 0), (bands, 2))
+        model.constraints += [beams[outside] == 0] if outside.any() else []
     first = len(serving) * np.arange(bands)[:, None]
     sent_by = {int(tx): first + np.flatnonzero(serving == tx) for tx in np.unique(serving)}
 
     # Columns go transmitter by transmitter.
     order = np.argsort(serving, kind="stable")
     counted = np.frombuffer(structure.counted, bool).reshape(links, -1)[:, order]
-    heard = [
-        cp.hstack([model[f"heard {band} {tx}"] @ beams[rows[band]].T for tx, rows in sent_by.items()])
+    received = [
+        cp.hstack([model[f"channel {band} {tx}"] @ beams[rows[band]].T for tx, rows in sent_by.items()])
         for band in range(bands)
     ]
-    real = cp.vstack([cp.multiply(counted, both[:links]) for both in heard])
-    imaginary = cp.vstack([cp.multiply(counted, both[links:]) for both in heard])
+    real = cp.vstack([cp.multiply(counted, parts[:links]) for parts in received])
+    imaginary = cp.vstack([cp.multiply(counted, parts[links:]) for parts in received])
     if not structure.logarithmic:
         own = np.tile(order == np.array(structure.own_beam)[:, None], (bands, 1))
         real = real - cp.multiply(own, _column(model["centre"]))
 
     change = cp.Variable(bands * links)
-    wanted = cp.sum(model.times("own", beams[(first + structure.own_beam).ravel()]), axis=1)
-    room = model["constant"] + wanted - change
+    signal = cp.sum(model.times("own", beams[(first + structure.own_beam).ravel()]), axis=1)
+    interference_bound = model["constant"] + signal - change
     if "leak 0" in model.shapes:
-        room = room - cp.hstack([_leak(model, beams, sent_by, band) for band in range(bands)])
-    model.bound_squares(cp.hstack([real, imaginary]), room)
+        interference_bound = interference_bound - cp.hstack(
+            [_leaked_power(model, beams, sent_by, band) for band in range(bands)]
+        )
+    model.bound_squares(cp.hstack([real, imaginary]), interference_bound)
 
     for tx, rows in sent_by.items():
         _limit_power(model, beams[rows.ravel()], tx)
     return beams, _logarithm(model, change) if structure.logarithmic else model.times("rise", change)
 
 
-def _leak(model: _Model, beams: cp.Variable, sent_by: dict[int, np.ndarray], band: int) -> Any:
-    """What each link of a band loses to estimation error."""
+def _leaked_power(model: _Builder, beams: cp.Variable, sent_by: dict[int, np.ndarray], band: int) -> Any:
+    """Σ_b e_lb ‖V_b‖² for each link of a band: the noise from estimation error or self-interference."""
     powers = cp.Variable(len(sent_by))
     for index, rows in enumerate(sent_by.values()):
         model.bound_squares(cp.reshape(beams[rows[band]], (1, -1), order="F"), powers[index : index + 1])
     return model[f"leak {band}"][:, list(sent_by)] @ powers
 
 
-def _limit_power(model: _Model, beams: Any, tx: int) -> None:
+def _limit_power(model: _Builder, beams: Any, tx: int) -> None:
+    """Keep the `beams` of transmitter `tx` within its total power, and any budgets of antennas or sites."""
     if f"budgets {tx}" not in model.shapes:
         model.constraints.append(cp.SOC(cp.Constant(1), cp.vec(beams, order="F")))
         return
@@ -223,29 +231,27 @@ def _limit_power(model: _Model, beams: Any, tx: int) -> None:
     model.constraints.append(model[f"budgets {tx}"] @ powers <= 1)
 
 
-def _power_control(model: _Model, structure: Structure) -> tuple[cp.Variable, Any]:
+def _power_control(model: _Builder, structure: Structure) -> tuple[cp.Variable, Any]:
     """The amplitudes for QFT or the powers for LFT, and the rise in each link's rate."""
     bands, users = structure.bands, len(structure.messages)
     powers, change = cp.Variable(bands * users), cp.Variable(bands * users)
-    if "shared" in model.shapes:
-        model.constraints.append(model["shared"] @ powers <= 1)
+    if "shared budgets" in model.shapes:
+        model.constraints.append(model["shared budgets"] @ powers <= 1)
     else:
         model.constraints.append(np.tile(np.eye(users), bands) @ model.times("powers", powers) <= 1)
-    by_band = [model[f"cross {band}"] @ powers[band * users : (band + 1) * users] for band in range(bands)]
+    cross = cp.hstack([model[f"cross {f}"] @ powers[f * users : (f + 1) * users] for f in range(bands)])
     if structure.logarithmic:
         amplitudes = cp.Variable(bands * users)
         model.bound_squares(_column(amplitudes), powers)
-        model.constraints.append(
-            change == model["constant"] + model.times("own", amplitudes) - cp.hstack(by_band)
-        )
+        model.constraints.append(change == model["constant"] + model.times("own", amplitudes) - cross)
         return amplitudes, _logarithm(model, change)
     interference = cp.Variable(bands * users)
     model.constraints += [
         powers >= 0,
-        interference == cp.hstack(by_band),
+        interference == cross,
         change == model["constant"] + model.times("own", powers) + interference,
     ]
-    return powers, _logarithm(model, change) + model["spare"] - model.times("price", interference)
+    return powers, _logarithm(model, change) + model["lft constant"] - model.times("lft slope", interference)
 
 
 def _column(vector: Any) -> Any:

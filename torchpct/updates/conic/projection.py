@@ -1,4 +1,4 @@
-"""The nearest beams that keep a system's budgets, clusters and constraints."""
+"""The Euclidean projection of beams onto a system's budgets, clusters and `Constraints`."""
 
 from functools import lru_cache
 
@@ -10,27 +10,25 @@ from torch import Tensor
 from torchpct._support import clock
 from torchpct.network.cones import Cones
 from torchpct.network.system import System
-from torchpct.updates.conic.constraints import balanced, require
+from torchpct.updates.conic.constraints import equilibrate, require
 from torchpct.updates.conic.program import Program
 from torchpct.updates.conic.solver import solve
 from torchpct.updates.interface import Update
 
 _ROUNDING = 1e-5  # beams this near to feasible ones, against their length, count as feasible
-_ZERO, _SHRUNK = 1e-12, 1e-2  # a length against the budgets, and against the length before
-_ACCURACY = 1e-7
+_ZERO = 1e-12  # a length that counts as 0, in units of the budgets
+_SHRUNK = 1e-2  # a projection that shortens the beams by more than this is solved again
 
 
 def project(system: System, beams: Tensor) -> Update:
-    """Feasible beams are returned as they are. A sample that has none gets zeros, and is not `solved`."""
+    """The feasible beams nearest to `beams`. A sample that has none gets zeros, and is not `solved`."""
     found = [_nearest(system[sample : sample + 1], given) for sample, given in enumerate(beams)]
-    nearest = torch.stack(
-        [0 * given if own is None else own for own, given in zip(found, beams, strict=True)]
-    )
-    return Update(nearest, torch.tensor([own is not None for own in found], device=system.device))
+    nearest = torch.stack([0 * old if new is None else new for new, old in zip(found, beams, strict=True)])
+    return Update(nearest, torch.tensor([new is not None for new in found], device=system.device))
 
 
 def _nearest(system: System, given: Tensor) -> Tensor | None:
-    """Solve in units of the given beams' length, or if that fails, of the budgets."""
+    """Project one sample, in units of the given beams' length or, if that fails, of the budgets."""
     length = _length(given)
     nearest = _solve(system, given, length) if length > _ZERO else None
     if nearest is None and (nearest := _solve(system, given, 1.0)) is None:
@@ -46,20 +44,20 @@ def _length(beams: Tensor) -> float:
 
 
 def _solve(system: System, given: Tensor, unit: float) -> Tensor | None:
-    assert system.power.cones is not None
-    assert system.power.cone_entries is not None
-    loads = _loads(system)[0] * unit**2
-    clusters = b"" if system.power.clusters is None else system.power.clusters.cpu().numpy().tobytes()
+    """The projection of one sample's beams [F, G, D, M], with variables in this `unit`. None if it fails."""
+    power, loads = system.power, _budget_loads(system)[0] * unit**2
+    assert power.cones is not None
+    clusters = b"" if power.clusters is None else power.clusters.cpu().numpy().tobytes()
     with clock.paused():
-        program = _build(system.power.cones, given.shape, len(loads), clusters, system.power_control)
-    entries = balanced(system.power.cones, system.power.cone_entries, loads.new_full(system.beam_shape, unit))
+        program = _build(power.cones, given.shape, len(loads), clusters, system.power_control)
+    entries = equilibrate(power, loads.new_full(system.beam_shape, unit))
     values = (torch.cat([given.real, given.imag], -1).flatten(0, 2) / unit, loads, entries[0])
-    if (answer := solve(program, [value.cpu() for value in values], _ACCURACY)) is None:
+    if (answer := solve(program, [value.cpu() for value in values])) is None:
         return None
     return unit * torch.complex(*answer[0].to(system.device).chunk(2, -1)).reshape(given.shape)
 
 
-def _loads(system: System) -> Tensor:
+def _budget_loads(system: System) -> Tensor:
     """[S, budget, G·M], the share of each budget that a unit of each message's power on an antenna takes."""
     if system.power.shared_budgets is not None:
         return system.power.shared_budgets
@@ -69,6 +67,7 @@ def _loads(system: System) -> Tensor:
 
 @lru_cache(maxsize=32)
 def _build(cones: Cones, shape: tuple[int, ...], budgets: int, clusters: bytes, amplitudes: bool) -> Program:
+    """The program min ‖V − given‖ over the feasible beams of this `shape`, as rows [Re v, Im v]."""
     _, messages, _, antennas = shape
     beams, powers = cp.Variable((np.prod(shape[:3]), 2 * antennas)), cp.Variable(messages * antennas)
     given, loads = cp.Parameter(beams.shape), cp.Parameter((budgets, powers.size))

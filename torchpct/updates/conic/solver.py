@@ -16,6 +16,7 @@ from torchpct._support import clock
 from torchpct.errors import InputError
 from torchpct.updates.conic.program import Program
 
+ACCURACY = 1e-7  # the default relative duality gap
 # Tried in turn: the tolerance as a share of the accuracy asked for, and Clarabel's other settings. The
 # derivative is only as good as the solution, so the first aim well past it, and may break down on the way.
 # The last settles for less, as the native solver does where rounding stops it.
@@ -31,11 +32,11 @@ _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 
 
 class _UnsolvedError(Exception):
-    pass
+    """Clarabel failed with all of its `_ATTEMPTS`."""
 
 
-def solve(program: Program, values: list[Tensor], accuracy: float) -> tuple[Tensor, ...] | None:
-    """The solution and any worths for these values of the parameters, differentiable in them, or None."""
+def solve(program: Program, values: list[Tensor], accuracy: float = ACCURACY) -> tuple[Tensor, ...] | None:
+    """The solution and any multipliers, differentiable in the parameters' `values`, or None on failure."""
     if not all(value.isfinite().all() for value in values):
         return None
     with clock.paused():
@@ -53,12 +54,12 @@ def _layer(program: Program) -> CvxpyLayer:
         # Advice to CVXPY's direct users, on the number of parameters and on power cones.
         warnings.simplefilter("ignore", UserWarning)
         parameters = list(program.parameters.values())
-        wanted = [program.solution] if program.worths is None else [program.solution, program.worths]
-        return CvxpyLayer(program.problem, parameters, wanted, solver=_Clarabel())
+        variables = [each for each in (program.solution, program.rate_multipliers) if each is not None]
+        return CvxpyLayer(program.problem, parameters, variables, solver=_Clarabel())
 
 
 class _Clarabel(SolverInterface):
-    """It is handed the entries of [−A, b] and [c, constant], for min cᵀx with b − Ax in the cones."""
+    """Solves min cᵀx with b − Ax in the cones, given the entries of [−A, b] and [c, constant]."""
 
     canon_solver = "DIFFCP"
 
@@ -72,29 +73,22 @@ class _Clarabel(SolverInterface):
         self._cones = dims_to_solver_dict(ctx.cone_dims)
 
     def solve_numpy(
-        self,
-        quadratic: Any,
-        costs: np.ndarray,
-        entries: np.ndarray,
-        dims: Any,
-        options: dict,
-        gradient: bool,
+        self, quadratic: Any, costs: np.ndarray, entries: np.ndarray, dims: Any, options: dict, gradient: bool
     ) -> tuple[np.ndarray, np.ndarray, Any]:
-        both = sparse.csc_matrix((entries, self._rows, self._starts), shape=self._shape)
+        """The primal and the dual solution, and the adjoint of their derivative if a `gradient` is wanted."""
+        stacked = sparse.csc_matrix((entries, self._rows, self._starts), shape=self._shape)
         for share, attempt in _ATTEMPTS:
-            matrix, offsets = -both[:, :-1], both[:, -1].toarray().ravel()
+            matrix, offsets = -stacked[:, :-1], stacked[:, -1].toarray().ravel()
             settings = {"solve_method": "Clarabel", "max_threads": 1, **attempt}
             aim, enough = share * options["accuracy"], max(share, 10) * options["accuracy"]
             for name in _TOLERANCES:
                 settings |= {name: aim, f"reduced_{name}": enough}
-            if gradient:
-                # The default, lsqr, is up to 20% off with logarithms.
-                result = solve_and_derivative_internal(
-                    matrix, offsets, costs[:-1], self._cones, mode="lsmr", **settings
-                )
+            problem = matrix, offsets, costs[:-1], self._cones
+            if gradient:  # the default mode, lsqr, is up to 20% off with logarithms
+                result = solve_and_derivative_internal(*problem, mode="lsmr", **settings)
             else:
                 matrix.eliminate_zeros()
-                result = solve_internal(matrix, offsets, costs[:-1], self._cones, **settings)
+                result = solve_internal(*problem, **settings)
             if result["info"]["status"] in ("Solved", "Optimal Inaccurate"):
                 return result["x"], result["y"], result.get("DT")
         raise _UnsolvedError
@@ -102,6 +96,7 @@ class _Clarabel(SolverInterface):
     def derivative_numpy(
         self, primal: np.ndarray, dual: np.ndarray, adjoint: Any
     ) -> tuple[None, np.ndarray, np.ndarray]:
+        """The gradients in [c, constant] and [−A, b], from those in the primal and the dual solution."""
         # diffcp takes small upstream gradients for zero.
         size = max(np.abs(primal).max(), np.abs(dual).max()) or 1.0
         matrix, offsets, costs = adjoint(primal / size, dual / size, np.zeros_like(dual))
