@@ -22,7 +22,7 @@ import torch
 
 import torchpct
 from torchpct.experiments.statistics import Estimate
-from torchpct.learned.steps import duals, guide
+from torchpct.learned.steps import forecast, multipliers
 from torchpct.network import rates
 from torchpct.scenarios import Scenario
 
@@ -117,7 +117,7 @@ def ablation(samples: int, seed: int) -> None:
         cost = f"{1e3 * (time.process_time() - began) / samples:.1f}"
         row(label, *(share(found, best) for found in history.T[-3:]), cost)
 
-    whole, look_ahead = method("unrolled-plain"), guide.look_ahead
+    whole, predict_beams = method("unrolled-plain"), forecast.predict_beams
     row("", "1 V-update", "2", "3", "CPU ms a sample", heading=True)
     show("classic MQFT, which is the untrained network", classic(3))
     with tempfile.TemporaryDirectory() as folder:
@@ -130,17 +130,25 @@ def ablation(samples: int, seed: int) -> None:
     show(
         "without the look-ahead",
         whole,
-        patch.object(guide, "look_ahead", lambda *given: (given[1].beams, look_ahead(*given)[1])),
+        patch.object(forecast, "predict_beams", lambda *given: (given[1].beams, predict_beams(*given)[1])),
     )
-    show("without the multipliers", whole, patch.object(duals.Duals, "after", lambda guess, *_: guess))
+    show(
+        "without the multipliers",
+        whole,
+        patch.object(multipliers.Multipliers, "after", lambda guess, *_: guess),
+    )
     show(
         "without discounts: MMSE receivers",
         whole,
-        patch.object(guide, "turned", lambda system, _, beams, *__: rates.receivers(system, beams).filters),
+        patch.object(
+            forecast, "discounted_mmse", lambda system, _, beams, *__: rates.receivers(system, beams).filters
+        ),
     )
     show("without overshoot and momentum", without("overshoot", "momentum"))
     show(
-        "without the power step", whole, patch.object(guide.Guide, "_powered", lambda _, now, *__: now.beams)
+        "without the power step",
+        whole,
+        patch.object(forecast.LearnedSteps, "_update_powers", lambda _, now, *__: now.beams),
     )
     show("without the rescaling", without("signal", "interference"))
     show("the same sizes for all links", plain(lambda _, __, each: each.mean(2, True).expand_as(each)))

@@ -31,6 +31,33 @@ def test_the_scalar_steps_of_format_1_still_give_their_answer(tmp_path):
         )
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no limit on the size of a file")
+def test_a_full_disk_gives_one_error_and_leaves_the_old_file_whole(tmp_path):
+    import resource
+
+    nn.save(nn.Duality(2, 4), path := tmp_path / "net.pt")
+    before, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+    try:
+        with pytest.raises(InputError, match=r"Cannot write .*net\.pt: File too large\. Make room"):
+            nn.save(nn.Duality(3, 32), path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_tilde_is_the_home_folder_and_a_url_is_refused(tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    nn.save(nn.Duality(2, 4), "~/net.pt")
+    assert (tmp_path / "net.pt").is_file()
+    assert nn.load("~/net.pt").layers == 2
+    for use in (nn.load, lambda path: nn.save(nn.Duality(2, 4), path)):
+        with pytest.raises(InputError, match="is a URL"):
+            use("memory://bucket/net.pt")
+
+
 def test_saving_keeps_everything_and_a_rewritten_file_is_read_again(tmp_path):
     path, trained = tmp_path / "copy.pt", nn.load(FIXTURE)
     nn.save(trained, path)

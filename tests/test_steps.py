@@ -10,8 +10,8 @@ from small_networks import OPTIONS, beamforming, power_control, rayleigh
 
 from torchpct import Constraints, InputError, ModelWarning, Network, SLqP, nn, solve
 from torchpct.learned.model import Problem
-from torchpct.learned.steps import duals, guide
-from torchpct.learned.steps.reception import Reception, turned
+from torchpct.learned.steps import forecast, multipliers
+from torchpct.learned.steps.receivers import LinkSignals, discounted_mmse
 from torchpct.learned.unrolled import ScalarStart
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
@@ -55,16 +55,16 @@ def test_untrained_it_is_the_classic_algorithm_and_can_learn_from_the_first_laye
 @pytest.mark.parametrize("name", ["plain", "bands", "streams", "antennas", "multicast", "clusters", "uplink"])
 def test_looking_ahead_from_a_fixed_point_gives_its_beams(name, algorithm, monkeypatch):
     """The closed form, with the multipliers that were read back, against the interior-point solver."""
-    monkeypatch.setattr(duals, "_GUESSED", 1e-12)
+    monkeypatch.setattr(multipliers, "_GUESS_SHARE", 1e-12)
     network, utility = NETWORKS[name][:1], parse_utility("pf")
     system = units.normalise(network)
     beams = units.to_beams(network, solve(network, utility, tolerance=1e-12).beamformers)
     receivers = rates.receivers(system, beams)
-    surrogate = guide.SURROGATES[algorithm](system, beams, receivers)
+    surrogate = forecast.SURROGATES[algorithm](system, beams, receivers)
     update = maximise(system, utility, surrogate, Settings(dual=True))
-    now = Reception.of(system, update.beams, receivers.filters)
-    found = duals.Duals.guess(system, now).after(system, surrogate, receivers, update)
-    ahead, leverage = duals.look_ahead(system, now, found.costs, found.prices)
+    now = LinkSignals.of(system, update.beams, receivers.filters)
+    found = multipliers.Multipliers.guess(system, now).after(system, surrogate, receivers, update)
+    ahead, leverage = multipliers.predict_beams(system, now, found)
     torch.testing.assert_close(ahead, update.beams, atol=5e-3, rtol=0)
     assert 0 <= leverage.min() < leverage.max() < 1
 
@@ -75,12 +75,14 @@ def test_a_turn_keeps_the_best_receivers_and_without_a_discount_goes_to_them(nam
     beams = matched_filter(system)
     best = rates.receivers(system, beams)
     there, away = (
-        Reception.of(system, beams, each) for each in (best.filters, rayleigh(*best.filters.shape))
+        LinkSignals.of(system, beams, each) for each in (best.filters, rayleigh(*best.filters.shape))
     )
     torch.testing.assert_close(there.sinr, best.sinr)
-    weights, one = rayleigh(*there.unwanted.mT.shape).real.sigmoid(), torch.ones_like(best.sinr)
-    torch.testing.assert_close(turned(system, there, beams, weights, one, one), best.filters)
-    torch.testing.assert_close(turned(system, away, beams, weights**0, 0 * one, one / 2), best.filters)
+    weights, one = rayleigh(*there.cross_powers.mT.shape).real.sigmoid(), torch.ones_like(best.sinr)
+    torch.testing.assert_close(discounted_mmse(system, there, beams, weights, one, one), best.filters)
+    torch.testing.assert_close(
+        discounted_mmse(system, away, beams, weights**0, 0 * one, one / 2), best.filters
+    )
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -162,7 +164,7 @@ def test_the_failure_of_a_classic_step_is_a_stall(monkeypatch):
         beams = torch.zeros(system.beam_shape, dtype=torch.complex128)
         return Update(beams, torch.zeros(2, dtype=bool), multipliers=0 * surrogate.sinr)
 
-    monkeypatch.setattr(guide, "maximise", broken)
+    monkeypatch.setattr(forecast, "maximise", broken)
     assert set(solve(NETWORKS["plain"], "min", "unrolled-plain").status) == {"stalled"}
 
 
@@ -208,6 +210,25 @@ def test_three_learned_steps_pass_ten_classic_ones_on_the_dense_network():
         found = solve(network, "slqp(10%)", "unrolled-plain").utility.mean()
     assert found > solve(network, "slqp(10%)", "mqft", iterations=10).utility.mean()
     assert found > 0.975 * solve(network, "slqp(10%)").utility.mean()
+
+
+def test_the_antennas_of_a_cell_free_uplink_cause_no_warning():
+    network = Scenario.preset("cell-free", uplink=True, total_users=20).draw(1)
+    assert network.channel.shape[-2] == 400
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ModelWarning)
+        found = solve(network, "slqp(10%)", "unrolled-plain").utility
+    assert found > 0.99 * solve(network, "slqp(10%)").utility
+
+
+def test_the_scalar_start_is_regularised_zero_forcing_with_inverted_powers():
+    channel, start = rayleigh(1, 3, 1, 1, 4), ScalarStart().double()
+    start.nulling.data, start.loading.data, start.inversion.data = torch.tensor([1, -0.5, 0.7]).double()
+    rows = channel[0, :, 0, 0]
+    expected = torch.linalg.solve(rows.mH @ rows / 3 + start.loading.exp() * torch.eye(4), rows.mH).mT
+    powers = rows.norm(dim=1, keepdim=True) ** -1.4
+    expected = expected / expected.norm(dim=1, keepdim=True) * (powers / powers.sum()).sqrt()
+    torch.testing.assert_close(start(Network(channel), "sum")[0], expected, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("width", [-4, 6, 1.5])

@@ -6,6 +6,7 @@ beside their optimiser state. Format 2 adds users' models, any model as a start,
 """
 
 import hashlib
+import io
 import os
 import zipfile
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchpct._support.atomic import atomic_path
+from torchpct._support.atomic import atomic_path, local_path
 from torchpct.errors import InputError
 from torchpct.learned import designs
 from torchpct.learned.coverage import Coverage
@@ -31,7 +32,7 @@ _MOST_BYTES = 2**32
 
 
 class Saved(NamedTuple):
-    """A checkpoint's contents, and the `source` to name in messages."""
+    """A checkpoint's contents: a model's design, training coverage and `state_dict`, and the file's name."""
 
     design: designs.Design
     coverage: Coverage
@@ -54,21 +55,22 @@ class Saved(NamedTuple):
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             if self.class_path and isinstance(error, InputError):
                 raise
-            raise _damaged(self.source, "its parts do not fit together") from error
+            raise _damaged(self.source) from error
         return self.fill(model, built=True)
 
     def fill(self, model: Model, built: bool = False) -> Model:
-        """Put the weights into a model, in the precision that they were saved in."""
+        """Load the weights into a model in their saved precision. `built` says that it came from `design`."""
         weights = model.state_dict(keep_vars=True) if isinstance(model, nn.Module) else {}
-        if misfit := _misfit(self.weights, weights):
+        if mismatch := _mismatch(self.weights, weights):
             if built and not self.class_path:
-                raise _damaged(self.source, "its parts do not fit together")
+                raise _damaged(self.source)
             raise InputError(
-                f"The weights in {self.source} do not fit {name_of(model)}: {misfit}. "
+                f"The weights in {self.source} do not fit {name_of(model)}: {mismatch}. "
                 "Use the class and the init_args that they were saved from."
             )
         if isinstance(model, nn.Module):
-            if not all(_finite(self.weights.get(name)) for name, _ in model.named_parameters()):
+            saved = [self.weights[name] for name, _ in model.named_parameters() if name in self.weights]
+            if not all(weight.isfinite().all() for weight in saved):
                 raise _damaged(self.source, "its weights are not finite")
             with torch.inference_mode(False):
                 for name, value in weights.items():
@@ -80,6 +82,7 @@ class Saved(NamedTuple):
         return model
 
     def _missing(self, path: str | None, given: Sequence[Any]) -> str:
+        """The message for a class `path` that the user has not named, or for unknown arguments if None."""
         if path is None:
             return (
                 f"{self.source} does not hold the arguments of its {self.class_path}. Give an instance to "
@@ -98,7 +101,7 @@ class Saved(NamedTuple):
 
 
 def describe(model: Model, init_args: dict[str, Any] | None = None) -> dict[str, Any]:
-    """The entry that goes under `KEY`."""
+    """The dict of tensors and plain values that a checkpoint stores under `KEY`."""
     design, weights = designs.design_of(model, init_args), {}
     if not designs.is_plain(design):
         raise InputError("init_args must be plain values: numbers, text, None, and lists and dicts of them.")
@@ -111,7 +114,7 @@ def describe(model: Model, init_args: dict[str, Any] | None = None) -> dict[str,
 
 
 def parse(entry: Any, source: str | Path) -> Saved:
-    """The inverse of `describe`, short of building the model."""
+    """Check an entry from `describe`, of any known format, without building the model."""
     if not isinstance(entry, dict) or not isinstance(version := entry.get("format_version"), int):
         raise InputError(
             f"{source} holds no torchpct network. Give a checkpoint from `torchpct fit` or torchpct.nn.save."
@@ -121,27 +124,27 @@ def parse(entry: Any, source: str | Path) -> Saved:
             f"{source} has format {version}, and this release reads up to {FORMAT}: upgrade torchpct."
         )
     try:
-        saved = Saved(
-            dict(entry["design"]), Coverage(**entry["coverage"]), dict(entry["weights"]), str(source)
-        )
-        if saved.design["kind"].startswith("unrolled"):
-            saved.design.setdefault("step_width", 0)  # as in format 1
-        if saved.design["kind"] in ("duality", "power") or saved.design.get("start") == "duality":
-            saved.design.setdefault("general", False)  # format 1 had no other duality layers
-        if (part := designs.users_part(saved.design)) and not (
+        design = dict(entry["design"])
+        saved = Saved(design, Coverage(**entry["coverage"]), dict(entry["weights"]), str(source))
+        if design["kind"].startswith("unrolled"):
+            design.setdefault("step_width", 0)  # as in format 1
+        if design["kind"] in ("duality", "power") or design.get("start") == "duality":
+            design.setdefault("general", False)  # format 1 had no other duality layers
+        if (part := designs.users_part(design)) and not (
             isinstance(part["class_path"], str) and isinstance(part["init_args"], dict | None)
         ):
             raise TypeError("not a class and its arguments")
     except (KeyError, TypeError, AttributeError, ValueError, RecursionError) as error:
-        raise _damaged(source, "its parts do not fit together") from error
+        raise _damaged(source) from error
     return saved
 
 
 def write(path: str | Path, entry: dict[str, Any]) -> None:
     """Write a model alone, without the state of its training."""
-    # Through a file object, the archive does not record the temporary name.
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        torch.save({KEY: entry}, file)
+    # On a full disk, `torch.save` would hide the cause behind a `RuntimeError` of its archive writer.
+    torch.save({KEY: entry}, archive := io.BytesIO())
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(archive.getbuffer())
 
 
 def read(checkpoint: str | Path) -> Saved:
@@ -151,7 +154,7 @@ def read(checkpoint: str | Path) -> Saved:
 
 
 def contents(path: Path) -> dict[str, Any]:
-    """All that a checkpoint file holds."""
+    """Everything in a checkpoint file. Only tensors and plain values are read, so no code in it can run."""
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
@@ -172,13 +175,14 @@ def load_into(saved: Saved, model: Model) -> Model:
     if saved.class_path is None or saved.design["kind"] == "model" or isinstance(model, Unrolled):
         return saved.fill(model)
 
-    def around(design: designs.Design) -> Model:
-        if design["kind"] == "model":
-            return model
-        design = design | {"start": around(design["start"])}
-        return designs.build(**design)
+    def with_start(design: designs.Design) -> Model:
+        return (
+            model
+            if design["kind"] == "model"
+            else designs.build(**design | {"start": with_start(design["start"])})
+        )
 
-    return saved.fill(around(saved.design))
+    return saved.fill(with_start(saved.design))
 
 
 def locate(checkpoint: str | Path) -> Path:
@@ -187,7 +191,7 @@ def locate(checkpoint: str | Path) -> Path:
         raise InputError(
             f"A checkpoint is a path or a shipped model's name, not a {type(checkpoint).__name__}."
         )
-    path = Path(checkpoint).expanduser()
+    path = local_path(checkpoint)
     if checkpoint in SHIPPED and not path.is_file():
         path = shipped_path(str(checkpoint))
     if not path.is_file():
@@ -199,19 +203,19 @@ def locate(checkpoint: str | Path) -> Path:
 
 
 def fingerprint(checkpoint: str | Path) -> str:
-    """Text that changes with the file's contents."""
+    """The SHA-256 digest of the file, by which resumed work notices that the weights have changed."""
     with locate(checkpoint).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def shipped_path(name: str) -> Path:
-    """Inside the package once installed, and beside it in a checkout."""
+    """The file of a shipped model: inside the package once installed, and beside it in a checkout."""
     package = Path(__file__).parents[1]
     folder = package / "checkpoints"
     return (folder if folder.is_dir() else package.parent / "checkpoints") / f"{name}.pt"
 
 
-def _misfit(saved: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+def _mismatch(saved: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     """The first difference between two sets of weights, other than their values."""
     for name in {**wanted, **saved}:
         if name not in saved or name not in wanted:
@@ -228,11 +232,7 @@ def _kind(values: Tensor) -> tuple[bool, bool]:
     return values.is_complex(), values.is_floating_point()
 
 
-def _finite(value: Tensor | None) -> bool:
-    return value is None or bool(value.isfinite().all())
-
-
-def _damaged(path: str | Path, reason: str) -> InputError:
+def _damaged(path: str | Path, reason: str = "its parts do not fit together") -> InputError:
     return InputError(
         f"{path} is damaged or is not a checkpoint: {reason}. Copy it again, or give one from `torchpct fit`."
     )

@@ -1,4 +1,4 @@
-"""What a network has seen in training, so that it can say when it is asked for something else."""
+"""The range of problems that a model was trained on, so that it can warn of a problem outside it."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchpct._support import derivatives
+from torchpct.network.features import Feature
 from torchpct.network.system import System
 from torchpct.utilities import SLqP, Utility
 
@@ -33,7 +34,7 @@ class Coverage:
             raise ValueError("a range is missing")
 
     def add(self, system: System, utility: Utility) -> None:
-        """Take in a training batch."""
+        """Widen the ranges so that they cover this training batch."""
         measures = _measure(system, utility)
         if "percentile" in measures and isinstance(utility, SLqP) and utility.percentile:
             measures["percentile"] = utility.percentile
@@ -46,7 +47,7 @@ class Coverage:
     def gaps(self, system: System, utility: Utility | None) -> list[str]:
         """Each way in which this problem lies outside the training, as what the network was trained for.
 
-        With no `utility`, only the system counts.
+        With no `utility`, the model is taken to carry over to any utility, and only the system counts.
         """
         if not self.ranges:
             return []
@@ -57,9 +58,10 @@ class Coverage:
         elif utility is not None and str(utility) not in self.utilities:
             known = ["SLqP"] * ("percentile" in self.ranges) + self.utilities
             gaps.append(f"{' and '.join(known)}, not {utility}")
-        for name in _SIZES:
+        # An uplink's stations combine by MMSE in closed form, whatever their number of antennas.
+        for name in _SIZES[:2] if system.uplink else _SIZES:
             low, high = self.ranges[name]
-            # To general layers, antennas beyond the number of users only add to the SNR.
+            # For such a model, antennas beyond the number of users only add to the SNR.
             size = measures[name] if utility is not None else min(measures[name], max(measures["users"], low))
             if not low / _SIZE_MARGIN <= size <= high * _SIZE_MARGIN:
                 gaps.append(f"{_span(low, high)} {name}, not {measures[name]:g}")
@@ -73,15 +75,12 @@ def _span(low: float, high: float) -> str:
     return str(round(low)) if round(low) == round(high) else f"{round(low)} to {round(high)}"
 
 
-def _strengths(system: System) -> np.ndarray:
-    """`System.snr`. For a plain downlink NumPy finds it, as PyTorch would take as long as the layers."""
-    plain = not system.power_control and not system.uplink and system.channel.groups is None
-    if (
-        not plain
-        or system.power.clusters is not None
-        or not system.channel.coupling.is_cpu
-        or derivatives.tracked()
-    ):
+def _snr(system: System) -> np.ndarray:
+    """`System.snr`, [S, K]. NumPy finds it for a plain downlink, where PyTorch is as slow as the layers."""
+    plain = Feature.BEAMS in system.features and system.features.isdisjoint(
+        {Feature.MULTICAST, Feature.CLUSTERS}
+    )
+    if not plain or not system.channel.coupling.is_cpu or derivatives.tracked():
         return np.array(system.snr.tolist())
     channel, serving = system.channel.coupling.numpy(force=True), system.serving.numpy()
     own = channel[np.arange(len(serving))[:, None], :, np.arange(serving.shape[1]), serving]
@@ -90,11 +89,12 @@ def _strengths(system: System) -> np.ndarray:
 
 
 def _measure(system: System, utility: Utility | None) -> dict[str, float]:
-    users, strengths = system.serving.shape[1], _strengths(system)
+    """This problem's value of each quantity in `Coverage.ranges`."""
+    users, snr = system.serving.shape[1], _snr(system)
     receive, transmit = system.channel.coupling.shape[4:] or (1, 1)
-    live = strengths[strengths > 0]
+    positive = snr[snr > 0]
     measures = dict(zip(_SIZES, map(float, (users, transmit, receive)), strict=True))
-    measures["SNR"] = 10 * math.log10(np.sort(live)[(len(live) - 1) // 2]) if len(live) else 0.0
+    measures["SNR"] = 10 * math.log10(np.sort(positive)[(len(positive) - 1) // 2]) if len(positive) else 0.0
     if utility is not None and (count := utility._plain_count(users)):
         measures["percentile"] = 100 * (count - 1) / users
     return measures

@@ -1,4 +1,4 @@
-"""A model's design: the plain values from which it is built again.
+"""A model's *design*: its architecture as a dict of plain values, from which it can be built again.
 
 The package's own models have a `kind` and sizes. A user's has the kind "model", a `class_path` and
 `init_args`. That path is only ever compared with the classes that the user names, and never imported.
@@ -48,15 +48,11 @@ def build(
         raise InputError(f"There is no kind of network {kind!r}: choose from {', '.join(KINDS)}.")
     if not callable(start) and start not in _STARTS:
         raise InputError(f"There is no start {start!r}: choose from {', '.join(_STARTS)}.")
-    for name, size, most in (
-        ("layers", layers, _MOST_LAYERS),
-        ("start_layers", start_layers, _MOST_LAYERS),
-        ("width", width, _MOST_WIDTH),
-    ):
-        if checks.whole(name, size, 1) > most:
+    sizes = {"layers": layers, "start_layers": start_layers, "width": width, "step_width": step_width}
+    for name, size in sizes.items():
+        most = _MOST_LAYERS if name.endswith("layers") else _MOST_WIDTH
+        if checks.whole(name, size, 0 if name == "step_width" else 1) > most:
             raise InputError(f"{name} must be at most {most}, not {size}.")
-    if checks.whole("step_width", step_width, 0) > _MOST_WIDTH:
-        raise InputError(f"step_width must be at most {_MOST_WIDTH}, not {step_width}.")
     if kind in _POWER_CONTROL:
         return Duality(layers, width, power_control=_POWER_CONTROL[kind], general=general)
     if start == "duality":
@@ -96,13 +92,11 @@ def construct(spec: Any, find: Callable[[str], Any] = names.imported) -> Any:
 
 
 def class_paths(spec: Any) -> list[str]:
-    """Every name in a config's model, from the outermost."""
+    """Every dotted name in a config's model, from the outermost to the innermost."""
     if isinstance(spec, str):
         return [spec]
     found: list[str] = []
-    _map_specs(
-        spec, lambda inner: found.extend([inner["class_path"], *class_paths(inner.get("init_args") or {})])
-    )
+    _map_specs(spec, lambda each: found.extend([each["class_path"], *class_paths(each.get("init_args"))]))
     return found
 
 
@@ -110,14 +104,9 @@ def design_of(model: Model, init_args: dict[str, Any] | None = None) -> Design:
     """The design of any model. `init_args` are those of the user's model in it."""
     if type(model) is Duality:
         kind = next(kind for kind, flag in _POWER_CONTROL.items() if flag == model.power_control)
-        return {
-            "kind": kind,
-            "layers": model.layers,
-            "width": model.width,
-            "general": model.general is not None,
-        }
+        return {"kind": kind, "layers": model.layers, "width": model.width, "general": bool(model.general)}
     if type(model) is not Unrolled:
-        arguments = _arguments(model) if init_args is None else init_args
+        arguments = _guess_init_args(model) if init_args is None else init_args
         return {"kind": "model", "class_path": names.dotted(model), "init_args": arguments}
     design = {"kind": f"unrolled-{model.algorithm}", "layers": model.layers, "step_width": model.width}
     start = model.start
@@ -159,7 +148,7 @@ def rebuild(design: Design, given: Sequence[Any] = ()) -> Model:
 
 
 def same_class(first: str, second: str) -> bool:
-    """Only the last names count, since a script's classes are in __main__ and modules get renamed."""
+    """Whether two dotted names end alike. A script's classes are in __main__, and modules get renamed."""
     return first.rpartition(".")[2] == second.rpartition(".")[2]
 
 
@@ -174,9 +163,9 @@ def is_plain(value: Any) -> bool:
 
 @contextmanager
 def aside() -> Iterator[None]:
-    """Build models the same way each time, apart from the caller's random numbers and mode."""
+    """A block that builds models on the CPU from the seed 0, whatever the caller's generator and modes."""
     # Weights made under inference mode could never again take part in a backward pass.
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.device("cpu"):
         torch.default_generator.manual_seed(0)
         yield
 
@@ -186,6 +175,7 @@ def _is_spec(value: Any) -> bool:
 
 
 def _map_specs(value: Any, function: Callable[[dict[str, Any]], Any]) -> Any:
+    """`value`, with the function applied to each outermost {class_path: ...} mapping in it."""
     if _is_spec(value):
         return function(value)
     if isinstance(value, dict):
@@ -193,10 +183,11 @@ def _map_specs(value: Any, function: Callable[[dict[str, Any]], Any]) -> Any:
     return [_map_specs(each, function) for each in value] if isinstance(value, list) else value
 
 
-def _arguments(model: Model) -> dict[str, Any] | None:
+def _guess_init_args(model: Model) -> dict[str, Any] | None:
     """The arguments that a user's model was built with, or None if they cannot be told.
 
-    A guess, from attributes named like the arguments or from the defaults, counts only if it builds a twin.
+    A guess, from attributes named like the arguments or from the defaults, counts only if it builds a model
+    with the same `_structure`.
     """
     attributes = getattr(model, "__dict__", {})
     maker: Any = type(model)
@@ -210,16 +201,16 @@ def _arguments(model: Model) -> dict[str, Any] | None:
     for guess in (named, {}):
         try:
             with aside():
-                twin = maker(**guess)
+                rebuilt = maker(**guess)
         except Exception:  # a wrong guess can raise anything
             continue
-        if _outline(twin) == _outline(model):
+        if _structure(rebuilt) == _structure(model):
             return guess
     return None
 
 
-def _outline(value: Any, depth: int = 0) -> Any:
-    """All that tells two models apart but their weights' values and their mode."""
+def _structure(value: Any, depth: int = 0) -> Any:
+    """A comparable summary of a model: its classes, attributes and shapes, but not its weights or mode."""
     if is_plain(value):
         return value
     if isinstance(value, torch.Tensor):
@@ -230,10 +221,10 @@ def _outline(value: Any, depth: int = 0) -> Any:
         parts |= dict(value.named_children())
         parts |= {name: each for name, each in value.named_buffers(recurse=False) if name not in weights}
         shapes = {name: getattr(each, "shape", None) for name, each in weights.items()}
-        return type(value), shapes, _outline(parts, depth)
+        return type(value), shapes, _structure(parts, depth)
     if isinstance(value, dict | list | tuple):
         items = value.items() if isinstance(value, dict) else enumerate(value)
-        return {name: _outline(each, depth) for name, each in items}
+        return {name: _structure(each, depth) for name, each in items}
     if inspect.isroutine(value) or not getattr(value, "__dict__", None) or depth > 2:
         return names.dotted(value) if callable(value) else repr(value)
-    return type(value), _outline(vars(value), depth + 1)
+    return type(value), _structure(vars(value), depth + 1)

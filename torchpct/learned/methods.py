@@ -1,10 +1,9 @@
-"""Models as methods of `solve`: the shipped ones, and any other."""
+"""Trained models as methods of `solve`: the shipped ones, a checkpoint, or a user's own model."""
 
 import warnings
 from dataclasses import replace
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -30,7 +29,7 @@ _START_LAYERS, _START_TOLERANCE = 32, 5e-4
 @method(*HANDLES, Feature.CHECKPOINT, trained=True)
 def learned(system: System, utility: Utility, options: Options) -> Run:
     """Duality layers, with no convex solve."""
-    return _run_shipped("learned", system, utility, options)
+    return _run_shipped("learned-power" if system.power_control else "learned", system, utility, options)
 
 
 @method(*EVERY_PROBLEM, Feature.CHECKPOINT, trained=True)
@@ -52,7 +51,7 @@ def unrolled_plain(system: System, utility: Utility, options: Options) -> Run:
 
 
 def as_method(model: Model, network: Network, stated: Utility, label: str | None = None) -> Method:
-    """A model as a method for this one problem, which it sees as the user stated it."""
+    """A method that runs a model. A user's model is called with this `network` and the `stated` utility."""
 
     def run(system: System, utility: Utility, options: Options) -> Run:
         with evaluating(model):
@@ -62,33 +61,26 @@ def as_method(model: Model, network: Network, stated: Utility, label: str | None
 
 
 def learned_start(system: System, utility: Utility, differentiable: bool = False) -> Tensor | None:
-    """The shipped duality network's beams, which may miss floors and constraints.
+    """The beams of the shipped duality network, as a start for `auto`. They may miss floors and constraints.
 
     None for multicast and `least_power`, which the layers cannot run, and where a derivative is wanted
     that they lack. `differentiable` gives the beams that a derivative would be of, even if none is wanted.
     """
     if system.channel.groups is not None or utility._counts_power:
         return None
-    system, tracked = (
-        system.with_power(cones=None, cone_entries=None).with_rate(floors=None),
-        differentiable or derivatives.tracked(system),
-    )
-    steered = has_graph(system, utility)
-    if tracked and not steered:
+    system = system.with_power(cones=None, cone_entries=None).with_rate(floors=None)
+    tracked, known_utility = differentiable or derivatives.tracked(system), has_graph(system, utility)
+    if tracked and not known_utility:
         return None
     # In PyTorch, rounding in single precision depends on the size of the batch.
-    dtype = torch.float64 if tracked or not steered else None
-    model = _shipped(_name("learned", system), system.device, dtype)
-    return trace(
-        model, Problem(system, utility, tolerance=_START_TOLERANCE, thorough=False), _START_LAYERS
-    ).beams
+    dtype = torch.float64 if tracked or not known_utility else None
+    model = _shipped("learned-power" if system.power_control else "learned", system.device, dtype)
+    problem = Problem(system, utility, tolerance=_START_TOLERANCE, thorough=False)
+    return trace(model, problem, _START_LAYERS).beams
 
 
 def frozen(
-    checkpoint: str | Path,
-    device: torch.device,
-    dtype: torch.dtype | None = None,
-    given: tuple[Any, ...] = (),
+    checkpoint: str | Path, device: torch.device, dtype: torch.dtype | None = None, given: tuple = ()
 ) -> Model:
     """A checkpoint's model, for inference and shared by all callers. `given` are the user's classes."""
     with clock.paused():
@@ -98,34 +90,26 @@ def frozen(
 
 
 def freeze(model: Model, device: torch.device, dtype: torch.dtype | None = None) -> Model:
-    """Make a model that nobody else holds ready for inference."""
+    """Put a model on the device, in evaluation mode and with no gradients for its weights, in place."""
     if isinstance(model, nn.Module):
         with torch.inference_mode(False):
             for weight in model.parameters():
-                weight.requires_grad = False
+                weight.requires_grad = False  # `requires_grad_` is refused inside `torch.func` transforms
             model.eval().to(device, dtype)
     return model
 
 
 @lru_cache(maxsize=16)
 def _frozen(
-    path: Path,
-    version: tuple[Any, ...],
-    device: torch.device,
-    dtype: torch.dtype | None,
-    given: tuple[Any, ...],
+    path: Path, version: tuple, device: torch.device, dtype: torch.dtype | None, given: tuple
 ) -> Model:
+    """`frozen`, cached. `version` is only a key of the cache, which changes when the file does."""
     with derivatives.untransformed():
         return freeze(checkpoints.read(path).restore(given), device, dtype)
 
 
 def _run_shipped(name: str, system: System, utility: Utility, options: Options) -> Run:
-    name = _name(name, system)
     return _run(_shipped(name, system.device), f"{name}.pt", system, utility, options)
-
-
-def _name(name: str, system: System) -> str:
-    return "learned-power" if name == "learned" and system.power_control else name
 
 
 @cache
@@ -141,11 +125,10 @@ def _run(
     options: Options,
     stated: tuple[Network, Utility] | None = None,
 ) -> Run:
-    """The history is the best utility so far."""
-    problem = Problem(
-        system, utility, Settings(options.backend, threads=options.threads), stated, options.tolerance
-    )
-    passed = trace(model, problem, options.iterations)
+    """Run a model, and warn of a problem outside its training. The history is the best utility so far."""
+    settings = Settings(options.backend, threads=options.threads)
+    problem = Problem(system, utility, settings, stated, options.tolerance)
+    result = trace(model, problem, options.iterations)
     if isinstance(model, Layered) and (gaps := model.gaps(system, utility)):
         warnings.warn(
             f"{label} was trained for {'; and for '.join(gaps)}. Its answer keeps the budgets "
@@ -153,9 +136,9 @@ def _run(
             ModelWarning,
             stacklevel=4,
         )
-    if (history := passed.history) is None:
-        history = passed.values(system, utility).detach()
+    if (history := result.history) is None:
+        history = result.values(system, utility).detach()
         history = torch.where(history.isnan(), -torch.inf, history).cummax(0).values
-    if passed.iterations is None:
-        return replace(Run.fixed(passed.beams, history, passed.clock), status=passed.status)
-    return Run(passed.beams, history, passed.clock, passed.iterations, passed.status, rates=passed.exact)
+    if result.iterations is None:
+        return replace(Run.fixed(result.beams, history, result.clock), status=result.status)
+    return Run(result.beams, history, result.clock, result.iterations, result.status, rates=result.exact)

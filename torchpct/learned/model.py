@@ -1,4 +1,8 @@
-"""What the package's own models offer beyond a user's: a look at each layer, and what they refuse."""
+"""The base class of the package's own models, and one way to run either those or a user's model.
+
+Unlike a user's model, they report the rates after each layer and declare the features that they support.
+`network/system.py` explains the sizes.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -7,7 +11,7 @@ from typing import NamedTuple, TypeGuard
 import torch
 from torch import Tensor, nn
 
-from torchpct._support import clock
+from torchpct._support import clock, derivatives
 from torchpct.errors import InputError
 from torchpct.learned.coverage import Coverage
 from torchpct.network import Network, rates, units
@@ -23,30 +27,38 @@ _NO_OPTIONS = Options()
 
 
 class Problem(NamedTuple):
-    """A posed problem, how to solve its V-updates, and for a user's model the problem as it was `stated`."""
+    """The input of a model's layers.
+
+    Attributes:
+        system, utility: the normalised problem.
+        settings: how to solve its V-updates.
+        stated: the network and the utility as the user gave them, which a user's model is called with.
+        tolerance: the relative change below which the duality layers stop early. None is their default.
+        thorough: whether the duality layers may also run from a greedy start.
+    """
 
     system: System
     utility: Utility
     settings: Settings = Settings()
     stated: tuple[Network, Utility] | None = None
-    tolerance: float | None = None  # for layers that stop once they have settled
-    thorough: bool = True  # whether they may also run from a greedy start
+    tolerance: float | None = None
+    thorough: bool = True
 
 
 class Trace(NamedTuple):
-    """A pass through a model.
+    """The result of one forward pass, with the rates after each layer.
 
     Attributes:
         beams: [S, F, G, D, M], those of each sample's best layer.
         rates: [step, S, G] in bit/s/Hz, at the start and after each layer, differentiable.
         clock: `clock.now()` at each step.
         status: [S], each a `Status._code`.
-        costs: [step, S] in W, differentiable, where the objective is `least_power`.
+        costs: [step, S], the total power in W, differentiable, where the objective is `least_power`.
         steps: what a controller chose for each link, by name, detached.
         iterations: [S], the layers that each sample ran, if not all. It then repeats its last rates.
         history: [step, S], the best utility so far, if the model knows it.
         exact: [S, G], the rates of `beams` in double precision, if it knows them.
-        tried: `rates`, but with those that a rejected step would have given, so that it can learn from them.
+        tried: `rates`, but with those that each rejected step would have given, for training.
     """
 
     beams: Tensor
@@ -61,17 +73,25 @@ class Trace(NamedTuple):
     tried: Tensor | None = None
 
     def values(self, system: System, utility: Utility) -> Tensor:
-        """The objective, [step, S]."""
+        """The objective at the start and after each layer, [step, S]."""
         return values(system, utility, self.rates) if self.costs is None else -self.costs
 
 
 class Layered(nn.Module, ABC):
-    """A model whose layers `solve` follows for its history, and `fit` for its loss."""
+    """A model that reports each layer's rates, which `solve` uses for its history and `fit` for its loss.
+
+    Attributes:
+        handles: the features of a problem that it supports.
+        coverage: the problems that it was trained on.
+    """
+
+    handles: frozenset[Feature]
 
     def __init__(self) -> None:
         super().__init__()
         self.coverage = Coverage()
 
+    @derivatives.uncompiled
     def forward(self, network: Network, utility: Utility | str) -> Tensor:
         """Beamformers [sample, (band,) user, tx_ant(, stream)] in √W, within the budgets."""
         utility = parse_utility(utility)
@@ -79,11 +99,6 @@ class Layered(nn.Module, ABC):
         beams = self.trace(problem).beams
         models.warn_if_infeasible(problem.system, beams)
         return units.to_beamformers(network, beams + zero_of(self) if torch.is_grad_enabled() else beams)
-
-    @property
-    @abstractmethod
-    def handles(self) -> frozenset[Feature]:
-        """What it can be asked."""
 
     @abstractmethod
     def trace(self, problem: Problem, iterations: int | None = None) -> Trace:
@@ -98,15 +113,13 @@ class Layered(nn.Module, ABC):
         """Each way in which this problem lies outside the model's training."""
         return self.coverage.gaps(system, utility)
 
-    def misfit(self, system: System) -> Feature | None:
-        """The first feature of a system that the model does not handle."""
-        return next(
-            (feature for feature in features(system, _NO_OPTIONS) if feature not in self.handles), None
-        )
+    def unsupported(self, system: System) -> Feature | None:
+        """The first feature of a system that the model does not support, if there is one."""
+        return next((each for each in features(system, _NO_OPTIONS) if each not in self.handles), None)
 
     def check(self, system: System) -> None:
         """Refuse a system that the model cannot run."""
-        if feature := self.misfit(system):
+        if feature := self.unsupported(system):
             raise InputError(
                 f"{type(self).__name__} cannot handle {feature.value}: use auto, or Unrolled mqft steps "
                 "from the matched filter or a start of your own."
@@ -114,21 +127,18 @@ class Layered(nn.Module, ABC):
 
 
 def zero_of(model: nn.Module) -> Tensor | int:
-    """A 0 that gives every parameter a gradient. DDP would wait for one that a problem does not use."""
+    """A 0 that depends on every parameter. Without it, DDP would wait for the gradient of an unused one."""
     return 0 * sum(weight.sum().real for weight in model.parameters() if weight.requires_grad)
 
 
 def is_layered(model: models.Model | None) -> TypeGuard[Layered]:
     """Whether `trace` gives the model's answer. A subclass's `forward`, or a hook, may give another."""
-    return (
-        isinstance(model, Layered)
-        and type(model).forward is Layered.forward
-        and not (model._forward_hooks or model._forward_pre_hooks)
-    )
+    hooked = getattr(model, "_forward_hooks", None) or getattr(model, "_forward_pre_hooks", None)
+    return isinstance(model, Layered) and type(model).forward is Layered.forward and not hooked
 
 
 def trace(model: models.Model, problem: Problem, iterations: int | None = None) -> Trace:
-    """Run any model. A user's is one step, whose answer is checked."""
+    """Run any model. A user's model counts as a single layer, and its answer is checked."""
     if is_layered(model):
         return model.trace(problem, iterations)
     assert problem.stated is not None
@@ -136,7 +146,7 @@ def trace(model: models.Model, problem: Problem, iterations: int | None = None) 
 
 
 def single_step(system: System, beams: Tensor) -> Trace:
-    """The trace of a model that has no layers to show."""
+    """The trace of a model that gives these beams in one step."""
     achieved, status = rates.user_rates(system, beams)[None], models.verdict(system, beams)
     return Trace(beams, achieved, [clock.now()], status, costs=costs(system, [beams]))
 

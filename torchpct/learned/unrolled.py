@@ -9,12 +9,13 @@ from torch import Tensor, nn
 from torchpct._support import checks, clock
 from torchpct.errors import InputError, ModelWarning
 from torchpct.learned.duality import Duality
-from torchpct.learned.duality.links import BeamLinks, Request, unit
-from torchpct.learned.duality.rows import Partition
 from torchpct.learned.model import Layered, Problem, Trace, costs, is_layered, single_step, trace
 from torchpct.learned.steps.controller import StepController
-from torchpct.learned.steps.guide import Guide
+from torchpct.learned.steps.forecast import LearnedSteps
+from torchpct.learned.steps.receivers import normalised
+from torchpct.network.algebra import abs2
 from torchpct.network.features import EVERY_PROBLEM, Feature
+from torchpct.network.optimal_form import optimal_form
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers import classic, models
@@ -23,34 +24,38 @@ from torchpct.solvers.step import State, Step, check_algorithm
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
+_RELATIVE_LOADING = 1e-6  # of `ScalarStart`: trained checkpoints depend on it
+
 
 class ScalarStart(Layered):
-    """The matched filter, moved by three scalars that are 0 before training.
+    """A start with three trainable scalars. At their initial 0 it is the matched filter.
 
-    `nulling` turns each beam towards regularised zero-forcing, whose loading is exp(`loading`).
-    `inversion` shares a cell's power in proportion to strength^(−inversion).
+    Each beam's direction moves by the share `nulling` from the matched filter to that of the optimal form,
+    (e^loading I + Σ_l g_lb g_lbᴴ / K_b(l))⁻¹ g_kb, where K_b is the number of users of transmitter b. Each
+    transmitter shares out its power in proportion to ‖g_kb‖^(−2 inversion).
     """
+
+    handles = frozenset({Feature.BEAMS, Feature.LEAST_POWER})
 
     def __init__(self) -> None:
         super().__init__()
         self.nulling, self.loading, self.inversion = (nn.Parameter(torch.zeros(())) for _ in range(3))
 
-    @property
-    def handles(self) -> frozenset[Feature]:
-        return frozenset({Feature.BEAMS})
-
     def trace(self, problem: Problem, iterations: int | None = None) -> Trace:
         self.check(system := problem.system)
-        plain, links = matched_filter(system)[:, 0, :, 0], BeamLinks(system, torch.float64)
-        receivers = unit((system.direct * plain[:, None, :, None]).sum(4).conj_physical())
-        strengths, cells = links.begin_with(receivers) + 1e-20, Partition(system.serving, system.transmitters)
-        even = 1 / cells.spread(cells.total(torch.ones_like(strengths)))
-        request = Request(even, self.loading.exp() + 0 * even, even, 0 * even, 0 * even, None)
-        nulled = links.respond(request).directions[:, 0]
-        shares = (-self.inversion * strengths.log()).exp()
-        shares = shares / cells.spread(cells.total(shares))
-        beams = unit(unit(plain).lerp(nulled, self.nulling.to(plain)))
-        return single_step(system, (beams * shares.sqrt()[..., None])[:, None, :, None])
+        matched, own = matched_filter(system)[:, :, :, 0], system.serving[:, None, None, :, None]
+        receivers = normalised((system.direct * matched[..., None, :]).sum(4))
+        channels = system.channel.effective(receivers).directions.transpose(2, 3)
+        same_cell = (system.serving[:, None, :, None] == system.serving[:, None, None]).double()
+        sizes = same_cell.sum(3)[:, :, None]
+        # A lone user's own term would only scale its direction, and add to the relative loading.
+        lone = nn.functional.one_hot(system.serving, system.transmitters).mT[:, None] * (sizes == 1)
+        weights = (1 - lone) / sizes
+        nulled = optimal_form(channels, weights, self.loading.exp(), relative_loading=_RELATIVE_LOADING)
+        nulled, direct = (vectors.take_along_dim(own, 2)[:, :, 0] for vectors in (nulled, channels))
+        directions = normalised(normalised(matched).lerp(normalised(nulled), self.nulling.to(matched)))
+        shares = (-self.inversion * (abs2(direct).sum(3, keepdim=True) + 1e-20).log()).exp()
+        return single_step(system, (directions * (shares / (same_cell @ shares)).sqrt())[:, :, :, None])
 
 
 class Unrolled(Layered):
@@ -62,7 +67,7 @@ class Unrolled(Layered):
         start: the model that comes before them, and is trained with them. None is the matched filter,
             which for power control is full power.
         width: of the controller that chooses each link's step, a multiple of 4. With 0 there is none, and
-            each layer has the two scalars of `Step` instead.
+            each layer has two scalars instead, which extrapolate the beams and the receivers.
         backend: what solves the V-updates, "native" or "cvxpylayers".
     """
 
@@ -86,14 +91,12 @@ class Unrolled(Layered):
         self.steps = nn.ModuleList(Step(algorithm, True) for _ in range(0 if width else layers))
 
     @property
-    def handles(self) -> frozenset[Feature]:
+    def handles(self) -> frozenset[Feature]:  # type: ignore[override]
         return EVERY_PROBLEM & getattr(classic, self.algorithm).handles
 
     def gaps(self, system: System, utility: Utility) -> list[str]:
         # A controller sees a utility only through its multipliers, so training on several covers others.
-        varied = (
-            self.controller is not None and self.coverage.utilities and "percentile" in self.coverage.ranges
-        )
+        varied = self.controller and self.coverage.utilities and "percentile" in self.coverage.ranges
         return self.coverage.gaps(system, None if varied else utility)
 
     def extra_repr(self) -> str:
@@ -110,49 +113,50 @@ class Unrolled(Layered):
         self.check(system)
         # The reference back end runs if either the model or its caller asks for it.
         settings = settings if self.backend == "native" else replace(settings, backend=self.backend)
-        state = State.at(
-            system, utility, models.made_feasible(system, utility, self._begin(problem), settings)
-        )
-        achieved, times, path = [state.rates(system)], [clock.now()], [state.beams]
-        stalled = ~state.solved
-        guide = None if self.controller is None else Guide(self.controller, system, utility, state)
+        start = models.made_feasible(system, utility, self._start_beams(problem), settings)
+        state = State.at(system, utility, start)
+        achieved, times, path, stalled = [state.rates(system)], [clock.now()], [state.beams], ~state.solved
+        learned = self.controller and LearnedSteps(self.controller, system, utility, state)
         for layer in range(depth):
-            if guide is None:
-                step = self.steps[layer]
-                overshoots = (state.streak > 0) & bool(step.extrapolation or step.receiver_step)
-                state = step(system, utility, state, settings)
+            if learned:
+                state = learned.step(self.algorithm, state, settings, last=layer + 1 == depth)
+                non_classic = learned.non_classic
             else:
-                state = guide.step(self.algorithm, state, settings, last=layer + 1 == depth)
-                overshoots = guide.moved
+                step = self.steps[layer]
+                non_classic = (state.streak > 0) & bool(step.extrapolation or step.receiver_step)
+                state = step(system, utility, state, settings)
             # A step that overshoots can leave the V-update no feasible point. It is rejected, not stalled.
-            stalled = ~state.solved & (state.streak == 0) & ~overshoots
+            stalled = ~state.solved & (state.streak == 0) & ~non_classic
             achieved.append(state.rates(system))
             path.append(state.beams)
             times.append(clock.now())
         status = models.verdict(system, state.beams)
         status = status.masked_fill(stalled & (status == Status.DONE._code), Status.STALLED._code)
-        passed = Trace(state.beams, torch.stack(achieved), times, status, costs=costs(system, path))
-        return passed._replace(steps=guide.outputs, tried=torch.stack(guide.tried)) if guide else passed
+        result = Trace(state.beams, torch.stack(achieved), times, status, costs(system, path))
+        return (
+            result._replace(steps=learned.outputs, tried=torch.stack(learned.proposed_rates))
+            if learned
+            else result
+        )
 
-    def _begin(self, problem: Problem) -> Tensor:
-        """The start's beams. One that cannot keep floors or constraints runs without them."""
-        system = problem.system
-        if self.start is None or (isinstance(self.start, Duality) and problem.utility._counts_power):
+    def _start_beams(self, problem: Problem) -> Tensor:
+        """The beams of the start. One that does not support floors or constraints runs without them."""
+        system, start = problem.system, self.start
+        if start is None or (isinstance(start, Duality) and problem.utility._counts_power):
             return matched_filter(system)
-        if is_layered(self.start):
-            if Feature.CONSTRAINTS not in self.start.handles:
+        if is_layered(start):
+            if Feature.CONSTRAINTS not in start.handles:
                 system = system.with_power(cones=None, cone_entries=None)
-            if Feature.FLOORS not in self.start.handles:
+            if Feature.FLOORS not in start.handles:
                 system = system.with_rate(floors=None)
-            feature, on_gains = self.start.misfit(system), system.power_control
-            if isinstance(self.start, Duality) and self.start.power_control not in (None, on_gains):
-                feature = Feature.POWERS if on_gains else Feature.BEAMS
+            feature = start.unsupported(system)
+            if isinstance(start, Duality) and start.power_control not in (None, system.power_control):
+                feature = Feature.POWERS if system.power_control else Feature.BEAMS
             if feature:
-                warnings.warn(
+                message = (
                     f"This network's start cannot handle {feature.value}, so its V-updates begin at the "
-                    "matched filter. unrolled-plain was trained for that.",
-                    ModelWarning,
-                    stacklevel=2,
+                    "matched filter. unrolled-plain was trained for that."
                 )
+                warnings.warn(message, ModelWarning, stacklevel=2)
                 return matched_filter(system)
-        return trace(self.start, problem._replace(system=system)).beams
+        return trace(start, problem._replace(system=system)).beams

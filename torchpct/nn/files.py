@@ -13,7 +13,7 @@ from torchpct.solvers.models import Model, check_model, name_of
 
 
 def save(model: Model, path: str | Path, init_args: dict[str, Any] | None = None) -> None:
-    """Write a model's design and `state_dict`, atomically, for `load`, `solve` and the commands.
+    """Write a model's architecture and `state_dict`, atomically, for `load`, `solve` and the commands.
 
     Args:
         model: one of `torchpct.nn`, your own, or `Unrolled` from your own start.
@@ -32,10 +32,7 @@ def save(model: Model, path: str | Path, init_args: dict[str, Any] | None = None
     for name, weight in model.named_parameters() if isinstance(model, nn.Module) else ():
         if not weight.isfinite().all():
             raise InputError(f"{name} of {name_of(model)} is not finite, so the file would not load.")
-    try:
-        checkpoints.write(Path(path).expanduser(), entry)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
+    checkpoints.write(path, entry)
 
 
 def load(checkpoint: str | Path, model: type | str | Model | None = None) -> Any:

@@ -1,15 +1,15 @@
-"""The small network that sizes each link's moves."""
+"""The graph network that chooses each link's step sizes. Checkpoints fix the names of its weights."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
 FEATURES = 22
-_TURN = ("discount", "cell_discount", "null_discount", "damping", "fidelity", "overshoot", "momentum")
-# A step consults the controller three times. `guide.py` applies these outputs, which are 0 before training.
+_RECEIVER = ("discount", "cell_discount", "null_discount", "damping", "fidelity", "overshoot", "momentum")
+# A step runs the controller three times. `forecast.py` applies these outputs, which are 0 before training.
 STAGES = {
-    "before": (*_TURN, "cost", "price"),
-    "ahead": (*_TURN, "power_gain", "power_shift"),
+    "before": (*_RECEIVER, "cost", "price"),
+    "ahead": (*_RECEIVER, "power_gain", "power_shift"),
     "final": ("trust", "signal", "interference"),
 }
 # The first layers have biases of their own, and the rest share the last of them.
@@ -17,7 +17,7 @@ _DISTINCT_LAYERS = 3
 
 
 class Stage(nn.Module):
-    """The weights that read one stage's features, and give its outputs."""
+    """The input layer (`sense`) and the output layer (`act`) of one stage, with a bias for each depth."""
 
     def __init__(self, width: int, outputs: int) -> None:
         super().__init__()
@@ -30,8 +30,8 @@ class Stage(nn.Module):
 class StepController(nn.Module):
     """A recurrent graph network, with one set of weights for every link and layer.
 
-    Each link mixes its features and memory with four weighted means over the links of its band. Means make
-    it independent of the order and number of users.
+    Each link mixes its features and its recurrent state (`memory`) with four weighted means over the links
+    of its band. The means make it independent of the order and the number of users.
     """
 
     def __init__(self, width: int) -> None:
