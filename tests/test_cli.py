@@ -269,3 +269,29 @@ def test_generated_gains_and_estimates_solve_with_no_flags(capsys):
     truth = draw_true_channel(Scenario.preset("dense", tx_antennas=32).draw(20).replace(csi_error=0.1))
     expected = truth.rates(load_solution("r.npz").beamformers).amin(1).mean().item()
     assert float(re.search(r"True utility +(\S+)", printed)[1]) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("command", "note"),
+    [
+        (f"solve net.npz {QUICK}", ""),
+        (f"solve typo.npz {QUICK}", "These keys of typo.npz are not used: min_rates, loads."),
+        ("solve typo.npz --count 1 --method full-power --key min_rates --gains", "are not used: loads."),
+        (
+            f"solve net.npz {QUICK} --iterations 5 --tolerance 0.1",
+            "does not use --iterations or --tolerance.",
+        ),
+        ("solve g.npz --count 1 --method full-power --conjugate", "--conjugate changes nothing"),
+        ("generate --out d.npz --samples 2 --shadowing-db 4", ""),
+        (
+            "generate --out d.npz --samples 2 --angular-spread-deg 5",
+            "--angular-spread-deg makes no difference",
+        ),
+    ],
+)
+def test_a_key_or_a_flag_is_used_or_the_user_is_told(capsys, command, note):
+    np.savez("typo.npz", **np.load("net.npz"), min_rates=abs(fading(4, 2)), loads=np.ones((1, 4)))
+    save_network("g.npz", Network.from_gains(abs(fading(2, 3, 3))))
+    status, _, errors = run(capsys, command)
+    assert (status, errors.count("\n")) == (0, bool(note))
+    assert note in errors

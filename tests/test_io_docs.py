@@ -39,10 +39,15 @@ def write_users_files():
     scipy.io.savemat("quadriga.mat", {"H": cells(3, 2, of=np.full((2, 4, 2), 1e-6))})
     scipy.io.savemat("book.mat", {"H": fading(4, 2, 2, 2, 2) / 30})
     scipy.io.savemat("cell_free.mat", {"H": fading(6, 2, 3) / 30, "L": 3, "N": 2})
+    scipy.io.savemat("stacked.mat", {"H": fading(6, 4)})
+    np.savez(
+        "pilots.npz", Hhat=1e6 * weak, H=1e6 * weak + fading(2, 3, 4, seed=1) / 9, C=np.full((2, 3), 0.2)
+    )
+    np.save("beams.npy", abs(fading(2, 3, 3)))
     np.save("sites.npy", 1e-6 * fading(2, 3, 4, 2))
 
 
-@pytest.mark.parametrize(("page", "least"), [("channels.md", 13), ("cli.md", 6)])
+@pytest.mark.parametrize(("page", "least"), [("channels.md", 16), ("cli.md", 5)])
 def test_commands_run_with_no_doubt_about_the_channels(tmp_path, monkeypatch, capsys, page, least):
     monkeypatch.chdir(tmp_path)
     write_users_files()

@@ -1,4 +1,4 @@
-"""How commands talk: results on stdout, and progress, notes and warnings on stderr."""
+"""The output of commands: results go to stdout, and progress, notes and warnings go to stderr."""
 
 import logging
 import sys
@@ -79,9 +79,10 @@ def counting_steps(progress: "Progress", task: "TaskID", title: str) -> Iterator
         yield
 
 
-class _Notes(logging.Handler):
+class _StderrHandler(logging.Handler):
+    """Prints log records to whatever `sys.stderr` is at the time, because a progress bar replaces it."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        # Looked up each time, because a progress bar replaces it.
         print(self.format(record), file=sys.stderr, flush=True)
 
 
@@ -98,7 +99,7 @@ def messages_on_stderr() -> Iterator[None]:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy code page has no × or ²
             stream.reconfigure(errors="replace")
-    logger, handler = logging.getLogger("torchpct"), _Notes()
+    logger, handler = logging.getLogger("torchpct"), _StderrHandler()
     level, propagate = logger.level, logger.propagate
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

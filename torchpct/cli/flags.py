@@ -3,13 +3,14 @@
 import argparse
 from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
 from torchpct.io.options import DBM_OPTION_OF, FileOptions, ReadingOptions, flag
 from torchpct.network.settings import SETTINGS, Form
+from torchpct.scenarios import PRESETS, Scenario
 
 if TYPE_CHECKING:
-    from torchpct.scenarios import Scenario
     from torchpct.utilities import Utility
 
 _SOLVER_FLAGS = ("backend", "iterations", "tolerance", "starts", "seed", "threads")
@@ -57,23 +58,14 @@ def file_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_utility_flags(parser: argparse.ArgumentParser, required: bool = True) -> None:
-    """--percentile, --count and --utility, of which one is needed, and a second objective."""
+    """Add --percentile, --count and --utility, of which one may be given, and a second objective."""
     group = parser.add_argument_group("what to maximise")
     add = group.add_mutually_exclusive_group(required=required).add_argument
-    add(
-        "--percentile",
-        type=float,
-        metavar="Q",
-        help="the sum of the lowest Q%% of the rates; 100 is sum-rate",
-    )
+    add("--percentile", type=float, metavar="Q", help="the sum of the lowest Q%% of rates; 100 is sum-rate")
     add("--count", type=positive_int, metavar="KQ", help="the sum of the KQ lowest rates; 1 is max-min")
     add("--utility", metavar="EXPR", help="any utility, as in 'sum + 10*slqp(25%%)'")
     add = group.add_argument
-    add(
-        "--then",
-        metavar="EXPR",
-        help="a second objective for what the first leaves, as in sum or least_power",
-    )
+    add("--then", metavar="EXPR", help="a second objective for what the first leaves: sum, least_power, ...")
     add("--slack", type=float, metavar="X", help="the share of the first that it may cost (default: 0.001)")
 
 
@@ -87,18 +79,14 @@ def utility_from(args: argparse.Namespace) -> "Utility":
 
 
 def add_solver_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """The settings of `solve` other than the method and checkpoint, in a group that can take more."""
+    """Add the settings of `solve` other than the method and the checkpoint, and return their group."""
     group = parser.add_argument_group("solving")
     add = group.add_argument
     add("--backend", choices=("native", "cvxpylayers"), default="native", help="what solves the V-updates")
     add("--iterations", type=int, metavar="N", help="the most iterations")
     add("--tolerance", type=float, metavar="X", help="relative change at which to stop; 0 never stops early")
     add(
-        "--starts",
-        type=positive_int,
-        default=1,
-        metavar="N",
-        help="auto adds N - 1 random starts to its own (default: 1)",
+        "--starts", type=positive_int, default=1, metavar="N", help="auto adds N - 1 random starts to its own"
     )
     add("--seed", type=int, default=0, metavar="N", help="for whatever is random (default: 0)")
     add("--threads", type=positive_int, metavar="N", help="threads to use (default: as PyTorch)")
@@ -115,16 +103,12 @@ def solver_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_scenario_flags(parser: argparse.ArgumentParser, beside_file: bool = False) -> None:
-    """--preset, and one flag for each parameter of `Scenario`, less a file's own if `beside_file`."""
-    from torchpct.scenarios import PRESETS, Scenario
-
+    """Add --preset, and a flag for each parameter of `Scenario` that the file flags lack if `beside_file`."""
     add = parser.add_argument_group(
-        "the scenario", "Each flag changes the preset. Defaults are paper's."
+        "the scenario", "Each flag changes the preset. The defaults are those of the preset paper."
     ).add_argument
-    if beside_file:
-        add("--preset", choices=PRESETS, help="simulated channels, in place of a file")
-    else:
-        add("--preset", choices=PRESETS, default="paper", help="the scenario to start from (default: paper)")
+    start = "simulated channels, in place of a file" if beside_file else "the scenario (default: paper)"
+    add("--preset", choices=PRESETS, default=None if beside_file else "paper", help=start)
     for field in fields(Scenario):
         if beside_file and field.name in (option.name for option in fields(FileOptions)):
             continue
@@ -143,30 +127,24 @@ def add_scenario_flags(parser: argparse.ArgumentParser, beside_file: bool = Fals
         )
 
 
-def scenario_from(args: argparse.Namespace) -> "Scenario":
+def scenario_from(args: argparse.Namespace) -> Scenario:
     """The preset, with the changes that the flags make."""
-    from torchpct.scenarios import Scenario
-
     given = {field.name: getattr(args, field.name) for field in fields(Scenario)}
     return Scenario.preset(args.preset, **{name: value for name, value in given.items() if value is not None})
 
 
-def _list(text: str, kind: type, expected: str) -> list[Any]:
+def _numbers(kind: type, expected: str, text: str) -> Any:
+    """One number of this type, or a tuple of those that commas separate."""
     try:
-        return [kind(part) for part in text.split(",")]
+        values = tuple(map(kind, text.split(",")))
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not {expected}") from None
-
-
-def _levels(text: str) -> float | list[float]:
-    values = _list(text, float, "a number, or numbers separated by commas")
     return values if len(values) > 1 else values[0]
 
 
-def _counts(text: str) -> int | tuple[int, ...]:
-    values = _list(text, int, "a whole number, or whole numbers separated by commas")
-    return tuple(values) if len(values) > 1 else values[0]
+_levels = partial(_numbers, float, "a number, or numbers separated by commas")
+_counts = partial(_numbers, int, "a whole number, or whole numbers separated by commas")
 
 
-def _indices(text: str) -> str | list[int]:
-    return text if text == "strongest" else _list(text, int, "strongest, or transmitters such as 0,0,1,1")
+def _indices(text: str) -> Any:
+    return text if text == "strongest" else _numbers(int, "strongest, or transmitters such as 0,0,1,1", text)

@@ -1,36 +1,36 @@
 """`torchpct generate`: simulated channel sets."""
 
 import argparse
+import contextlib
+import dataclasses
+import logging
 from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
 
 from torchpct.cli import flags
 from torchpct.cli.console import describe_sizes, progress_bar
 from torchpct.errors import InputError
+from torchpct.io.options import flag
+from torchpct.scenarios import Scenario
+
+logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's flags."""
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="FILE", help="the channel file: .npz, .mat or .h5")
-    add(
-        "--samples",
-        type=flags.positive_int,
-        default=100,
-        metavar="N",
-        help="independent drops (default: 100)",
-    )
+    add("--samples", type=flags.positive_int, default=100, metavar="N", help="drops to draw (default: 100)")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same drops (default: 0)")
-    add(
-        "--csi-error",
-        type=float,
-        default=0.0,
-        metavar="FRACTION",
-        help="make the channel an estimate with this error, and write true_channel beside it",
-    )
+    estimate = "make the channel an estimate with this error, and write true_channel beside it"
+    add("--csi-error", type=float, default=0.0, metavar="FRACTION", help=estimate)
     flags.add_scenario_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    """Draw the set a chunk at a time, and write it."""
     from torchpct.io.limits import check_problem
     from torchpct.io.networks import save_in_parts
     from torchpct.io.source import split
@@ -57,5 +57,23 @@ def run(args: argparse.Namespace) -> int:
         task = progress.add_task("Drawing", total=args.samples)
         save_in_parts(args.out, parts(), args.samples)
     shape = (args.samples, *units.channel_with_bands(scenario.draw(1)).shape[1:])
+    _note_unused_flags(args, scenario)
     print(f"Wrote {args.out}: {describe_sizes(shape, scenario.power_control, scenario.uplink)}.")
     return 0
+
+
+def _note_unused_flags(args: argparse.Namespace, scenario: Scenario) -> None:
+    """Name each flag without which the first drops are the same, as an angular spread is without paths."""
+    samples = min(args.samples, 4)
+    drawn, preset = vars(scenario.draw(samples, args.seed)), scenario.preset(args.preset)
+    for name, value in dataclasses.asdict(preset).items():
+        if value != getattr(scenario, name):
+            with contextlib.suppress(InputError):  # the other flags need this one
+                without = dataclasses.replace(scenario, **{name: value})
+                if without._fading_shape == scenario._fading_shape and all(
+                    np.array_equal(held, drawn.get(key))
+                    for key, held in vars(without.draw(samples, args.seed)).items()
+                ):
+                    logger.info(
+                        f"{flag(name)} makes no difference to the first {samples} drops of this scenario."
+                    )

@@ -29,6 +29,8 @@ _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports a bad flag like any other bad input."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message.rstrip('.')}. See `{self.prog} --help`.")
 
@@ -37,7 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return 0 when done, 1 if some sample failed, or 2 for bad input."""
     try:
         with messages_on_stderr():
-            return _dispatch(list(sys.argv[1:] if argv is None else argv))
+            status = _dispatch(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+        return status
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return _BAD_INPUT
@@ -47,13 +51,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return _INTERRUPTED
-    except BrokenPipeError:
-        # Python flushes once more as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _BROKEN_PIPE
+    except OSError as error:
+        try:
+            sys.stdout.flush()
+        except OSError:  # it would fail once more as Python exits
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            return _BROKEN_PIPE
+        remedy = "Check the free space and the permissions of every place that the command reads or writes"
+        print(f"error: {error}. {remedy}.", file=sys.stderr)
+        return _BAD_INPUT
 
 
 def _dispatch(argv: list[str]) -> int:
+    """Run the command that the first word names. Only its own module is imported."""
     name = argv[0] if argv else None
     if name in _LIGHTNING_COMMANDS:
         return import_module("torchpct.training.cli").main(argv)
@@ -61,7 +72,7 @@ def _dispatch(argv: list[str]) -> int:
     parser = _Parser(
         prog="torchpct",
         description="Percentile beamforming and power control for cell-edge throughput.",
-        epilog="Exit status: 0 done, 1 some sample failed (the rest is written), 2 bad input.",
+        epilog="Exit status: 0 done, 1 some sample failed (the rest is written), 2 bad input or output.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"torchpct {__version__}")

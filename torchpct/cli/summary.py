@@ -1,104 +1,119 @@
 """What `torchpct solve` prints."""
 
-from collections import Counter
+import logging
+from collections import Counter, defaultdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from torchpct.cli.console import describe_sizes, print_columns
 from torchpct.io.source import ChannelSource
 from torchpct.methods import registry
-from torchpct.network import Network, units
+from torchpct.network import Network, rates, units
 from torchpct.network.features import Feature
+from torchpct.scenarios.csi import with_true_channel
 from torchpct.solution import Solution, Status
 from torchpct.utilities import Utility, parse_utility
 
+logger = logging.getLogger(__name__)
+
 _PERCENTILES = {"minimum": 0, "5th percentile": 5, "10th percentile": 10, "25th percentile": 25, "median": 50}
-_EXAMPLES = 5
-_NEAR_EDGE = 1.1
+_EXAMPLES = 5  # the samples that are named for each failed status
+_NEAR_EDGE = 1.1  # a rate up to this multiple of the edge rate counts as at the edge
+_ROUNDING = 1e-9
 
 
 class Summary:
-    """Gathers the chunks of a run, keeping their rates but not their beamformers."""
+    """Gathers the chunks of a run, keeping their rates but not their beamformers.
 
-    def __init__(
-        self,
-        source: ChannelSource,
-        utility: Utility,
-        method: str,
-        then: str | None = None,
-        slack: float | None = None,
-    ) -> None:
-        self._source, self._utility, self._method = source, utility, method
-        self._then, self._slack = None if then is None else parse_utility(then), slack
-        self._truth = source.truth()
-        first = source[0]
-        self._bandwidth_hz, self._extensions = first.bandwidth_hz, _describe_extensions(first)
+    The promised rates are those of the `Solution`. The true ones are on the file's true channel, or else, if
+    the network has an estimation error, on one draw of that error for each sample.
+
+    Args:
+        method: the name to show.
+        options: the keyword arguments of `solve`.
+    """
+
+    def __init__(self, source: ChannelSource, utility: Utility, method: str, options: dict[str, Any]) -> None:
+        self._source, self._utility, self._method, self._options = source, utility, method, options
+        self._then = parse_utility(options["then"]) if "then" in options else None
+        self._first = source[0]
         self._rates: list[np.ndarray] = []
         self._statuses: Counter[Status] = Counter()
         self._examples: dict[Status, list[int]] = {}
-        self._total = self._true_total = self._second_total = self._power = self._seconds = 0.0
-        self._iterations = self.resumed = 0
+        self._sums: defaultdict[str, float] = defaultdict(float)  # over the samples so far
+        self.resumed = 0
 
     @property
     def failed(self) -> bool:
         """Whether some sample failed."""
         return any(status.failed for status in self._statuses)
 
-    def add(self, rows: range, solution: Solution, resumed: bool) -> None:
-        """Take in the solution of these samples."""
+    def add(self, rows: range, network: Network, solution: Solution, resumed: bool) -> None:
+        """Take in the solution of these samples, which are `network`."""
         self._rates.append(solution.rates.numpy(force=True).astype(np.float32))
-        self._total += float(solution.utility.sum())
-        self._iterations += int(solution.iterations.sum())
-        self._seconds += solution.solve_seconds
         self.resumed += len(rows) * resumed
         self._statuses.update(solution.status)
         for row, status in zip(rows, solution.status, strict=True):
             if status.failed and len(examples := self._examples.setdefault(status, [])) < _EXAMPLES:
                 examples.append(self._source.numbers[row])
-        self._power += float(solution.powers.sum())
+        figures = {name: getattr(solution, name) for name in ("utility", "iterations", "powers")}
         if self._then is not None:
-            network = self._source[rows.start : rows.stop]
-            self._second_total += float(
-                units.utility_of_beamformers(network, self._then, solution.beamformers).sum()
-            )
-        if self._truth is not None:
-            truth = self._truth[rows.start : rows.stop]
-            self._true_total += float(
-                units.utility_of_beamformers(truth, self._utility, solution.beamformers).sum()
-            )
+            figures["second"] = units.utility_of_beamformers(network, self._then, solution.beamformers)
+        network = with_true_channel(network, self._options["seed"], first=self._source.numbers[rows.start])
+        if network.true_channel is not None:
+            system, utility = units.build_problem(network, self._utility)
+            beams = units.to_beams(network, solution.beamformers)
+            reached = solution.true_rates
+            reached = units.true_rates(network, system, beams) if reached is None else reached
+            assert reached is not None
+            figures["true utility"] = rates.utility_of_rates(system, utility, reached, beams)
+            figures["missed"] = (reached < solution.rates * (1 - _ROUNDING)).double().mean(1)
+        for name, values in figures.items():
+            self._sums[name] += float(values.sum())
+        self._sums["seconds"] += solution.solve_seconds
+
+    def note_unused_options(self) -> None:
+        """Tell the user of the solver's flags that were given to a method that does not iterate."""
+        defaults = {"iterations": None, "tolerance": None, "backend": "native"}
+        given = [f"--{name}" for name, default in defaults.items() if self._options[name] != default]
+        direct = Status.DONE in self._statuses and not self._sums["iterations"]
+        if given and direct and self._options["iterations"] != 0:
+            logger.info(f"{self._method} does not iterate, so it does not use {' or '.join(given)}.")
 
     def print(self, out: Path | None) -> None:
         """Print the facts of the run, and a table of rates."""
         source, samples = self._source, len(self._source)
+        mean = {name: total / samples for name, total in self._sums.items()}
         count = self._utility._plain_count(self._rates[0].shape[1])
         meaning = f", the sum of the lowest {count} of {self._rates[0].shape[1]} rates" if count else ""
         unit = " bit/s/Hz" if count else ""
         if self._utility._counts_power:
             meaning, unit = ", minus the total power", " W"
-        mbps = f" = {self._mbps(self._total / samples)} Mbps" if count and self._bandwidth_hz else ""
-
+        mbps = f" = {self._mbps(mean['utility'])} Mbps" if count and self._first.bandwidth_hz else ""
+        sizes = describe_sizes(source.shape, source.power_control, source.uplink)
+        promised = ", as promised on the estimate" * ("missed" in mean)
         facts = [
             ("Channels", f"{source.path}: {source.key} as {','.join(source.axes)}"),
-            ("Network", describe_sizes(source.shape, source.power_control, source.uplink) + self._extensions),
+            ("Network", sizes + _describe_extensions(self._first)),
             ("Objective", f"{self._utility}{meaning}"),
-            ("Method", f"{self._method}, {self._iterations / samples:.4g} iterations on average"),
-            ("Utility", f"{self._total / samples:.6g}{unit}{mbps}, the mean over samples"),
+            ("Method", f"{self._method}, {mean['iterations']:.4g} iterations on average"),
+            ("Utility", f"{mean['utility']:.6g}{unit}{mbps}, the mean over samples{promised}"),
         ]
-        if self._truth is not None:
-            facts.append(("True utility", f"{self._true_total / samples:.6g}{unit}, on true_channel"))
+        if "missed" in mean:
+            truth = source.truth()
+            drawn = f"channels drawn from the error with --seed {self._options['seed']}"
+            where = drawn if truth is None else f"the file's {truth.key}"
+            facts.append(("True utility", f"{mean['true utility']:.6g}{unit}, on {where}"))
+            facts.append(("Missed", f"{mean['missed']:.1%} of the true rates are below the promised ones"))
         if self._then is not None:
-            second = f"{self._second_total / samples:.6g}{' W' * self._then._counts_power}"
-            facts.append(
-                (
-                    "Then",
-                    f"{self._then} = {second}, for at most {100 * (self._slack or 0):g}% of each utility",
-                )
-            )
-        facts.append(("Power", f"{self._power / samples:.6g} W in all, the mean over samples"))
+            second = f"{self._then} = {mean['second']:.6g}{' W' * self._then._counts_power}"
+            facts.append(("Then", f"{second}, for at most {100 * self._options['slack']:g}% of each utility"))
+        facts.append(("Power", f"{mean['powers']:.6g} W in all, the mean over samples"))
         for index, (status, number) in enumerate(self._statuses.most_common()):
             facts.append(("" if index else "Status", self._describe_status(status, number)))
-        time = f"{self._seconds:,.3f} s, {1000 * self._seconds / samples:,.3f} ms a sample"
+        time = f"{self._sums['seconds']:,.3f} s, {1000 * mean['seconds']:,.3f} ms a sample"
         resumed = f", with {self.resumed:,} samples from an earlier run" if self.resumed else ""
         facts.append(("Time", time + resumed))
         if out is not None:
@@ -114,11 +129,11 @@ class Summary:
 
     def _share_at_edge(self, count: int) -> float:
         """The share of users near the highest rate that SLqP counts, or 0 where --then is no remedy."""
-        climbs = self._method in registry.METHODS and Feature.THEN in registry.find(self._method).handles
-        rates = np.concatenate(self._rates)
-        if self._then is not None or not climbs or 2 * count > rates.shape[1]:
+        takes_then = self._method in registry.METHODS and Feature.THEN in registry.find(self._method).handles
+        promised = np.concatenate(self._rates)
+        if self._then is not None or not takes_then or 2 * count > promised.shape[1]:
             return 0.0
-        return float((rates <= _NEAR_EDGE * np.sort(rates)[:, count - 1 : count]).mean())
+        return float((promised <= _NEAR_EDGE * np.sort(promised)[:, count - 1 : count]).mean())
 
     def _describe_status(self, status: Status, number: int) -> str:
         if status in (Status.CONVERGED, Status.DONE):
@@ -128,19 +143,22 @@ class Summary:
         return f"{number:,} {status}{which}. {status.remedy}"
 
     def _rate_table(self) -> list[tuple[str, ...]]:
-        rates = np.concatenate(self._rates)
-        mean = rates.mean(dtype=float)
-        figures = dict(zip(_PERCENTILES, np.percentile(rates, list(_PERCENTILES.values())), strict=True))
-        figures |= {"mean": mean, "sum over users": mean * rates.shape[1]}
+        """The heading and the rows of the percentiles of all users' promised rates."""
+        promised = np.concatenate(self._rates)
+        mean = promised.mean(dtype=float)
+        figures = dict(zip(_PERCENTILES, np.percentile(promised, list(_PERCENTILES.values())), strict=True))
+        figures |= {"mean": mean, "sum over users": mean * promised.shape[1]}
         rows = [(name, f"{rate:#.5g}", self._mbps(rate)) for name, rate in figures.items()]
-        return [row[: 3 if self._bandwidth_hz else 2] for row in [("User rate", "bit/s/Hz", "Mbps"), *rows]]
+        return [
+            row[: 3 if self._first.bandwidth_hz else 2] for row in [("User rate", "bit/s/Hz", "Mbps"), *rows]
+        ]
 
     def _mbps(self, rate: float) -> str:
-        return f"{rate * (self._bandwidth_hz or 0) / 1e6:#.5g}".rstrip(".")
+        return f"{rate * (self._first.bandwidth_hz or 0) / 1e6:#.5g}".rstrip(".")
 
 
 def _describe_extensions(network: Network) -> str:
-    """Those in force, which a file can set unseen."""
+    """The optional settings in force, in words, since a file can set them without any flag."""
     named = {
         f"{network.streams} streams": network.streams > 1,
         "antenna budgets": network.max_antenna_power is not None,
@@ -152,6 +170,7 @@ def _describe_extensions(network: Network) -> str:
         f"at most {network.max_rate or 0:g} bit/s/Hz a stream": network.max_rate is not None,
         "rate floors": network.min_rate is not None,
         f"{100 * network.csi_error:g}% estimation error": network.csi_error > 0,
+        "an error variance for each link": network.error_variance is not None,
         "multicast groups": network.groups is not None,
     }
     return "".join(f", {name}" for name, used in named.items() if used)

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchpct._support import checks
 from torchpct.errors import InputError
-from torchpct.io.arrays import Array
+from torchpct.io.arrays import Array, warn
 from torchpct.io.axes import merged_shape, sorting
 from torchpct.io.budgets import site_labels, total_budget
 from torchpct.io.claims import Claim, layout_axes
-from torchpct.io.data_warnings import ChannelStatistics, warn, without_channel_warnings
+from torchpct.io.data_warnings import ChannelStatistics, without_channel_warnings
 from torchpct.io.layouts import LAYOUTS, TIMES, Order
 from torchpct.network import Network
 
@@ -67,7 +67,7 @@ def from_deepmimo(
     """
     if not isinstance(channels, list | tuple):
         whole = checks.numbers("channels", channels)
-        stacked = whole.ndim > 4 and _check(whole, "deepmimo", 0, subcarriers).axes[0] == "tx"
+        stacked = whole.ndim > 4 and _layout_axes(whole, "deepmimo", 0, subcarriers).axes[0] == "tx"
         channels = list(whole) if stacked else [whole]
     stations = [checks.numbers("channels", station) for station in channels]
     if {station.ndim for station in stations} not in ({4}, {5}):
@@ -139,26 +139,26 @@ def _stack(arrays: list[Tensor], antenna_axes: tuple[int, ...]) -> Tensor:
             "The arrays differ in more than their antenna counts. Give each the same other axes."
         )
     shape = [max(lengths) for lengths in zip(*(array.shape for array in arrays), strict=True)]
-    padded = []
-    for array in arrays:
-        padding = [
-            amount for axis in reversed(range(len(shape))) for amount in (0, shape[axis] - array.shape[axis])
-        ]
-        padded.append(torch.nn.functional.pad(array, padding))
-    return torch.stack(padded)
+    missing = [
+        np.subtract(shape, array.shape)[::-1].tolist() for array in arrays
+    ]  # pad starts at the last axis
+    paddings = [[amount for count in counts for amount in (0, count)] for counts in missing]
+    return torch.stack(list(map(torch.nn.functional.pad, arrays, paddings)))
 
 
 def _arrange(values: Tensor, layout: str, stacked: int, subcarriers: str) -> Tensor:
-    """To [sample, (band,) user, tx, rx_ant, tx_ant]."""
+    """The array of a layout, rearranged as [sample, (band,) user, tx, rx_ant, tx_ant]."""
     if subcarriers not in ("samples", "bands"):
         raise InputError(f"subcarriers is {subcarriers!r}. Choose 'samples' or 'bands'.")
-    claim = _check(values, layout, stacked, subcarriers)
+    claim = _layout_axes(values, layout, stacked, subcarriers)
     for doubt in claim.doubts:
         warn(doubt)
     return values.permute(sorting(claim.axes)).reshape(merged_shape(claim.axes, values.shape)).squeeze(1)
 
 
-def _check(values: Tensor, layout: str, stacked: int, subcarriers: str) -> Claim:
+def _layout_axes(values: Tensor, layout: str, stacked: int, subcarriers: str) -> Claim:
+    """The axes of a tensor in a layout, checked as those of a file would be."""
+
     def remedy(order: Order) -> str:
         return "[channels]" if order.version == TIMES else "list(channels)"
 
@@ -175,6 +175,7 @@ def _check(values: Tensor, layout: str, stacked: int, subcarriers: str) -> Claim
 def _network(
     channel: Tensor, serving: Any, noise_power: Any, max_power: Any, options: dict[str, Any]
 ) -> Network:
+    """The network of an arranged channel, with the same warnings as for a file."""
     if options.get("sites") is not None:
         options["sites"] = site_labels(options["sites"], channel.shape[-1])
         if max_power is None and options.get("max_site_power") is not None:

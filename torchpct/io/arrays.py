@@ -3,6 +3,7 @@
 import errno
 import math
 import os
+import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpct.errors import InputError
+from torchpct.errors import ChannelWarning, InputError
 from torchpct.io.limits import check_loadable
 
 Box = tuple[slice, ...]  # one slice for each axis, with its start and stop, and no step
@@ -42,18 +43,28 @@ class Labels:
 
 @dataclass(frozen=True)
 class Array:
-    """An array in a file, with its axes in the order that the writing program shows them."""
+    """An array in a file, with its axes in the order that the writing program shows them.
+
+    Attributes:
+        fetch: reads the values in a box. `read` calls it, and turns its errors into `InputError`.
+        matlab: whether trailing axes of length 1 may be missing, and vectors have two axes.
+        table: its labels, if it comes from a CSV file and so holds gains.
+        places: its subscripts, from 1, in each MATLAB cell or struct array around it.
+        problem: why it cannot be read, as the rest of a sentence that begins with its name.
+        stacked: how many leading axes run over several arrays of the file.
+        uneven: the axes along which those arrays differ in length, and are padded with zeros.
+    """
 
     path: Path
     shape: tuple[int, ...]
     dtype: np.dtype
     fetch: Callable[[Box], Any]
-    matlab: bool = False  # trailing axes of length 1 may be missing, and vectors are 1×n
-    table: Labels | None = None  # from CSV, so gains
-    places: tuple[tuple[int, ...], ...] = ()  # its full subscripts in each cell around it, from 1
-    problem: str = ""  # why it cannot be read, as the rest of a sentence that begins with its name
-    stacked: int = 0  # leading axes that run over several arrays of the file
-    uneven: tuple[int, ...] = ()  # axes along which those arrays differ, padded with zeros
+    matlab: bool = False
+    table: Labels | None = None
+    places: tuple[tuple[int, ...], ...] = ()
+    problem: str = ""
+    stacked: int = 0
+    uneven: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:
@@ -137,6 +148,11 @@ class Array:
 Entries = Iterator[tuple[str, Array]]
 
 
+def warn(message: str) -> None:
+    """Warn that a file is valid, but probably not read as it was meant."""
+    warnings.warn(message, ChannelWarning, stacklevel=3)
+
+
 def in_memory(path: Path, values: Any, **traits: Any) -> Array:
     """An Array of values that are already loaded."""
     values = np.asarray(values)
@@ -144,7 +160,7 @@ def in_memory(path: Path, values: Any, **traits: Any) -> Array:
 
 
 def unreadable(path: Path, problem: str = "") -> Array:
-    """The place of an object, a pickle or a broken link, to be listed and to be named in an error."""
+    """A placeholder for an object, a pickle or a broken link, which can be listed but not read."""
     return in_memory(path, np.array(None), problem=problem)
 
 
@@ -156,7 +172,7 @@ def not_numbers(array: Array, name: str) -> InputError:
 
 
 def join_parts(real: Array, imag: Array) -> Array:
-    """real + j·imag."""
+    """The complex array real + j·imag. Nothing is read yet."""
     dtype = np.result_type(real.dtype, imag.dtype, np.complex64)
     return replace(real, dtype=dtype, fetch=lambda box: to_complex(real.read(box), imag.read(box)))
 

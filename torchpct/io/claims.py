@@ -1,4 +1,4 @@
-"""A layout is a claim about a file. This checks it, and chooses among its versions by what the file shows."""
+"""Checking a named layout against a file, and choosing among its axis orders by what the file shows."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -16,7 +16,7 @@ from torchpct.io.measures import PROBED, measure
 from torchpct.io.paths import check_not_paths
 
 # The parameters and fields that only one version of DeepMIMO for MATLAB saves, the newest first.
-_SIGNATURES = {
+_VERSION_FIELDS = {
     VERSION_NR: re.compile(r"\b(CDL_5G|travel_dir)\b"),
     VERSION_2: re.compile(r"\b(num_ant_(BS|UE|MS)|LoS_status|path_params)\b"),
     VERSION_1: re.compile(r"\bnum_ant_[xyz]\b"),
@@ -26,7 +26,7 @@ _ANTENNAS = ("rx_ant", "tx_ant")
 
 @dataclass(frozen=True)
 class Claim:
-    """The axes that a file supports, what its user should know, and what remains in doubt."""
+    """The names of an array's axes, a `note` for the user, and in `doubts` any warnings about them."""
 
     axes: tuple[str, ...]
     note: str = ""
@@ -47,7 +47,7 @@ def layout_axes(
     Where the file cannot tell several apart, the error has the `remedy` for each: by default its `--axes`.
     """
     layout, where = LAYOUTS[name], f"{key} in {array.path}" if arrays else key
-    fitting = _fitting(name, array)
+    fitting = _orders_of_rank(name, array)
     leading, doubts = _leading_axes(name, array, key, arrays, serving)
     orders = [order for order in fitting if order.axes.startswith(leading)]
     if not orders:
@@ -59,12 +59,12 @@ def layout_axes(
         )
     orders = _distinct(orders, array, subcarriers)
     reason = ""
-    for sieve, why in (
-        (partial(_by_version, key=key, arrays=arrays), "of the fields beside it"),
-        (_by_power, "its power varies where other readings have antennas"),
-        (_by_sizes, "other readings give unlikely sizes"),
+    for narrow, why in (
+        (partial(_matching_version, key=key, arrays=arrays), "of the fields beside it"),
+        (_with_uniform_antenna_power, "its power varies where other readings have antennas"),
+        (_with_usual_sizes, "other readings give unlikely sizes"),
     ):
-        if len(orders) > 1 and 0 < len(kept := sieve(orders, array)) < len(orders):
+        if len(orders) > 1 and 0 < len(kept := narrow(orders, array)) < len(orders):
             orders, reason = kept, why
     if len(orders) > 1:
         remedy = remedy or (lambda order: f"--axes {','.join(order.named(subcarriers))}")
@@ -75,12 +75,15 @@ def layout_axes(
         )
     (order,) = orders
     if layout.from_paths:
-        doubts += check_not_paths(layout, order, array, key, arrays, where) + _uplink(order, array, where)
+        doubts += check_not_paths(layout, order, array, key, arrays, where) + _uplink_warning(
+            order, array, where
+        )
     chosen = f"{where} is read as [{order.axes}] ({order.version}), because {reason}. " * bool(reason)
-    return Claim(order.named(subcarriers), chosen + _note(name, order, array, subcarriers), doubts)
+    return Claim(order.named(subcarriers), chosen + _units_note(name, order, array, subcarriers), doubts)
 
 
-def _fitting(name: str, array: Array) -> list[Order]:
+def _orders_of_rank(name: str, array: Array) -> list[Order]:
+    """The layout's orders that have as many axes as the array, allowing for those that MATLAB drops."""
     rank = len(array.shape)
     # QuaDRiGa's library for Python leaves out a lone snapshot, as MATLAB does.
     trimmed = array.matlab or (name == "quadriga" and array.stacked > 0 and rank > array.stacked + 1)
@@ -101,7 +104,10 @@ def _fitting(name: str, array: Array) -> list[Order]:
 def _leading_axes(
     name: str, array: Array, key: str, arrays: Mapping[str, Array], serving: Any
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """How an order may start, by the names of the stacked axes and their places in a cell, and any doubt."""
+    """The possible names of the axes that `*` stacks, and a warning if the choice was a guess.
+
+    They follow from the words in the key, as in `user{*}`, and from the shape of a MATLAB cell.
+    """
     first, second, *_ = [*keys.stacked_names(key), None, None]
     if array.stacked == 2 and first != "sample":
         stations_first = first == "tx" or second == "user" or name == "deepmimo"
@@ -137,9 +143,12 @@ def _distinct(orders: list[Order], array: Array, subcarriers: str | None) -> lis
     return list(distinct.values())
 
 
-def _by_version(orders: list[Order], array: Array, key: str, arrays: Mapping[str, Array]) -> list[Order]:
-    for version, signature in _SIGNATURES.items():
-        if any(map(signature.search, arrays)):
+def _matching_version(
+    orders: list[Order], array: Array, key: str, arrays: Mapping[str, Array]
+) -> list[Order]:
+    """The orders of the version of DeepMIMO whose fields the file has, or all if it has none of them."""
+    for version, pattern in _VERSION_FIELDS.items():
+        if any(map(pattern.search, arrays)):
             return [order for order in orders if order.version == version]
     # Version 1 gives each user a location and nothing more. So may a later file that was cut down, but its
     # first axis is then the user's few antennas.
@@ -148,8 +157,8 @@ def _by_version(orders: list[Order], array: Array, key: str, arrays: Mapping[str
     return orders
 
 
-def _by_power(orders: list[Order], array: Array) -> list[Order]:
-    """Antennas of one array share their path loss."""
+def _with_uniform_antenna_power(orders: list[Order], array: Array) -> list[Order]:
+    """The orders without path loss along their antenna axes, since an array's antennas share it."""
     varying = [axis.varies and axis.spread_db > 5 for axis in measure(array.corner(PROBED).astype(complex))]
     return [
         order
@@ -160,7 +169,7 @@ def _by_power(orders: list[Order], array: Array) -> list[Order]:
     ]
 
 
-def _by_sizes(orders: list[Order], array: Array) -> list[Order]:
+def _with_usual_sizes(orders: list[Order], array: Array) -> list[Order]:
     """The one order that gives a usual network, if the others leave a transmitter few antennas."""
 
     def sizes(order: Order) -> list[int]:
@@ -171,7 +180,8 @@ def _by_sizes(orders: list[Order], array: Array) -> list[Order]:
     return kept if len(kept) == 1 and sizes(kept[0])[2] <= sizes(kept[0])[3] else orders
 
 
-def _uplink(order: Order, array: Array, where: str) -> tuple[str, ...]:
+def _uplink_warning(order: Order, array: Array, where: str) -> tuple[str, ...]:
+    """A warning if each user has at least 8 antennas, and more than each transmitter."""
     lengths = dict(zip(order.named(None), array.shape, strict=False))
     receive, antennas = (lengths.get(axis, 1) for axis in _ANTENNAS)
     doubt = (
@@ -181,7 +191,8 @@ def _uplink(order: Order, array: Array, where: str) -> tuple[str, ...]:
     return (doubt,) * (receive >= 8 and receive > antennas)
 
 
-def _note(name: str, order: Order, array: Array, subcarriers: str | None) -> str:
+def _units_note(name: str, order: Order, array: Array, subcarriers: str | None) -> str:
+    """What the user must know of how this source scales its channels."""
     if order.version == VERSION_NR:
         return "This version does not divide the power: give the budget and the noise of the same bandwidth."
     bands = dict(zip(order.axes.split(","), array.shape, strict=False)).get("subcarrier", 1)

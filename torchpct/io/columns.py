@@ -2,17 +2,16 @@
 
 import fnmatch
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from torchpct.errors import ChannelWarning, InputError
-from torchpct.io.arrays import Array, Labels, in_memory
+from torchpct.errors import InputError
+from torchpct.io.arrays import Array, Labels, in_memory, warn
 
 # The words that head a numbered row or column of each axis.
-_AXES = {
+_AXIS_WORDS = {
     "tx": "bs tx ap gnb enb gnodeb enodeb trp rrh ru cell site sector station transmitter macro micro pico "
     "femto small relay mbs sbs",
     "user": "user ue ut ms rx u receiver terminal device",
@@ -25,11 +24,11 @@ _QUANTITIES = re.compile(
     r"|weight|priority|demand|budget|bandwidth|p?max|min|best|total|sum|mean|average|serving|indoor|floor|los|"
     + "|".join(_LEVELS)
 )
-_NO_USER = re.compile(
+_NON_USER_ROW = re.compile(
     r"(?i)(noise|sigma|(tx|max)?[ _]?power|p_?max|budget|height|distance|position)(?![a-z])\D*"
 )
 # A column with one of these headings holds numbers of things, as in a list of user, tx and gain.
-_LISTS = re.compile(r"(?i)(sample|drop|user|ue|rx|tx|bs|ap)[ _]?(id|index)?")
+_INDEX_HEADING = re.compile(r"(?i)(sample|drop|user|ue|rx|tx|bs|ap)[ _]?(id|index)?")
 _IDENTIFIERS = re.compile(r"(?i)(cell|site|sector)[ _]?(id|index)?|id|index")
 
 
@@ -40,22 +39,24 @@ def gain_columns(array: Array, chosen: str | Sequence[str] | None) -> Array:
             raise InputError(f"--columns is for a CSV file, which {array.path} is not. Leave it out.")
         return array
     headings, rows = array.table.columns, array.table.rows
-    if 0 < len(odd := list(filter(_NO_USER.fullmatch, rows))) < len(rows):
+    if 0 < len(odd := list(filter(_NON_USER_ROW.fullmatch, rows))) < len(rows):
         raise InputError(
             f"The row {odd[0]!r} of {array.path} is labelled unlike the rest, and seems not to hold gains. "
             "Delete that row, or rename it."
         )
-    kept = _alike(array, headings) if chosen is None else _chosen(array, headings, chosen)
+    kept = (
+        _columns_headed_alike(array, headings) if chosen is None else _named_columns(array, headings, chosen)
+    )
     names = tuple(headings[column] for column in kept) if headings else ()
     numbers = [int(match[0]) for name in names if (match := re.search(r"\d{1,9}$", name))]
-    one_kind = len(numbers) == len(names) and len({*map(_form, names)}) == 1
+    one_kind = len(numbers) == len(names) and len({*map(_heading_pattern, names)}) == 1
     if chosen is None and one_kind and numbers != sorted(numbers):
-        _warn(
-            f"The columns of {array.path} are headed {_some(names)}, but transmitters count from 0 in the "
-            "order of the columns. Sort the columns if that differs."
+        warn(
+            f"The columns of {array.path} are headed {_first_few(names)}, but transmitters count from 0 in "
+            "the order of the columns. Sort the columns if that differs."
         )
-    aside = re.findall(r"[^\W\d_]+", " ".join(set(headings) - set(names)))
-    words = " ".join([*(word for word in array.table.words.split() if word not in aside), *names])
+    left_out = re.findall(r"[^\W\d_]+", " ".join(set(headings) - set(names)))
+    words = " ".join([*(word for word in array.table.words.split() if word not in left_out), *names])
     return in_memory(array.path, array.read()[:, kept], table=Labels(names, rows, words))
 
 
@@ -63,7 +64,7 @@ def labelled_axes(array: Array) -> tuple[str, str] | None:
     """What a table's rows and columns are, if its labels say."""
     if array.table is None:
         return None
-    rows, columns = _axis(array.table.rows), _axis(array.table.columns)
+    rows, columns = _axis_named_by(array.table.rows), _axis_named_by(array.table.columns)
     if rows == columns:
         return None
     return rows or ("tx" if columns == "user" else "user"), columns or ("tx" if rows == "user" else "user")
@@ -82,47 +83,55 @@ def looks_like_losses(values: np.ndarray) -> bool:
     return values.size > 1 and values.min() >= 20 and values.max() <= 1000 and 50 <= np.median(values) <= 250
 
 
-def _alike(array: Array, names: tuple[str, ...]) -> list[int]:
+def _columns_headed_alike(array: Array, names: tuple[str, ...]) -> list[int]:
+    """The positions of the columns of gains, whose headings must follow one pattern such as BS1, BS2.
+
+    Columns of other quantities and of identifiers are left out with a warning.
+    """
     if len(names) < 2:
         return list(range(array.shape[1]))
     for name in names:
-        if _LISTS.fullmatch(name) and names.count(name) == 1:
+        if _INDEX_HEADING.fullmatch(name) and names.count(name) == 1:
             raise InputError(
                 f"{array.path} names a column {name!r}, which is not a transmitter. Keep only the matrix, "
                 "one row a user and one column a transmitter, or choose its columns with --columns."
             )
-    aside = _odd_quantities(names)
-    aside += [at for at, name in enumerate(names) if _IDENTIFIERS.fullmatch(name) and names.count(name) == 1]
-    kept = [column for column in range(len(names)) if column not in aside]
-    forms = Counter(_form(names[column]) for column in kept)
+    left_out = _other_quantities(names)
+    left_out += [
+        at for at, name in enumerate(names) if _IDENTIFIERS.fullmatch(name) and names.count(name) == 1
+    ]
+    kept = [column for column in range(len(names)) if column not in left_out]
+    forms = Counter(_heading_pattern(names[column]) for column in kept)
     usual = max(forms, key=lambda form: (forms[form], "#" in form), default="")
     patterned = forms[usual] > 1 or "#" in usual or "" in forms
-    odd = [names[column] for column in kept if patterned and _form(names[column]) != usual]
-    if not kept or (odd and not _axis([names[column] for column in kept])):
+    odd = [names[column] for column in kept if patterned and _heading_pattern(names[column]) != usual]
+    if not kept or (odd and not _axis_named_by([names[column] for column in kept])):
         raise InputError(
-            f"Not every column of {array.path} seems to hold gains: see {_some([*map(repr, odd or names)])}. "
-            "Name those that do with --columns, as in --columns 'BS*', or '*' for all."
+            f"Not every column of {array.path} seems to hold gains: see "
+            f"{_first_few([*map(repr, odd or names)])}. Name those that do with --columns, as in "
+            "--columns 'BS*', or '*' for all."
         )
-    if aside:
-        _warn(
+    if left_out:
+        warn(
             f"{array.path} has columns that seem not to be gains, and they are left out: "
-            f"{_some([names[column] for column in aside])}. To choose otherwise, give --columns."
+            f"{_first_few([names[column] for column in left_out])}. To choose otherwise, give --columns."
         )
     return kept
 
 
-def _odd_quantities(names: Sequence[str]) -> list[int]:
+def _other_quantities(names: Sequence[str]) -> list[int]:
     """The positions of the names of other quantities than gains, such as a distance or the noise."""
     found = [{word for word in _words(name) if _QUANTITIES.fullmatch(word)} for name in names]
     if all(re.fullmatch("[A-Z]", name) for name in names):
         return []
     # RSRP 1, RSRP 2 and so on may be all the gains there are.
-    numbered = ["#" in _form(name) for name in names]
+    numbered = ["#" in _heading_pattern(name) for name in names]
     others = any(own and not words for own, words in zip(numbered, found, strict=True))
     return [at for at, words in enumerate(found) if words and (others or not numbered[at] or words - _LEVELS)]
 
 
-def _chosen(array: Array, names: tuple[str, ...], chosen: str | Sequence[str]) -> list[int]:
+def _named_columns(array: Array, names: tuple[str, ...], chosen: str | Sequence[str]) -> list[int]:
+    """The positions of the columns that `--columns` gives as headings, wildcard patterns or slices."""
     kept: list[int] = []
     everything = range(array.shape[1])
     for pattern in (str(part).strip() for part in (chosen.split(",") if isinstance(chosen, str) else chosen)):
@@ -133,7 +142,7 @@ def _chosen(array: Array, names: tuple[str, ...], chosen: str | Sequence[str]) -
                 at for at, name in enumerate(names) if name == pattern or fnmatch.fnmatchcase(name, pattern)
             ]
         if not found:
-            headed = f"Its headings are {_some(names, 12)}" if names else "It has no headings"
+            headed = f"Its headings are {_first_few(names, 12)}" if names else "It has no headings"
             raise InputError(
                 f"{array.path} has no column {pattern!r}. {headed}: name some, or give a slice A:B."
             )
@@ -142,29 +151,27 @@ def _chosen(array: Array, names: tuple[str, ...], chosen: str | Sequence[str]) -
 
 
 def _words(name: str) -> list[str]:
+    """The words of a heading in lower case, split at camelCase too."""
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower())
 
 
-def _form(name: str) -> str:
+def _heading_pattern(name: str) -> str:
     """A heading with # for what numbers it: BS 1, BS_12 and BS A are all `bs#`."""
     return re.sub(
         r"[\W_]+", lambda gap: "#" * ("#" in gap[0]), re.sub(r"\d+|(?<=[ _-])[A-Z]\b", "#", name)
     ).lower()
 
 
-def _axis(names: Sequence[str]) -> str | None:
+def _axis_named_by(names: Sequence[str]) -> str | None:
     """The axis that every one of some labels names, such as tx for Macro, Pico 1 and Pico 2."""
     quantities = {"gain", "loss", "path", "pathloss", "pl", "db", "base"}
     words = [set(_words(re.sub(r"(?<=[ _-])[A-Z]\b", "", name))) - quantities for name in names]
-    for axis, known in _AXES.items():
+    for axis, known in _AXIS_WORDS.items():
         if len(set(names)) > 1 and all(own and own <= {*known.split()} for own in words):
             return axis
     return None
 
 
-def _some(names: Sequence[str], most: int = 4) -> str:
+def _first_few(names: Sequence[str], most: int = 4) -> str:
+    """The first `most` names, for a message."""
     return ", ".join(names[:most]) + ", …" * (len(names) > most)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ChannelWarning, stacklevel=4)

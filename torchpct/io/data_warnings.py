@@ -8,16 +8,12 @@ from typing import Any
 import torch
 
 from torchpct.errors import ChannelWarning, InputError
+from torchpct.io.arrays import warn
 from torchpct.network import Network, units
 from torchpct.network.algebra import abs2
 
 _LOW_DB, _HIGH_DB = -40, 100
 _UNIT_TOLERANCE = 0.05
-
-
-def warn(message: str) -> None:
-    """Raise a `ChannelWarning`."""
-    warnings.warn(message, ChannelWarning, stacklevel=3)
 
 
 def without_channel_warnings() -> AbstractContextManager[Any]:

@@ -60,7 +60,7 @@ def default_key(arrays: Mapping[str, Array], stack: bool) -> str:
             f"{path} seems to hold real and imaginary parts: "
             f"add --key {real} --imag-key {imag_partner(real, arrays)}."
         )
-    raise InputError(f"{path} holds several arrays. Choose the channel with --key: {_listing(arrays)}.")
+    raise InputError(f"{path} holds several arrays. Choose the channel with --key: {_key_listing(arrays)}.")
 
 
 def beside(arrays: Mapping[str, Array], key: str, name: str) -> Array | None:
@@ -118,7 +118,7 @@ def candidates(arrays: Mapping[str, Array]) -> list[str]:
 
 
 def families(names: list[str]) -> dict[str, list[str]]:
-    """Names that differ only in subscripts or a final number, under the key that stacks them."""
+    """Group the names that differ only in subscripts or a final number, under the key that stacks them."""
     groups: dict[str, list[str]] = {}
     for name in names:
         groups.setdefault(re.sub(r"(?<=[{(\[,])\d+(?=[})\],])|\d+$", "*", name), []).append(name)
@@ -139,14 +139,15 @@ def imag_partner(name: str, arrays: Mapping[str, Array]) -> str | None:
 
 
 def describe(array: Array) -> str:
-    """Such as `complex 8×35×7`."""
+    """The kind and shape of an array in words, such as `complex 8×35×7`."""
     if not array.numeric:
         return "not read as numbers"
     kind = "complex" if array.dtype.kind == "c" else "real"
     return f"{kind} {'×'.join(map(str, array.shape)) or 'scalar'}"
 
 
-def _listing(arrays: Mapping[str, Array]) -> str:
+def _key_listing(arrays: Mapping[str, Array]) -> str:
+    """Up to eight keys with their shapes, complex arrays first, for an error that asks for `--key`."""
     entries = []
     for pattern, names in families(candidates(arrays) or list(arrays)).items():
         shown = {pattern: names[0]} if len(names) > 4 else {name: name for name in names}
@@ -164,7 +165,7 @@ def members(arrays: Mapping[str, Array], key: str) -> dict[tuple[int, ...], Arra
     pattern = re.compile(r"(\d+)".join(map(re.escape, re.split(r"\*|:", key))))
     in_full = ["," in subscript for subscript in _SUBSCRIPT.findall(key)]
 
-    def spelled(name: str, array: Array) -> str:
+    def with_full_subscripts(name: str, array: Array) -> str:
         """As in MATLAB, the cell `H{2}` of a row is also `H{1,2}`."""
         if not any(in_full) or len(in_full) != len(array.places):
             return name
@@ -175,18 +176,21 @@ def members(arrays: Mapping[str, Array], key: str) -> dict[tuple[int, ...], Arra
     return {
         tuple(map(int, match.groups())): array
         for name, array in arrays.items()
-        if (match := pattern.fullmatch(spelled(name, array)))
+        if (match := pattern.fullmatch(with_full_subscripts(name, array)))
     }
 
 
 def _stack(arrays: Mapping[str, Array], key: str) -> Array:
+    """The arrays that `key` matches, as one with a leading axis for each `*`, padded with zeros."""
     found = members(arrays, key)
     path = next(iter(arrays.values())).path
     if not found:
         inside = {
             name: array for name, array in arrays.items() if re.match(re.escape(key) + r"[{(\[./]", name)
         }
-        raise InputError(f"{path} has no array '{key}'. Choose one with --key: {_listing(inside or arrays)}.")
+        raise InputError(
+            f"{path} has no array '{key}'. Choose one with --key: {_key_listing(inside or arrays)}."
+        )
     if () in found:
         return found[()]
     numbers = [sorted(set(column)) for column in zip(*found, strict=True)]

@@ -28,7 +28,11 @@ class Order:
 
 @dataclass(frozen=True)
 class Layout:
-    """How a source arranges its channels."""
+    """How a source arranges its channels.
+
+    `conjugate` says that it writes hᴴx, and `noise_power` is the noise in W that its scaling implies. The
+    user is shown `note` when the layout is used.
+    """
 
     source: str
     orders: tuple[Order, ...]

@@ -1,7 +1,7 @@
-"""Path loss along an axis, measured so cautiously that a layout may be refused for it.
+"""Estimating the path loss along each axis of an array, cautiously enough to refuse a layout for it.
 
-Users and transmitters differ in path loss, and antennas and subcarriers do not. Neighbouring antennas and
-subcarriers are often correlated, and users and independent samples are not.
+Users and transmitters differ in path loss, and antennas and subcarriers do not. So the variance of ln|h|²
+along an axis is compared with the π²/6 that Rayleigh fading alone gives.
 """
 
 import math
@@ -44,12 +44,14 @@ def measure(values: np.ndarray) -> list[Axis]:
     levels = log_power(values)
     long = [axis for axis, length in enumerate(values.shape) if length > 1]
     # Fading that is correlated along an axis averages out more slowly, and makes every estimate noisier.
-    apart = {axis: _independent(values.shape[axis], _coherence(values, levels, axis)) for axis in long}
+    independent = {
+        axis: _effective_length(values.shape[axis], _coherence(values, levels, axis)) for axis in long
+    }
     axes = [Axis()] * values.ndim
     for axis in long:
         others = [other for other in long if other != axis]
         pools = {(), *((other,) for other in others), tuple(others)}
-        estimates = [_excess(levels, axis, pool, apart) for pool in sorted(pools)]
+        estimates = [_excess_variance(levels, axis, pool, independent) for pool in sorted(pools)]
         excess, error = max(estimates, key=lambda estimate: estimate[0] / estimate[1])
         if excess < 3 * error:
             excess, error = min(estimates, key=lambda estimate: estimate[1])
@@ -70,21 +72,25 @@ def mean_of_known(values: np.ndarray, axes: tuple[int, ...] | None = None) -> np
         return np.nansum(values, axes, keepdims=True) / (~np.isnan(values)).sum(axes, keepdims=True)
 
 
-def _excess(
-    levels: np.ndarray, axis: int, pool: tuple[int, ...], apart: dict[int, float]
+def _excess_variance(
+    levels: np.ndarray, axis: int, pool: tuple[int, ...], independent: dict[int, float]
 ) -> tuple[float, float]:
     """The excess variance along `axis` and its error, after fading is averaged out over the axes `pool`."""
     means = mean_of_known(levels, pool)
-    freedom = float(np.maximum((~np.isnan(means)).sum(axis) - 1, 0).sum())
-    if not freedom:
+    degrees_of_freedom = float(np.maximum((~np.isnan(means)).sum(axis) - 1, 0).sum())
+    if not degrees_of_freedom:
         return 0.0, math.inf
-    variance = float(np.nansum((means - mean_of_known(means, (axis,))) ** 2)) / freedom
-    pooled = math.prod(apart[other] for other in pool)
-    freedom *= math.prod(apart[other] / levels.shape[other] for other in apart if other not in (*pool, axis))
-    floor = FADING / pooled
-    error = math.sqrt((2 * floor**2 + (FADING_ERROR - 2 * FADING**2) / pooled**3) / freedom)
+    variance = float(np.nansum((means - mean_of_known(means, (axis,))) ** 2)) / degrees_of_freedom
+    pooled = math.prod(independent[other] for other in pool)
+    degrees_of_freedom *= math.prod(
+        independent[other] / levels.shape[other] for other in independent if other not in (*pool, axis)
+    )
+    fading_variance = FADING / pooled
+    error = math.sqrt(
+        (2 * fading_variance**2 + (FADING_ERROR - 2 * FADING**2) / pooled**3) / degrees_of_freedom
+    )
     # A few strong paths are correlated in ways that neighbours do not show.
-    return variance - floor, math.hypot(error, 0.06)
+    return variance - fading_variance, math.hypot(error, 0.06)
 
 
 def _coherence(values: np.ndarray, levels: np.ndarray, axis: int) -> float:
@@ -99,14 +105,14 @@ def _coherence(values: np.ndarray, levels: np.ndarray, axis: int) -> float:
     pairs = float(counts.sum())
     if pairs < 2:
         return 0.0
-    steady = max(0.0, (abs(steps.sum()) ** 2 - pairs) / (pairs * (pairs - 1)))
+    overall = max(0.0, (abs(steps.sum()) ** 2 - pairs) / (pairs * (pairs - 1)))
     within = float((counts * (counts - 1)).sum())
     by_line = float((abs(steps.sum(-1)) ** 2 - counts).sum()) / within if within else 0.0
-    return max(steady, by_line)
+    return max(overall, by_line)
 
 
-def _independent(length: int, coherence: float) -> float:
-    """How many independent entries a line is worth, if its correlation falls geometrically."""
+def _effective_length(length: int, coherence: float) -> float:
+    """How many independent entries `length` correlated ones are worth, if correlation falls geometrically."""
     lags = np.arange(1, length)
     # Phases alone are less correlated than the values.
     return length / (1 + 2 * float(((1 - lags / length) * min(1.0, coherence) ** (0.7 * lags)).sum()))

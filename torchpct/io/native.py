@@ -32,9 +32,9 @@ def native_axes(
     if serving is None and "format_version" not in arrays:
         return Claim(whole[0]) if whole else None
     labels = None if serving is None else np.asarray(serving)
-    fitting = [axes for axes in orders if rank <= len(axes) and _serves(labels, axes, array.shape)]
+    fitting = [axes for axes in orders if rank <= len(axes) and _fits_serving(labels, axes, array.shape)]
     if whole and (whole[0] in fitting or not fitting):
-        return Claim(whole[0], doubts=_idle(labels, fitting, array, key))
+        return Claim(whole[0], doubts=_idle_transmitter_warning(labels, fitting, array, key))
     if len(fitting) > 1 and array.shape[1] > 1:
         raise InputError(
             f"{key} in {array.path} is {keys.describe(array)}. MATLAB drops trailing axes of length 1, "
@@ -43,7 +43,7 @@ def native_axes(
     return Claim(fitting[0]) if fitting else None
 
 
-def _serves(serving: np.ndarray | None, axes: tuple[str, ...], shape: tuple[int, ...]) -> bool:
+def _fits_serving(serving: np.ndarray | None, axes: tuple[str, ...], shape: tuple[int, ...]) -> bool:
     """Whether `serving` has a transmitter for each user of these axes."""
     lengths = dict(zip(axes, shape, strict=False))
     samples, users, transmitters = (lengths.get(axis, 1) for axis in ("sample", "user", "tx"))
@@ -53,10 +53,10 @@ def _serves(serving: np.ndarray | None, axes: tuple[str, ...], shape: tuple[int,
     return serving.shape in shapes and serving.dtype.kind in "iuf" and serving.max() < transmitters
 
 
-def _idle(
+def _idle_transmitter_warning(
     serving: np.ndarray | None, fitting: list[tuple[str, ...]], array: Array, key: str
 ) -> tuple[str, ...]:
-    """A doubt, if the last transmitter of the first reading serves nobody and that of another does."""
+    """A warning if the last transmitter serves nobody in the first reading, but does in another."""
     counts = [dict(zip(axes, array.shape, strict=False)).get("tx", 1) for axes in fitting]
     if serving is None or (used := serving.max() + 1) not in counts[1:] or counts[0] == used:
         return ()

@@ -24,7 +24,7 @@ class PathsError(InputError):
 def check_not_paths(
     layout: Layout, order: Order, array: Array, key: str, arrays: Mapping[str, Array], where: str
 ) -> tuple[str, ...]:
-    """Refuse what surely has paths where `order` has subcarriers, and return a doubt if it seems to."""
+    """Refuse what surely has paths where `order` has subcarriers, or return a warning if it may."""
     names = order.axes.split(",")[: len(array.shape)]
     # Sionna's paths come before the time, which is where its frequency response has symbols.
     last = order.axes.split(",").index("subcarrier")
@@ -33,35 +33,46 @@ def check_not_paths(
     named = _COEFFICIENTS.fullmatch(re.sub(r"[{(\[].*?[})\]]", "", key).replace("/", ".").split(".")[-1])
     # DeepMIMO gives each user times of arrival only in the time domain.
     delays = any(keys.sibling(arrays, key, name) for name in ("ToA", *(_DELAYS if named else ())))
-    sure = "delays are saved beside them" if delays and places else ""
-    likely = ""
+    proof = "delays are saved beside them" if delays and places else ""
+    evidence = ""
     for axis in places:
         if axis in array.uneven:
-            sure = "the links differ in their number"
-        elif array.dtype.kind == "c" and array.size and not sure:
+            proof = "the links differ in their number"
+        elif array.dtype.kind == "c" and array.size and not proof:
             values = array.corner(min(_LINES * array.shape[axis], _MOST_ENTRIES), whole=[axis])
             levels = log_power(values)
             antennas = tuple(at for at, name in enumerate(names) if name.endswith("_ant"))
             links = [at for at, name in enumerate(names) if name in ("user", "tx")]
-            sure = _padded(levels, axis, antennas)
-            likely = likely or _plane_waves(levels, axis, antennas) or _decaying(levels, axis, links)
-            likely = likely or _unequal(measure(values)[axis])
-    finding = f"path coefficients, not a frequency response: {sure or likely}. {layout.from_paths}."
-    if sure:
+            proof = _zero_padding_evidence(levels, axis, antennas)
+            evidence = (
+                evidence
+                or _plane_wave_evidence(levels, axis, antennas)
+                or _decay_evidence(levels, axis, links)
+            )
+            evidence = evidence or _unequal_power_evidence(measure(values)[axis])
+    finding = f"path coefficients, not a frequency response: {proof or evidence}. {layout.from_paths}."
+    if proof:
         raise PathsError(f"{where} holds {finding}")
-    return (f"{where} seems to hold {finding}",) * bool(likely)
+    return (f"{where} seems to hold {finding}",) * bool(evidence)
 
 
-def _padded(levels: np.ndarray, axis: int, antennas: tuple[int, ...]) -> str:
-    """Links with fewer paths end in zeros. Guard subcarriers would be the same on every link."""
+def _zero_padding_evidence(levels: np.ndarray, axis: int, antennas: tuple[int, ...]) -> str:
+    """A reason if links end in different numbers of zeros along `axis`, and otherwise ''.
+
+    Links with fewer paths are padded so. Guard subcarriers would be the same on every link. Here and below,
+    `levels` is ln|h|², with NaN for a zero.
+    """
     present = np.moveaxis((~np.isnan(levels)).any(antennas, keepdims=True), axis, -1)
     present = present[present.any(-1)]
     ordered = present[:, 0].all() and not present[:, -1].all()
     return "links end in different numbers of zeros" * bool(ordered and len(set(present.sum(-1))) > 1)
 
 
-def _plane_waves(levels: np.ndarray, axis: int, antennas: tuple[int, ...]) -> str:
-    """One ray is equally strong at every antenna. If that were the whole channel, it would be flat too."""
+def _plane_wave_evidence(levels: np.ndarray, axis: int, antennas: tuple[int, ...]) -> str:
+    """A reason if the power is equal across the antennas but varies along `axis`, and otherwise ''.
+
+    One ray is equally strong at every antenna. A channel of one ray would be flat in frequency too.
+    """
     if math.prod(levels.shape[at] for at in antennas) < 4:
         return ""
     means = mean_of_known(levels, antennas)
@@ -71,13 +82,19 @@ def _plane_waves(levels: np.ndarray, axis: int, antennas: tuple[int, ...]) -> st
     return "each is one plane wave, of its own strength" * (across < 1e-3 and along > 0.2)
 
 
-def _unequal(axis: Axis) -> str:
-    """Two equal paths give the deepest fades of a frequency response, which count as a spread of 5.6 dB."""
+def _unequal_power_evidence(axis: Axis) -> str:
+    """A reason if the power spreads by over 8 dB more than fading explains, and otherwise ''.
+
+    Two equal paths give the deepest fades of a frequency response, which count as a spread of 5.6 dB.
+    """
     return "their powers differ by more than fading" * (axis.varies and axis.spread_db > 8)
 
 
-def _decaying(levels: np.ndarray, axis: int, links: list[int]) -> str:
-    """Over many links, subcarriers are equally strong, and late paths are weak."""
+def _decay_evidence(levels: np.ndarray, axis: int, links: list[int]) -> str:
+    """A reason if the second half of `axis` is significantly weaker than the first, and otherwise ''.
+
+    Over many links, subcarriers are equally strong on average, and late paths are weak.
+    """
     others = tuple(at for at in range(levels.ndim) if at != axis and at not in links)
     profiles = np.moveaxis(mean_of_known(levels, others), axis, -1).reshape(-1, levels.shape[axis])
     early, late = (mean_of_known(part, (1,)) for part in np.array_split(profiles, 2, axis=1))

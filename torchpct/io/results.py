@@ -10,19 +10,21 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchpct._support.atomic import WriteError, writing
 from torchpct._support.version import __version__
 from torchpct.errors import InputError
 from torchpct.io.arrays import reading
 from torchpct.io.networks import to_numpy
 from torchpct.io.readers import open_arrays
 from torchpct.io.versions import RESULT_FORMAT, check_version
-from torchpct.io.writing import Arrays, check_capacity, check_output, write_arrays, writing
+from torchpct.io.writing import Arrays, check_capacity, check_output, write_arrays
 from torchpct.solution import Solution, Status
 
 logger = logging.getLogger(__name__)
 
-_NUMBERS = ("beamformers", "powers", "rates", "utility", "iterations")
-_SINCE_2 = ("combiners", "stationarity")  # a reader of format 1 would drop these
+_REQUIRED = ("beamformers", "powers", "rates", "utility", "iterations")
+# The attributes of a `Solution` that a file holds as numbers, with the first format that has each.
+_FORMAT_OF = dict.fromkeys(_REQUIRED, 1) | {"combiners": 2, "stationarity": 2, "true_rates": 3}
 _STATUS_TYPE = f"U{max(map(len, Status))}"
 
 
@@ -37,20 +39,22 @@ def load_solution(path: str | Path) -> Solution:
     """Read a result file. It keeps no history, so `history` and `seconds` hold only the final step."""
     arrays = open_arrays(path)
     check_version(arrays, RESULT_FORMAT)
-    for name in (*_NUMBERS, "status", "solve_seconds"):
+    for name in (*_REQUIRED, "status", "solve_seconds"):
         if name not in arrays:
             raise InputError(
                 f"{path} has no {name}, so it is not a result. Give the --out of `torchpct solve`."
             )
     with reading(Path(path)):
-        values = {name: torch.tensor(arrays[name].read()) for name in _NUMBERS + _SINCE_2 if name in arrays}
+        values = {name: torch.tensor(arrays[name].read()) for name in _FORMAT_OF if name in arrays}
         status = tuple(Status(text.strip()) for text in arrays["status"].read().astype(str).ravel())
         seconds = float(arrays["solve_seconds"].read().item())
         if any(len(value) != len(status) for value in values.values()):
             raise ValueError("its arrays differ in their number of samples")
-    values |= {"utility": values["utility"].ravel(), "iterations": values["iterations"].ravel().long()}
-    if "stationarity" in values:
-        values["stationarity"] = values["stationarity"].ravel()
+    # MATLAB stores a vector as a column, and whole numbers as floating point.
+    values |= {
+        name: values[name].ravel() for name in values.keys() & {"utility", "iterations", "stationarity"}
+    }
+    values["iterations"] = values["iterations"].long()
     return Solution(
         **values,
         status=status,
@@ -103,7 +107,11 @@ class ResultWriter:
         check_capacity(self.path, arrays, self._samples)
         with writing(self.folder):
             self.folder.mkdir(exist_ok=True)
-        _write(self._chunk_path(rows), [arrays], solution.solve_seconds)
+        try:
+            _write(self._chunk_path(rows), [arrays], solution.solve_seconds)
+        except WriteError:
+            self._remove_folder_if_empty()
+            raise
 
     def finish(self) -> None:
         """Join the chunks into the result, and then remove them."""
@@ -118,12 +126,16 @@ class ResultWriter:
             for chunk, skip in cover
         )
         _write(self.path, chunks, seconds)
-        for chunk in found.values():
-            chunk.unlink()
-        if all(file.name.startswith(".") for file in self.folder.iterdir()):
-            for unfinished in self.folder.glob(".*.tmp.npz"):  # what a killed run was writing
-                unfinished.unlink()
-        with contextlib.suppress(OSError):  # another run's chunks stay
+        with writing(self.folder):
+            for chunk in found.values():
+                chunk.unlink()
+            if all(file.name.startswith(".") for file in self.folder.iterdir()):
+                for unfinished in self.folder.glob(".*.tmp.npz"):  # what a killed run was writing
+                    unfinished.unlink()
+        self._remove_folder_if_empty()
+
+    def _remove_folder_if_empty(self) -> None:
+        with contextlib.suppress(OSError):
             self.folder.rmdir()
 
     def _chunk_path(self, rows: range) -> Path:
@@ -141,15 +153,17 @@ class ResultWriter:
 
 
 def _per_sample(solution: Solution) -> Arrays:
-    held = {name: getattr(solution, name) for name in _NUMBERS + _SINCE_2}
+    """The arrays of a result file whose first axis is the sample."""
+    held = {name: getattr(solution, name) for name in _FORMAT_OF}
     arrays = {name: to_numpy(values) for name, values in held.items() if values is not None}
     return arrays | {"status": np.array([status.value for status in solution.status], _STATUS_TYPE)}
 
 
 def _write(path: Path, chunks: Iterable[Arrays], seconds: float) -> None:
+    """Write the joined chunks in the lowest format that holds them."""
     chunks = iter(chunks)
     first = next(chunks)
-    version = RESULT_FORMAT if first.keys() & _SINCE_2 else 1
+    version = max(_FORMAT_OF.get(name, 1) for name in first)
     write_arrays(
         path, itertools.chain([first], chunks), {"solve_seconds": seconds, "format_version": version}
     )

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from torchpct.errors import InputError
-from torchpct.io.arrays import Array, not_numbers
+from torchpct.io.arrays import Array, not_numbers, warn
 from torchpct.io.axes import SampleReader
 from torchpct.io.budgets import site_labels, total_budget
-from torchpct.io.data_warnings import warn
 from torchpct.io.keys import beside, is_native, is_own, scalar
 from torchpct.io.layouts import LAYOUTS
 from torchpct.io.options import DBM_OPTION_OF, LINK_ARRAYS, OPTION_OF, FileOptions, flag

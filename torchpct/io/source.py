@@ -15,13 +15,13 @@ from torchpct._support import checks
 from torchpct._support.atomic import local_path
 from torchpct.errors import InputError
 from torchpct.io import keys, limits
-from torchpct.io.arrays import Array
+from torchpct.io.arrays import Array, warn
 from torchpct.io.axes import SampleReader, parse_axes
 from torchpct.io.budgets import with_total_power
 from torchpct.io.claims import Claim, layout_axes
 from torchpct.io.coefficients import find_signal, signal_reader
 from torchpct.io.columns import gain_columns, labelled_axes, looks_like_losses, mentions
-from torchpct.io.data_warnings import ChannelStatistics, warn, without_channel_warnings
+from torchpct.io.data_warnings import ChannelStatistics, without_channel_warnings
 from torchpct.io.grouped_axes import group_lengths, ungroup
 from torchpct.io.layouts import LAYOUTS
 from torchpct.io.link_arrays import channel_like_reader, link_values_reader
@@ -188,6 +188,7 @@ class ChannelSource:
 
     @property
     def _conjugate(self) -> bool:
+        """Whether the stored values are the conjugates of the H in y = Hx."""
         layout = self._options.layout
         # What a layout writes for hᴴx in the downlink is the uplink's own channel.
         return self._options.conjugate or bool(layout and LAYOUTS[layout].conjugate and not self.uplink)
@@ -210,6 +211,7 @@ class ChannelSource:
         )
 
     def _check_kind(self) -> None:
+        """Refuse flags that contradict the array: gains are real, have no antennas, and alone take dB."""
         where = f"{self.key} in {self.path}"
         if self._options.db and not self.power_control:
             raise InputError("--db is for power gains. Add --gains, or give complex amplitudes without --db.")
@@ -338,7 +340,7 @@ def _remedy_for_size(users: int) -> str:
 
 
 def split(shape: tuple[int, ...], size: int | None = None) -> Iterator[range]:
-    """Chunks of the samples of channels [sample, band, user, tx, rx_ant, tx_ant]."""
+    """Consecutive ranges of `size` samples, for channels [sample, band, user, tx, rx_ant, tx_ant]."""
     if size is None:
         entries = limits.working_entries(shape)
         size = int(np.clip(_CHUNK_ENTRIES // entries, *_CHUNK_SAMPLES))

@@ -16,7 +16,7 @@ _EITHER_WAY = {
 
 
 def is_uplink(arrays: Mapping[str, Array], key: str, options: FileOptions) -> bool:
-    """Whether the options or the file say so."""
+    """Whether the options or the file's key `uplink` say that the users send."""
     stored = is_own(arrays, key) and "uplink" in arrays and scalar(arrays["uplink"]) != 0
     if options.uplink and is_own(arrays, key) and not stored and options.axes is None:
         raise InputError(
@@ -33,7 +33,10 @@ def is_uplink(arrays: Mapping[str, Array], key: str, options: FileOptions) -> bo
 
 
 def directed_axes(names: tuple[str, ...], uplink: bool, options: FileOptions) -> tuple[str, ...]:
-    """The names of an array's axes, where a layout or the native format gave them for the downlink."""
+    """The names of the axes in the file's own direction, in which an uplink's base stations are rx.
+
+    A layout and torchpct's own format name them for the downlink, and `--axes` must match the direction.
+    """
     if options.axes is None and uplink:
         return mirrored(names) if options.layout else tuple("rx" if name == "tx" else name for name in names)
     if uplink and "tx" in names:

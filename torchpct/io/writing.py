@@ -42,7 +42,7 @@ def check_output(
             raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
         if path.exists() and not os.access(path, os.W_OK):
             raise InputError(f"Cannot write {path}: it is read-only. Choose another name.")
-        with tempfile.NamedTemporaryFile(dir=path.parent):
+        with tempfile.TemporaryFile(dir=path.parent):
             return path
 
 
@@ -63,6 +63,7 @@ def write_arrays(path: Path, chunks: Iterable[Arrays], shared: Mapping[str, Any]
 
 
 def _write_npz(path: Path, chunks: Iterable[Arrays], shared: Arrays) -> None:
+    """Write an uncompressed archive, as `numpy.savez` would, without holding all the chunks at once."""
     # An archive takes one member at a time, so each array waits in a file of its own.
     with ExitStack() as stack:
         spools: dict[str, tuple[IO[bytes], dict[str, Any]]] = {}
@@ -114,6 +115,7 @@ class _DeferredErrorFile(io.FileIO):
 
 
 def _write_hdf5(path: Path, chunks: Iterable[Arrays], shared: Arrays) -> None:
+    """Append each chunk to resizable datasets, which carry checksums."""
     import h5py
 
     with _DeferredErrorFile(path, "w+") as raw, ExitStack() as stack:
@@ -126,14 +128,8 @@ def _write_hdf5(path: Path, chunks: Iterable[Arrays], shared: Arrays) -> None:
                 if name not in file:
                     rest = values.shape[1:]
                     rows = min(len(values), max(1, _HDF5_CHUNK_BYTES // values[:1].nbytes))
-                    file.create_dataset(
-                        name,
-                        (0, *rest),
-                        values.dtype,
-                        maxshape=(None, *rest),
-                        chunks=(rows, *rest),
-                        fletcher32=True,
-                    )
+                    layout = {"maxshape": (None, *rest), "chunks": (rows, *rest), "fletcher32": True}
+                    file.create_dataset(name, (0, *rest), values.dtype, **layout)
                 dataset = file[name]
                 dataset.resize(len(dataset) + len(values), axis=0)
                 dataset[-len(values) :] = values
@@ -142,6 +138,7 @@ def _write_hdf5(path: Path, chunks: Iterable[Arrays], shared: Arrays) -> None:
 
 
 def _write_mat(path: Path, chunks: Iterable[Arrays], shared: Arrays) -> None:
+    """Write a MATLAB v5 file, for which all the chunks must be joined in memory."""
     import scipy.io
 
     parts = list(chunks)

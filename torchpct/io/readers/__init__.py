@@ -55,6 +55,7 @@ def _fields(name: str, array: Array) -> Entries:
 
 
 def _reader_for(path: Path) -> str:
+    """The name of the module that reads the file. A file of any other kind is refused as what it is."""
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a regular file. Give a {_KNOWN} file.")
     with path.open("rb") as file:
@@ -100,6 +101,7 @@ def _is_matlab_4(head: bytes) -> bool:
 
 
 def _unknown(head: bytes, suffix: str) -> str:
+    """What to say of a file whose first bytes match no format, as the rest of a sentence."""
     if head.isascii() and "".join(head.decode().split()).isprintable():
         return (
             f"is text, in none of the formats {_KNOWN}. If it is a table of gains, as from MATLAB's "

@@ -36,6 +36,7 @@ def dataset(path: Path, node: Any) -> Array:
 
 
 def _widened(dtype: Any, stored: Any, in_record: bool = False) -> bool:
+    """Whether h5py gave a floating-point field of a record another size than the file stores."""
     if dtype.shape:
         return _widened(dtype.base, stored.get_super(), in_record)
     if dtype.names:
@@ -78,6 +79,7 @@ class _DatasetReader:
         return values[tuple(inner)].copy()
 
     def _read(self, box: Box) -> np.ndarray:
+        """Read a box, and name a missing filter plugin or external file if that is why it fails."""
         try:
             return self._node[box]
         except OSError as error:
@@ -93,6 +95,7 @@ class _DatasetReader:
             raise
 
     def _require(self, files: list[str], folders: tuple[str, ...] = ("",)) -> None:
+        """Refuse unless each of the files exists in one of the folders."""
         for file in files:
             if not any(os.path.exists(os.path.join(folder, file)) for folder in folders):
                 raise InputError(

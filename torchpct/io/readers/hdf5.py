@@ -18,6 +18,7 @@ from torchpct.io.readers.matlab import OBJECT, elements, sparse_array
 
 
 def entries(path: Path) -> Entries:
+    """Every dataset and numeric attribute of the file, with its key."""
     # The file closes with the last of its arrays.
     file = _open(path)
     for name in file.attrs:
@@ -26,10 +27,11 @@ def entries(path: Path) -> Entries:
                 yield name, in_memory(path, value)
     for name in file:
         if name not in ("#refs#", "#subsystem#"):  # MATLAB keeps the contents of cells and objects there
-            yield from _child(path, "", file, name, (file["/"],))
+            yield from _child_entries(path, "", file, name, (file["/"],))
 
 
 def _open(path: Path) -> h5py.File:
+    """Open the file, with the true cause in the error if it is locked."""
     try:
         return h5py.File(path, "r")
     except OSError as error:
@@ -45,7 +47,10 @@ def _open(path: Path) -> h5py.File:
         raise
 
 
-def _child(path: Path, prefix: str, group: Any, child: str | bytes, parents: tuple[Any, ...]) -> Entries:
+def _child_entries(
+    path: Path, prefix: str, group: Any, child: str | bytes, parents: tuple[Any, ...]
+) -> Entries:
+    """The arrays under one member of a group, or a placeholder if it is a broken link."""
     name = prefix + (child if isinstance(child, str) else child.decode(errors="replace"))
     try:
         node = group[child]
@@ -63,22 +68,24 @@ def _child(path: Path, prefix: str, group: Any, child: str | bytes, parents: tup
 
 
 def _flatten(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entries:
+    """The arrays under a node. `parents` are the nodes above it, so that a cycle of links ends."""
     check_nesting(path, len(parents))
     if node in parents:
         return
     parents = (*parents, node)
     if "MATLAB_class" in node.attrs:
-        yield from _matlab(path, name, node, parents)
+        yield from _matlab_entries(path, name, node, parents)
     elif "OCTAVE_NEW_FORMAT" in node.attrs:
-        yield from _octave(path, name, node, parents)
+        yield from _octave_entries(path, name, node, parents)
     elif isinstance(node, h5py.Group):
         for child in node:
-            yield from _child(path, f"{name}/", node, child, parents)
+            yield from _child_entries(path, f"{name}/", node, child, parents)
     else:
         yield name, dataset(path, node)
 
 
-def _matlab(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entries:
+def _matlab_entries(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entries:
+    """The arrays in one MATLAB v7.3 variable: a matrix, a struct or a cell."""
     kind = np.bytes_(node.attrs["MATLAB_class"]).decode()
     if kind in ("function_handle", "char") or "MATLAB_object_decode" in node.attrs:
         yield name, unreadable(path, "" if kind == "char" else OBJECT)
@@ -91,15 +98,16 @@ def _matlab(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entri
             if "MATLAB_class" in node[field].attrs:
                 yield from _flatten(path, f"{name}.{field}", node[field], parents)
             else:  # a field of a struct array: one reference for each element
-                yield from _follow(path, f"{name}(", f").{field}", node[field], parents)
+                yield from _referenced(path, f"{name}(", f").{field}", node[field], parents)
     elif kind == "cell":
-        yield from _follow(path, f"{name}{{", "}", node, parents)
+        yield from _referenced(path, f"{name}{{", "}", node, parents)
     else:
-        yield name, _by_columns(path, node)
+        yield name, _column_major(path, node)
 
 
-def _follow(path: Path, before: str, after: str, node: Any, parents: tuple[Any, ...]) -> Entries:
-    references = _by_columns(path, node).read()
+def _referenced(path: Path, before: str, after: str, node: Any, parents: tuple[Any, ...]) -> Entries:
+    """The arrays that a cell or struct array refers to, with `before` and `after` around each subscript."""
+    references = _column_major(path, node).read()
     return elements(
         references.shape,
         lambda index, at: _flatten(path, before + at + after, node.file[references[index]], parents),
@@ -107,6 +115,7 @@ def _follow(path: Path, before: str, after: str, node: Any, parents: tuple[Any, 
 
 
 def _sparse(path: Path, node: Any) -> Array:
+    """A MATLAB sparse matrix, which is stored as compressed columns."""
     shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
     if "data" not in node:
         return sparse_array(path, shape, np.dtype(float), lambda: scipy.sparse.csc_array(shape))
@@ -116,7 +125,8 @@ def _sparse(path: Path, node: Any) -> Array:
     )
 
 
-def _octave(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entries:
+def _octave_entries(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entries:
+    """The arrays in one variable of Octave's `-hdf5` format."""
     kind, value = node["type"][()].decode(), node["value"]
     if kind == "scalar struct":
         for field in value:
@@ -132,12 +142,13 @@ def _octave(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entri
         yield from elements(shape, cell)
     elif kind.endswith(("matrix", "scalar")) and isinstance(value, h5py.Dataset):
         empty = any("OCTAVE_EMPTY_MATRIX" in part.attrs for part in (node, value))
-        yield name, in_memory(path, np.zeros((0, 0))) if empty else _by_columns(path, value)
+        yield name, in_memory(path, np.zeros((0, 0))) if empty else _column_major(path, value)
     elif kind.endswith("string"):
         yield name, unreadable(path)
     else:
         yield name, unreadable(path, f"is an Octave {kind}, which is not read from HDF5. Use `save -v7`")
 
 
-def _by_columns(path: Path, node: Any) -> Array:
+def _column_major(path: Path, node: Any) -> Array:
+    """A dataset that MATLAB or Octave wrote, with its axes in the order that they show."""
     return replace(dataset(path, node).reversed(), matlab=True)

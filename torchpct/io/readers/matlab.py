@@ -36,6 +36,7 @@ OBJECT = (
 
 
 def entries(path: Path) -> Entries:
+    """Every array of the file, with its key."""
     with path.open("rb") as file:
         header = file.read(128)
         order = "<" if header.endswith(b"IM") else ">"
@@ -83,6 +84,7 @@ def sparse_array(path: Path, shape: tuple[int, ...], dtype: np.dtype, load: Call
 
 
 def _flatten(path: Path, name: str, value: Any) -> Entries:
+    """The arrays in a variable that SciPy loaded, with keys such as `sim.H` and `H{2}`."""
     if scipy.sparse.issparse(value):
         yield name, sparse_array(path, value.shape, value.dtype, value.tocsc)
     elif type(value) is not np.ndarray:  # SciPy gives objects and function handles as subclasses
@@ -117,6 +119,7 @@ def _locate_variables(file: IO[bytes], order: str, length: int) -> Iterator[tupl
 
 
 def _inflate(compressed: bytes, declared: int) -> bytes:
+    """Decompress a variable, to no more than the size that it declares."""
     stream = zlib.decompressobj()
     element = stream.decompress(compressed, declared + 8)
     if not stream.eof:
@@ -124,7 +127,8 @@ def _inflate(compressed: bytes, declared: int) -> bytes:
     return element
 
 
-def _tagged(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+def _tagged_elements(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    """The type code and the bytes of each data element in the body of a matrix."""
     position = 0
     while position < len(body):
         kind, size = struct.unpack_from(f"{order}II", body, position)
@@ -141,7 +145,7 @@ def _tagged(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 def _check_matrix(path: Path, body: memoryview, order: str, depth: int = 0) -> None:
     """Raise unless a matrix has the parts that its class calls for, and room for the size it declares."""
     check_nesting(path, depth)
-    parts = list(_tagged(body, order))
+    parts = list(_tagged_elements(body, order))
     if not parts:
         return
     flags, _ = struct.unpack(f"{order}II", parts[0][1])

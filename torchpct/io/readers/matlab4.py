@@ -13,6 +13,7 @@ _SPARSE = 2  # its units digit. Such a matrix keeps its imaginary part in a colu
 
 
 def entries(path: Path) -> Entries:
+    """Every array of the file, with its key."""
     check_loadable(path, path.stat().st_size)
     data = path.read_bytes()
     order = "<" if int.from_bytes(data[:4], "little") < 5000 else ">"

@@ -23,6 +23,7 @@ _DEFLATE64, _PPMD, _ZSTANDARD, _XZ = 9, 98, 93, 95
 
 
 def entries(path: Path) -> Entries:
+    """Every array of the file, with its key."""
     with path.open("rb") as file:
         if file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
             file.seek(0)
@@ -64,6 +65,7 @@ def _header(path: Path, file: IO[bytes], length: int) -> tuple[tuple[int, ...], 
 
 
 def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+    """The array of one member of an archive. Its checksum is verified when it is first read."""
     if member.flag_bits & 1 or member.compress_type in (_DEFLATE64, _PPMD, _ZSTANDARD, _XZ):
         raise InputError(
             f"{path} is encrypted, or compressed in a way that NumPy does not write. Unpack it, and give the "

@@ -4,16 +4,15 @@ import codecs
 import csv
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchpct.errors import ChannelWarning, InputError
-from torchpct.io.arrays import UNNAMED, Entries, Labels, in_memory
+from torchpct.errors import InputError
+from torchpct.io.arrays import UNNAMED, Entries, Labels, in_memory, warn
 from torchpct.io.limits import TEXT_BYTES, check_bytes
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -25,13 +24,15 @@ _VALUE = re.compile(
     r"(?i)(?!\d+[-./]\d+[-./]\d+$)(?=[^a-z]*\d)[\d\s.,;|()%eij+-]+(db)?"
     r"|[+-]?inf(inity)?|nan|n/?a|null|#[\w/]+[!?]|#n/a|-+|\?"
 )
-_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _LABELS = re.compile(r"(?i)(user|ue|rx|link|row)?[ _]?(id|index|no\.?)?|#|.*[/\\].*|unnamed: 0")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
 
 
 @dataclass(frozen=True)
 class _Row:
+    """The cells of one row, and its line number for messages."""
+
     line: int
     cells: list[str]
 
@@ -50,15 +51,16 @@ class _Table:
 
 
 def entries(path: Path) -> Entries:
+    """The file's one matrix, with the labels around it."""
     check_bytes(path, path.stat().st_size, TEXT_BYTES, "Save it as .npy.")
     text = unicodedata.normalize("NFKC", _decode(path.read_bytes())).replace("\N{MINUS SIGN}", "-")
-    separator = _separator(text)
-    rows = _split(text, separator)
-    table = _locate(path, [row for row in rows if not _is_comment(row.cells[0])])
+    separator = _choose_separator(text)
+    rows = _split_rows(text, separator)
+    table = _find_matrix(path, [row for row in rows if not _is_comment(row.cells[0])])
     _drop_numbering(table)
-    gains = _values(table)
+    gains = _parse_gains(table)
     _check_labels(table)
-    _check_grouping(table, separator)
+    _check_thousands_marks(table, separator)
     labels = Labels(
         _headings(table, rows, separator),
         tuple(" ".join(row.cells[: table.columns.start]).strip() for row in table.body),
@@ -68,7 +70,8 @@ def entries(path: Path) -> Entries:
 
 
 def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
     if data.count(0) > len(data) / 4:  # UTF-16 without a mark: every other byte of a digit is zero
@@ -77,7 +80,7 @@ def _decode(data: bytes) -> str:
     return data.decode("utf-8-sig", errors="replace")
 
 
-def _split(text: str, separator: str) -> list[_Row]:
+def _split_rows(text: str, separator: str) -> list[_Row]:
     """The rows that are not blank."""
     lines = re.split(r"\r\n|\r|\n", text.rstrip("\x1a"))
     spaced = (" ".join(line.split()) for line in lines) if separator == " " else lines
@@ -86,12 +89,12 @@ def _split(text: str, separator: str) -> list[_Row]:
     return [row for row in rows if any(row.cells)]
 
 
-def _separator(text: str) -> str:
-    """The one that gives the most numbers."""
+def _choose_separator(text: str) -> str:
+    """The separator that splits the text into the most numbers."""
 
     def score(separator: str) -> int:
         total = 0
-        for row in _split(text, separator):
+        for row in _split_rows(text, separator):
             numbers = _count(_NUMBER, row.cells)
             # Spaces also part the words of a heading such as "BS 1".
             if not _is_comment(row.cells[0]) and (separator != " " or 2 * numbers > len(row.cells)):
@@ -107,10 +110,11 @@ def _is_comment(first: str) -> bool:
 
 
 def _count(pattern: re.Pattern[str], cells: list[str]) -> int:
+    """How many of the cells match the pattern in full."""
     return sum(bool(pattern.fullmatch(cell)) for cell in cells)
 
 
-def _locate(path: Path, rows: list[_Row]) -> _Table:
+def _find_matrix(path: Path, rows: list[_Row]) -> _Table:
     """Find the matrix among titles, labels and notes. A row that is half values counts, so none is lost."""
     spans: Counter[range] = Counter()
     for row in rows:
@@ -155,7 +159,7 @@ def _is_numbering(path: Path, what: str, cells: list[str], labelled: bool) -> bo
         return False
     if not labelled and len(cells) > 1:
         reading = "as numbering, not gains" if len(cells) > 2 else "as gains, not numbering"
-        _warn(
+        warn(
             f"The first {what} of {path} ({', '.join(cells[:4])}{', …' * (len(cells) > 4)}) is read "
             f"{reading}. "
             "Write gains with a decimal point, or label the numbering, to say which it is."
@@ -178,11 +182,11 @@ def _check_labels(table: _Table) -> None:
             raise _bad_line(path, row, "is a total, not a user", remedy)
 
 
-def _check_grouping(table: _Table, separator: str) -> None:
+def _check_thousands_marks(table: _Table, separator: str) -> None:
     """Refuse 1,250 among whole numbers, unless the separator shows that the mark is a decimal one."""
     cells = [(row, cell) for row in table.body for cell in row.within(table.columns) if cell != "0"]
     marked = [(row, cell) for row, cell in cells if not re.fullmatch(r"\d{1,3}", cell)]
-    if 0 < len(marked) < len(cells) and all(_GROUPED.fullmatch(cell) for _, cell in marked):
+    if 0 < len(marked) < len(cells) and all(_THOUSANDS.fullmatch(cell) for _, cell in marked):
         row, cell = marked[0]
         if (cell[-4], separator) not in ((".", ","), (".", " "), (",", ";")):
             whole = cell[:-4] + cell[-3:]
@@ -215,7 +219,8 @@ def _headings(table: _Table, rows: list[_Row], separator: str) -> tuple[str, ...
     return tuple(best) if any(best) else ()
 
 
-def _values(table: _Table) -> list[list[float]]:
+def _parse_gains(table: _Table) -> list[list[float]]:
+    """The matrix as numbers. A cell that is none, an uneven row and mixed decimal marks are refused."""
     path, columns = table.path, table.columns
     marks: dict[str, str] = {}
     matrix = []
@@ -238,7 +243,3 @@ def _values(table: _Table) -> list[list[float]]:
 
 def _bad_line(path: Path, row: _Row, found: str, remedy: str) -> InputError:
     return InputError(f"Line {row.line} of {path} {found}. {remedy}.")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ChannelWarning, stacklevel=3)

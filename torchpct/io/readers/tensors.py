@@ -15,6 +15,7 @@ from torchpct.io.limits import check_loadable, check_nesting
 
 
 def entries(path: Path) -> Entries:
+    """Every tensor of the file, with its key. The file is loaded with `weights_only`."""
     check_loadable(path, path.stat().st_size)
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
@@ -37,6 +38,7 @@ def entries(path: Path) -> Entries:
 
 
 def _flatten(path: Path, name: str, value: Any, depth: int) -> Entries:
+    """The tensors and numbers in nested dicts and lists, with keys such as `run.H[0]`."""
     check_nesting(path, depth)
     if isinstance(value, dict):
         for key, member in value.items():
@@ -56,6 +58,7 @@ def _flatten(path: Path, name: str, value: Any, depth: int) -> Entries:
 
 
 def _to_numpy(tensor: torch.Tensor) -> np.ndarray:
+    """The tensor's values, in at least single precision."""
     if tensor.element_size() < 8 and (tensor.is_complex() or tensor.is_floating_point()):
         # NumPy has no bfloat16 or complex32.
         tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
