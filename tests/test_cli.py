@@ -33,13 +33,13 @@ def test_help_loads_nothing_heavy():
     script = """if True:
         import contextlib, sys
         from torchpct.cli.main import main
-        for command in ([], ["solve"], ["inspect"], ["generate"], ["compare"], ["reproduce"]):
+        for command in ([], ["solve"], ["inspect"], ["generate"], ["compare"], ["reproduce"], ["compile"]):
             with contextlib.suppress(SystemExit):
                 main([*command, "--help"])
         assert not {"torch", "scipy", "numba", "matplotlib"} & set(sys.modules)
     """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert done.stdout.count("usage: torchpct") == 6
+    assert done.stdout.count("usage: torchpct") == 7
     listed = re.sub(r"\s", "", done.stdout)
     assert [name for name in registry.METHODS if name not in listed] == []
 
@@ -282,6 +282,7 @@ def test_generated_gains_and_estimates_solve_with_no_flags(capsys):
             "does not use --iterations or --tolerance.",
         ),
         ("solve g.npz --count 1 --method full-power --conjugate", "--conjugate changes nothing"),
+        (f"solve s.mat --key sim.H --axes user,tx_ant --max-power 1 {QUICK}", "not used: sim.min_rate."),
         ("generate --out d.npz --samples 2 --shadowing-db 4", ""),
         (
             "generate --out d.npz --samples 2 --angular-spread-deg 5",
@@ -292,6 +293,7 @@ def test_generated_gains_and_estimates_solve_with_no_flags(capsys):
 def test_a_key_or_a_flag_is_used_or_the_user_is_told(capsys, command, note):
     np.savez("typo.npz", **np.load("net.npz"), min_rates=abs(fading(4, 2)), loads=np.ones((1, 4)))
     save_network("g.npz", Network.from_gains(abs(fading(2, 3, 3))))
+    scipy.io.savemat("s.mat", {"sim": {"H": fading(2, 3), "noise_power": 1, "min_rate": 1, "seed": 1}})
     status, _, errors = run(capsys, command)
     assert (status, errors.count("\n")) == (0, bool(note))
     assert note in errors

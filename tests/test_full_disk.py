@@ -96,6 +96,19 @@ def test_solve_without_room_for_one_chunk():
 
 
 @pytest.mark.full
+@pytest.mark.parametrize(
+    "command",
+    [
+        "compare net.npz --count 1 --methods rzf,matched-filter --out runs",
+        "reproduce mqft-convergence --draws 1 --out runs",
+    ],
+)
+def test_experiments(command):
+    added = assert_fails_cleanly(command, 20_000)
+    assert [path for path in added if path.suffix in (".png", ".csv", ".tex")] == []
+
+
+@pytest.mark.full
 def test_a_summary_that_cannot_be_written():
     with open("summary.txt", "w") as summary:
         done = python(LIMITED, "10", *SOLVE.split(), stdout=summary)

@@ -65,15 +65,11 @@ def run(args: argparse.Namespace) -> int:
 def _note_unused_flags(args: argparse.Namespace, scenario: Scenario) -> None:
     """Name each flag without which the first drops are the same, as an angular spread is without paths."""
     samples = min(args.samples, 4)
-    drawn, preset = vars(scenario.draw(samples, args.seed)), scenario.preset(args.preset)
-    for name, value in dataclasses.asdict(preset).items():
-        if value != getattr(scenario, name):
-            with contextlib.suppress(InputError):  # the other flags need this one
-                without = dataclasses.replace(scenario, **{name: value})
-                if without._fading_shape == scenario._fading_shape and all(
-                    np.array_equal(held, drawn.get(key))
-                    for key, held in vars(without.draw(samples, args.seed)).items()
-                ):
-                    logger.info(
-                        f"{flag(name)} makes no difference to the first {samples} drops of this scenario."
-                    )
+    drawn = vars(scenario.draw(samples, args.seed))
+    for name, value in dataclasses.asdict(Scenario.preset(args.preset)).items():
+        with contextlib.suppress(InputError):  # raised if the other flags need this one
+            without = dataclasses.replace(scenario, **{name: value})
+            if without != scenario and without._fading_shape == scenario._fading_shape:
+                other = vars(without.draw(samples, args.seed))
+                if other.keys() == drawn.keys() and all(np.array_equal(other[n], drawn[n]) for n in drawn):
+                    logger.info(f"{flag(name)} makes no difference to the first {samples} drops.")

@@ -18,6 +18,7 @@ _COMMANDS = {
     "generate": "simulate a set of channels",
     "compare": "run several methods on one set: a table, plots and TensorBoard runs",
     "reproduce": "run the paper's experiments",
+    "compile": "build every kernel now, so that no later command stops to compile",
 }
 _LIGHTNING_COMMANDS = {
     "fit": "train a network",

@@ -205,7 +205,8 @@ def _stack(arrays: Mapping[str, Array], key: str) -> Array:
         raise InputError(
             f"The arrays '{key}' in {path} differ in their number of axes. Choose one with --key."
         )
-    shapes = np.array([member.shape + (1,) * (max(ranks) - len(member.shape)) for member in found.values()])
+    found = {at: m.with_unit_axes(m.shape + (1,) * (max(ranks) - len(m.shape))) for at, m in found.items()}
+    shapes = np.array([member.shape for member in found.values()])
     dtype = np.result_type(*{member.dtype for member in found.values()})
     stacked = len(numbers)
 
@@ -213,14 +214,13 @@ def _stack(arrays: Mapping[str, Array], key: str) -> Array:
         values = np.zeros([part.stop - part.start for part in box], dtype)
         for index in np.ndindex(values.shape[:stacked]):
             member = found[tuple(numbers[axis][box[axis].start + at] for axis, at in enumerate(index))]
-            shape = member.shape + (1,) * (max(ranks) - len(member.shape))
             inner = tuple(
                 slice(min(part.start, length), min(part.stop, length))
-                for part, length in zip(box[stacked:], shape, strict=True)
+                for part, length in zip(box[stacked:], member.shape, strict=True)
             )
             target = values[index][tuple(slice(part.stop - part.start) for part in inner)]
             if target.size:
-                target[...] = member.read(inner[: len(member.shape)]).reshape(target.shape)
+                target[...] = member.read(inner)
         return values
 
     shape = (*map(len, numbers), *shapes.max(0).tolist())

@@ -22,7 +22,8 @@ def channel_like_reader(
     """A reader of the array `key`, which is stored like the channel, whose stored axes hold `lengths`."""
     array, stored = keys.select(arrays, key), tuple(map(math.prod, lengths))
     if channel.complex and array.dtype.kind != "c" and "re_im" not in channel.names:
-        if (imag := keys.imag_partner(key, arrays)) is None:
+        imag = keys.imag_partner(key, arrays)
+        if imag is None and (key, channel.key) != ("true_channel", "channel"):  # those may well be real
             raise InputError(
                 f"{key} in {array.path} is real, but the channel is complex. Save it as a complex array, or "
                 "name its parts alike, as in true_re and true_im."

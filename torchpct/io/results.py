@@ -6,6 +6,7 @@ import itertools
 import logging
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -45,7 +46,9 @@ def load_solution(path: str | Path) -> Solution:
                 f"{path} has no {name}, so it is not a result. Give the --out of `torchpct solve`."
             )
     with reading(Path(path)):
-        values = {name: torch.tensor(arrays[name].read()) for name in _FORMAT_OF if name in arrays}
+        values: dict[str, Any] = {
+            name: torch.tensor(arrays[name].read()) for name in _FORMAT_OF.keys() & arrays
+        }
         status = tuple(Status(text.strip()) for text in arrays["status"].read().astype(str).ravel())
         seconds = float(arrays["solve_seconds"].read().item())
         if any(len(value) != len(status) for value in values.values()):

@@ -4,6 +4,7 @@ Everything here follows the declarations in `network/settings.py`. A setting is 
 of its own.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -75,9 +76,14 @@ class FileSettings:
         """
         named = self.key, self.options.imag_key, "format_version", *["uplink"] * self.reader.uplink
         used = {*named, *self._accounted, *self.link_keys.values()}
-        used |= {"signal"} if self.kind == Kind.COEFFICIENTS else set()
+        used = used - {"serving"} | {"signal"} if self.kind == Kind.COEFFICIENTS else used
         native = is_native(self.arrays) and self._has_native_key
-        return [name for name in self.arrays if name not in used and (native or name in SETTINGS)]
+        return [
+            key
+            for key in self.arrays
+            if used.isdisjoint((key, name := re.split(r"[./]", key)[-1]))
+            and (native or name in (*SETTINGS, "uplink"))
+        ]
 
     @property
     def _has_native_key(self) -> bool:
@@ -100,7 +106,8 @@ class FileSettings:
 
     def _stored(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """The settings that the file, its axes and its layout hold, other than those `given`."""
-        own, stored, unversioned = is_own(self.arrays, self.key), {}, []
+        own, unversioned = is_own(self.arrays, self.key), []
+        stored: dict[str, Any] = {}
         skipped = {*given, *(_ERRORS if _ERRORS & given.keys() or self.key == "true_channel" else ())}
         if "serving" not in given and "cell" in self.reader.names:
             stored["serving"] = self._serving_by_cell()

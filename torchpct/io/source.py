@@ -92,7 +92,7 @@ class ChannelSource:
         self._db_sign = -1 if options.loss_db else int(options.db)
 
         self._claim = Claim(()) if options.axes is not None else self._implied_axes(arrays)
-        groups = [(name,) for name in self._claim.axes] if options.axes is None else parse_axes(options.axes)
+        groups = parse_axes(self._claim.axes if options.axes is None else options.axes)
         self.axes = directed_axes(sum(groups, ()), self.uplink, options)
         self._lengths = group_lengths(array, self.key, groups, options.sizes)
         self._reader = SampleReader(ungroup(array, self._lengths), self.axes, self.key, self.uplink)
@@ -133,8 +133,7 @@ class ChannelSource:
             raise InputError(
                 f"The selection holds none of the {len(self)} samples. Choose from 0:{len(self)}."
             )
-        size = 16 * len(numbers) * math.prod(self.shape[1:]) * (1 + ("true_channel" in self._link_readers))
-        if size > limits.LOADED_BYTES:
+        if (size := 16 * len(numbers) * math.prod(self.shape[1:])) > limits.LOADED_BYTES:
             raise InputError(
                 f"{len(numbers):,} samples of {self.path} take {size / 2**30:,.1f} GiB, past the limit of "
                 f"{limits.LOADED_BYTES / 2**30:g} GiB at once. Choose fewer with --samples."
