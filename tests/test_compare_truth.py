@@ -13,6 +13,8 @@ from torchpct.cli.main import main
 from torchpct.io import save_network
 from torchpct.scenarios import draw_true_channel
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*knows nothing of estimation error")
+
 EXACT = SMALL.draw(12)
 TRUTH = draw_true_channel(EXACT.replace(csi_error=0.1), seed=7).channel
 ERRORS = {
@@ -84,7 +86,8 @@ def test_robust_and_naive_designs_are_scored_on_the_truth(tmp_path, capsys, erro
     assert list(rows) == ["mqft", "mqft (naive)", "zf (naive)", "learned"]
     check(rows["mqft"], solve(estimate, UTILITY, "mqft", iterations=15), truth)
     check(rows["mqft (naive)"], solve(EXACT, UTILITY, "mqft", iterations=15), truth)
-    check(rows["zf (naive)"], solve(EXACT, UTILITY, "zf"), truth)
+    check(rows["zf (naive)"], solve(estimate, UTILITY, "zf"), truth)
+    assert torch.equal(*(solve(each, UTILITY, "zf").beamformers for each in (estimate, EXACT)))
     check(rows["learned"], solve(estimate, UTILITY, "learned"), truth)
     assert rows["mqft"]["gain_over_naive"] > rows["mqft"]["gain_over_naive_ci95"] > 0
     assert rows["mqft"]["true_channel_drawn"] == (not stored)

@@ -106,9 +106,8 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return experiment.measure(draws)
 
-    monkeypatch.setattr(
-        beamforming, "MQFT_CONVERGENCE", replace(experiment, measure=interrupted_once, batch=2)
-    )
+    monkeypatch.setattr(beamforming, "MQFT_CONVERGENCE", replace(experiment, measure=interrupted_once))
+    monkeypatch.setitem(EXPERIMENTS, NAME, EXPERIMENTS[NAME]._replace(batch=2))
     assert reproduce(tmp_path, NAME, "--draws", 3) == 130
     assert measure(tmp_path, NAME, 3)["slqp_mbps"] == pytest.approx(whole["slqp_mbps"], rel=1e-9)
     assert calls == [0, 2, 2]

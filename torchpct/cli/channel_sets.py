@@ -46,12 +46,8 @@ def _from_file(args: argparse.Namespace, check: bool) -> "ChannelSet":
     if args.draws is not None:
         raise InputError("--draws is for --preset. To use part of a file, give --samples.")
     shared = {field.name for field in fields(FileOptions)}
-    if misplaced := [
-        name for name in SCENARIO_FLAGS if name not in shared and getattr(args, name) is not None
-    ]:
-        raise InputError(
-            f"{flag(misplaced[0])} changes a preset, not a file. Leave it out, or give --preset."
-        )
+    if wrong := [name for name in SCENARIO_FLAGS if name not in shared and getattr(args, name) is not None]:
+        raise InputError(f"{flag(wrong[0])} changes a preset, not a file. Leave it out, or give --preset.")
     options = flags.file_options(args)
     source = open_channels(args.file, **options)
     if check:
@@ -81,10 +77,10 @@ def _from_preset(args: argparse.Namespace) -> "ChannelSet":
     }
     if "samples" in changes:
         raise InputError("--samples is for a file. Give a preset's number of samples as --draws.")
-    if misplaced := [name for name in changes if name not in NETWORK_FLAGS]:
-        own = _PRESET_EQUIVALENTS.get(misplaced[0])
+    if wrong := [name for name in changes if name not in NETWORK_FLAGS]:
+        own = _PRESET_EQUIVALENTS.get(wrong[0])
         remedy = f"For a preset, give {flag(own)}" if own else "Leave it out"
-        raise InputError(f"{flag(misplaced[0])} is for a file. {remedy}.")
+        raise InputError(f"{flag(wrong[0])} is for a file. {remedy}.")
     scenario, samples = flags.scenario_from(args), args.draws or DEFAULT_DRAWS
     shape = (samples, *scenario._fading_shape)
     check_problem(args.preset, shape, "Choose a smaller network, or fewer draws.")

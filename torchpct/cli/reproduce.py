@@ -49,8 +49,7 @@ def _reproduce(name: str, args: argparse.Namespace) -> bool:
 
     from torchpct.experiments.paper import runner
 
-    experiment = runner.find(name)
-    draws = args.draws or (experiment.quick_draws if args.quick else experiment.draws)
+    draws = args.draws or (EXPERIMENTS[name].quick_draws if args.quick else EXPERIMENTS[name].draws)
     with progress_bar() as progress:
         task = progress.add_task(name, total=draws)
         metrics = runner.reproduce(

@@ -23,7 +23,11 @@ def expand(args: argparse.Namespace) -> tuple[str, dict[Any, argparse.Namespace]
     typed, _, listed = args.sweep[0].partition("=")
     name, texts = typed.strip().lstrip("-").replace("-", "_"), [text.strip() for text in listed.split(",")]
     known = [
-        *(SCENARIO_FLAGS if args.preset else (*NOISE, *BUDGET, "max_site_power", "cluster_size")),
+        *(
+            SCENARIO_FLAGS
+            if args.preset
+            else (*NOISE, *BUDGET, "max_site_power", "max_total_power", "cluster_size")
+        ),
         *NETWORK_FLAGS,
         *UTILITY,
         "slack",

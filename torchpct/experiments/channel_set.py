@@ -24,4 +24,4 @@ class ChannelSet(NamedTuple):
 
 def has_error(network: Network) -> bool:
     """Whether the network states an estimation error, as `csi_error` or as `error_variance`."""
-    return bool(network.csi_error) or network.error_variance is not None
+    return network._without_error() is not network

@@ -59,13 +59,13 @@ class Comparison:
 
     @property
     def scored_on(self) -> str:
-        """The end of a title: how many samples were scored, and on which channels."""
-        return f"on {self.samples} sample{'s' * (self.samples > 1)}{_TRUTH_IN_WORDS[self.truth]}"
+        """The end of a title over true scores, which says where the true channels come from."""
+        return _TRUTH_IN_WORDS[self.truth]
 
     @property
     def title(self) -> str:
         then = "" if self.then is None else f", then {self.then!s:.30},"
-        return f"{self.utility!s:.70}{then} {self.scored_on}"
+        return f"{self.utility!s:.70}{then} on {self.samples} sample{'s' * (self.samples > 1)}"
 
     @property
     def rate_unit(self) -> tuple[float, str]:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from torchpct.errors import InputError
-from torchpct.experiments.channel_set import has_error
 from torchpct.experiments.result_files import ResultFile
 from torchpct.io.arrays import reading
 from torchpct.methods import dispatch, registry
@@ -76,8 +75,7 @@ class Entry:
         # A closed form ignores these two itself, and `solve` still checks their values.
         ignored = self.ignored_options() - (set() if self.is_model else {"iterations", "tolerance"})
         options = {name: value for name, value in options.items() if name not in ignored}
-        if self.ignores_error and has_error(network):
-            network = network.replace(**{"csi_error": 0.0} if network.csi_error else {"error_variance": None})
+        network = network._without_error() if self.ignores_error else network
         return solve(network, utility, self.method, checkpoint=self.checkpoint, **options)
 
     def warm_up(self, network: Network, utility: Utility, options: dict[str, Any]) -> None:
@@ -97,7 +95,7 @@ def default_methods(network: Network, utility: Utility) -> list[str]:
     able = ["auto"]
     for name in usual:
         with suppress(InputError):
-            list_entries([name], with_error=has_error(network))[0].warm_up(network, utility, {})
+            Entry(name, name).warm_up(network, utility, {})
             able.append(name)
     return able
 
@@ -109,8 +107,8 @@ def list_entries(
 
     A user's class among the methods runs the checkpoints that were saved from it, and then has no other row.
 
-    If the channels come `with_error`, a robust algorithm gets a second row that ignores the error, and any
-    other algorithm has only such a row. A model is given the error, as it is by `solve`.
+    If the channels come `with_error`, a robust algorithm gets a second row from which the error is hidden.
+    Any other algorithm ignores the error anyway, which its label says. A model is given it, as by `solve`.
     """
     owners = {path: dispatch.owner(path, methods) for path in checkpoints}
     names = [
@@ -120,11 +118,12 @@ def list_entries(
     for name in names:
         with warnings.catch_warnings(action="ignore"):
             dispatch.resolve(name)
-        entry = Entry(name, name)
-        if not with_error or entry.is_model or registry.find(name).robust:
-            entries.append(entry)
-        if with_error and not entry.is_model:
-            entries.append(Entry(name + NON_ROBUST_SUFFIX, name, ignores_error=True))
+        if not with_error or Entry(name, name).is_model:
+            entries.append(Entry(name, name))
+        elif registry.find(name).robust:
+            entries += [Entry(name, name), Entry(name + NON_ROBUST_SUFFIX, name, ignores_error=True)]
+        else:
+            entries.append(Entry(name + NON_ROBUST_SUFFIX, name))
     labels = file_labels(checkpoints, "checkpoint", entries)
     return entries + [Entry(label, owners[path] or "auto", path) for path, label in labels.items()]
 

@@ -1,6 +1,7 @@
 """The plots of a comparison and of a sweep. Each function returns a figure, and writes nothing."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +12,7 @@ from torchpct.experiments.comparison import Comparison
 from torchpct.experiments.figures import new_figure, plot_band, plot_cdf, style
 from torchpct.experiments.sweeps import Sweep, Value, value_text
 
-_LEVEL = {"linestyle": "--", "marker": ""}  # of a horizontal line
+_HORIZONTAL_LINE: dict[str, Any] = {"linestyle": "--", "marker": ""}
 _SHARE_LABEL = "% of the best mean utility"
 _MOST_TICKS = 12
 
@@ -24,7 +25,7 @@ def utility_against_iteration(comparison: Comparison) -> Figure:
             marked = list(range(min(len(scores.history), 11)))
             axes.plot(scores.history, markevery=marked, **style(index, label))
         else:
-            axes.axhline(scores.history[0], **style(index, label) | _LEVEL)
+            axes.axhline(scores.history[0], **style(index, label) | _HORIZONTAL_LINE)
     steps = max(1, *(len(scores.history) - 1 for scores in comparison.scores.values()))
     axes.set_xscale("symlog", linthresh=10)
     ticks = [0, 1, 2, 3, 5, 10, 20, 50, *(10**power for power in range(2, 7))]
@@ -49,7 +50,7 @@ def utility_against_time(comparison: Comparison) -> Figure:
                 line.update(markersize=8, markeredgecolor="white", markevery=[-1])
                 axes.plot(1e3 * scores.elapsed, curve, **line)
             else:  # a result file that states no time
-                axes.axhline(curve[-1], **line | _LEVEL)
+                axes.axhline(curve[-1], **line | _HORIZONTAL_LINE)
         axes.set(xscale="log", xlabel="solving time a sample (ms)")
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     panels[0].set_ylabel(_history_label(comparison))
@@ -60,7 +61,7 @@ def utility_against_time(comparison: Comparison) -> Figure:
 
 def rate_cdf(comparison: Comparison) -> Figure:
     """The empirical CDF of the true user rates of all samples, whole and for the weakest fifth."""
-    figure, (whole, edge) = new_figure(comparison.title, 2)
+    figure, (whole, edge) = new_figure(comparison.title + comparison.scored_on, 2)
     factor, unit = comparison.rate_unit
     for axes in (whole, edge):
         for index, (label, scores) in enumerate(comparison.scores.items()):
@@ -78,14 +79,13 @@ COMPARISON_PLOTS = (utility_against_iteration, utility_against_time, rate_cdf)
 
 
 def _history_label(comparison: Comparison) -> str:
-    return "mean promised utility, on the estimate" if comparison.truth else "mean utility"
+    return "mean utility on the estimate, as designed" if comparison.truth else "mean utility"
 
 
 def utility_against_parameter(sweep: Sweep) -> Figure:
     """The mean utility against the swept parameter, and beside it the paired comparison with the best row."""
-    samples, curves = next(iter(sweep.points.values())).samples, sweep.curves()
-    bands = ", with 95% confidence bands" if samples > 1 else ""
-    figure, panels = new_figure(sweep.title + bands, min(2, len(curves)))
+    curves = sweep.curves()
+    figure, panels = new_figure(sweep.title, min(2, len(curves)))
     shares = all(np.isfinite(curve["share_of_best"]).all() for curve in curves.values())
     paired = ("share_of_best", 100, _SHARE_LABEL) if shares else ("gap_to_best", 1, "gap to the best")
     columns = [("utility", 1, "mean utility"), paired]

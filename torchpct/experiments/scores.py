@@ -33,7 +33,7 @@ class Scores:
         rates: [sample, user] in bit/s/Hz, on the true channel.
         iterations: [sample].
         statuses: how many samples ended with each status.
-        history: [step], the mean promised utility at the start and after each step.
+        history: [step], the mean utility at the start and after each step, on the channel designed for.
         elapsed: [step], the seconds per sample at which each of those was reached.
         seconds: the whole solving time per sample.
         second: [sample], the value of the second objective on the true channel, if there is one.

@@ -29,10 +29,12 @@ class Sweep:
 
     @property
     def title(self) -> str:
-        """The utility, unless that is what changes, and the samples on which it was scored."""
-        texts = {str(point.utility) for point in self.points.values()}
-        scored_on = max((point.scored_on for point in self.points.values()), key=len)
-        return f"{texts.pop() if len(texts) == 1 else 'SLqP':.70} {scored_on}"
+        """The utility, unless that is what changes, and the samples and channels on which it was scored."""
+        point = max(self.points.values(), key=lambda each: each.truth is not None)
+        fixed = all(str(each.utility) == str(point.utility) for each in self.points.values())
+        samples = f"{point.samples} sample{'s' * (point.samples > 1)}"
+        bands = ", with 95% confidence bands" * (point.samples > 1)
+        return f"{str(point.utility) if fixed else 'SLqP':.70} on {samples}{point.scored_on}{bands}"
 
     def rows(self) -> list[Row]:
         """The rows of each value's table, after a column for that value."""

@@ -97,7 +97,7 @@ def terminal_table(comparison: Comparison, heading: str = "", notes: Sequence[st
         "steps": [f"{row['iterations']:.1f}" for row in rows],
         "ms a\nsample": [f"{row['ms_per_sample']:.2f}" for row in rows],
     }
-    tables = [_table(heading + comparison.title, comparison, columns)]
+    tables = [_table(heading + comparison.title + comparison.scored_on, comparison, columns)]
     if comparison.truth:
         columns = {
             "promised\nutility": means("promised_utility", scale),
@@ -109,11 +109,8 @@ def terminal_table(comparison: Comparison, heading: str = "", notes: Sequence[st
 
     lines = ["± is a 95% confidence interval of the mean."] * (comparison.samples > 1) + list(notes)
     for label, scores in comparison.scores.items():
-        lines += [
-            f"{label}: {n} {status}. {status.remedy}"
-            for status, n in scores.statuses.items()
-            if status.failed
-        ]
+        failures = [(status, count) for status, count in scores.statuses.items() if status.failed]
+        lines += [f"{label}: {count} {status}. {status.remedy}" for status, count in failures]
     return Group(*tables, *lines)
 
 

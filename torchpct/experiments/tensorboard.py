@@ -63,7 +63,7 @@ def comparison_runs(comparison: Comparison) -> dict[str, Run]:
         }
         settings = {"method": row["method"], "objective": str(comparison.utility), "samples": row["samples"]}
         runs[row["method"]] = [
-            *_scalars({tag: [(s, v) for s, v in curve if not np.isnan(v)] for tag, curve in curves.items()}),
+            *_scalars(curves),
             *((0, summary) for summary in hparams(settings, final)),
             *_scalars({tag: [(0, value)] for tag, value in final.items()}),
         ]
@@ -76,9 +76,7 @@ def sweep_runs(sweep: Sweep) -> dict[str, Run]:
     for label, columns in sweep.curves().items():
         axis, steps = _whole_steps(sweep, columns[sweep.parameter].tolist())
         curves = {
-            f"{group}/{key}_by_{axis}": [
-                (s, v) for s, v in zip(steps, columns[key], strict=True) if not np.isnan(v)
-            ]
+            f"{group}/{key}_by_{axis}": zip(steps, columns[key], strict=True)
             for group, keys in _SWEEP_METRICS.items()
             for key in keys
             if key in columns
@@ -88,11 +86,15 @@ def sweep_runs(sweep: Sweep) -> dict[str, Run]:
 
 
 def _scalars(curves: Mapping[str, Iterable[tuple[int, float]]]) -> Run:
-    """The summaries of curves of (step, value), by tag. Of several values at one step, the last is kept."""
+    """The summaries of curves of (step, value), by tag. Of several values at one step, the last is kept.
+
+    NaN is left out, but for the final scores, which the HParams table needs from every run.
+    """
     return [
         (step, Summary(value=[Summary.Value(tag=tag, simple_value=value)]))
         for tag, curve in curves.items()
         for step, value in dict(curve).items()
+        if tag.startswith("final/") or not np.isnan(value)
     ]
 
 

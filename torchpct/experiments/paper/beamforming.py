@@ -138,8 +138,6 @@ def _baseline_metrics(data: Measurements) -> list[Metric]:
     ]
 
 
-MQFT_CONVERGENCE = Experiment(_measure_mqft, _plot_mqft, _mqft_metrics, draws=500, quick_draws=20, batch=50)
-WMSE_CONVERGENCE = Experiment(_measure_wmse, _plot_wmse, _wmse_metrics, draws=500, quick_draws=20, batch=50)
-BASELINES = Experiment(
-    _measure_baselines, _plot_baselines, _baseline_metrics, draws=200, quick_draws=10, batch=20
-)
+MQFT_CONVERGENCE = Experiment(_measure_mqft, _plot_mqft, _mqft_metrics)
+WMSE_CONVERGENCE = Experiment(_measure_wmse, _plot_wmse, _wmse_metrics)
+BASELINES = Experiment(_measure_baselines, _plot_baselines, _baseline_metrics)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchpct.experiments.figures import new_figure, plot_band, style
+from torchpct.experiments.figures import plot_band, style
 from torchpct.experiments.statistics import Estimate
 from torchpct.methods.solving import solve
 from torchpct.network import Network
@@ -22,9 +22,6 @@ Measurements = dict[str, np.ndarray]
 
 TO_MBPS = Scenario().bandwidth_hz / 1e6
 """The factor from bit/s/Hz to Mbps, at the paper's bandwidth."""
-
-NOISE_LEVELS = {"−143 dBm/Hz": "power-control", "−150 dBm/Hz": "power-control-150"}
-"""The paper's noise density, and that of the authors' later code, with their presets."""
 
 
 class Metric(NamedTuple):
@@ -81,40 +78,11 @@ class Experiment:
         measure: solves a batch of draws. A draw's result, timings apart, must not depend on the others.
         plot: makes the figure from the measurements of all draws.
         metrics: the summary numbers, to set beside those of the paper.
-        draws: how many draws a full run takes.
-        quick_draws: how many a quick run takes.
-        batch: how many draws are solved between two saves.
     """
 
     measure: Callable[[DrawBatch], Measurements]
     plot: Callable[[Measurements], Figure]
     metrics: Callable[[Measurements], list[Metric]]
-    draws: int
-    quick_draws: int
-    batch: int
-
-
-def at_both_noise_levels(measure: Callable[[Scenario], Measurements], **overrides: Any) -> Measurements:
-    """Measure on the same drops at each noise level, which becomes the second axis."""
-    parts = [measure(Scenario.preset(preset, **overrides)) for preset in NOISE_LEVELS.values()]
-    return {name: np.stack([part[name] for part in parts], 1) for name in parts[0]}
-
-
-def by_noise_level(data: Measurements) -> Iterator[tuple[str, Measurements]]:
-    """The name of each noise level and its measurements, from the result of `at_both_noise_levels`."""
-    for index, level in enumerate(NOISE_LEVELS):
-        yield level, {name: values[:, index] for name, values in data.items()}
-
-
-def plot_by_noise_level(
-    title: str, data: Measurements, plot_panel: Callable[[Axes, Measurements], None]
-) -> Figure:
-    """A figure with a panel for each noise level, which `plot_panel` fills from that level's measurements."""
-    figure, panels = new_figure(title_with_draws(title, data), len(NOISE_LEVELS))
-    for axes, (level, part) in zip(panels, by_noise_level(data), strict=True):
-        axes.set_title(level)
-        plot_panel(axes, part)
-    return figure
 
 
 def title_with_draws(title: str, data: Measurements) -> str:

@@ -15,12 +15,10 @@ from torchpct.experiments.paper.experiment import (
     Experiment,
     Measurements,
     Metric,
-    at_both_noise_levels,
-    by_noise_level,
     percent_of_draws,
-    plot_by_noise_level,
     plot_mean,
 )
+from torchpct.experiments.paper.noise_levels import at_both_noise_levels
 from torchpct.experiments.statistics import Estimate
 from torchpct.scenarios import Scenario
 from torchpct.utilities import GeometricMean, Log, Mean, Minimum, PerCell, SLqP, Sum, Utility
@@ -35,16 +33,12 @@ _ACROSS_CELLS: dict[str, Callable[[PerCell], Utility]] = {
 _STEPS = 20
 
 
-def _measure_tradeoff(draws: DrawBatch) -> Measurements:
-    """Maximise sum rate + w × SLqP at 25%, and return both terms as [draw, noise level, w] in Mbps."""
-
-    def measure(scenario: Scenario) -> Measurements:
-        network, edge = draws.network(scenario), SLqP(percentile=25)
-        runs = [draws.solve(network, Sum() + w * edge if w else Sum(), "qft").rates for w in _WEIGHTS]
-        mbps = TO_MBPS * torch.stack(runs, 1)
-        return {"sum_mbps": mbps.sum(-1).numpy(), "edge_mbps": edge(mbps).numpy()}
-
-    return at_both_noise_levels(measure, users_per_cell=8)
+def _measure_tradeoff(draws: DrawBatch, scenario: Scenario) -> Measurements:
+    """Maximise sum rate + w × SLqP at 25%, and return the sum rate and the SLqP, each [draw, w] in Mbps."""
+    network, edge = draws.network(scenario), SLqP(percentile=25)
+    runs = [draws.solve(network, Sum() + w * edge if w else Sum(), "qft").rates for w in _WEIGHTS]
+    mbps = TO_MBPS * torch.stack(runs, 1)
+    return {"sum_mbps": mbps.sum(-1).numpy(), "edge_mbps": edge(mbps).numpy()}
 
 
 def _plot_tradeoff_panel(axes: Axes, data: Measurements) -> None:
@@ -60,31 +54,26 @@ def _plot_tradeoff_panel(axes: Axes, data: Measurements) -> None:
     axes.set(xlabel="sum rate (Mbps)", ylabel="25th-percentile SLqP rate (Mbps)", xlim=(0, None))
 
 
-def _tradeoff_metrics(data: Measurements) -> list[Metric]:
-    """The sum rate and the edge rate at the weights for which the paper gives one."""
+def _tradeoff_metrics(level: str, data: Measurements) -> list[Metric]:
+    """The sum rate and the edge rate at the weights for which the paper gives either."""
     return [
         Metric(
             f"{level}, w = {weight}: {name} rate, Mbps",
-            Estimate.of(part[f"{name}_mbps"][:, _WEIGHTS.index(weight)]),
+            Estimate.of(data[f"{name}_mbps"][:, _WEIGHTS.index(weight)]),
             claims.get(weight, ""),
         )
-        for level, part in by_noise_level(data)
         for weight in (0, 10, 100)
         for name, claims in _PAPER_MBPS.items()
     ]
 
 
-def _measure_per_cell(percentile: float, draws: DrawBatch) -> Measurements:
-    """The history [draw, noise level, step] of each mean, or the minimum, of the cells' SLqP rates."""
-
-    def measure(scenario: Scenario) -> Measurements:
-        network, cells = draws.network(scenario), PerCell(SLqP(percentile=percentile))
-        return {
-            f"{name}_mbps": TO_MBPS * draws.history(network, across(cells), "qft", _STEPS)
-            for name, across in _ACROSS_CELLS.items()
-        }
-
-    return at_both_noise_levels(measure, users_per_cell=20)
+def _measure_per_cell(percentile: float, draws: DrawBatch, scenario: Scenario) -> Measurements:
+    """The history [draw, step] in Mbps of maximising each mean, and the minimum, of the cells' SLqP rates."""
+    network, cells = draws.network(scenario), PerCell(SLqP(percentile=percentile))
+    return {
+        f"{name}_mbps": TO_MBPS * draws.history(network, across(cells), "qft", _STEPS)
+        for name, across in _ACROSS_CELLS.items()
+    }
 
 
 def _plot_per_cell_panel(axes: Axes, data: Measurements) -> None:
@@ -93,34 +82,24 @@ def _plot_per_cell_panel(axes: Axes, data: Measurements) -> None:
     axes.set_ylabel("utility of the cells' SLqP rates (Mbps)")
 
 
-def _per_cell_metrics(data: Measurements) -> list[Metric]:
+def _per_cell_metrics(level: str, data: Measurements) -> list[Metric]:
     """The final utilities, and how often minimum ≤ geometric mean ≤ arithmetic mean holds among them."""
-    metrics = []
-    for level, part in by_noise_level(data):
-        finals = {name.replace("_", " "): part[f"{name}_mbps"][:, -1] for name in _ACROSS_CELLS}
-        metrics += [Metric(f"{level}: {name}, Mbps", Estimate.of(final)) for name, final in finals.items()]
-        ordered = (np.diff(list(finals.values()), axis=0) <= 0).all(0)
-        metrics.append(Metric(f"{level}: % of draws in falling order", percent_of_draws(ordered), "100"))
-    return metrics
+    finals = {name.replace("_", " "): data[f"{name}_mbps"][:, -1] for name in _ACROSS_CELLS}
+    ordered = (np.diff(list(finals.values()), axis=0) <= 0).all(0)
+    metrics = [Metric(f"{level}: {name}, Mbps", Estimate.of(final)) for name, final in finals.items()]
+    return [*metrics, Metric(f"{level}: % of draws in falling order", percent_of_draws(ordered), "100")]
 
 
 def _per_cell(percentile: float) -> Experiment:
     """The experiment on per-cell SLqP at this percentile."""
-    plot = partial(
-        plot_by_noise_level, f"Per-cell SLqP at {percentile}%, K = 140", plot_panel=_plot_per_cell_panel
-    )
-    measure = partial(_measure_per_cell, percentile)
-    return Experiment(measure, plot, _per_cell_metrics, draws=100, quick_draws=3, batch=5)
+    title, measure = f"Per-cell SLqP at {percentile}%, K = 140", partial(_measure_per_cell, percentile)
+    return at_both_noise_levels(title, measure, _plot_per_cell_panel, _per_cell_metrics, users_per_cell=20)
 
 
-def _measure_proportional_fair(draws: DrawBatch) -> Measurements:
-    """The history [draw, noise level, step] of the sum of the 7 least values of ln(rate in Mbps)."""
-
-    def measure(scenario: Scenario) -> Measurements:
-        history = draws.history(draws.network(scenario), SLqP(Log(), count=7), "qft", _STEPS)
-        return {"slqp_of_log_mbps": history + 7 * math.log(TO_MBPS)}
-
-    return at_both_noise_levels(measure, users_per_cell=10)
+def _measure_proportional_fair(draws: DrawBatch, scenario: Scenario) -> Measurements:
+    """The history [draw, step] of the sum of the 7 least values of ln(rate in Mbps)."""
+    history = draws.history(draws.network(scenario), SLqP(Log(), count=7), "qft", _STEPS)
+    return {"slqp_of_log_mbps": history + 7 * math.log(TO_MBPS)}
 
 
 def _plot_proportional_fair_panel(axes: Axes, data: Measurements) -> None:
@@ -128,40 +107,29 @@ def _plot_proportional_fair_panel(axes: Axes, data: Measurements) -> None:
     axes.set_ylabel("sum of the 7 least log(rate in Mbps)")
 
 
-def _proportional_fair_metrics(data: Measurements) -> list[Metric]:
-    """The utility at the start and at the end, and how often it rises at every step."""
-    metrics = []
-    for level, part in by_noise_level(data):
-        history = part["slqp_of_log_mbps"]
-        metrics += [
-            Metric(f"{level}: at the start", Estimate.of(history[:, 0])),
-            Metric(f"{level}: after {_STEPS} iterations", Estimate.of(history[:, -1])),
-            Metric(
-                f"{level}: % that never decrease", percent_of_draws((np.diff(history) >= 0).all(1)), "100"
-            ),
-        ]
-    return metrics
+def _proportional_fair_metrics(level: str, data: Measurements) -> list[Metric]:
+    """The utility at the start and at the end, and how often it never decreases."""
+    history = data["slqp_of_log_mbps"]
+    return [
+        Metric(f"{level}: at the start", Estimate.of(history[:, 0])),
+        Metric(f"{level}: after {_STEPS} iterations", Estimate.of(history[:, -1])),
+        Metric(f"{level}: % that never decrease", percent_of_draws((np.diff(history) >= 0).all(1)), "100"),
+    ]
 
 
-TRADEOFF = Experiment(
+TRADEOFF = at_both_noise_levels(
+    "Sum rate + w × SLqP at 25%, K = 56",
     _measure_tradeoff,
-    partial(plot_by_noise_level, "Sum rate + w × SLqP at 25%, K = 56", plot_panel=_plot_tradeoff_panel),
+    _plot_tradeoff_panel,
     _tradeoff_metrics,
-    draws=200,
-    quick_draws=5,
-    batch=10,
+    users_per_cell=8,
 )
 PER_CELL_10 = _per_cell(10)
 PER_CELL_5 = _per_cell(5)
-PROPORTIONAL_FAIR = Experiment(
+PROPORTIONAL_FAIR = at_both_noise_levels(
+    "Proportional-fair SLqP, K = 70, Kq = 7",
     _measure_proportional_fair,
-    partial(
-        plot_by_noise_level,
-        "Proportional-fair SLqP, K = 70, Kq = 7",
-        plot_panel=_plot_proportional_fair_panel,
-    ),
+    _plot_proportional_fair_panel,
     _proportional_fair_metrics,
-    draws=200,
-    quick_draws=10,
-    batch=20,
+    users_per_cell=10,
 )

@@ -2,14 +2,12 @@
 
 import logging
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
-from typing import Any
+from pkgutil import resolve_name
 from zipfile import BadZipFile
 
 import numpy as np
 
-from torchpct._support.atomic import atomic_path
 from torchpct.errors import InputError
 from torchpct.experiments.figures import render
 from torchpct.experiments.folders import replace_files
@@ -17,6 +15,7 @@ from torchpct.experiments.paper import EXPERIMENTS
 from torchpct.experiments.paper.experiment import DrawBatch, Experiment, Measurements, Metric
 from torchpct.experiments.statistics import Estimate
 from torchpct.experiments.tables import to_csv
+from torchpct.io.writing import write_arrays
 
 logger = logging.getLogger(__name__)
 
@@ -24,40 +23,28 @@ FORMAT_VERSION = 1
 FAILURES = "solves that stalled or failed"
 
 
-def find(name: str) -> Experiment:
-    """The experiment of that name."""
-    module = import_module(f"torchpct.experiments.paper.{EXPERIMENTS[name]}")
-    return getattr(module, name.upper().replace("-", "_"))
-
-
 def reproduce(
-    name: str,
-    folder: Path,
-    draws: int,
-    seed: int,
-    threads: int | None,
-    on_progress: Callable[[int], None],
+    name: str, folder: Path, draws: int, seed: int, threads: int | None, on_progress: Callable[[int], None]
 ) -> list[Metric]:
     """Measure the draws that NAME.npz in `folder` lacks, write NAME.png and NAME.csv, and return the metrics.
 
     NAME.npz only ever grows, by one batch at a time. The plot and the table are replaced together at the end.
     `on_progress` is called with the number of finished draws.
     """
-    experiment, path = find(name), folder / f"{name}.npz"
+    spec, path = EXPERIMENTS[name], folder / f"{name}.npz"
+    experiment: Experiment = resolve_name(f"{__package__}.{spec.module}:{name.upper().replace('-', '_')}")
     data = load(path, seed)
     if data:
         kept = min(draws, len(data["failed_solves"]))
         logger.info(f"{kept} of {draws} draws come from {path}. Delete it to measure them afresh.")
     while (done := len(data.get("failed_solves", ()))) < draws:
         on_progress(done)
-        batch = DrawBatch(range(done, min(done + experiment.batch, draws)), seed, threads)
+        batch = DrawBatch(range(done, min(done + spec.batch, draws)), seed, threads)
         new = experiment.measure(batch) | {"failed_solves": batch.failed}
         if data and _shapes_per_draw(data) != _shapes_per_draw(new):
             raise InputError(f"{path} holds other measurements than {name} makes: move it, or change --out.")
         data = {key: np.concatenate([data[key], values]) if data else values for key, values in new.items()}
-        with atomic_path(path) as temporary:
-            stored: dict[str, Any] = {"format_version": FORMAT_VERSION, "seed": seed, **data}
-            np.savez(temporary, **stored)
+        write_arrays(path, [], {"format_version": FORMAT_VERSION, "seed": seed, **data})
     on_progress(draws)
 
     data = {key: values[:draws] for key, values in data.items()}

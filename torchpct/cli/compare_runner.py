@@ -1,0 +1,167 @@
+"""The work of `torchpct compare`: check the flags at every point of a sweep, run, print and write."""
+
+import argparse
+import logging
+import os
+import shlex
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchpct._support.atomic import local_path
+from torchpct.cli import flags, sweep
+from torchpct.cli.channel_sets import open_channel_set
+from torchpct.cli.console import progress_bar, stdout_console
+from torchpct.errors import InputError
+from torchpct.experiments import report
+from torchpct.experiments.channel_set import ChannelSet, has_error
+from torchpct.experiments.comparison import Comparison, compare
+from torchpct.experiments.entries import Entry, default_methods, file_labels, list_entries
+from torchpct.experiments.folders import output_folder
+from torchpct.experiments.result_files import ResultFile
+from torchpct.experiments.scores import ChunkStore
+from torchpct.experiments.sweeps import Sweep, value_text
+from torchpct.experiments.tables import terminal_table
+
+logger = logging.getLogger(__name__)
+
+_CHUNKS_FOLDER = "compare.partial"
+# The flags that apply only to some rows, each with the value that it has when it is not given.
+_ROW_FLAGS = {"iterations": None, "tolerance": None, "starts": 1, "backend": "native", "then": None}
+
+
+class _Point(NamedTuple):
+    """The arguments of one comparison.
+
+    Attributes:
+        args: the command's arguments, in a sweep with the parameter set to this point's value.
+        name: in a sweep, "parameter=value", and otherwise empty.
+    """
+
+    args: argparse.Namespace
+    name: str = ""
+
+    @property
+    def result_paths(self) -> dict[str, Path]:
+        """The file that each --result stands for. In a sweep, {} in its name is replaced by the value."""
+        value = self.name.partition("=")[2] or "{}"
+        return {given: local_path(given.replace("{}", value)) for given in self.args.result}
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        """Begin the message of any `InputError` in the block with this point's place in the sweep."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"At {self.name}: {error}" if self.name else error) from None
+
+
+def run(args: argparse.Namespace) -> int:
+    """Compare, write the report, and return the exit status: 1 if any row failed on any sample, or else 0."""
+    out, args.file = local_path(args.out), args.file and local_path(args.file)
+    args.checkpoint = [os.path.expanduser(path) for path in args.checkpoint]
+    parameter, points = _points(args)
+    runs, store = out / report.RUNS_FOLDER, ChunkStore(out / _CHUNKS_FOLDER)
+    names = report.SWEEP_FILES if parameter else report.COMPARISON_FILES
+    results = [path for point in points.values() for path in point.result_paths.values()]
+    with output_folder(out, names, (args.file, *args.checkpoint, *results)):
+        for folder, content in ((runs, "TensorBoard runs"), (store.folder, "finished chunks")):
+            if folder.is_file():
+                raise InputError(f"{folder} is a file, where the {content} go. Choose another --out.")
+        entries = _checked_entries(list(points.values()))
+        comparisons = {
+            value: _run_point(point, entries, store, number, len(points))
+            for number, (value, point) in enumerate(points.items(), 1)
+        }
+        report.write_report(out, Sweep(parameter, comparisons) if parameter else comparisons[None])
+        store.discard()
+    if store.resumed:
+        logger.info(f"Resumed {store.resumed} of {len(store.used)} chunks from {store.folder}.")
+    if store.folder.exists():
+        logger.info(f"{store.folder} holds chunks of a run with other settings. They were not used.")
+    console = stdout_console()
+    console.print(f"\nWrote {', '.join(names)} to {out}.")
+    console.print(f"To overlay the runs: tensorboard --logdir {shlex.quote(str(runs))}")
+    console.print("Then open http://localhost:6006/?smoothing=0, since smoothing delays the curves.")
+    return int(any(scores.failed for each in comparisons.values() for scores in each.scores.values()))
+
+
+def _points(args: argparse.Namespace) -> tuple[str | None, dict[Any, _Point]]:
+    """The swept parameter, and the comparison to run at each of its values. Both are None without a sweep."""
+    parameter, points = None, {None: _Point(args)}
+    if args.sweep:
+        parameter, variants = sweep.expand(args)
+        points = {value: _Point(each, f"{parameter}={value_text(value)}") for value, each in variants.items()}
+        fixed = [Path(path) for path in args.result if "{}" not in path]
+        if fixed and parameter not in sweep.SCORING_ONLY:
+            path = fixed[0]
+            raise InputError(
+                f"{path} answers one value of {parameter} at most. Save a file for each, and put {{}} for "
+                f"the value in the name: --result '{path.parent / path.stem}_{{}}{path.suffix}'."
+            )
+    if parameter not in sweep.UTILITY and all(getattr(args, n) is None for n in (*sweep.UTILITY, "utility")):
+        raise InputError("compare needs a utility: one of --percentile, --count and --utility is required.")
+    return parameter, points
+
+
+def _checked_entries(points: Sequence[_Point]) -> list[Entry]:
+    """The rows for the methods and checkpoints.
+
+    Each of them, and each result file, is first tried at every point, so that a refusal precedes the work.
+    """
+    args, defaults = points[0].args, []
+    trials: list[Any] = []  # one sample and the utility, for each point
+    for point in points:
+        with point.named_in_errors():
+            utility, channels = flags.utility_from(point.args), open_channel_set(point.args, check=not trials)
+            trials.append((next(channels.chunks())[[0]], utility))
+            for given, file in _result_files(point, channels).items():
+                file.check(channels.chunks(), same_settings=not point.name or "{}" in given)
+            if args.methods is None:
+                defaults.append(default_methods(*trials[-1]))
+    if args.methods is None:
+        methods = [name for name in defaults[0] if all(name in others for others in defaults)]
+    else:
+        methods = [name.strip() for name in args.methods.split(",") if name.strip()]
+    entries = list_entries(methods, args.checkpoint, any(has_error(network) for network, _ in trials))
+    if not entries and not args.result:
+        raise InputError("There is nothing to compare: name a method, a checkpoint or a result.")
+    for point, (network, utility) in zip(points[1:], trials[1:], strict=True):  # `compare` tries the first
+        with point.named_in_errors():
+            for entry in entries:
+                entry.warm_up(network, utility, flags.solver_options(point.args))
+    return entries
+
+
+def _result_files(point: _Point, channels: ChannelSet) -> dict[str, ResultFile]:
+    """The opened file of each --result."""
+    return {
+        given: ResultFile(path, next(channels.chunks()), channels.numbers, channels.total)
+        for given, path in point.result_paths.items()
+    }
+
+
+def _run_point(point: _Point, entries: list[Entry], store: ChunkStore, number: int, total: int) -> Comparison:
+    """Run comparison `number` of `total` under a progress bar, and print its table."""
+    args = point.args
+    with point.named_in_errors(), progress_bar() as progress:
+        channels, labels = open_channel_set(args, check=False), file_labels(args.result, "result", entries)
+        files = _result_files(point, channels)
+        entries = entries + [Entry(labels[given], result_file=file) for given, file in files.items()]
+        if point.name:
+            progress.add_task(point.name, total=total, completed=number - 1)
+        tasks = {entry: progress.add_task(entry.label, total=len(channels.numbers)) for entry in entries}
+        utility, options = flags.utility_from(args), flags.solver_options(args)
+        comparison = compare(
+            channels, utility, entries, options, lambda entry, n: progress.advance(tasks[entry], n), store
+        )
+    notes = []
+    for name, default in _ROW_FLAGS.items():
+        unaffected = ", ".join(entry.label for entry in entries if name in entry.ignored_options())
+        if unaffected and getattr(args, name) != default:
+            scored = f"Scored by {comparison.then} without maximising it"
+            notes.append(f"{scored if name == 'then' else f'--{name} does not apply to'}: {unaffected}.")
+    heading = f"{point.name} ({number} of {total}): " if point.name else ""
+    stdout_console().print(terminal_table(comparison, heading, notes))
+    return comparison
