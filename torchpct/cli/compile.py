@@ -71,7 +71,11 @@ def build_all(processes: int | None = None, report: Callable[[str], None] = lamb
             raise RuntimeError(f"The compilation for {part} failed:\n{errors}")
         report(part)
 
-    parallel_map(build_in_process, PARTS, processes or cores, lambda: [child.kill() for child in children])
+    def kill_children() -> None:
+        for child in children:
+            child.kill()
+
+    parallel_map(build_in_process, PARTS, processes or cores, kill_children)
 
 
 def build(part: str) -> None:

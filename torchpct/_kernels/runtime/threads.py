@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 
 from torchpct._support import progress
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 # Each executor is one thread. It is a stack, so repeated calls get the same threads and their work spaces.
 _idle: list[ThreadPoolExecutor] = []
