@@ -1,4 +1,4 @@
-"""CVXPY at its best: real-valued, vectorised, compiled once, with whichever form and solver is fastest."""
+"""The CVXPY side of `speed.py`: the V-update, real-valued and compiled once, in its fastest form."""
 
 import math
 import time
@@ -18,7 +18,7 @@ from torchpct.network.system import System
 from torchpct.updates import conic
 from torchpct.updates.surrogates import Quadratic, Surrogate, surrogate_rates
 
-Posed = tuple[cp.Problem, Callable[[], Tensor]]
+BuiltProblem = tuple[cp.Problem, Callable[[], Tensor]]
 SOLVERS = [
     *(("Clarabel", tolerance) for tolerance in (1e-8, 1e-7, 1e-6, 1e-5)),
     *(("SCS", tolerance) for tolerance in (1e-5, 1e-6, 1e-7)),
@@ -40,6 +40,7 @@ class Case:
         return Case(self.system[samples], self.utility, replace(self.surrogate, **parts))
 
     def objective(self, beams: Tensor) -> Tensor:
+        """[S], what the V-update maximises: the utility of the surrogate rates of these beams."""
         return rates.utility_of_rates(
             self.system, self.utility, surrogate_rates(self.system, self.surrogate, beams)
         )
@@ -60,16 +61,16 @@ def fastest(case: Case, optimum: Tensor, accuracy: float) -> Timing:
     timings: list[Timing] = []
     ways = {}
     for solver, tolerance in SOLVERS:
-        for form, pose in (("scaled", _scaled), ("direct", _direct)):
+        for form, build in (("scaled", _scaled), ("direct", _direct)):
             limit = min((timing.seconds for timing in timings if timing.error <= accuracy), default=math.inf)
-            run = partial(_time, case, optimum, pose, solver, tolerance)
+            run = partial(_time, case, optimum, build, solver, tolerance)
             if found := run(2 * limit, accuracy):
                 name = f"{solver} at {tolerance:g}, {form} form"
-                ways[name] = pose, solver, tolerance
+                ways[name] = build, solver, tolerance
                 timings.append(Timing(name, *found, lambda run=run: run(math.inf, accuracy)[0]))
     needed = max(accuracy, min(timing.error for timing in timings))
     seconds = {timing: 0.0 for timing in timings if timing.error <= needed}
-    # The machine's speed drifts, so those that are left take turns on a few draws.
+    # The candidates take turns on a few draws, so that a drift in the processor's speed affects all alike.
     for draw in range(0, len(optimum), 4):
         one = slice(draw, draw + 1)
         for timing in seconds:
@@ -80,7 +81,7 @@ def fastest(case: Case, optimum: Tensor, accuracy: float) -> Timing:
 def _time(
     case: Case,
     optimum: Tensor,
-    pose: Callable[[Case], Posed],
+    build: Callable[[Case], BuiltProblem],
     solver: str,
     tolerance: float,
     limit: float,
@@ -93,7 +94,7 @@ def _time(
     seconds, error, samples = 0.0, 0.0, len(case.system)
     for sample in range(samples):
         one = case[sample : sample + 1]
-        problem, read = pose(one)
+        problem, read = build(one)
         with warnings.catch_warnings(action="ignore"):
             if sample == 0:
                 problem.get_problem_data(solver.upper())  # compile
@@ -111,12 +112,12 @@ def _time(
     return seconds / samples, error
 
 
-def _scaled(case: Case) -> Posed:
+def _scaled(case: Case) -> BuiltProblem:
     """The cvxpylayers back end's programme: scaled link by link, with second-order cones only."""
     return conic.plain_problem(case.system, case.utility, case.surrogate)
 
 
-def _direct(case: Case) -> Posed:
+def _direct(case: Case) -> BuiltProblem:
     """The surrogate as the paper writes it, with exponential cones for the logarithms."""
     system, surrogate = case.system, case.surrogate
     _, _, users, _, antennas = system.beam_shape
@@ -147,20 +148,25 @@ def _direct(case: Case) -> Posed:
 def _beamforming(
     serving: tuple[int, ...], antennas: int, count: int, logarithmic: bool
 ) -> tuple[cp.Problem, cp.Variable]:
+    """The MQFT or WMSE V-update for SLqP, with real and imaginary parts stacked, and its variable."""
     users, cells = len(serving), [np.flatnonzero(np.equal(serving, tx)) for tx in sorted(set(serving))]
     beams, values = cp.Variable((users, 2 * antennas)), cp.Variable(users)
-    heard = cp.hstack(
+    amplitudes = cp.hstack(
         [
             cp.Parameter((2 * users, 2 * antennas), name=str(serving[cell[0]])) @ beams[cell].T
             for cell in cells
         ]
     )
-    counted = 1 - logarithmic * np.eye(users)[:, np.concatenate(cells)]
-    wanted = cp.sum(cp.multiply(cp.Parameter(beams.shape, name="own"), beams), axis=1)
-    room = cp.Parameter(users, name="constant") + wanted - values
-    rows = [cp.multiply(counted, heard[:users]), cp.multiply(counted, heard[users:]), (room[:, None] - 1) / 2]
+    interferes = 1 - logarithmic * np.eye(users)[:, np.concatenate(cells)]
+    signal = cp.sum(cp.multiply(cp.Parameter(beams.shape, name="own"), beams), axis=1)
+    slack = cp.Parameter(users, name="constant") + signal - values
+    rows = [
+        cp.multiply(interferes, amplitudes[:users]),
+        cp.multiply(interferes, amplitudes[users:]),
+        (slack[:, None] - 1) / 2,
+    ]
     limits = [
-        cp.SOC((room + 1) / 2, cp.hstack(rows), axis=1),
+        cp.SOC((slack + 1) / 2, cp.hstack(rows), axis=1),
         *(cp.norm(beams[cell], "fro") <= 1 for cell in cells),
     ]
     return cp.Problem(
@@ -170,14 +176,15 @@ def _beamforming(
 
 @cache
 def _power_control(users: int, count: int, qft: bool) -> tuple[cp.Problem, cp.Variable]:
-    powers, floor = cp.Variable(users, nonneg=True), cp.Variable(users)
+    """The QFT or LFT V-update for SLqP, and its variable, the powers."""
+    powers, interference = cp.Variable(users, nonneg=True), cp.Variable(users)
     signal, cross = (
         cp.Parameter(users, name="signal", nonneg=True),
         cp.Parameter((users, users), name="cross"),
     )
     if qft:
-        link_rates = cp.log1p(2 * cp.multiply(signal, cp.sqrt(powers)) - floor)
+        link_rates = cp.log1p(2 * cp.multiply(signal, cp.sqrt(powers)) - interference)
     else:
-        link_rates = cp.log(floor + cp.multiply(signal, powers)) - floor + 1
-    limits = [powers <= 1, floor == cp.Parameter(users, name="noise") + cross @ powers]
+        link_rates = cp.log(interference + cp.multiply(signal, powers)) - interference + 1
+    limits = [powers <= 1, interference == cp.Parameter(users, name="noise") + cross @ powers]
     return cp.Problem(cp.Maximize(cp.sum_smallest(link_rates, count)), limits), powers

@@ -1,9 +1,9 @@
 """Time torchpct beside CVXPY and cvxpylayers, and write the tables and plot of docs/performance.md.
 
     python benchmarks/speed.py                  every part, in about ten minutes
-    python benchmarks/speed.py climb threads    some parts, whose rows alone are rewritten
+    python benchmarks/speed.py ascent threads   some parts, whose rows alone are rewritten
 
-That page gives the method. Run it on a quiet machine.
+That page gives the method.
 """
 
 import argparse
@@ -35,7 +35,12 @@ from torchpct.updates.interface import Settings
 from torchpct.updates.surrogates import SURROGATES, Quadratic
 
 ACCURACY = 1e-5
-LADDER = (1e-4, 3e-5, 1e-5, 1e-6)  # of our tolerances
+ACCURACIES = (
+    1e-4,
+    3e-5,
+    1e-5,
+    1e-6,
+)  # our relative duality gaps, of which the loosest that meets ACCURACY is timed
 ROUNDS = 5
 BATCH = 64  # about what the command line solves at once
 NETWORKS = {
@@ -47,7 +52,7 @@ NETWORKS = {
 
 
 class Race(NamedTuple):
-    """Seconds for each sample. `alone` is ours with a batch of one."""
+    """One row of the table: seconds for each sample, ours in a batch, ours `alone`, and the `rival`'s."""
 
     task: str
     ours: float
@@ -63,7 +68,7 @@ class Race(NamedTuple):
 
 
 def in_turns(task: str, together: Callable[[], float], alone: Callable[[], float], rival: Timing) -> Race:
-    """The machine's speed drifts, so the two sides take turns, and the median of each ratio counts."""
+    """Time both sides in turns, so that a drift in speed affects both, and take each ratio's median."""
     rounds = [(together(), rival.again(), alone()) for _ in range(ROUNDS)]
     theirs = median(each[1] for each in rounds)
     ours = (theirs * median(each[side] / each[1] for each in rounds) for side in (0, 2))
@@ -90,7 +95,7 @@ def update(name: str, algorithm: str, samples: int) -> Race:
         return maximise(part.system, part.utility, part.surrogate, settings).beams
 
     best = optimum(case)
-    ladder = (Settings(accuracy=gap) for gap in LADDER)
+    ladder = (Settings(accuracy=gap) for gap in ACCURACIES)
     settings = next(
         each for each in ladder if (case.objective(solved(case, each)) >= (1 - ACCURACY) * best).all()
     )
@@ -113,8 +118,8 @@ def update(name: str, algorithm: str, samples: int) -> Race:
     )
 
 
-def along(case: Case, ascent: Ascent) -> list[tuple[Case, torch.Tensor]]:
-    """Each V-update of one draw's climb, with the beams that it found. Shorter climbs show them."""
+def updates_along(case: Case, ascent: Ascent) -> list[tuple[Case, torch.Tensor]]:
+    """Each V-update of one draw's ascent, with the beams that it found. Shorter ascents give them."""
     system, start = case.system, matched_filter(case.system)
     steps = int(ascend(system, case.utility, start, ascent).iterations)
     path = [
@@ -125,18 +130,19 @@ def along(case: Case, ascent: Ascent) -> list[tuple[Case, torch.Tensor]]:
 
 
 def optimum(case: Case) -> torch.Tensor:
+    """[S], the objective of each V-update at the native solver's default accuracy."""
     return case.objective(maximise(case.system, case.utility, case.surrogate, Settings()).beams)
 
 
-def climb(samples: int) -> Iterator[Race]:
-    """The iterations of whole `mqft` climbs, and their first 20, with `learned` beside those."""
+def ascent_races(samples: int) -> Iterator[Race]:
+    """The iterations of whole `mqft` ascents, and their first 20, with `learned` beside those."""
     case, _ = prepare("dense", "mqft", samples)
     draws = [case[draw : draw + 1] for draw in range(samples)]
-    for gap in LADDER:
+    for gap in ACCURACIES:
         whole = Ascent("mqft", Settings(accuracy=gap), classic.ITERATIONS, classic.TOLERANCE)
-        climbs = [along(draw, whole) for draw in draws]
+        ascents = [updates_along(draw, whole) for draw in draws]
         if all(
-            each.objective(beams) >= (1 - ACCURACY) * optimum(each) for one in climbs for each, beams in one
+            each.objective(beams) >= (1 - ACCURACY) * optimum(each) for one in ascents for each, beams in one
         ):
             break
     else:
@@ -151,8 +157,8 @@ def climb(samples: int) -> Iterator[Race]:
         return (time.perf_counter() - began) / steps
 
     for task, ascent in (("whole climbs", whole), ("the first 20 iterations", whole._replace(iterations=20))):
-        # CVXPY takes one V-update of each draw, from all along the climb.
-        chosen = [one[min(len(one), ascent.iterations) * n // samples][0] for n, one in enumerate(climbs)]
+        # CVXPY takes one V-update of each draw, from all along the ascent.
+        chosen = [one[min(len(one), ascent.iterations) * n // samples][0] for n, one in enumerate(ascents)]
         columns = zip(*(vars(each.surrogate).values() for each in chosen), strict=True)
         surrogate = Quadratic(*(torch.cat(each) if torch.is_tensor(each[0]) else each[0] for each in columns))
         mixed = replace(case, surrogate=surrogate)
@@ -261,7 +267,13 @@ def plot(rows: list[list[str]], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-RACES = {"climb": climb, "updates": updates, "gradients": gradients, "powers": powers, "wmmse": closed_form}
+RACES = {
+    "ascent": ascent_races,
+    "updates": updates,
+    "gradients": gradients,
+    "powers": powers,
+    "wmmse": closed_form,
+}
 MEASURES = {
     "threads": footprint.threads,
     "growth": footprint.growth,

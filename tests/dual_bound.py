@@ -16,19 +16,25 @@ def dual_bound(system, count, surrogate, beams, sample):
     g = surrogate.directions[sample].numpy(force=True)[:, :, serving]  # [band, link, beam, antenna]
     signal, constant = surrogate.signal[sample].numpy(), surrogate.constant[sample].numpy()
     v, own = beams[sample, :, :, 0].numpy(), np.eye(users)
-    counted = 1 - own if surrogate.logarithmic else np.ones_like(own)
+    interferes = 1 - own if surrogate.logarithmic else np.ones_like(own)
 
-    heard = np.einsum("fljm,fjm->flj", g.conj(), v)
-    q = constant + 2 * signal * np.einsum("fll->fl", heard).real - (counted * abs(heard) ** 2).sum(-1)
+    amplitudes = np.einsum("fljm,fjm->flj", g.conj(), v)
+    q = (
+        constant
+        + 2 * signal * np.einsum("fll->fl", amplitudes).real
+        - (interferes * abs(amplitudes) ** 2).sum(-1)
+    )
     rates, slopes = (np.log1p(q), 1 / (1 + q)) if surrogate.logarithmic else (q, np.ones_like(q))
-    rises = (slopes[..., None] * (signal[..., None] * own - counted * heard))[..., None] * g
-    gradients = np.concatenate([rises.swapaxes(0, 1), -members[:, None, :, None] * v]).reshape(-1, v.size)
+    link_gradients = (slopes[..., None] * (signal[..., None] * own - interferes * amplitudes))[..., None] * g
+    gradients = np.concatenate([link_gradients.swapaxes(0, 1), -members[:, None, :, None] * v]).reshape(
+        -1, v.size
+    )
     shares, prices = multipliers(gradients, rates.sum(0), count, members @ (abs(v) ** 2).sum((0, 2)))
 
     weights = shares * slopes
     bound = (shares * (rates + slopes * (constant - q))).sum() + prices.sum()
     for band, beam in np.ndindex(len(v), users):
-        rows = np.sqrt(weights[band] * counted[:, beam])[:, None] * g[band, :, beam].conj()
+        rows = np.sqrt(weights[band] * interferes[:, beam])[:, None] * g[band, :, beam].conj()
         factor = np.linalg.qr(np.vstack([rows, np.sqrt(prices[serving[beam]]) * np.eye(v.shape[-1])]), "r")
         pull = weights[band, beam] * signal[band, beam] * g[band, beam, beam]
         bound += np.linalg.norm(np.linalg.solve(factor.conj().T, pull)) ** 2

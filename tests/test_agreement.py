@@ -94,7 +94,7 @@ def test_weak_and_strong_channels(text, gain_db, algorithm):
 
 @pytest.mark.parametrize("algorithm", DRAWS)
 @pytest.mark.parametrize("text", UTILITIES)
-def test_iterations_climb(text, algorithm):
+def test_iterations_raise_the_utility(text, algorithm):
     network = DRAWS[algorithm](samples=4)
     solution = solve(network, fitted(text, units.normalise(network)), algorithm, iterations=8)
     assert not any(status.failed for status in solution.status)

@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+from dataclasses import replace
 
 import link_settings
 import pytest
@@ -13,7 +14,10 @@ from torchpct import SLqP, Status, solve
 from torchpct._support import progress
 from torchpct.network import units
 from torchpct.scenarios import Scenario
-from torchpct.solvers import loop, trust_region
+from torchpct.solvers import compiled_ascent, loop, trust_region
+from torchpct.solvers.initialisers import matched_filter
+from torchpct.solvers.run import Ascent
+from torchpct.updates import native
 from torchpct.updates.interface import Settings
 from torchpct.updates.native import batch
 
@@ -35,7 +39,7 @@ def both(monkeypatch, *arguments, **options):
     calls, iterate = [], trust_region.iterate
     monkeypatch.setattr(trust_region, "iterate", lambda *given: calls.append(given) or iterate(*given))
     compiled = solve(*arguments, "mqft", **options)
-    monkeypatch.setattr(loop, "_has_twin", lambda *given: False)
+    monkeypatch.setattr(loop, "_runs_compiled", lambda *given: False)
     plain = solve(*arguments, "mqft", **options)
     assert len(calls) == 1
     return compiled, plain
@@ -65,12 +69,23 @@ def test_a_silent_beam_stays_silent_and_an_infinite_start_fails(monkeypatch):
     assert compiled.iterations.tolist() == [0, 3]
 
 
+def test_a_sample_beyond_double_precision_stalls_and_keeps_its_best_beams(monkeypatch):
+    network = beamforming(samples=2)
+    gains = torch.tensor([1e30, 1], dtype=torch.float64).view(2, 1, 1, 1, 1, 1)
+    network = network.replace(channel=network.channel * gains)
+    compiled, plain = both(monkeypatch, network, "min", iterations=100, tolerance=0)
+    assert compiled.status == plain.status == (Status.STALLED, Status.ITERATION_LIMIT)
+    assert compiled.iterations[0] < 100
+    assert compiled.utility[0] > compiled.history[0, 0]
+    torch.testing.assert_close(compiled.history[:, -1], compiled.utility, rtol=1e-6, atol=0)
+
+
 def test_the_looser_updates_of_many_links_keep_the_utility(monkeypatch):
     compiled, plain = both(monkeypatch, beamforming(bands=260), "slqp(count=2)", iterations=8, tolerance=0)
     torch.testing.assert_close(compiled.history, plain.history, rtol=1e-5, atol=0)
 
 
-def test_an_interrupt_ends_a_long_climb():
+def test_an_interrupt_ends_a_long_ascent(monkeypatch):
     steps = []
 
     def interrupt(more):
@@ -78,19 +93,25 @@ def test_an_interrupt_ends_a_long_climb():
         raise KeyboardInterrupt
 
     network = Scenario.preset("dense", bands=16).draw(1)
-    before = threading.active_count()
+    results, prepare = [], compiled_ascent.ascend.prepare
+
+    def watching(*given):
+        compiled = prepare(*given)
+        return lambda state, *rest: (compiled(state, *rest), results.append(state.runs.steps[0]))
+
+    monkeypatch.setattr(compiled_ascent.ascend, "prepare", watching)
     with progress.watched(interrupt), pytest.raises(KeyboardInterrupt):
         solve(network, "slqp(10%)", "mqft", iterations=1000, tolerance=0)
     assert len(steps) == 1
-    assert steps[0] < 1000
-    assert threading.active_count() == before
+    (taken,) = results  # the kernel has returned by the time that the interrupt is raised
+    assert taken < 1000
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a signal that wakes a waiting thread")
 def test_ctrl_c_stops_a_large_v_update_inside_its_kernel(monkeypatch):
     system = units.normalise(beamforming(bands=100))
-    job = batch.Batch(system, SLqP(count=2), first_surrogate(system, "wmse"), Settings(threads=1))
-    prepare = batch.interior.maximise.prepare
+    updates = batch.Batch(system, SLqP(count=2), first_surrogate(system, "wmse"), Settings(threads=1))
+    prepare = batch.solver.maximise.prepare
 
     def interrupting(*given):
         compiled = prepare(*given)
@@ -98,13 +119,29 @@ def test_ctrl_c_stops_a_large_v_update_inside_its_kernel(monkeypatch):
         def run(*arguments):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             for _ in range(1000):
-                if not job.stop[0]:
+                if not updates.stop[0]:
                     threading.Event().wait(0.01)
             compiled(*arguments)
 
         return run
 
-    monkeypatch.setattr(batch.interior.maximise, "prepare", interrupting)
+    monkeypatch.setattr(batch.solver.maximise, "prepare", interrupting)
     with pytest.raises(KeyboardInterrupt):
-        job.solve()
-    assert job.jobs[0][1].steps[0] == 0
+        updates.solve()
+    assert updates.jobs[0][1].steps[0] == 0
+
+
+@pytest.mark.parametrize("name", ["plain", "error", "uplink", "powers"])
+def test_the_default_device_changes_nothing(name):
+    system, utility = units.normalise(NETWORKS[name]), SLqP(count=2)
+    start, surrogate = matched_filter(system), first_surrogate(system, "mqft")
+
+    def results():
+        fresh = replace(system)  # which has no cached setup
+        update = native.maximise(fresh, utility, surrogate, Settings(warm=True, dual=True))
+        return *update, *compiled_ascent.run(fresh, utility, start, Ascent("newton", Settings(), 5, 0.0))
+
+    expected = results()
+    with torch.device("meta"):
+        found = results()
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)

@@ -1,4 +1,4 @@
-"""V-updates that start from the last one, against cold ones, and the cache of the compiled solver."""
+"""V-updates that start from the last one's solution, against cold ones."""
 
 from dataclasses import replace
 
@@ -16,15 +16,15 @@ from torchpct.updates.interface import Settings
 from torchpct.updates.surrogates import SURROGATES
 
 WARM = Settings(warm=True)
-CLIMBS = [
+CASES = [
     *((beamforming(samples=3, **each), name) for each in OPTIONS.values() for name in ("mqft", "wmse")),
     *((beamforming(samples=3, gain_db=gain), "mqft") for gain in (-60, 60)),
     *((crowded_cells(3), name) for name in ("qft", "lft")),
 ]
 
 
-@pytest.mark.parametrize(("network", "algorithm"), CLIMBS)
-def test_warm_updates_reach_the_cold_optimum_along_a_climb(network, algorithm):
+@pytest.mark.parametrize(("network", "algorithm"), CASES)
+def test_warm_updates_reach_the_cold_optimum_along_an_ascent(network, algorithm):
     system, utility = units.normalise(network), SLqP(count=2)
     surrogate = first_surrogate(system, algorithm)
     for _ in range(8):
@@ -51,7 +51,7 @@ def test_a_useless_hint_does_no_harm(spoil):
 
 @pytest.mark.parametrize("algorithm", ["mqft", "wmse"])
 @pytest.mark.parametrize("preset", ["paper", "dense"])
-def test_a_climb_is_that_of_cold_steps_and_ignores_the_batch(preset, algorithm):
+def test_an_ascent_is_that_of_cold_steps_and_ignores_the_batch(preset, algorithm):
     network, utility = Scenario.preset(preset).draw(3, seed=5), SLqP(count=2)
     system = units.normalise(network)
     state = State.at(system, utility, matched_filter(system))

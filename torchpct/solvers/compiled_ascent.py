@@ -1,40 +1,50 @@
-"""A batch of climbs as arrays for the kernel, shared out among threads."""
+"""From tensors to the compiled ascents of `_kernels/trust_region/`, and back."""
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpct._kernels.interior_point.epigraph import Work
+from torchpct._kernels.interior_point.state import SolverState
 from torchpct._kernels.runtime.simd import aligned, padded
-from torchpct._kernels.trust_region import channels, climb
-from torchpct._kernels.trust_region.climber import Climber, Course
-from torchpct._kernels.trust_region.gains import Gains
-from torchpct._kernels.trust_region.lanczos import Krylov
-from torchpct._kernels.trust_region.links import Links
+from torchpct._kernels.runtime.threads import parallel_map
+from torchpct._kernels.trust_region.ascent import ascend
+from torchpct._kernels.trust_region.gain_operator import GainOperator
+from torchpct._kernels.trust_region.lanczos import LanczosBasis
+from torchpct._kernels.trust_region.mimo_operator import MimoOperator, MimoWorkspace
+from torchpct._kernels.trust_region.receivers import LinkReceivers
+from torchpct._kernels.trust_region.state import AscentRuns, AscentState
 from torchpct._support import progress
 from torchpct.network.algebra import safe_sqrt
 from torchpct.network.system import System
 from torchpct.solvers.run import MOST_RECORDED, Ascent
 from torchpct.updates.interface import Settings
 from torchpct.updates.native.batch import Batch
-from torchpct.updates.native.plan import array
+from torchpct.updates.native.setup import array, array_or_zeros
 from torchpct.updates.surrogates import Fractional, Quadratic, Surrogate
 from torchpct.utilities import Utility
 
-# Exact V-updates cost a third more. Finite differences need them, but are not taken over this many links.
-_MANY_LINKS, _LOOSEST = 1000, 1e-6
-# Climbs of so few channel entries and steps end within about a second, so Ctrl-C can wait for them.
+# Above this many links, MQFT's V-updates may stop at this gap. Exact ones cost a third more, and only finite
+# differences need them, which nobody takes over so many links.
+_MANY_LINKS, _MAX_GAP = 1000, 1e-6
+# Ascents of so few channel entries and steps end within about a second, so Ctrl-C can wait for them.
 _FEW_ENTRIES, _FEW_STEPS = 2**13, 1000
-_PIECES = 32  # for each thread, since climbs differ in length
+_CHUNKS_PER_THREAD = 32  # since ascents differ in length
 
 
-class Climbs(NamedTuple):
-    """What `run` finds. `Course` explains the fields, and `sinr` is its history as [step, S, F, L]."""
+class AscentResult(NamedTuple):
+    """What `run` returns, on the system's device. A sample that has stopped repeats its last step.
+
+    Attributes:
+        beams: [S, F, G, D, M], the best that each sample found.
+        sinr: [step, S, F, L], the SINRs over the gap of the best beams, at the start and after each V-update.
+        costs: [step, S], the cost of their power.
+        steps, stationarity: [S], as in `AscentRuns`.
+    """
 
     beams: Tensor
     sinr: Tensor
@@ -43,162 +53,125 @@ class Climbs(NamedTuple):
     stationarity: Tensor
 
 
-def run(system: System, utility: Utility, start: Tensor, ascent: Ascent, accuracy: float = 0.0) -> Climbs:
-    """Climb from the beams `start`, on the CPU. An `accuracy` asks for the paper's steps, to that gap."""
+def run(
+    system: System, utility: Utility, start: Tensor, ascent: Ascent, accuracy: float = 0.0
+) -> AscentResult:
+    """Ascend from the beams `start` [S, F, G, D, M], on the CPU and without gradients.
+
+    By default it takes trust-region Newton steps. An `accuracy` above 0 asks for the paper's MQFT iteration
+    instead, with V-updates solved to that relative duality gap.
+    """
     samples, bands, messages, streams, _ = system.beam_shape
-    surrogate = _blank(system)
+    surrogate = _empty_surrogate(system)
     batch = Batch(system, utility, surrogate, Settings(threads=1), keep=True)
-    point = array(start.flatten(2, 3) if not system.power_control else start[..., 0, 0].abs()).copy()
-    batch.point, flat = point, point.reshape(samples, -1).view(float)
-    beam = (array(system.channel.own_beam) + messages * streams * np.arange(bands)[:, None]).ravel()
-    change = np.empty_like(point)
-    recorded = min(ascent.iterations, MOST_RECORDED) + 1
-    course = Course(
+    batch.point = point = array(
+        start[..., 0, 0].abs() if system.power_control else start.flatten(2, 3)
+    ).copy()
+    change, data = np.empty_like(point), batch.surrogate_data(anchor=point)
+    own_beam = (array(system.channel.own_beam) + messages * streams * np.arange(bands)[:, None]).ravel()
+    recorded, flat = min(ascent.iterations, MOST_RECORDED) + 1, point.reshape(samples, -1).view(float)
+    runs = AscentRuns(
         ascent.iterations,
         float(ascent.tolerance),
         float(accuracy),
-        _LOOSEST if len(beam) > _MANY_LINKS else 0.0,
+        _MAX_GAP if len(own_beam) > _MANY_LINKS else 0.0,
         float(ascent.target),
-        flat,
-        np.empty_like(flat),
-        change.reshape(samples, -1).view(float),
-        np.empty((recorded, samples, len(beam))),
-        np.zeros(samples),
-        np.empty((recorded, samples)),
-        np.zeros(samples, np.int64),
-        np.zeros(samples),
+        point=flat,
+        best=np.empty_like(flat),
+        change=change.reshape(samples, -1).view(float),
+        sinr_history=np.empty((recorded, samples, len(own_beam))),
+        cost=np.zeros(samples),
+        cost_history=np.empty((recorded, samples)),
+        steps=np.zeros(samples, np.int64),
+        stationarity=np.zeros(samples),
     )
-    make_model = batch.models(point)
-    make_medium, width = (_channels if not system.power_control else _gains)(system, surrogate, point, change)
+    new_operator, width = (_gain_operator if system.power_control else _mimo_operator)(system, data, change)
 
-    def equip(job: int) -> Climber:
-        program, links = batch.jobs[job][0], Links.allocate(beam, width)
-        spaces = make_medium(), make_model(program), program, Work.allocate(program)
-        krylov = Krylov.allocate(0 if accuracy else 2 * links.base.size)
-        return Climber(*spaces, batch.jobs[job][1], links, krylov, course)
+    def new_state(job: int) -> AscentState:
+        (program, problems), links = batch.jobs[job], LinkReceivers.allocate(own_beam, width)
+        solver = batch.setup.kernel_surrogate(program, data), program, SolverState.allocate(program), problems
+        basis = LanczosBasis.allocate(0 if accuracy else 2 * links.centre.size)
+        return AscentState(new_operator(), *solver, links, basis, runs)
 
-    compiled = climb.climb.prepare(type(surrogate), lambda: (equip(0), 0, 0))
-    sizes = [len(job.samples) for _, job in batch.jobs]
+    compiled = ascend.prepare(type(surrogate), lambda: (new_state(0), 0, 0))
+    sizes = [len(problems.samples) for _, problems in batch.jobs]
     threads = min(ascent.settings.threads or torch.get_num_threads(), samples)
     if threads == 1 and system.channel.coupling.numel() <= _FEW_ENTRIES and ascent.iterations <= _FEW_STEPS:
         for job, size in enumerate(sizes):  # another thread would start late, and with cold caches
-            compiled(equip(job), 0, size)
-        progress.advance(int(course.steps.sum()))
+            compiled(new_state(job), 0, size)
+        progress.advance(int(runs.steps.sum()))
     else:
-        _share_out(compiled, equip, sizes, threads, batch.stop, course.steps)
+        # The threads take chunks in turn, and each keeps its state while its chunks are of one job.
+        length = math.ceil(samples / (1 if threads == 1 else threads * _CHUNKS_PER_THREAD))
+        chunks = iter([(job, first) for job, size in enumerate(sizes) for first in range(0, size, length)])
 
-    # A sample that has stopped repeats its last row.
-    last = np.minimum(course.steps, len(course.history) - 1)
-    rows = np.minimum(np.arange(last.max() + 1)[:, None], last)
-    sinr = course.history[rows, np.arange(samples)].reshape(len(rows), samples, bands, -1)
-    beams = course.best.view(point.dtype).reshape(system.beam_shape).astype(complex, copy=False)
-    found = beams, sinr, course.costs[rows, np.arange(samples)], course.steps, course.stationarity
-    return Climbs(*(torch.from_numpy(part).to(system.device) for part in found))
+        def take_chunks(_: int) -> None:
+            state_for = lru_cache(maxsize=1)(new_state)
+            for job, first in chunks:
+                compiled(state_for(job), first, min(first + length, sizes[job]))
 
+        parallel_map(
+            take_chunks, range(threads), threads, lambda: batch.stop.fill(1), lambda: int(runs.steps.sum())
+        )
 
-def _share_out(
-    compiled: Callable[..., None],
-    equip: Callable[[int], Climber],
-    sizes: list[int],
-    threads: int,
-    stop: np.ndarray,
-    steps: np.ndarray,
-) -> None:
-    """Let the threads take pieces of the jobs in turn. This one only waits, so that Ctrl-C reaches it."""
-    length = math.ceil(sum(sizes) / (1 if threads == 1 else threads * _PIECES))
-    pieces = iter(
-        [(job, at, min(at + length, size)) for job, size in enumerate(sizes) for at in range(0, size, length)]
-    )
-
-    def take() -> None:
-        held = -1
-        for job, first, last in pieces:
-            if job != held:
-                held, climber = job, equip(job)
-            compiled(climber, first, last)
-
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            workers, shown = [pool.submit(take) for _ in range(threads)], 0
-            while True:
-                running = wait(workers, progress.INTERVAL).not_done
-                taken = int(steps.sum())
-                progress.advance(taken - shown)
-                shown = taken
-                if not running:
-                    break
-        finally:
-            stop[0] = 1
-    for worker in workers:
-        worker.result()
+    last = np.minimum(runs.steps, recorded - 1)
+    rows = np.minimum(np.arange(last.max() + 1)[:, None], last), np.arange(samples)
+    sinr = runs.sinr_history[rows].reshape(-1, samples, bands, len(own_beam) // bands)
+    beams = runs.best.view(point.dtype).reshape(system.beam_shape).astype(complex, copy=False)
+    found = beams, sinr, runs.cost_history[rows], runs.steps, runs.stationarity
+    return AscentResult(*(torch.from_numpy(part).to(system.device) for part in found))
 
 
-def _blank(system: System) -> Surrogate:
-    """An MQFT surrogate for the kernel to fill in."""
+def _empty_surrogate(system: System) -> Surrogate:
+    """An MQFT surrogate for the kernels to fill in. It is on the CPU, so that they can share its memory."""
     samples, bands, _, _, antennas = system.beam_shape
-    links = (samples, bands, len(system.channel.own_beam))
+    links = len(system.channel.own_beam)
 
     def empty(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
-        return torch.empty(*links, *shape, dtype=dtype)
+        return torch.empty(samples, bands, links, *shape, dtype=dtype, device="cpu")
 
     if system.power_control:
-        return Fractional(empty(links[2]), empty(), empty(), True, empty(), empty())
+        return Fractional(empty(links), empty(), empty(), True, empty(), empty())
     directions = empty(system.transmitters, antennas, dtype=torch.complex128)
     leak = None if system.channel.error is None else empty(system.transmitters)
     return Quadratic(directions, empty().fill_(system.rate.gap**-0.5), empty(), leak, True, empty(), empty())
 
 
-def _channels(
-    system: System, surrogate: Any, point: np.ndarray, change: np.ndarray
-) -> tuple[Callable[[], Any], int]:
-    """What makes a thread's `Channels`, and the number of antennas that a link listens with."""
-    channel, own = array(system.channel.matrices), array(system.channel.own_beam)
-    samples, _, receivers, _, receive, _ = channel.shape
-    users = np.arange(len(own)) // system.streams
-    receiver = (
-        np.tile(users, (samples, 1))
-        if not system.uplink
-        else array(system.channel.receiver_index).take(users, 1)
-    )
+def _mimo_operator(system: System, data: dict[str, Any], change: np.ndarray) -> tuple[Callable[[], Any], int]:
+    """A function that makes one thread's `MimoOperator`, and the number W of antennas that a link uses.
+
+    `data` is from `Batch.surrogate_data`, and `change` has the shape of its point.
+    """
+    channel, own_beam, beams = array(system.channel.matrices), array(system.channel.own_beam), change.shape[2]
+    _, _, receivers, _, receive, _ = channel.shape
+    users = np.arange(len(own_beam)) // system.streams
+    receiver = array(system.channel.receiver_index).take(users, 1)
     rows = receiver[..., None] * receive + np.arange(receive)
     if system.channel.apertures is not None:
-        listening = array(system.channel.apertures).take(users, 1)
-        rows = np.sort(np.where(listening, rows, receivers * receive))[..., : listening.sum(-1).max()]
-    masks = aligned(2, len(own), padded(point.shape[2]))
-    masks[0, :, : point.shape[2]], masks[1, np.arange(len(own)), own] = array(system.channel.interferes), 1
-    none = np.zeros((0, 0, 0, 0))
-    data: dict[str, Any] = {
-        "gap": float(system.rate.gap),
-        "channel": channel,
-        "serving": array(system.channel.beam_serving),
-        "error": none if system.channel.error is None else array(system.channel.error),
-        "rows": np.ascontiguousarray(rows),
-        "receiver": receiver,
-        "counted": masks[0],
-        "owned": masks[1],
-        "point": point,
-        "change": change,
-        "directions": array(surrogate.directions),
-        "constant": array(surrogate.constant),
-        "leak": none if surrogate.leak is None else array(surrogate.leak),
-    }
-    space = channel.shape, point.shape[2]
-    return lambda: channels.Channels(channels.Space.allocate(*space), **data), rows.shape[2]
+        used = array(system.channel.apertures).take(users, 1)
+        rows = np.sort(np.where(used, rows, receivers * receive))[..., : used.sum(-1).max()]
+    masks = aligned(2, len(own_beam), padded(beams))
+    masks[0, :, :beams], masks[1, np.arange(len(own_beam)), own_beam] = array(system.channel.interferes), 1
+    serving, error = array(system.channel.beam_serving), array_or_zeros(system.channel.error, 0, 0, 0, 0)
+    fields: list[Any] = [
+        float(system.rate.gap),
+        channel,
+        serving,
+        error,
+        np.ascontiguousarray(rows),
+        receiver,
+    ]
+    fields += [*masks, data["point"], change, data["directions"], data["constant"], data["leak"]]
+    return lambda: MimoOperator(MimoWorkspace.allocate(channel.shape, beams), *fields), rows.shape[2]
 
 
-def _gains(
-    system: System, surrogate: Any, point: np.ndarray, change: np.ndarray
-) -> tuple[Callable[[], Any], int]:
-    """The same for `Gains`."""
-    _, bands, users = point.shape
-    data: dict[str, Any] = {
-        "gap": float(system.rate.gap),
-        "cross": array(system.gains.cross),
-        "amplitude": array(safe_sqrt(system.gains.signal)),
-        "point": point,
-        "change": change,
-        "weighted": array(surrogate.cross),
-        "signal": array(surrogate.signal),
-        "noise": array(surrogate.noise),
-    }
-    return lambda: Gains(aligned(bands, users, padded(users)), aligned(padded(users)), **data), 1
+def _gain_operator(system: System, data: dict[str, Any], change: np.ndarray) -> tuple[Callable[[], Any], int]:
+    """The same as `_mimo_operator`, for a `GainOperator`."""
+    _, bands, users = change.shape
+    fields: list[Any] = [
+        float(system.rate.gap),
+        array(system.gains.cross),
+        array(safe_sqrt(system.gains.signal)),
+    ]
+    fields += [data["point"], change, data["cross"], data["signal"], data["noise"]]
+    return lambda: GainOperator(aligned(bands, users, padded(users)), aligned(padded(users)), *fields), 1

@@ -1,209 +1,186 @@
-"""The utility's part of the interior-point method: its rows, their start, and the utility itself."""
+"""The rows of the programme that come from the utility: their residuals, derivatives and starting point.
+
+Each link has a rate variable z in bit/s/Hz, which includes its offset. With r = (z − offset) ln 2, its row is
+q − (e^r − 1) for a logarithmic surrogate and q − r otherwise. The surrogate adds q. Every other row is a
+constant plus terms coefficient · f(x), and bounds a node of the utility's graph from below. `newton_step.py`
+defines the symbols.
+"""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from torchpct._kernels.interior_point.ldl import Matrix
-from torchpct._kernels.interior_point.program import Kind, Program
-from torchpct._kernels.interior_point.tape import Trace, backward, forward, weigh_floors
+from torchpct._kernels.interior_point.linear_algebra import copy
+from torchpct._kernels.interior_point.program import Program, TermKind
+from torchpct._kernels.interior_point.state import SolverState
+from torchpct._kernels.interior_point.utility_graph import NodeValues, backpropagate, evaluate
 from torchpct._kernels.runtime.jit import inline, kernel
-from torchpct._kernels.runtime.simd import aligned, padded
 
 LN2 = math.log(2)
-_LINEAR, _SQUARE, _LOG = int(Kind.LINEAR), int(Kind.SQUARE), int(Kind.LOG)
-
-
-class Work(NamedTuple):
-    """One thread's work space. `model.py` explains the vectors' layout.
-
-    Attributes:
-        constant, coefficient: the programme's `constant` and then `level`, and its `term_coefficient`, with
-            the parameters of the sample in hand.
-        slack: w, which each row's h approaches.
-        step, slack_step: the Newton direction.
-        target: what it aims each row's multiplier times slack at.
-        reach: the natural size of each of the utility's variables, and of each of its rows' multipliers.
-        growth: each link's 2^z, without the offset.
-    """
-
-    matrix: Matrix
-    trace: Trace
-    constant: np.ndarray
-    coefficient: np.ndarray
-    iterate: np.ndarray
-    slack: np.ndarray
-    residual: np.ndarray
-    drift: np.ndarray
-    step: np.ndarray
-    slack_step: np.ndarray
-    target: np.ndarray
-    reach: np.ndarray
-    growth: np.ndarray
-
-    @classmethod
-    def allocate(cls, program: Program) -> "Work":
-        size = len(program.constant)
-        vectors = (vector[:size] for vector in aligned(9, padded(size)))
-        loaded = np.zeros(size + 1), program.term_coefficient.copy()
-        return cls(Matrix.allocate(program.pattern), Trace.allocate(program.tape), *loaded, *vectors)
+_LINEAR, _SQUARE, _LOG = int(TermKind.LINEAR), int(TermKind.SQUARE), int(TermKind.LOG)
 
 
 @kernel
-def load(program: Program, work: Work, parameters: np.ndarray) -> None:
-    """Take a sample's parameters in hand."""
-    for column in range(len(work.trace.parameters)):
-        work.trace.parameters[column] = parameters[column]
-    for node in range(len(program.constant)):
-        work.constant[node] = program.constant[node]
-    work.constant[len(program.constant)] = program.level
-    for index in range(len(program.added_node)):
-        added = program.added_coefficient[index] * parameters[program.added_column[index]]
-        work.constant[program.added_node[index]] += added
-    for index in range(len(program.scaled)):
-        term, column = program.scaled[index, 0], program.scaled[index, 1]
-        work.coefficient[term] = program.term_coefficient[term] * parameters[column]
+def load_parameters(program: Program, state: SolverState, parameters: np.ndarray) -> None:
+    """Put a sample's `parameters` [P] into the state's constants, coefficients and graph."""
+    copy(parameters[: len(state.nodes.parameters)], state.nodes.parameters)
+    copy(program.constant, state.constant)
+    state.constant[len(program.constant)] = program.objective_constant
+    for index in range(len(program.parameter_node)):
+        added = program.parameter_coefficient[index] * parameters[program.parameter_column[index]]
+        state.constant[program.parameter_node[index]] += added
+    for index in range(len(program.scaled_terms)):
+        term, column = program.scaled_terms[index, 0], program.scaled_terms[index, 1]
+        state.coefficient[term] = program.term_coefficient[term] * parameters[column]
 
 
 @kernel
-def add_parameter_gradient(program: Program, work: Work, gradient: np.ndarray) -> None:
-    """Add a loss's gradient in the parameters, from the solution of the adjoint system in `work.step`.
+def add_parameter_gradient(program: Program, state: SolverState, gradient: np.ndarray) -> None:
+    """Add a loss's gradient in the parameters to `gradient` [P], from the adjoint solution in `state.step`.
 
     It is right for the parameters of linear terms, and the others need none.
     """
-    iterate, adjoint = work.iterate, work.step
-    for index in range(len(program.added_node)):
-        node = program.added_node[index]
+    iterate, adjoint = state.iterate, state.step
+    for index in range(len(program.parameter_node)):
+        node = program.parameter_node[index]
         if node < len(adjoint):
-            gradient[program.added_column[index]] += program.added_coefficient[index] * adjoint[node]
-    for index in range(len(program.scaled)):
-        term, column = program.scaled[index, 0], program.scaled[index, 1]
+            gradient[program.parameter_column[index]] += program.parameter_coefficient[index] * adjoint[node]
+    for index in range(len(program.scaled_terms)):
+        term, column = program.scaled_terms[index, 0], program.scaled_terms[index, 1]
         row, variable = program.term_row[term], program.term_variable[term]
         change = adjoint[row] * iterate[variable] + iterate[row] * adjoint[variable]
         gradient[column] += program.term_coefficient[term] * change
 
 
 @kernel
-def add_rows(program: Program, work: Work, offset: np.ndarray) -> None:
-    """Add every term but the links' q to the residual and the Newton matrix."""
-    iterate, residual, entries, diagonal = (
-        work.iterate,
-        work.residual,
-        work.matrix.entries,
-        program.pattern.diagonal,
-    )
+def add_rows(program: Program, state: SolverState, offset: np.ndarray) -> None:
+    """Add every term but the links' q to `residual` (h and c + Aᵀy) and to the KKT matrix (A and −H)."""
+    iterate, residual, entries = state.iterate, state.residual, state.kkt.entries
+    diagonal = program.pattern.diagonal
     for link in range(len(program.rate)):
         row, rate = program.rows[link], program.rate[link]
         value, slope = LN2 * (iterate[rate] - offset[link]), LN2
         if program.logarithmic:
             value = np.expm1(value)
-            slope, work.growth[link] = LN2 * (1 + value), 1 + value
+            slope, state.exp_rate[link] = LN2 * (1 + value), 1 + value
             entries[diagonal[rate]] -= iterate[row] * slope * LN2
         residual[row] -= value
         residual[rate] -= iterate[row] * slope
         entries[program.rate_entry[link]] -= slope
     for term in range(len(program.term_row)):
         row, variable, kind = program.term_row[term], program.term_variable[term], program.term_kind[term]
-        x, coefficient = iterate[variable], work.coefficient[term]
+        x, coefficient = iterate[variable], state.coefficient[term]
         value, slope = x, 1.0
         if kind != _LINEAR:
             if kind == _SQUARE:
-                value, slope, bend = x * x, 2 * x, 2.0
+                value, slope, curvature = x * x, 2 * x, 2.0
             else:
                 exponent = program.term_exponent[term]
                 slope = x ** (exponent - 1)
-                value, bend = np.log(x) if kind == _LOG else x * slope / exponent, (exponent - 1) * slope / x
-            entries[diagonal[variable]] += iterate[row] * coefficient * bend
+                value = np.log(x) if kind == _LOG else x * slope / exponent
+                curvature = (exponent - 1) * slope / x
+            entries[diagonal[variable]] += iterate[row] * coefficient * curvature
         residual[row] += coefficient * value
         residual[variable] += iterate[row] * coefficient * slope
         entries[program.term_entry[term]] += coefficient * slope
 
 
 @inline
-def balance(program: Program, work: Work, offset: np.ndarray) -> None:
-    """Move each link's multiplier to the price that the utility's rows put on its rate."""
-    for node in range(len(work.residual)):
-        work.residual[node] = work.constant[node]
-    add_rows(program, work, offset)
+def balance_link_multipliers(program: Program, state: SolverState, offset: np.ndarray) -> None:
+    """Rescale each link's multiplier so that the Lagrangian's gradient in its rate is 0.
+
+    No multiplier changes by more than a factor of 100.
+    """
+    copy(state.constant[:-1], state.residual)
+    add_rows(program, state, offset)
     for link in range(len(program.rate)):
-        row, slope = program.rows[link], LN2 * (work.growth[link] if program.logarithmic else 1.0)
-        factor = 1 + work.residual[program.rate[link]] / (slope * work.iterate[row])
-        work.iterate[row] *= min(max(factor, 0.01), 100.0)
+        row, slope = program.rows[link], LN2 * (state.exp_rate[link] if program.logarithmic else 1.0)
+        factor = 1 + state.residual[program.rate[link]] / (slope * state.iterate[row])
+        state.iterate[row] *= min(max(factor, 0.01), 100.0)
 
 
 @inline
-def add_bends(program: Program, work: Work, share: float) -> None:
-    """Add to `drift` a `share` of the second-order terms of each link's 2^z, along `step`."""
+def add_second_order_terms(program: Program, state: SolverState, share: float) -> None:
+    """Add to `correction` a `share` of the second-order terms of each link's 2^z along `step`."""
     for link in range(len(program.rate) if program.logarithmic else 0):
         row, rate = program.rows[link], program.rate[link]
-        nats, scale = LN2 * work.step[rate], share * work.growth[link]
-        work.drift[row] -= scale * nats**2 / 2
-        work.drift[rate] -= scale * LN2 * nats * (work.step[row] + work.iterate[row] * nats / 2)
+        nats, factor = LN2 * state.step[rate], share * state.exp_rate[link]
+        state.correction[row] -= factor * nats**2 / 2
+        state.correction[rate] -= factor * LN2 * nats * (state.step[row] + state.iterate[row] * nats / 2)
 
 
 @kernel
-def utility(program: Program, trace: Trace, offset: np.ndarray, logarithmic: bool) -> float:
-    """The utility of the links' q, which the caller has put at the start of `trace.value`."""
-    for link in range(len(offset)):
-        value = trace.value[link]
-        rate = (np.log1p(max(value, -1.0)) if logarithmic else value) / LN2
-        rate = program.ceiling if rate > program.ceiling else rate
-        trace.value[link], trace.size[link] = rate + offset[link], abs(rate)
-    return forward(program.tape, trace)
+def utility(program: Program, nodes: NodeValues, offset: np.ndarray, logarithmic: bool) -> float:
+    """The utility of the links' values q, which the caller has put at the start of `nodes.value`.
 
-
-@kernel
-def start(program: Program, work: Work, sinr: np.ndarray, offset: np.ndarray, cost: float) -> float:
-    """Start at the rates of `sinr`, and return the size of the utility there, plus the `cost`.
-
-    Every row gets a share of that size, by its weight, as its multiplier times slack, with a slack on
-    the row's own scale, so that links 60 dB apart start equally near the central path.
+    A link's rate is min(log₂(1 + q), cap) if `logarithmic`, and min(q / ln 2, cap) otherwise. The true
+    utility is thus that of q = SINR. `offset` [links] is in bit/s/Hz.
     """
-    trace, iterate, slack, residual, links = work.trace, work.iterate, work.slack, work.residual, len(sinr)
-    for node in range(len(iterate)):
-        iterate[node], slack[node], residual[node] = 0.0, 0.0, work.constant[node]
-    for link in range(links):
-        trace.value[link] = sinr[link]
-    utility(program, trace, offset, True)
-    backward(program.tape, trace)
-    size = trace.size[program.tape.root] + cost
-    if size == 0:  # the users that count have no channel
-        for link in range(links):
-            size += 1e-3 * trace.worth[link] * trace.size[link] / links
-        size = size if size > 0 else 1.0
-    centre = size / links
-    weigh_floors(program.tape, trace, size)
+    for link in range(len(offset)):
+        value = nodes.value[link]
+        rate = (np.log1p(max(value, -1.0)) if logarithmic else value) / LN2
+        rate = program.rate_cap if rate > program.rate_cap else rate
+        nodes.value[link], nodes.scale[link] = rate + offset[link], abs(rate)
+    return evaluate(program.graph, nodes)
 
-    for index in range(len(program.bounds)):
-        variable, slot, cap = program.bounds[index, 0], program.bounds[index, 1], program.bounds[index, 2]
-        iterate[variable] = min(trace.value[slot], trace.value[cap])
-        node = slot % len(trace.worth)
-        work.reach[variable] = max(trace.size[node], _costing(size, trace, node))
+
+@kernel
+def cold_start(
+    program: Program, state: SolverState, sinr: np.ndarray, offset: np.ndarray, cost: float
+) -> float:
+    """Start the utility's variables and all rows at the rates of `sinr` [links]. Returns the objective's
+    scale.
+
+    That is the utility's `NodeValues.scale` plus the `cost` of power. Each row starts with y · w equal to its
+    barrier weight times scale / links, and with a slack w on the row's own scale. So links that are 60 dB
+    apart start equally near the central path.
+    """
+    nodes, iterate, slack, residual = state.nodes, state.iterate, state.slack, state.residual
+    links = len(sinr)
+    for node in range(len(iterate)):
+        iterate[node], slack[node], residual[node] = 0.0, 0.0, state.constant[node]
+    copy(sinr, nodes.value)
+    utility(program, nodes, offset, True)
+    backpropagate(program.graph, nodes, 0.0)
+    scale = nodes.scale[program.graph.root] + cost
+    if scale == 0:  # the users that count have no channel
+        for link in range(links):
+            scale += 1e-3 * nodes.sensitivity[link] * nodes.scale[link] / links
+        scale = scale if scale > 0 else 1.0
+    barrier = scale / links
+    if len(program.graph.floors):  # the guess is that 1% more on all floors costs 1% of the scale
+        backpropagate(program.graph, nodes, scale / len(program.graph.floors))
+
+    for index in range(len(program.variable_nodes)):
+        variable, slot = program.variable_nodes[index, 0], program.variable_nodes[index, 1]
+        iterate[variable] = min(nodes.value[slot], nodes.value[program.variable_nodes[index, 2]])
+        node = slot % len(nodes.sensitivity)
+        state.scaling[variable] = max(nodes.scale[node], _node_change(scale, nodes, node))
     for variable in program.positive:
         iterate[variable] = max(iterate[variable], 1e-100)
-    add_rows(program, work, offset)
+    add_rows(program, state, offset)
 
     for link in range(links):
         row = program.rows[link]
         value = sinr[link] if program.logarithmic else np.log1p(sinr[link])
         slope = LN2 * (1 + value) if program.logarithmic else LN2
-        slack[row] = max(
-            max(value + residual[row], 0.0) + 0.03 * value, slope * _costing(centre, trace, link)
-        )
-        work.reach[row] = trace.worth[link]
+        least = slope * _node_change(barrier, nodes, link)
+        slack[row] = max(max(value + residual[row], 0.0) + 0.03 * value, least)
+        state.scaling[row] = nodes.sensitivity[link]
     for row in program.rows[links:]:
-        slack[row] = max(residual[row], 0.0) + 0.3 * abs(work.constant[row])
-    for index in range(len(program.priced)):
-        row, node = program.priced[index, 0], program.priced[index, 1]
-        slack[row] = max(residual[row], 0.0) + _costing(centre * program.weight[row], trace, node)
-        work.reach[row] = trace.worth[node]
+        slack[row] = max(residual[row], 0.0) + 0.3 * abs(state.constant[row])
+    for index in range(len(program.row_nodes)):
+        row, node = program.row_nodes[index, 0], program.row_nodes[index, 1]
+        slack[row] = max(residual[row], 0.0) + _node_change(
+            barrier * program.barrier_weight[row], nodes, node
+        )
+        state.scaling[row] = nodes.sensitivity[node]
     for row in program.rows:
-        iterate[row] = centre * program.weight[row] / slack[row]
-    return size
+        iterate[row] = barrier * program.barrier_weight[row] / slack[row]
+    return scale
 
 
 @kernel
-def _costing(amount: float, trace: Trace, node: int) -> float:
-    """The least change in a node that can cost `amount` of the utility, or 1 if none can."""
-    return amount / trace.worth[node] if trace.worth[node] > 0 else 1.0
+def _node_change(utility_change: float, nodes: NodeValues, node: int) -> float:
+    """The least change in a node's value that can change the utility by this much, or 1 if none can."""
+    return utility_change / nodes.sensitivity[node] if nodes.sensitivity[node] > 0 else 1.0

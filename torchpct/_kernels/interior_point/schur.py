@@ -1,104 +1,125 @@
-"""A block's share of the matrix S of `blocks.py`, added to the Newton matrix.
+"""A block's share of the Schur complement S of `beam_elimination.py`, added to the KKT matrix.
 
-The beams of a block share T, so S over pairs of columns is an elementwise product of two Gram matrices.
+Over pairs of columns, S_ab = 2 Σ_j Re(conj(z_ja) z_jb T_jab). The beams of a block share T, so this is an
+elementwise product of two Gram matrices, that of the basis and that of the slopes, plus the terms of the
+excluded links. `dense` is `KktMatrix.dense`, of which only the upper triangle is written.
 """
 
 import numpy as np
 
-from torchpct._kernels.interior_point.beam_arrays import Arrays
-from torchpct._kernels.interior_point.blocks import feel, respond, whitened
-from torchpct._kernels.interior_point.columns import last_column, spend
-from torchpct._kernels.interior_point.whitening import gram, real_gram
+from torchpct._kernels.interior_point.beam_elimination import basis, column_changes, solve_q
+from torchpct._kernels.interior_point.beam_workspace import BeamArrays
+from torchpct._kernels.interior_point.columns import add_to_budgets, end_column, slots
+from torchpct._kernels.interior_point.linear_algebra import gram, real_gram
 from torchpct._kernels.runtime.jit import inline, paste
 from torchpct._kernels.runtime.simd import WIDTH, abs2, fill, fma, get, load, put, real, store
 
 
 @inline
-def _first_budget_column(model: Arrays) -> int:
-    """Where the budgets start in a dense row, which leaves out the other bands."""
-    return model.structure.first_budget - (model.structure.bands - 1) * model.structure.first_antenna
+def _first_budget_column(surrogate: BeamArrays) -> int:
+    """Where the budgets start in a dense row of the KKT matrix, which leaves out the other bands."""
+    structure = surrogate.structure
+    return structure.first_budget - (structure.bands - 1) * structure.first_antenna
 
 
 @paste
-def add_pairs(model: Arrays, band: int, block: int, dense: np.ndarray) -> None:
-    """Add S among the links and any budgets of antennas or sites, one `strip` of rows at a time."""
-    structure, space = model.structure, model.space
-    first, last, antennas = space.first[block], space.first[block + 1], structure.first_antenna
-    links, rows, slopes = len(structure.own_beam), whitened(model, band, block), space.slope[band, first:last]
-    end = last_column(model, block) if structure.budgets > 1 else links
-    stack, own = space.given[: structure.left_out.shape[1] * len(slopes)], dense[band * antennas :]
-    for stage in range(structure.left_out.shape[1]):
+def add_pairs(surrogate: BeamArrays, band: int, block: int, dense: np.ndarray) -> None:
+    """Add the entries of S among the links and any budgets of antennas or sites, `WIDTH` rows at a time.
+
+    Entries between two links go straight to `dense`. Those with an antenna column pass through `strip`.
+    """
+    structure, work = surrogate.structure, surrogate.work
+    (first, last), first_antenna = slots(surrogate, block), structure.first_antenna
+    links, rows, slopes = len(structure.own_beam), basis(surrogate, band, block), work.slope[band, first:last]
+    end = end_column(surrogate, block) if structure.budgets > 1 else links
+    products, band_rows = work.rhs[: structure.excluded.shape[1] * len(slopes)], dense[band * first_antenna :]
+    for stage in range(structure.excluded.shape[1]):
         for n in range(len(slopes)):
             for column in range(0, end, WIDTH):
-                product = load(space.extra, band, stage, first + n, column) * load(slopes, n, column)
-                store(product, stack, stage * len(slopes) + n, column)
+                product = load(work.rank_one, band, stage, first + n, column) * load(slopes, n, column)
+                store(product, products, stage * len(slopes) + n, column)
 
     sign = -1.0 if structure.woodbury else 1.0
     for top in range(0, end, WIDTH):
-        bottom = min(top + WIDTH, links if top < antennas else end)
+        bottom = min(top + WIDTH, links if top < first_antenna else end)
         for column in range(top, end, WIDTH):
             for left in range(top, bottom, 2):
                 channels, beams = gram(rows, left, column), gram(slopes, left, column)
                 upper, lower = real(channels[0] * beams[0]), real(channels[1] * beams[1])
-                extra = real_gram(stack, left, column)
-                upper, lower = fma(sign, upper, extra[0]), fma(sign, lower, extra[1])
-                if column < antennas:
-                    store(fma(2.0, upper, load(own, left, column)), own, left, column)
-                    store(fma(2.0, lower, load(own, left + 1, column)), own, left + 1, column)
+                rank_one = real_gram(products, left, column)
+                upper, lower = fma(sign, upper, rank_one[0]), fma(sign, lower, rank_one[1])
+                if column < first_antenna:
+                    store(fma(2.0, upper, load(band_rows, left, column)), band_rows, left, column)
+                    store(fma(2.0, lower, load(band_rows, left + 1, column)), band_rows, left + 1, column)
                 else:
-                    store(upper * 2.0, space.strip, left - top, column)
-                    store(lower * 2.0, space.strip, left + 1 - top, column)
-        if structure.woodbury:
+                    store(upper * 2.0, work.strip, left - top, column)
+                    store(lower * 2.0, work.strip, left + 1 - top, column)
+        if structure.woodbury:  # T's diagonal part, 1 / w
             power = fill(0.0)
             for n in range(len(slopes)):
                 power = power + abs2(load(slopes, n, top))
-            store(power * load(space.inverse, band, block, top) * 2.0, space.change, top)
+            store(power * load(work.inverse_weights, band, block, top) * 2.0, work.change, top)
             for left in range(top, bottom):
-                (own[left] if top < antennas else space.strip[left - top])[left] += space.change[left]
+                (band_rows[left] if top < first_antenna else work.strip[left - top])[left] += work.change[
+                    left
+                ]
         for left in range(top, bottom if end > links else top):
-            _fold(model, band, block, left, space.strip[left - top, antennas:], dense)
+            _add_to_budget_entries(
+                surrogate, band, block, left, work.strip[left - top, first_antenna:], dense
+            )
 
 
 @paste
-def _fold(model: Arrays, band: int, block: int, left: int, pairs: np.ndarray, dense: np.ndarray) -> None:
-    """Add a column's `pairs` with the later antennas to their budgets, but for the total power."""
-    structure, space = model.structure, model.space
-    budget, share, start = space.budget[block], space.share[block], _first_budget_column(model)
+def _add_to_budget_entries(
+    surrogate: BeamArrays, band: int, block: int, left: int, pairs: np.ndarray, dense: np.ndarray
+) -> None:
+    """Add the entries of S between the column `left` and the later antennas, `pairs`, to those antennas'
+    budgets.
+
+    Consecutive antennas of one budget are summed first. The total power is left to `add_total_power_row`.
+    """
+    structure, work = surrogate.structure, surrogate.work
+    budget, budget_weight = work.budget[block], work.budget_weight[block]
+    start = _first_budget_column(surrogate)
     antenna = left - structure.first_antenna
     if antenna >= 0:
         pairs[antenna] /= 2  # since each pair is added both ways round
     for entry in range(1, len(budget)):
-        run = 0.0
-        for m in range(max(antenna, 0), space.size[block]):
-            run += get(share, entry, m) * get(pairs, m)
+        summed = 0.0
+        for m in range(max(antenna, 0), work.antenna_count[block]):
+            summed += get(budget_weight, entry, m) * get(pairs, m)
             other = np.int64(get(budget, entry, m))
-            if m + 1 < space.size[block] and get(budget, entry, m + 1) == other:
+            if m + 1 < work.antenna_count[block] and get(budget, entry, m + 1) == other:
                 continue
             if antenna < 0:
-                dense[band * structure.first_antenna + left, start + other] += run
-            for own in range(1, len(budget) if antenna >= 0 else 0):
-                mine = np.int64(get(budget, own, antenna))
-                row, column = structure.first_budget + min(mine, other), start + max(mine, other)
-                added = (1 + (mine == other)) * get(share, own, antenna) * run
+                dense[band * structure.first_antenna + left, start + other] += summed
+            for own_entry in range(1, len(budget) if antenna >= 0 else 0):
+                own = np.int64(get(budget, own_entry, antenna))
+                row, column = structure.first_budget + min(own, other), start + max(own, other)
+                added = (1 + (own == other)) * get(budget_weight, own_entry, antenna) * summed
                 put(get(dense, row, column) + added, dense, row, column)
-            run = 0.0
+            summed = 0.0
 
 
 @paste
-def add_total(model: Arrays, band: int, block: int, dense: np.ndarray) -> None:
-    """Add S in the row of the transmitter's total power. A link's leak moves as that does."""
-    structure, space = model.structure, model.space
-    antennas, change, start = structure.first_antenna, space.change, _first_budget_column(model)
-    respond(model, band, block, space.slope[band, space.first[block] : space.first[block + 1]], antennas, 0)
-    feel(model, band, block)
-    own, budget = dense[band * antennas :], space.tx[block] * structure.budgets
-    sent = spend(model, block, change, 1.0, dense[structure.first_budget + budget, start:])
+def add_total_power_row(surrogate: BeamArrays, band: int, block: int, dense: np.ndarray) -> None:
+    """Add the entries of S that involve the transmitter's total power, by one solve with Q.
+
+    A link's leak is e times that power, so the same solve gives all that the leaks add to S.
+    """
+    structure, work, (first, last) = surrogate.structure, surrogate.work, slots(surrogate, block)
+    first_antenna, change, start = structure.first_antenna, work.change, _first_budget_column(surrogate)
+    solve_q(surrogate, band, block, work.slope[band, first:last], first_antenna, 0)
+    column_changes(surrogate, band, block)
+    band_rows, budget = dense[band * first_antenna :], work.tx[block] * structure.budgets
+    sent = add_to_budgets(surrogate, block, change, 1.0, dense[structure.first_budget + budget, start:])
     for link in range(len(structure.own_beam)):
-        put(get(own, link, start + budget) + change[link], own, link, start + budget)
-    if structure.leaks:
-        leak = space.leak[band, block]
+        put(get(band_rows, link, start + budget) + change[link], band_rows, link, start + budget)
+    if structure.has_leak:
+        leak = work.leak[band, block]
         for link in range(len(structure.own_beam)):
-            spend(model, block, change, leak[link], own[link, start:])
-            for column in range(link & -WIDTH, antennas, WIDTH):
-                crossed = fma(leak[link], load(change, column), load(own, link, column))
-                store(fma(change[link] + leak[link] * sent, load(leak, column), crossed), own, link, column)
+            add_to_budgets(surrogate, block, change, leak[link], band_rows[link, start:])
+            for column in range(link & -WIDTH, first_antenna, WIDTH):
+                crossed = fma(leak[link], load(change, column), load(band_rows, link, column))
+                crossed = fma(change[link] + leak[link] * sent, load(leak, column), crossed)
+                store(crossed, band_rows, link, column)

@@ -1,12 +1,13 @@
-"""The second-order climb: Newton steps on the receivers, around the native V-update.
+"""The compiled outer loops around the V-update: trust-region Newton ascent, and the paper's MQFT iteration.
 
-climb              the loop, and the measure of stationarity
-plain              the paper's own iteration
-climber            what those two share
-lanczos            the trust-region step
-links              the receivers and their coordinates
-channels, gains    what lies between beams and receivers, behind `medium`
-batch              all that as arrays, for a batch
+ascent              trust-region Newton steps on the receivers, and the measure of stationarity
+mqft                the paper's Algorithm 1
+state               the state and the results that those two share
+lanczos             the trust-region subproblem
+receivers           the receivers, and the coordinates in which they move
+channel_operator    what the loops ask of the map from beams to received signals
+mimo_operator       that map for channel matrices
+gain_operator       that map for power gains
 
-`solvers/trust_region.py` is the way in.
+`solvers/compiled_ascent.py` calls them, and docs/native-solver.md has the whole picture.
 """

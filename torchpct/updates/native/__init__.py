@@ -1,13 +1,10 @@
-"""The native V-update: a compiled interior-point solver that knows the problem's structure.
+"""The native back end of the V-update: from tensors to the compiled interior-point solver, and back.
 
-plan, batch         what a system's V-updates share, and each one's arrays
-program, ordering   the convex programme and its Newton matrix, laid out once for each shape
-interior            the loop and its adjoint
-epigraph, tape      the utility's part of it, which `lowering` turns into rows
-beams, powers       the surrogate's part of it, behind `model`
-blocks, schur       how the beams leave the Newton system, over the `columns` of each block
-ldl, whitening      linear algebra, written in the short vectors of `simd`
-jit, pipeline       how kernels are compiled and cached, with named tuples passed as `structs`
+lowering, program   the utility's epigraph form and the whole convex programme, built once for each shape
+setup               what all V-updates of one system share
+batch               each V-update's arrays, and its threads
+
+The solver itself is in `_kernels/interior_point/`, and docs/native-solver.md has the whole picture.
 """
 
 from dataclasses import replace
@@ -26,12 +23,15 @@ from torchpct.utilities import Utility
 
 
 def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
-    """Solve on the CPU, and return the answer on the system's device."""
-    tensors, device = _parameters(surrogate) | _budgets(system) | _prices(system), system.device
-    tracked = torch.is_grad_enabled() and (bool(tensors) or system.requires_grad)
+    """Maximise the utility of the surrogate rates on the CPU, and return the result on the system's device.
+
+    It is differentiable in the surrogate, the utility's parameters, the budgets and the prices.
+    """
+    tensors = _tracked(surrogate) | _tracked_budgets(system) | _tracked(system.power, "prices")
+    device, tracked = system.device, torch.is_grad_enabled() and (bool(tensors) or system.requires_grad)
     batch = Batch(system, utility, surrogate, settings, keep=settings.warm and not tracked)
     if tracked:
-        point, multipliers = _Solve.apply(batch, parameters(system), *tensors.values())
+        point, multipliers = _ImplicitSolve.apply(batch, parameters(system), *tensors.values())
     else:
         point = torch.from_numpy(batch.solve()).to(device)
         multipliers = torch.from_numpy(batch.multipliers).to(device)
@@ -44,37 +44,26 @@ def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: S
 
 
 def _amplitudes(surrogate: Fractional, powers: Tensor) -> Tensor:
-    """√p. A power that rests on its bound 0 passes no gradient, since the root would magnify its rounding."""
+    """√p for LFT. A power at its bound 0 passes no gradient, since the root would magnify its rounding."""
     if powers.requires_grad:
         rates = (surrogate.signal * powers).detach().log1p()
         powers = powers.where(rates > 1e-8 * rates.sum((1, 2), keepdim=True), powers.detach())
     return safe_sqrt(powers)
 
 
-def _parameters(surrogate: Surrogate) -> dict[str, Tensor]:
-    return {
-        name: value
-        for name, value in vars(surrogate).items()
-        if isinstance(value, Tensor) and value.requires_grad
-    }
+def _tracked(owner: Any, *names: str) -> dict[str, Tensor]:
+    """Those of an object's fields `names`, or of all its fields, that are tensors and need a gradient."""
+    fields = ((name, getattr(owner, name)) for name in names or vars(owner))
+    return {name: value for name, value in fields if isinstance(value, Tensor) and value.requires_grad}
 
 
-def _budgets(system: System) -> dict[str, Tensor]:
-    """The weights of the budgets, if they need a gradient."""
-    name = "budgets" if system.power.shared_budgets is None else "shared_budgets"
-    return {name: getattr(system.power, name)} if getattr(system.power, name).requires_grad else {}
-
-
-def _prices(system: System) -> dict[str, Tensor]:
-    return (
-        {"prices": system.power.prices}
-        if system.power.prices is not None and system.power.prices.requires_grad
-        else {}
-    )
+def _tracked_budgets(system: System) -> dict[str, Tensor]:
+    """The weights of the budgets that the solver uses, if they need a gradient."""
+    return _tracked(system.power, "budgets" if system.power.shared_budgets is None else "shared_budgets")
 
 
 def _cost(system: System, surrogate: Surrogate, point: Tensor) -> Tensor:
-    """The price of the whole batch's power."""
+    """The cost of the power of a `point`, summed over the batch."""
     if isinstance(surrogate, Quadratic):
         return system.power.cost(point.view(system.beam_shape)).sum()
     assert system.power.prices is not None
@@ -82,56 +71,57 @@ def _cost(system: System, surrogate: Surrogate, point: Tensor) -> Tensor:
 
 
 def _leaves(tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """The same values as the leaves of a new autograd graph."""
     return {name: value.detach().requires_grad_() for name, value in tensors.items()}
 
 
-def _rows(system: System, surrogate: Surrogate, point: Tensor) -> Tensor:
-    """The links' q, [S, F · L], and then what is left of each budget that needs a gradient."""
+def _row_values(system: System, surrogate: Surrogate, point: Tensor, budgets: bool) -> Tensor:
+    """The links' q at a `point`, [S, F · L], followed with `budgets` by the unused share of each budget."""
     if isinstance(surrogate, Quadratic):
         beams = point.view(system.beam_shape)
         values = surrogate.values(system, beams).flatten(1)
-        return (
-            torch.cat([values, 1 - system.power.loads(beams).flatten(1)], 1) if _budgets(system) else values
-        )
+        return torch.cat([values, 1 - system.power.loads(beams).flatten(1)], 1) if budgets else values
     powers = point ** (2 if surrogate.logarithmic else 1)
     values = surrogate.values_at(powers).flatten(1)
-    if system.power.shared_budgets is None or not _budgets(system):
+    if system.power.shared_budgets is None or not budgets:
         return values
     return torch.cat([values, 1 - (system.power.shared_budgets * powers.sum(1, keepdim=True)).sum(-1)], 1)
 
 
-class _Solve(torch.autograd.Function):
-    """The optimal point and η as functions of θ, the parameters of the surrogate, the budgets and the prices.
+class _ImplicitSolve(torch.autograd.Function):
+    """The optimal point V and the links' multipliers η, differentiated by the implicit function theorem.
 
-    With adjoints a of the point V and b of the multipliers η, a loss has the gradient
-    ∂/∂θ (b · q(V) + a · ∇_V (η · q(V) − cost)). It is 0 for a sample that was not solved.
+    Let θ be the tensors of the surrogate, the budgets and the prices, and h the rows of `_row_values`. With
+    the adjoints a of V and b of the multipliers y, which one solve with the KKT matrix gives, a loss has the
+    gradient ∂/∂θ (b · h(V) + a · ∇_V (y · h(V) − cost)). It is 0 for a sample that was not solved.
     `backends.maximise` refuses every other kind of derivative, and frees the batch after the backward pass.
     """
 
     @staticmethod
-    def forward(context: Any, batch: Batch, given: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(context: Any, batch: Batch, parameters: Tensor, *tracked: Tensor) -> tuple[Tensor, Tensor]:
         context.batch, device = batch, batch.system.device
         return torch.tensor(batch.solve(), device=device), torch.tensor(batch.multipliers, device=device)
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor, in_multipliers: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(context: Any, gradient: Tensor, eta_gradient: Tensor) -> tuple[Tensor | None, ...]:
         batch: Batch = context.batch
         system, solved = batch.system, batch.solved
         point = torch.tensor(batch.point, device=system.device, requires_grad=True)
         with torch.enable_grad():
-            own, budgets = (_leaves(part) for part in (_parameters(batch.surrogate), _budgets(system)))
-            values = _rows(system.with_power(**budgets), replace(batch.surrogate, **own), point)
-            adjoints = batch.adjoints(gradient, values.shape[1], in_multipliers)
+            own, budgets = _leaves(_tracked(batch.surrogate)), _leaves(_tracked_budgets(system))
+            surrogate = replace(batch.surrogate, **own)
+            values = _row_values(system.with_power(**budgets), surrogate, point, bool(budgets))
+            adjoints = batch.adjoints(gradient, values.shape[1], eta_gradient)
             arrays = (batch.first_multipliers(values.shape[1]), *adjoints)
-            multipliers, moved, rows, given = (torch.from_numpy(part).to(system.device) for part in arrays)
+            multipliers, a, b, parameter_gradient = (torch.from_numpy(x).to(system.device) for x in arrays)
             (slope,) = torch.autograd.grad(values, point, multipliers, create_graph=True)
-            gradients, leaves = [given], [*own.values(), *budgets.values()]
+            gradients, leaves = [parameter_gradient], [*own.values(), *budgets.values()]
             if leaves:
-                gradients += torch.autograd.grad((values, slope), leaves, (rows, moved))
-            if prices := _leaves(_prices(system)):
+                gradients += torch.autograd.grad((values, slope), leaves, (b, a))
+            if prices := _leaves(_tracked(system.power, "prices")):
                 cost = _cost(system.with_power(**prices), batch.surrogate, point)
                 (slope,) = torch.autograd.grad(-cost, point, create_graph=True)
-                gradients += torch.autograd.grad(slope, prices["prices"], moved)
+                gradients += torch.autograd.grad(slope, prices["prices"], a)
         for values in gradients if not solved.all() else ():
             values[torch.from_numpy(~solved)] = 0
         return None, *gradients

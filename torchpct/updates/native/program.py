@@ -1,8 +1,9 @@
 """A V-update as a smooth convex programme: maximise cᵀx subject to rows h(x, V) ≥ 0.
 
-Each link has a variable z for its rate in bit/s/Hz, and the row q(V) − (2^z − 1) or q(V) − z ln 2.
-Every other node of the utility's graph adds variables and rows that bound its value from below.
-A ceiling is one more row on each z. The price of power is the model's part of the objective.
+Each link has a variable z for its rate in bit/s/Hz, and the row q(V) − (2^z − 1) or q(V) − z ln 2, where q is
+its surrogate. Every other node of the utility's graph adds variables and rows that bound its value from
+below: this is the epigraph form. A cap on the rates is one more row on each z. The cost of power is the
+surrogate's part of the objective.
 """
 
 import math
@@ -16,71 +17,82 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpct._kernels.interior_point.ordering import Arrow, Ordering, unsigned
-from torchpct._kernels.interior_point.program import Kind, Program
-from torchpct._kernels.interior_point.tape import Tape
+from torchpct._kernels.interior_point.ordering import BlockArrow, Ordering, unsigned
+from torchpct._kernels.interior_point.program import Program, TermKind
+from torchpct._kernels.interior_point.utility_graph import UtilityGraph
 from torchpct.network.system import System
 from torchpct.updates.interface import FLOOR_MARGIN
-from torchpct.updates.native.lowering import ONE, Builder, Sum, Term
+from torchpct.updates.native.lowering import ONE, Expression, ProgramBuilder, Term
 from torchpct.utilities import Utility
 from torchpct.utilities.graph import Graph
 
 
 @dataclass(frozen=True)
-class Shape:
-    """All that a programme depends on besides the utility. `system.py` explains the sizes.
+class ProgramShape:
+    """All that a programme depends on besides the utility, and so the key under which it is cached.
 
-    `budgets` counts the budget rows of beamforming. It is 0 for power control, whose powers (LFT)
-    or amplitudes (QFT) are variables of the programme. `sources` counts the cells by which those are
-    summed, and is 0 if they are not. `shared` lists the users of each budget, if they share budgets.
-    `parameters` counts the system's, and `floored` lists the messages that have a floor.
-    `ceiling` is the system's, or infinite.
+    Attributes:
+        bands, streams: F and D.
+        messages: the message that each user wants.
+        budgets: the number of budget rows in beamforming. It is 0 for power control, whose powers (LFT) or
+            amplitudes (QFT) are variables of the programme.
+        cell_totals: the number of cells over which those powers are summed, or 0 if they are not.
+        logarithmic: as in the surrogate.
+        parameters: the number of the utility's parameters in `System.parameters`.
+        floored: the messages that have a rate floor.
+        shared_budgets: the users of each budget, if users share budgets in power control.
+        rate_cap: the cap on each link's rate in bit/s/Hz, or infinity.
+        cells: the cell of each message, for a utility that depends on it.
     """
 
     bands: int
     streams: int
     messages: tuple[int, ...]
     budgets: int
-    sources: int
+    cell_totals: int
     logarithmic: bool
-    cells: tuple[int, ...] | None
     parameters: int
     floored: tuple[int, ...]
-    shared: tuple[tuple[int, ...], ...] = ()
-    ceiling: float = math.inf
+    shared_budgets: tuple[tuple[int, ...], ...]
+    rate_cap: float
+    cells: tuple[int, ...] | None = None
 
 
 @lru_cache(maxsize=1024)
-def compile_program(utility: Utility, shape: Shape) -> Program:
-    """Raises `NotNativeError` for a utility that has no graph."""
+def compile_program(utility: Utility, shape: ProgramShape) -> Program:
+    """Build the rows, order the KKT matrix, and return both as arrays for the kernels.
+
+    Raises `NotNativeError` for a utility that has no graph.
+    """
     columns = count(shape.parameters)  # taken in the order of `parameters`
-    graph, root = _graph(utility, shape, columns)
+    graph, root = _utility_graph(utility, shape, columns)
     links = shape.bands * len(shape.messages) * shape.streams
     layout = _layout(shape, links)
-    builder = Builder(layout.signs)
-    rows = range(layout.links, layout.links + links + shape.budgets)
-    variables = range(layout.powers, layout.powers + (0 if shape.budgets else links))
-    power_rows = [] if shape.budgets else _limit_powers(builder, shape, variables, columns)
-    sums = builder.lower(graph, root)
-    if shape.ceiling < math.inf:
-        _limit_rates(builder, shape, sums[:links], columns)
+    builder = ProgramBuilder(layout.signs)
+    rows = range(layout.first_link, layout.first_link + links + shape.budgets)
+    variables = range(layout.first_power, layout.first_power + (0 if shape.budgets else links))
+    power_rows = [] if shape.budgets else _add_power_rows(builder, shape, variables, columns)
+    expressions = builder.lower(graph, root)
+    if shape.rate_cap < math.inf:
+        _add_rate_caps(builder, shape, expressions[:links], columns)
 
-    rates = [(row, expression.terms[0].variable) for row, expression in zip(rows[:links], sums, strict=False)]
-    own = list(enumerate([*variables] * layout.rows_per_link, layout.links))
-    every = [(row, term) for row, expression in builder.rows.items() for term in expression.terms]
-    terms = [(row, term) for row, term in every if term.variable != ONE]
-    ordering = Ordering(
-        builder.signs, [*rates, *own, *((row, term.variable) for row, term in terms)], layout.arrow
-    )
+    # Sparse KKT entries join a link's row to its rate and its power, and a row to its terms.
+    rates = [(rows[link], expressions[link].terms[0].variable) for link in range(links)]
+    own = list(enumerate([*variables] * layout.rows_per_link, layout.first_link))
+    all_terms = [(row, term) for row, expression in builder.rows.items() for term in expression.terms]
+    terms = [(row, term) for row, term in all_terms if term.variable != ONE]
+    edges = [*rates, *own, *((row, term.variable) for row, term in terms)]
+    ordering = Ordering(builder.signs, edges, layout.arrow)
     at = ordering.position
     constant = np.zeros(len(ordering.pattern.sign))
     for row, expression in builder.rows.items():
         constant[at[row]] = expression.constant
     weight = np.zeros_like(constant)
     weight[[at[row] for row in (*rows, *builder.rows)]] = shape.bands
-    weight[[at[row] for row in (*rows[:links], *power_rows[len(shape.shared or shape.messages) :])]] = 1
-    added = [(at[row], term.column or 0, term.coefficient) for row, term in every if term.variable == ONE]
-    for term in sums[root].terms:
+    nonnegative_rows = power_rows[len(shape.shared_budgets or shape.messages) :]
+    weight[[at[row] for row in (*rows[:links], *nonnegative_rows)]] = 1
+    added = [(at[row], term.column or 0, term.coefficient) for row, term in all_terms if term.variable == ONE]
+    for term in expressions[root].terms:
         node = len(constant) if term.variable == ONE else at[term.variable]
         if term.column is None:
             constant[node] += term.coefficient
@@ -88,20 +100,20 @@ def compile_program(utility: Utility, shape: Shape) -> Program:
             added.append((node, term.column, term.coefficient))
     scaled = [(index, term.column) for index, (_, term) in enumerate(terms) if term.column is not None]
     return Program(
-        Tape.record(graph, links, root),
+        UtilityGraph.from_graph(graph, links, root),
         ordering.pattern,
         shape.logarithmic,
-        float(shape.ceiling),
+        float(shape.rate_cap),
         shape.bands,
         unsigned(at[row] for row in (*rows, *builder.rows)),
-        unsigned(at[variable] for variable in (*variables, *builder.bounds)),
+        unsigned(at[variable] for variable in (*variables, *builder.variable_nodes)),
         constant,
         weight,
-        float(sums[root].constant),
+        float(expressions[root].constant),
         unsigned(node for node, _, _ in added),
         unsigned(column for _, column, _ in added),
         np.array([coefficient for _, _, coefficient in added], float),
-        unsigned(n for pair in scaled for n in pair).reshape(-1, 2),
+        unsigned(scaled).reshape(-1, 2),
         unsigned(at[rate] for _, rate in rates),
         unsigned(ordering.entry(at[row], at[rate]) for row, rate in rates),
         unsigned(at[row] for row, _ in terms),
@@ -111,26 +123,23 @@ def compile_program(utility: Utility, shape: Shape) -> Program:
         np.array([term.coefficient for _, term in terms], float),
         np.array([term.exponent for _, term in terms], float),
         unsigned(at[variable] for variable in builder.positive),
-        unsigned(n for variable, slots in builder.bounds.items() for n in (at[variable], *slots)).reshape(
-            -1, 3
-        ),
-        unsigned(n for row, node in builder.priced.items() for n in (at[row], node)).reshape(-1, 2),
+        unsigned((at[variable], *slots) for variable, slots in builder.variable_nodes.items()).reshape(-1, 3),
+        unsigned((at[row], node) for row, node in builder.row_nodes.items()).reshape(-1, 2),
         unsigned(at[row] for row in power_rows),
         unsigned(ordering.entry(at[row], at[power]) for row, power in own),
     )
 
 
 def parameters(system: System) -> Tensor:
-    """[S, n]: the system's parameters, the floors, the weights of shared budgets and the ceilings."""
-    parts = [
-        system.power.budgets.new_zeros(len(system), 0) if system.parameters is None else system.parameters
-    ]
-    # The graph's rates include the offset, and floors and ceilings are on the rates without it.
-    offset = (
-        system.power.budgets.new_zeros(system.serving.shape)
-        if system.rate.offset is None
-        else system.rate.offset
-    )
+    """[S, P], the programme's numbers that differ by sample, in the order in which it takes their columns.
+
+    They are the utility's parameters, each floor without and with its margin, the weights of shared budgets,
+    and the caps on the rates.
+    """
+    zeros = system.power.budgets.new_zeros
+    parts = [zeros(len(system), 0) if system.parameters is None else system.parameters]
+    # The graph's rates include the offset, and floors and caps are on the rates without it.
+    offset = zeros(system.serving.shape) if system.rate.offset is None else system.rate.offset
     if system.rate.floors is not None:
         pairs = torch.stack([system.rate.floors * factor + offset for factor in (1, 1 + FLOOR_MARGIN)], 2)
         parts.append(pairs[:, system.rate.floors > 0].flatten(1))
@@ -142,31 +151,37 @@ def parameters(system: System) -> Tensor:
     return torch.cat(parts, 1)
 
 
-def _limit_rates(builder: Builder, shape: Shape, rates: list[Sum], columns: Iterator[int]) -> None:
-    """A row that holds each link's rate below its message's ceiling."""
-    ceilings = [next(columns) for _ in range(max(shape.messages) + 1)]
+def _add_rate_caps(
+    builder: ProgramBuilder, shape: ProgramShape, rates: list[Expression], columns: Iterator[int]
+) -> None:
+    """Add the row cap − z ≥ 0 for each link's rate z, with one parameter for each message's cap."""
+    caps = [next(columns) for _ in range(max(shape.messages) + 1)]
     for link, rate in enumerate(rates):
-        column = ceilings[shape.messages[link // shape.streams % len(shape.messages)]]
-        builder.row(Sum((Term(ONE, column=column),)).minus(rate.terms[0].variable), link)
+        column = caps[shape.messages[link // shape.streams % len(shape.messages)]]
+        builder.row(Expression((Term(ONE, column=column),)).minus(rate.terms[0].variable), link)
 
 
-def _limit_powers(builder: Builder, shape: Shape, powers: range, columns: Iterator[int]) -> list[int]:
-    """The rows that bound the power variables."""
-    users, kind = len(shape.messages), Kind.SQUARE if shape.logarithmic else Kind.LINEAR
+def _add_power_rows(
+    builder: ProgramBuilder, shape: ProgramShape, powers: range, columns: Iterator[int]
+) -> list[int]:
+    """Add and return the rows of power control: 1 − Σ weight · p ≥ 0 for each budget, then for LFT p ≥ 0."""
+    users, kind = len(shape.messages), TermKind.SQUARE if shape.logarithmic else TermKind.LINEAR
     rows = []
-    for members in shape.shared or [(user,) for user in range(users)]:
-        weights = [(user, next(columns) if shape.shared else None) for user in members]
+    for members in shape.shared_budgets or [(user,) for user in range(users)]:
+        weights = [(user, next(columns) if shape.shared_budgets else None) for user in members]
         terms = (Term(p, -1.0, kind, column=column) for user, column in weights for p in powers[user::users])
-        rows.append(builder.row(Sum(tuple(terms), 1.0)))
-    return rows if shape.logarithmic else rows + [builder.row(Sum((Term(p),))) for p in powers]
+        rows.append(builder.row(Expression(tuple(terms), 1.0)))
+    return rows if shape.logarithmic else rows + [builder.row(Expression((Term(p),))) for p in powers]
 
 
-def _graph(utility: Utility, shape: Shape, columns: Iterator[int]) -> tuple[Graph, int]:
-    """The utility of the link rates, and its root."""
+def _utility_graph(utility: Utility, shape: ProgramShape, columns: Iterator[int]) -> tuple[Graph, int]:
+    """The graph of the utility as a function of the links' rates, and its root.
+
+    A user's rate is the sum over its bands and streams, and a message has the least rate of its users.
+    """
     graph, users = Graph(), len(shape.messages)
-    links = np.reshape(
-        [graph.input() for _ in range(shape.bands * users * shape.streams)], (-1, users, shape.streams)
-    )
+    inputs = [graph.input() for _ in range(shape.bands * users * shape.streams)]
+    links = np.reshape(inputs, (-1, users, shape.streams))
     members: list[list[int]] = [[] for _ in range(max(shape.messages) + 1)]
     for user, message in enumerate(shape.messages):
         members[message].append(graph.sum(links[:, user].flatten().tolist()))
@@ -176,26 +191,31 @@ def _graph(utility: Utility, shape: Shape, columns: Iterator[int]) -> tuple[Grap
 
 
 class _Layout(NamedTuple):
-    """The unknowns that the surrogate's model fills in, as `Ordering` takes them, and where some start."""
+    """The unknowns whose KKT entries the surrogate fills in, as `Ordering` takes them.
+
+    Attributes:
+        signs, arrow: as in `Ordering`.
+        first_link, first_power: the numbers of the first link row and of the first power variable.
+        rows_per_link: in power control, 1 for QFT and 2 for LFT.
+    """
 
     signs: list[int]
-    arrow: Arrow
-    links: int
-    powers: int = 0
+    arrow: BlockArrow
+    first_link: int
+    first_power: int = 0
     rows_per_link: int = 0
 
 
-def _layout(shape: Shape, links: int) -> _Layout:
-    """For beamforming, a core of the link and budget rows. `powers.py` explains that of power control."""
-    bands, each = shape.bands, links // shape.bands
+def _layout(shape: ProgramShape, links: int) -> _Layout:
+    """For beamforming, a dense core of the link and budget rows. `power_control.py` explains the others."""
+    bands, per_band = shape.bands, links // shape.bands
     if shape.budgets:
-        return _Layout([1] * (links + shape.budgets), Arrow(bands, each, shape.budgets), 0)
-    per_link, band = 1 if shape.logarithmic else 2, [link // each for link in range(links)]
-    if shape.sources:
-        core = ([1] * shape.sources + [-1] * shape.sources) * bands
+        return _Layout([1] * (links + shape.budgets), BlockArrow(bands, per_band, shape.budgets), 0)
+    per_link, band = 1 if shape.logarithmic else 2, [link // per_band for link in range(links)]
+    if shape.cell_totals:
+        core = ([1] * shape.cell_totals + [-1] * shape.cell_totals) * bands
         signs = core + [1] * (per_link * links) + [-1] * links
-        arrow = Arrow(bands, 2 * shape.sources, 0, band * (per_link + 1))
+        arrow = BlockArrow(bands, 2 * shape.cell_totals, 0, band * (per_link + 1))
         return _Layout(signs, arrow, len(core), len(core) + per_link * links, per_link)
-    return _Layout(
-        [-1] * links + [1] * (per_link * links), Arrow(bands, each, 0, band * per_link), links, 0, per_link
-    )
+    arrow = BlockArrow(bands, per_band, 0, band * per_link)
+    return _Layout([-1] * links + [1] * (per_link * links), arrow, links, 0, per_link)
