@@ -1,7 +1,8 @@
-"""How often the first command of `torchpct inspect` is right, on generated files, and how well it knows.
+"""How often `torchpct inspect` is right on generated files, for each confidence that it states.
 
-Right means the array, its units and every axis, up to an exchange of two alike axes of equal length. Seeds
-below 20,000 were used to develop the ranking, so measure on others.
+A command is right if its array, its units and every one of its axes are. The table counts the files whose
+first command is right, and those for which any printed command is. Seeds below 100,000 were used to develop
+the rules, so measure on others.
 """
 
 import argparse
@@ -17,53 +18,51 @@ from mixed_files import Case, write_case
 
 from torchpct.cli.main import main as torchpct
 
+UNIT_FLAGS = {"--loss-db": "loss", "--db": "db", "--amplitudes": "amplitude", "--gains": "linear"}
 
-def inspected(path: Path) -> str:
+
+def inspect_output(path: Path) -> str:
+    """What `torchpct inspect` prints for a file."""
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         torchpct(["inspect", str(path)])
     return printed.getvalue()
 
 
-def is_right(case: Case, printed: str) -> bool:
-    if not (command := re.search(r"torchpct solve .*", printed)):
-        return False
-    words = shlex.split(command[0], comments=True)
+def is_right(case: Case, command: str) -> bool:
+    """Whether a `solve` command reads the right array, in the right units and with the right axes."""
+    words = shlex.split(command)
     flags = dict(zip(words, [*words[1:], ""], strict=True))
     table = case.path.suffix == ".csv"
-    units = "loss" if "--loss-db" in flags else "db" if "--db" in flags else ""
-    units = units or "linear" * (table or "--gains" in flags)
-    axes = flags.get("--axes", "user,tx" * table).split(",")
-
-    def marked(names: list[str] | tuple[str, ...]) -> list[object]:
-        return [
-            (dict(zip(case.axes, case.shape, strict=True))[name], case.traits.get(name)) for name in names
-        ]
-
-    same_array = flags.get("--key", case.key) == case.key and units == case.units
-    return same_array and sorted(axes) == sorted(case.axes) and marked(axes) == marked(case.axes)
+    units = next((name for flag, name in UNIT_FLAGS.items() if flag in flags), "linear" if table else "")
+    axes = tuple(flags.get("--axes", "user,tx" if table else "").split(","))
+    return (flags.get("--key", case.key), units, axes) == (case.key, case.units, case.axes)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--files", type=int, default=500)
-    parser.add_argument("--seed", type=int, default=20_000, help="of the first file")
-    parser.add_argument("--misses", action="store_true", help="show what was printed for each miss")
+    parser.add_argument("--files", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=100_000, help="of the first file")
+    parser.add_argument("--misses", action="store_true", help="show each output that is confident and wrong")
     args = parser.parse_args()
     groups, longest = defaultdict(list), 0
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(args.seed, args.seed + args.files):
             case = write_case(Path(folder), seed)
-            printed = inspected(case.path)
+            printed = inspect_output(case.path)
             case.path.unlink()
-            right, longest = is_right(case, printed), max(longest, printed.count("\n"))
-            verdict = re.search(r"^(Sure|Likely|Cannot tell)", printed, re.MULTILINE)
-            for group in (("all", ""), ("verdict", verdict[0] if verdict else "none"), *case.about.items()):
-                groups[group].append(right)
-            if args.misses and not right:
+            longest = max(longest, printed.count("\n"))
+            right = [is_right(case, command) for command in re.findall(r"torchpct solve .*", printed)]
+            stated = re.search(r"^(Sure|Likely|Cannot tell)", printed, re.MULTILINE)
+            confidence = stated[0] if stated else "no command"
+            for group in (("all", ""), ("confidence", confidence), *case.about.items()):
+                groups[group].append((any(right[:1]), any(right), len(right)))
+            if args.misses and confidence in ("Sure", "Likely") and not right[0]:
                 print(case, printed, sep="\n")
+    print(f"{'':24} files  first is right  any is right  commands a file")
     for (heading, name), results in sorted(groups.items()):
+        first, offered, commands = map(sum, zip(*results, strict=True))
         print(
-            f"{heading:10} {name:12} {sum(results):4} of {len(results):4}  {sum(results) / len(results):.1%}"
+            f"{heading:10} {name:13} {len(results):5} {first:15} {offered:13} {commands / len(results):16.1f}"
         )
     print(f"The longest output has {longest} lines.")
 

@@ -1,4 +1,8 @@
-"""Channel files as researchers save them, each with its right reading. Nothing here uses torchpct."""
+"""Generate channel files as researchers save them, each with its right reading.
+
+The files vary in the kind of network, sizes, path loss, fading model, units, order of axes, file format and
+the other arrays of the workspace. Nothing here uses torchpct.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +12,19 @@ import numpy as np
 import scipy.io
 import torch
 
-KINDS = {"one cell": 0.42, "cells": 0.17, "by cell": 0.08, "cell-free": 0.1, "gains": 0.18, "ofdma": 0.05}
+# The share of each kind of network among the files.
+KINDS = {
+    "one cell": 0.34,
+    "cells": 0.13,
+    "by cell": 0.06,  # users are counted within their cell
+    "stations": 0.1,  # several stations, and any number of users anywhere among them, mostly in one drop
+    "cell-free": 0.08,
+    "gains": 0.14,  # cellular power control
+    "d2d": 0.11,  # pairs of devices: a square matrix, which is saved either way round
+    "ofdma": 0.04,
+}
+REAL_KINDS = ("gains", "d2d", "ofdma")
+UNITS = {"linear": 0.45, "amplitude": 0.2, "db": 0.25, "loss": 0.1}
 FADINGS = ("rayleigh", "rician", "constant mean", "ageing", "kronecker", "scattering", "multipath")
 # The axes in which everything is drawn.
 AXES = ("sample", "band", "user", "tx", "rx_ant", "tx_ant")
@@ -27,32 +43,34 @@ COUNT_NAMES = {
 
 @dataclass(frozen=True)
 class Case:
-    """A file and its truth. `traits` says of each axis whether path loss and correlation mark it."""
+    """A file and its right reading. `about` holds the properties by which results are grouped."""
 
     path: Path
     key: str
     axes: tuple[str, ...]
     shape: tuple[int, ...]
-    units: str  # "", "linear", "db" or "loss"
-    traits: dict[str, tuple[bool, bool]]
+    units: str  # one of UNITS, or "" for a complex channel
     about: dict[str, str]
 
 
 def write_case(folder: Path, seed: int) -> Case:
+    """Draw a network from `seed`, and save it in `folder`."""
     rng = np.random.default_rng(seed)
     kind = rng.choice(list(KINDS), p=list(KINDS.values()))
-    sizes, real = _sizes(rng, kind), kind in ("gains", "ofdma")
+    sizes, real = _sizes(rng, kind), kind in REAL_KINDS
     loss = rng.choice(["none", "fixed", "drops"], p=[0.3, 0.35, 0.35] if sizes["tx"] == 1 else [0, 0.4, 0.6])
+    loss = "none" if kind == "d2d" and rng.random() < 0.3 else loss  # the Gaussian interference channel
     fading = "rayleigh" if real else rng.choice(FADINGS)
     gains, places = _path_gains(rng, kind, sizes, loss)
-    values, correlated = _fading(rng, fading, sizes, redrawn=loss == "drops" or rng.random() < 0.3)
+    values = _fading(rng, fading, sizes, redrawn=loss == "drops" or rng.random() < 0.3)
     values = values * np.sqrt(gains)[:, None, :, :, None, None]
-    units = rng.choice(["linear", "db", "loss"], p=[0.65, 0.25, 0.1]) if real else ""
+    units = rng.choice(list(UNITS), p=list(UNITS.values())) if real else ""
     if real:
-        faded = kind == "ofdma" or (units != "loss" and rng.random() < 0.7)
+        faded = kind == "ofdma" or loss == "none" or (units != "loss" and rng.random() < 0.7)
         values = abs(values) ** 2 if faded else gains[:, None, :, :, None, None]
-        units = "linear" if loss == "none" else units
-        values = values if units == "linear" else 10 * np.log10(values) * (-1 if units == "loss" else 1)
+        units = "linear" if loss == "none" and units != "amplitude" else units
+        decibels = 10 * np.log10(values)
+        values = {"linear": values, "amplitude": np.sqrt(values), "db": decibels, "loss": -decibels}[units]
 
     names = ["site" if name == "tx" and kind == "cell-free" else name for name in AXES]
     if kind == "by cell" or (kind == "gains" and sizes["user"] > sizes["tx"] and rng.random() < 0.3):
@@ -65,12 +83,17 @@ def write_case(folder: Path, seed: int) -> Case:
     shuffled = rng.random() < 0.5
     order = rng.permutation(len(names)) if shuffled else _usual_order(rng, names, suffix == ".mat")
     values, names = values.transpose(order), [names[axis] for axis in order]
+    if kind == "d2d" and rng.random() < 0.5:
+        values = values.swapaxes(names.index("user"), names.index("tx"))
+        names = [{"user": "tx", "tx": "user"}.get(name, name) for name in names]
 
     key = rng.choice(
         ("PL", "pathloss_db", "data") if units == "loss" else GAIN_NAMES if real else CHANNEL_NAMES
     )
     cluttered = suffix not in (".npy", ".csv") and rng.random() < 0.7
-    contents = _clutter(rng, dict(zip(names, values.shape, strict=True)), places, real) if cluttered else {}
+    contents = (
+        _other_arrays(rng, dict(zip(names, values.shape, strict=True)), places, real) if cluttered else {}
+    )
     if cluttered and key[0] in "Hh" and not real and rng.random() < 0.3:
         contents[f"{key}_{rng.choice(['est', 'hat'])}"] = values * (1 + 0.1 * _normal(rng, *values.shape))
     parts = "whole" if real else rng.choice(["whole", "re_im", "pair"], p=[0.84, 0.08, 0.08])
@@ -80,14 +103,13 @@ def write_case(folder: Path, seed: int) -> Case:
         contents[f"{key}_imag"], key, values = values.imag, f"{key}_real", values.real
     path = folder / f"{seed}{suffix}"
     key = _save(rng, path, str(key), values, contents)
-    varying = {"user", "cell", "tx", "site", *["sample"] * (loss == "drops")} if loss != "none" else set()
-    traits = {name: (name in varying, name in correlated) for name in names}
     about = {"network": kind, "fading": fading, "path loss": loss}
     about |= {"order": "shuffled" if shuffled else "usual", "clutter": "yes" if cluttered else "no"}
-    return Case(path, key, tuple(names), values.shape, str(units), traits, about)
+    return Case(path, key, tuple(names), values.shape, str(units), about)
 
 
 def _sizes(rng: np.random.Generator, kind: str) -> dict[str, int]:
+    """The length of each of AXES, with at most about 200,000 entries in all."""
     sizes = dict.fromkeys(AXES, 1)
     if rng.random() < 0.85:
         sizes["sample"] = rng.choice(
@@ -101,6 +123,12 @@ def _sizes(rng: np.random.Generator, kind: str) -> dict[str, int]:
     if kind in ("cells", "by cell", "gains"):
         sizes["tx"] = rng.choice([2, 3, 3, 4, 7, 7, 9] + [12, 19] * (kind == "gains"))
         sizes["user"] = sizes["tx"] * (rng.integers(1, 7) if kind == "gains" else sizes["user"])
+    if kind == "stations":
+        sizes |= {"tx": rng.integers(2, 9), "tx_ant": rng.choice([2, 4, 8, 16, 32, 64])}
+        sizes["user"] = rng.choice([10, 12, 20, 30, 50, 64, 100, 200, rng.integers(4, 60)])
+        sizes["sample"] = 1 if rng.random() < 0.7 else sizes["sample"]
+    if kind == "d2d":
+        sizes["user"] = sizes["tx"] = rng.choice([3, 4, 5, 6, 8, 10, 10, 16, 20, 30, 50])
     if kind == "cell-free":
         sizes |= {"tx": rng.choice([9, 16, 20, 25, 40, 64]), "tx_ant": rng.choice([1, 2, 4, 4])}
         sizes["user"] = rng.integers(3, min(sizes["tx"], 20))
@@ -119,16 +147,19 @@ def _path_gains(
     """Gains [sample, user, tx], and the users' places in m."""
     drops, users, stations = sizes["sample"] if loss == "drops" else 1, sizes["user"], sizes["tx"]
     side, radius = int(np.ceil(stations**0.5)), rng.uniform(100, 500)
-    masts = 2 * radius * (np.arange(stations) % side + 1j * (np.arange(stations) // side))
+    station_places = 2 * radius * (np.arange(stations) % side + 1j * (np.arange(stations) // side))
     offsets = radius * np.sqrt(rng.uniform(0.01, 1, (drops, users))) * _phases(rng, drops, users)
     if kind == "cell-free":
-        masts = 500 * (rng.random(stations) + 1j * rng.random(stations))
+        station_places = 500 * (rng.random(stations) + 1j * rng.random(stations))
         places = 500 * (rng.random((drops, users)) + 1j * rng.random((drops, users)))
-    elif kind == "cells" and rng.random() < 0.4:
-        places = masts[rng.integers(stations, size=(drops, users))] + offsets
+    elif kind == "d2d":
+        station_places = 2 * radius * (rng.random((drops, 1, users)) + 1j * rng.random((drops, 1, users)))
+        places = station_places[:, 0] + rng.uniform(2, 65, (drops, users)) * _phases(rng, drops, users)
+    elif kind == "stations" or (kind == "cells" and rng.random() < 0.4):
+        places = station_places[rng.integers(stations, size=(drops, users))] + offsets
     else:
-        places = masts.repeat(users // stations) + offsets
-    distance = np.hypot(abs(places[..., None] - masts), 10)
+        places = station_places.repeat(users // stations) + offsets
+    distance = np.hypot(abs(places[..., None] - station_places), 10)
     db = (
         -35
         - rng.uniform(22, 40) * np.log10(distance)
@@ -136,15 +167,13 @@ def _path_gains(
     )
     if kind == "one cell" and rng.random() < 0.3:
         db = -80 - rng.uniform(0, rng.choice([10, 20, 30]), db.shape)
-    db += 100 * (kind not in ("gains", "ofdma") and rng.random() < 0.25)  # divided by the noise
+    db += 100 * (kind not in REAL_KINDS and rng.random() < 0.25)  # divided by the noise
     gains = np.ones_like(db) if loss == "none" else 10 ** (db / 10)
     return np.broadcast_to(gains, (sizes["sample"], users, stations)), places.squeeze()
 
 
-def _fading(
-    rng: np.random.Generator, model: str, sizes: dict[str, int], redrawn: bool
-) -> tuple[np.ndarray, set[str]]:
-    """Unit-power fading along AXES, and the axes along which it is correlated."""
+def _fading(rng: np.random.Generator, model: str, sizes: dict[str, int], redrawn: bool) -> np.ndarray:
+    """Unit-power fading along AXES. With `redrawn`, each sample has its own angles and delays."""
     samples, bands, users, stations, receive, antennas = sizes.values()
     links = (samples if redrawn else 1, 1, users, stations, 1, 1)
 
@@ -167,7 +196,7 @@ def _fading(
             * delayed(spread)
             for _ in range(count)
         )
-        return values / count**0.5, {"band", "rx_ant", "tx_ant"}
+        return values / count**0.5
     taps = 1 if bands == 1 else 6
     shape = (samples, 1, users, stations, receive, antennas)
     values = sum(_normal(rng, *shape) * delayed(spread) for _ in range(taps)) / taps**0.5
@@ -183,10 +212,11 @@ def _fading(
     if model == "rician":
         factor = 10 ** rng.uniform(0, 1.2)
         values = (values + factor**0.5 * ray(direction) * _phases(rng, *links)) / (1 + factor) ** 0.5
-    return values, {"band"} | ({"rx_ant", "tx_ant"} if model in ("rician", "kronecker") else set())
+    return values
 
 
 def _usual_order(rng: np.random.Generator, names: list[str], matlab: bool) -> list[int]:
+    """The permutation of `names` into an order that is common in MATLAB, or in Python."""
     orders = (
         ("rx_ant tx_ant user cell tx site band sample", "tx_ant rx_ant site user cell tx band sample")
         if matlab
@@ -195,7 +225,7 @@ def _usual_order(rng: np.random.Generator, names: list[str], matlab: bool) -> li
     return [names.index(name) for name in rng.choice(orders).split() if name in names]
 
 
-def _clutter(rng: np.random.Generator, sizes: dict[str, int], places: np.ndarray, real: bool) -> dict:
+def _other_arrays(rng: np.random.Generator, sizes: dict[str, int], places: np.ndarray, real: bool) -> dict:
     """What else a script leaves in its workspace."""
     samples, users, antennas = (sizes.get(name, 1) for name in ("sample", "user", "tx_ant"))
     beams = _normal(rng, samples, antennas, users).squeeze()

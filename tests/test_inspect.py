@@ -12,7 +12,7 @@ from channel_files import cell_of, fading, run
 
 from torchpct import Network
 from torchpct.cli.main import main
-from torchpct.io import save_network
+from torchpct.io import load_solution, save_network
 from torchpct.scenarios import Scenario
 
 RNG = np.random.default_rng(0)
@@ -30,6 +30,12 @@ def inspect(capsys, name, contents=None, flags=""):
     status, printed, _ = run(capsys, "inspect", Path(name), flags)
     assert status == 0
     return printed, re.findall(r"torchpct (solve .*)", printed)
+
+
+def assert_all_run(commands):
+    for command in commands:
+        quick = ["--method", "matched-filter", "--samples", "0:1"]
+        assert main([*shlex.split(command.replace(" W", " 1")), *quick]) == 0
 
 
 def losses(*shape, db=10):
@@ -59,9 +65,7 @@ def steering(users, antennas):
 def test_the_right_flags_come_first_and_every_command_runs(capsys, contents, flags):
     _, commands = inspect(capsys, "my file.npz", contents)
     assert flags in commands[0]
-    for command in commands:
-        quick = ["--method", "matched-filter", "--samples", "0:1"]
-        assert main([*shlex.split(command.replace(" W", " 1")), *quick]) == 0
+    assert_all_run(commands)
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (0, 2, 1), (2, 0, 1), (1, 2, 0)])
@@ -76,19 +80,97 @@ def test_values_tell_users_from_as_many_antennas(capsys, order, channel, reason)
     printed, commands = inspect(capsys, "h.npz", {"H": channel.transpose(order)})
     assert f"--axes {','.join(np.array(['sample', 'user', 'tx_ant'])[list(order)])} " in commands[0]
     assert reason in printed
-    assert "Cannot tell" not in printed
+    # Only the usual sizes speak for 100 samples, until the file says so too.
+    assert "Sure" not in printed
+    printed, again = inspect(capsys, "h.npz", {"H": channel.transpose(order), "num_samples": 100})
+    assert re.search("Sure|Likely", printed)
+    assert again[0] == commands[0]
 
 
-def test_it_says_when_it_cannot_tell(capsys):
+def asks(printed):
+    """The question that was printed, which must be the only one, with no claim beside it."""
+    assert not re.search("Sure|Likely", printed)
+    (question,) = re.findall(r"Cannot tell from the file\. (.*\?)", printed)
+    return question
+
+
+def test_it_asks_which_of_two_alike_axes_is_which(capsys):
     printed, commands = inspect(capsys, "miso.mat", {"channel": fading(2, 2, 100)})
-    assert re.search(r"Cannot tell(.|\n)*not the values, tell tx_ant from user(.|\n)*--conjugate", printed)
+    assert asks(printed) == "What do the axes stand for, in order?"
+    assert "If channel is 2 tx antennas × 2 users × 100 samples:\n  torchpct " + commands[0] in printed
     assert "--axes tx_ant,user,sample" in commands[0]
     assert "--axes user,tx_ant,sample" in commands[1]
-    assert "--layout" not in printed
+    assert "--conjugate" in printed
+
+
+def d2d_gains(drops=60, pairs=6):
+    """Power gains [sample, user, tx] of pairs of devices in a 500 m square."""
+    rng = np.random.default_rng(2)
+    senders = 500 * rng.random((drops, 1, pairs, 2))
+    receivers = senders.swapaxes(1, 2) + rng.uniform(5, 40, (drops, pairs, 1, 2))
+    return 1e-3 * np.linalg.norm(receivers - senders, axis=-1) ** -3.5 * abs(fading(drops, pairs, pairs)) ** 2
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("units", ["--gains", "--amplitudes", "--db"])
+def test_square_gains_are_asked_about_and_one_answer_gives_their_rates(capsys, units, transposed):
+    gains = d2d_gains()
+    stored = {"--gains": gains, "--amplitudes": gains**0.5, "--db": 10 * np.log10(gains)}[units]
+    printed, commands = inspect(capsys, "d2d.npz", {"G": stored.swapaxes(1, 2) if transposed else stored})
+    assert ("powers or amplitudes" in asks(printed)) == (units != "--db")
+    axes = "sample,tx,user" if transposed else "sample,user,tx"
+    (right,) = (command for command in commands if f"{units} --axes {axes} " in command)
+    right = right.replace("--noise-power W", "--noise-power 1e-10").replace(" W", " 1")
+    assert main([*shlex.split(right), "--method", "matched-filter", "--out", "r.npz"]) == 0
+    signal = gains.diagonal(axis1=1, axis2=2)
+    assert np.allclose(load_solution("r.npz").rates, np.log2(1 + signal / (gains.sum(2) - signal + 1e-10)))
+    assert_all_run(commands)
+
+
+def test_only_the_units_are_asked_if_labels_give_the_axes(capsys):
+    Path("g.csv").write_text("name,BS1,BS2\nUE1,0.5,0.1\nUE2,0.2,0.7\nUE3,0.3,0.05\n")
+    printed, commands = inspect(capsys, "g.csv")
+    assert asks(printed) == "Are the values powers or amplitudes?"
+    assert ["--amplitudes" in command for command in commands] == [False, True]
+    assert_all_run(commands)
+
+
+@pytest.mark.parametrize("users", [30, 200, 1000])
+def test_stations_are_not_taken_for_users_nor_users_for_samples(capsys, users):
+    printed, commands = inspect(capsys, "w.mat", {"H": fading(16, 4, users) * losses(4, users)})
+    asks(printed)
+    assert any("--axes tx_ant,user,sample" in command for command in commands)
+    assert any(re.search("--axes tx_ant,tx,user .*--serving strongest", command) for command in commands)
+    assert_all_run(commands)
+
+
+def test_a_lone_matrix_may_stack_antennas(capsys):
+    printed, _ = inspect(capsys, "w.mat", {"H": fading(12, 32) * losses(6, 1).repeat(2, 0), "Nt": 32})
+    asks(printed)
+    assert "--sizes rx_ant=2" in printed
+
+
+def test_seven_axes_in_another_order_than_sionnas_get_a_question(capsys):
+    response = fading(2, 6, 2, 3, 8, 1, 4) * losses(2, 6, 1, 3, 1, 1, 1)
+    assert re.search("Sure.*\n.*--layout sionna", inspect(capsys, "h.npz", {"H": response})[0])
+    asks(inspect(capsys, "h.npz", {"H": response.swapaxes(1, 4)})[0])
+
+
+def test_a_setting_of_the_file_that_fits_one_answer_does_not_break_the_others(capsys):
+    contents = {
+        "H": fading(6, 3, 8) * losses(6, 3, 1),
+        "serving": [0, 0, 1, 1, 2, 2],
+        "noise_power": np.ones(6),
+    }
+    _, commands = inspect(capsys, "w.npz", contents)
+    assert any(command.endswith("--axes user,tx,tx_ant --max-power W") for command in commands)
+    assert_all_run(commands)
 
 
 def test_sizes_alone_never_make_it_sure(capsys):
-    assert "Likely: 1,000 samples, 3 users" in inspect(capsys, "h.npz", {"H": fading(1000, 3, 64)})[0]
+    printed, commands = inspect(capsys, "h.npz", {"H": fading(1000, 3, 64)})
+    assert "Sure" not in printed
+    assert "--axes sample,user,tx_ant" in commands[0]
 
 
 @pytest.mark.parametrize(("name", "beside"), [("h.mat", {"numUsers": 16, "Nt": 4}), ("K16_Nt4.mat", {})])

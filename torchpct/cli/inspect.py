@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import shlex
-import textwrap
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,10 +15,9 @@ if TYPE_CHECKING:
     import numpy as np
 
     from torchpct.io.arrays import Array
-    from torchpct.io.inspection.contents import Item
+    from torchpct.io.inspection.entries import Entry
 
-_LINES, _WIDTH, _KEY_WIDTH = 24, 110, 36
-_ARRAYS_READ, _OTHER_COMMANDS = 4, 5
+_SCREEN_LINES, _KEY_WIDTH = 24, 36
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,28 +27,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Print the file's arrays and the advice on reading it. Without --all, both fit on one screen."""
     from torchpct.io import keys
-    from torchpct.io.inspection.contents import list_items
+    from torchpct.io.inspection.advice import advise
+    from torchpct.io.inspection.entries import list_entries
     from torchpct.io.readers import open_arrays
 
     arrays = open_arrays(args.file)
-    items = list_items(arrays, args.key)
+    entries = list_entries(arrays, args.key)
     command = f"  torchpct solve {shlex.quote(str(args.file))} --percentile 5"
     if keys.is_result(arrays):
         advice = ["This is a result of torchpct solve."]
     else:
-        advice = _own_file(arrays, args.file, args.key, command) or _suggestions(arrays, items, command)
-    room = len(items) if args.all else max(_LINES - len(advice) - 2, 2)
-    shown = items if len(items) <= room else items[: room - 1]
-    rows = [_row(item, arrays, args.all) for item in shown]
+        advice = _native_file_advice(arrays, args.file, args.key, command) or advise(arrays, entries, command)
+    room = len(entries) if args.all else max(_SCREEN_LINES - len(advice) - 2, 2)
+    shown = entries if len(entries) <= room else entries[: room - 1]
+    rows = [_table_row(entry, arrays, args.all) for entry in shown]
     print_columns([("Array", "Type and shape", "Values"), *rows], heading=True)
-    if len(shown) < len(items):
-        print(f"and {len(items) - len(shown):,} more, which --all lists")
+    if len(shown) < len(entries):
+        print(f"and {len(entries) - len(shown):,} more, which --all lists")
     print("", *advice, sep="\n")
     return 0
 
 
-def _own_file(arrays: Mapping[str, "Array"], path: Path, key: str | None, command: str) -> list[str]:
+def _native_file_advice(
+    arrays: Mapping[str, "Array"], path: Path, key: str | None, command: str
+) -> list[str]:
     """The command for a file in one of torchpct's own formats, or nothing."""
     from torchpct.io import keys
     from torchpct.io.options import flag
@@ -67,71 +69,42 @@ def _own_file(arrays: Mapping[str, "Array"], path: Path, key: str | None, comman
     return []
 
 
-def _suggestions(arrays: Mapping[str, "Array"], items: list["Item"], command: str) -> list[str]:
-    from torchpct.io.inspection.suggestions import readings
-    from torchpct.io.inspection.verdict import choices, verdict
+def _table_row(entry: "Entry", arrays: Mapping[str, "Array"], uncut: bool) -> tuple[str, str, str]:
+    """An entry's key, its type and shape, and a summary of its values. Long ones are cut, unless `uncut`."""
+    from torchpct.io.inspection.entries import describe_shape
 
-    likely = [item for item in items if item.odds > items[0].odds / 300]
-    found, problems = [], []
-    for item in likely[:_ARRAYS_READ]:
+    summary = entry.remark
+    if entry.array.numeric and entry.array.size and (entry.kind == "loss" or not summary):
         try:
-            found += [(item, ways)] if (ways := readings(arrays, item)) else []
-        except InputError as error:
-            problems.append(str(error))
-    if problems and not found:
-        return textwrap.wrap(problems[0], _WIDTH, max_lines=6)
-    if not found:
-        return ["Nothing here looks like a channel. If one is, name it with --key, and its axes with --axes."]
-    item, (best, *rivals) = found[0]
-    word, why = verdict([item for item, _ in found] + likely[_ARRAYS_READ:], found[0][1])
-    sizes = describe_sizes(best.shape, item.gains)
-    lines = [f"{word}{'. The best guess' * (word == 'Cannot tell')}: {sizes}", f"{command} {best.flags}"]
-    for line in why + choices(item, best):
-        lines += textwrap.wrap(line, _WIDTH, initial_indent="  - ", subsequent_indent="    ", max_lines=3)
-    others = [ways[0] for _, ways in found[1:]]
-    others = [way for way in rivals if way.probability > 0.003][
-        : min(3, _OTHER_COMMANDS - len(others))
-    ] + others
-    return lines + ["Other readings:"] * bool(others) + [f"{command} {way.flags}" for way in others]
-
-
-def _row(item: "Item", arrays: Mapping[str, "Array"], whole: bool) -> tuple[str, str, str]:
-    from torchpct.io.inspection.contents import shapes_of
-
-    summary = item.remark
-    if item.array.numeric and item.array.size and (item.units == "loss" or not summary):
-        try:
-            summary = ", ".join(filter(None, (_range(item.values, item.units == "linear"), summary)))
-            summary += " (first part)" * (item.values.size < item.array.size)
+            summary = ", ".join(
+                filter(None, (_describe_values(entry.values, entry.kind == "linear"), summary))
+            )
+            summary += " (first part)" * (entry.values.size < entry.array.size)
         except InputError as error:
             summary = str(error)
-    summary = summary or item.array.problem
-    key = item.key if item.key.isprintable() else repr(item.key)
-    key = key if whole or len(key) <= _KEY_WIDTH else "…" + key[1 - _KEY_WIDTH :]
-    return key, shapes_of(item, arrays), summary if whole else _cut(summary, 80)
+    summary = summary or entry.array.problem
+    key = entry.key if entry.key.isprintable() else repr(entry.key)
+    key = key if uncut or len(key) <= _KEY_WIDTH else "…" + key[1 - _KEY_WIDTH :]
+    return key, describe_shape(entry, arrays), summary if uncut or len(summary) <= 80 else summary[:79] + "…"
 
 
-def _cut(text: str, width: int) -> str:
-    return text if len(text) <= width else text[: width - 1] + "…"
-
-
-def _range(values: "np.ndarray", gains: bool) -> str:
-    """Complex values as the dB of their power, and real ones as they are and, if gains, in dB."""
+def _describe_values(values: "np.ndarray", gains: bool) -> str:
+    """The range of the values in words: as stored if real, and in dB if complex or `gains`."""
     import numpy as np
 
     if values.size == 1:
         return f"{values.item():g}"
     finite = values[np.isfinite(values)]
-    sizes = abs(finite[finite != 0].astype(complex))
+    moduli = abs(finite[finite != 0].astype(complex))
     facts = (
         [] if values.dtype.kind == "c" or not finite.size else [f"{finite.min():.4g} to {finite.max():.4g}"]
     )
-    if sizes.size and (values.dtype.kind == "c" or gains):
+    if moduli.size and (values.dtype.kind == "c" or gains):
         factor, name = (20, "power") if values.dtype.kind == "c" else (10, "as gains")
-        low, middle, high = factor * np.log10(np.percentile(sizes, (0, 50, 100)))
+        low, middle, high = factor * np.log10(np.percentile(moduli, (0, 50, 100)))
         facts.append(f"{name} {low:.1f} to {high:.1f} dB, median {middle:.1f} dB")
-    if values.dtype.kind == "c" and sizes.size < finite.size:
-        facts.append(f"{finite.size - sizes.size:,} zero")
+    if values.dtype.kind == "c" and moduli.size < finite.size:
+        facts.append(f"{finite.size - moduli.size:,} zero")
     if finite.size < values.size:
         facts.append(f"{values.size - finite.size:,} NaN or infinite")
     return ", ".join(facts)

@@ -1,137 +1,149 @@
-"""Ranking the namings of an array's axes by Bayes' rule: custom, times what its values and names show."""
+"""Rank the ways to name an array's axes by Bayes' rule.
+
+The prior says how usual the sizes and the order are (`axis_priors`). The likelihood comes from the values
+(`axis_statistics`) and from the counts in the file's names (`name_hints`).
+"""
 
 import heapq
 import math
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from torchpct.io.inspection import customs
-from torchpct.io.inspection.names import Count
-from torchpct.io.inspection.patterns import Patterns
+from torchpct.io.inspection import axis_priors
+from torchpct.io.inspection.axis_statistics import AxisStatistics
+from torchpct.io.inspection.name_hints import LengthHint
 
-Roles = tuple[str, ...]
+Roles = tuple[str, ...]  # the name that `--axes` gives to each axis longer than 1
 
-_BEAM = 1500
-_LINKS = {"user", "cell", "tx", "site"}
-# These differ in what is to be solved, and not in their values.
-_SAME_DATA = {"band": "sample", "site": "tx"}
-_KINDS = ("white", "turning", "sloped", "steady", "smooth", "fixed")
-# The probability of each of those relations between neighbours, along each axis.
-_NEIGHBOURS = {
-    "sample": (0.73, 0.007, 0.008, 0.025, 0.08, 0.15),
-    "band": (0.2, 0.15, 0.5, 0.03, 0.06, 0.06),
-    "rx_ant": (0.55, 0.17, 0.06, 0.17, 0.01, 0.04),
-    "tx_ant": (0.3, 0.35, 0.08, 0.19, 0.065, 0.015),
-    **dict.fromkeys(_LINKS, (0.965, 0.008, 0.008, 0.008, 0.005, 0.006)),
+_BEAM_WIDTH = 1500  # a narrow beam drops rivals, which inflates the support of the rest
+_LINK_ROLES = {"user", "cell", "tx", "site"}  # along which path loss varies
+_CORRELATIONS = ("none", "steering", "delay", "smooth")
+# For each role, the probability of each of those kinds of phase correlation.
+_CORRELATION_PROBABILITY = {
+    "sample": (0.73, 0.007, 0.008, 0.255),
+    "band": (0.02, 0.2, 0.6, 0.18),
+    "rx_ant": (0.55, 0.17, 0.06, 0.22),
+    "tx_ant": (0.3, 0.35, 0.08, 0.27),
+    **dict.fromkeys(_LINK_ROLES, (0.965, 0.008, 0.008, 0.019)),
 }
-# The probability that the direction of the waves changes along each axis.
-_CHANGED = {"sample": 0.5, "band": 0.1, "rx_ant": 0.1, "tx_ant": 0.1, **dict.fromkeys(_LINKS, 0.96)}
 
 
 @dataclass(frozen=True)
-class Clues:
-    """All that is known of the axes of an array that are longer than 1.
+class AxisEvidence:
+    """All that is known of those axes of an array that are longer than 1.
 
     Attributes:
+        lengths: the length of each axis.
+        statistics: what the values show.
         allowed: the roles that each axis can have at all.
-        orders: the odds of whole orders that a known program writes.
+        hints: the lengths that the file's names give to some roles.
+        gains: whether the values are real gains.
+        matlab: whether it is a MATLAB file.
     """
 
     lengths: tuple[int, ...]
-    patterns: Patterns
+    statistics: AxisStatistics
     allowed: Sequence[Sequence[str]]
-    counts: Sequence[Count] = ()
-    orders: Mapping[Roles, float] = field(default_factory=dict)
-    gains: bool = False
-    matlab: bool = False
-    table: bool = False
+    hints: Sequence[LengthHint]
+    gains: bool
+    matlab: bool
 
 
-@dataclass(frozen=True)
-class Naming:
-    """A role for each axis, its probability, and the likelihood of the file's values and names under it."""
+class Naming(NamedTuple):
+    """A role for each axis, and how well it is supported.
+
+    Attributes:
+        roles: the roles.
+        probability: the posterior probability, by which namings are sorted.
+        support: the posterior probability under a cautious prior, by which confidence is judged. That prior
+            is the square root of the one for sizes, and ignores the order. So habit alone never separates two
+            axes of equal length, and must be overwhelming to separate any others.
+    """
 
     roles: Roles
     probability: float
-    evidence: float
+    support: float
 
 
-def rank(clues: Clues) -> list[Naming]:
-    """The namings, likeliest first. Those that no values can tell apart count as one, under the likeliest."""
-    groups: dict[Roles, list[Naming]] = defaultdict(list)
-    for roles in {*_shortlist(clues), *clues.orders}:
-        odds = customs.network_odds(roles, clues.lengths, clues.gains)
-        if odds and all(role in allowed for role, allowed in zip(roles, clues.allowed, strict=True)):
-            odds *= math.prod(map(customs.length_odds, roles, clues.lengths))
-            odds *= customs.order_odds(roles, clues.matlab, clues.table)
-            evidence = _evidence(roles, clues) * clues.orders.get(roles, 1)
-            groups[tuple(_SAME_DATA.get(role, role) for role in roles)].append(
-                Naming(roles, odds * evidence, evidence)
-            )
-    total = sum(naming.probability for group in groups.values() for naming in group)
-    namings = []
-    for group in groups.values():
-        best = max(group, key=lambda naming: (naming.probability, naming.roles))
-        namings.append(Naming(best.roles, sum(naming.probability for naming in group) / total, best.evidence))
-    return sorted(namings, key=lambda naming: (-naming.probability, naming.roles))
+def rank_namings(evidence: AxisEvidence) -> list[Naming]:
+    """The namings that give a network, with the most probable first."""
+    scores = []
+    for roles in _beam_search(evidence):
+        if prior := axis_priors.size_prior(roles, evidence.lengths, evidence.gains):
+            likelihood, order = _likelihood(roles, evidence), axis_priors.order_prior(roles, evidence.matlab)
+            scores.append((likelihood * prior * order, likelihood * math.sqrt(prior), roles))
+    total, total_support = sum(score[0] for score in scores), sum(score[1] for score in scores)
+    return [Naming(roles, p / total, s / total_support) for p, s, roles in sorted(scores, reverse=True)]
 
 
-def _shortlist(clues: Clues) -> list[Roles]:
-    """The best namings by what each axis shows alone. Seven axes have too many to score in full."""
+def explain(roles: Roles, evidence: AxisEvidence) -> list[str]:
+    """Sentences on what the values and names show along axes with these roles."""
+    found = evidence.statistics
+    sizes = set(zip(roles, evidence.lengths, strict=True))
+    correlated = [r for r, kind in zip(roles, found.correlation, strict=True) if kind not in ("none", "")]
+    facts = {
+        "Path loss varies along": [r for r, ratio in zip(roles, found.path_loss, strict=True) if ratio > 10],
+        "Neighbours are correlated along": correlated,
+        "Users are strongest at their own": ["tx"] * _matches_own_cell(roles, found),
+        "The lengths match": [hint.source for hint in evidence.hints if (hint.role, hint.length) in sizes],
+    }
+    return [f"{start} {', '.join(dict.fromkeys(words))}." for start, words in facts.items() if words]
+
+
+def _beam_search(evidence: AxisEvidence) -> list[Roles]:
+    """The best namings by what each axis shows alone, since seven axes have too many to score in full."""
     beam: list[tuple[float, Roles]] = [(1.0, ())]
-    for axis, length in enumerate(clues.lengths):
-        ratio = clues.patterns.path_loss[axis]
-        own = {
-            role: customs.length_odds(role, length) ** 0.5
-            * _own_evidence(axis, role, clues)
-            * (0.2 + 0.8 * ratio if role in _LINKS else 0.5 + 0.5 * ratio if role == "sample" else 1)
-            for role in clues.allowed[axis]
+    for axis, length in enumerate(evidence.lengths):
+        ratio = evidence.statistics.path_loss[axis]
+        factors = {
+            role: axis_priors.length_prior(role, length) ** 0.5
+            * _axis_likelihood(axis, role, evidence)
+            * (0.2 + 0.8 * ratio if role in _LINK_ROLES else 0.5 + 0.5 * ratio if role == "sample" else 1)
+            for role in evidence.allowed[axis]
         }
-        longer = (
-            (score * odds * (0.1 if role in roles else 1), (*roles, role))
+        extended = (
+            (score * factor * (0.1 if role in roles else 1), (*roles, role))
             for score, roles in beam
-            for role, odds in own.items()
+            for role, factor in factors.items()
             if role == "sample" or role not in roles
         )
-        beam = heapq.nlargest(_BEAM, longer)
+        beam = heapq.nlargest(_BEAM_WIDTH, extended)
     return [roles for _, roles in beam]
 
 
-def _own_evidence(axis: int, role: str, clues: Clues) -> float:
-    named = (
-        count.odds for count in clues.counts if (count.role, count.length) == (role, clues.lengths[axis])
+def _axis_likelihood(axis: int, role: str, evidence: AxisEvidence) -> float:
+    """The likelihood of one axis's phase correlation and of the hints at its length, if it has this role."""
+    kind, length = evidence.statistics.correlation[axis], evidence.lengths[axis]
+    hinted = max((h.ratio for h in evidence.hints if (h.role, h.length) == (role, length)), default=1)
+    return hinted * (_CORRELATION_PROBABILITY[role][_CORRELATIONS.index(kind)] if kind else 1)
+
+
+def _likelihood(roles: Roles, evidence: AxisEvidence) -> float:
+    """The likelihood of the file's values and names under a naming, up to a constant factor."""
+    return (
+        _path_loss_likelihood(roles, evidence.statistics.path_loss)
+        * math.prod(_axis_likelihood(axis, role, evidence) for axis, role in enumerate(roles))
+        * (50 if _matches_own_cell(roles, evidence.statistics) else 0.1 if "cell" in roles else 1)
     )
-    kind, bearing = clues.patterns.neighbours[axis].kind, clues.patterns.bearings[axis]
-    odds = _NEIGHBOURS[role][_KINDS.index(kind)] if kind else 1
-    odds *= {"changed": _CHANGED[role], "kept": 1 - _CHANGED[role]}.get(bearing, 1)
-    return odds * max(named, default=1)
 
 
-def _evidence(roles: Roles, clues: Clues) -> float:
-    patterns = clues.patterns
-    odds = _path_loss(roles, patterns.path_loss)
-    odds *= math.prod(_own_evidence(axis, role, clues) for axis, role in enumerate(roles))
-    for group in patterns.lasting:
-        # Independent drops have no pattern of their own, and move the users, not the stations.
-        named = {_SAME_DATA[roles[axis]] if roles[axis] == "site" else roles[axis] for axis in group}
-        odds *= 0.15 if named in ({"sample"}, {"sample", "tx"}) else 1
-    users = "cell" if "cell" in roles else "user"
-    for first, second in patterns.homes:
-        if (roles[first], roles[second]) == (users, "tx"):
-            odds *= 50 * (10 if second in patterns.bound else 1)
-    if "cell" in roles and not patterns.homes:
-        odds *= 0.1
-    return odds
+def _matches_own_cell(roles: Roles, statistics: AxisStatistics) -> bool:
+    wanted = ("cell" if "cell" in roles else "user", "tx")
+    return any((roles[first], roles[second]) == wanted for first, second in statistics.own_cell)
 
 
-def _path_loss(roles: Roles, ratios: Sequence[float]) -> float:
-    """The likelihood over the ways to simulate: no path loss, one drop, a drop a sample, a level a sample."""
+def _path_loss_likelihood(roles: Roles, ratios: Sequence[float]) -> float:
+    """The likelihood of the path loss along each axis, averaged over four ways to simulate a network.
+
+    They are: no path loss, one drop of users for all samples, a new drop in each sample, and one level a
+    sample. `ratios` are those of `AxisStatistics.path_loss`.
+    """
     several = bool({"tx", "site"} & {*roles})
     models: tuple[tuple[float, set[str]], ...] = (
         (0.1 if several else 0.3, set()),
-        (0.35, _LINKS),
-        (0.55 if several else 0.35, {*_LINKS, "sample"}),
+        (0.35, _LINK_ROLES),
+        (0.55 if several else 0.35, {*_LINK_ROLES, "sample"}),
         (0.005, {"sample"}),
     )
     # Two users may be equally strong, but hardly two stations at every user.
