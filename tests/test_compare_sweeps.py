@@ -89,6 +89,14 @@ def test_a_flag_that_the_sweep_replaces_is_named(capsys):
     assert "--noise-dbm is not used" in capsys.readouterr().err
 
 
+def test_scenario_flags_without_effect_are_named(capsys):
+    flags = "--preset power-control --draws 2 --count 1 --methods full-power --angular-spread-deg 5"
+    assert run(f"{flags} --sweep tx_antennas=2,4") == 0
+    assert len(set(column("utility", "full-power"))) == 1
+    errors = capsys.readouterr().err
+    assert all(f"--{name} is not used" in errors for name in ("tx-antennas", "angular-spread-deg"))
+
+
 def test_a_sweep_of_the_error_has_the_same_columns_where_it_is_zero():
     assert run(f"{PRESET} --count 2 --sweep csi_error=0,0.2") == 0
     true, promised, missed = (

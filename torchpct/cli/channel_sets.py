@@ -1,6 +1,7 @@
 """The channels that `compare`'s flags name, from a file or a preset. Flags of the other kind are refused."""
 
 import argparse
+import warnings
 from dataclasses import fields
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,7 @@ DEFAULT_DRAWS = 64
 SCENARIO_FLAGS = tuple(field.name for field in fields(Scenario))
 # The file flags that change a preset's networks too, after they are drawn.
 NETWORK_FLAGS = ("streams", "max_antenna_power", "min_rate", "csi_error", "snr_gap_db", "max_rate")
+_ANTENNA_FLAGS = ("tx_antennas", "rx_antennas", "tx_correlation", "rx_correlation")
 # For a flag that only applies to a file, the flag that does the same for a preset.
 _PRESET_EQUIVALENTS = {
     "noise_power": "noise_dbm_per_hz",
@@ -82,6 +84,11 @@ def _from_preset(args: argparse.Namespace) -> "ChannelSet":
         remedy = f"For a preset, give {flag(own)}" if own else "Leave it out"
         raise InputError(f"{flag(wrong[0])} is for a file. {remedy}.")
     scenario, samples = flags.scenario_from(args), args.draws or DEFAULT_DRAWS
+    unused = {name: "power control has single antennas" for name in _ANTENNA_FLAGS if scenario.power_control}
+    unused |= {} if scenario.paths else {"angular_spread_deg": "it needs --paths"}
+    for name, reason in unused.items():
+        if getattr(args, name) is not None:
+            warnings.warn(f"{flag(name)} is not used, because {reason}.", stacklevel=2)
     shape = (samples, *scenario._fading_shape)
     check_problem(args.preset, shape, "Choose a smaller network, or fewer draws.")
 
