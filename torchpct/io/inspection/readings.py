@@ -56,7 +56,8 @@ def list_readings(arrays: Mapping[str, Array], entry: Entry) -> list[Reading]:
     array = gain_columns(entry.array, None)
     if not entry.kind or sum(length > 1 for length in array.shape) > _MOST_AXES:
         return []
-    hints, readings = name_hints.length_hints(arrays, entry.solve_key, array), []
+    hints = name_hints.length_hints(arrays, entry.solve_key, array)
+    readings: list[Reading] = []
     interpretations = list(_interpretations(entry, array.corner(PROBED) if array.table else entry.values))
     for weight, units, re_im, values in interpretations:
         long = [axis for axis, length in enumerate(array.shape) if length > 1 and axis != re_im]
