@@ -37,7 +37,9 @@ def _private(name: str, fallback: Callable[..., bool]) -> Callable[..., bool]:
 
 
 # Inside the transforms of `torch.func` that differentiate, even a new tensor is wrapped.
-_in_transform = _private("_are_functorch_transforms_active", lambda: len([*_levels(torch.empty(0))]) > 1)
+_in_transform = _private(
+    "_are_functorch_transforms_active", lambda: len([*_levels(torch.empty(0, device="cpu"))]) > 1
+)
 _retains_graph = _private("_autograd._get_current_graph_task_keep_graph", lambda: True)
 _is_batched_gradient = _private("_functorch.is_legacy_batchedtensor", lambda tensor: False)
 _EMPTY = torch.empty(0, device="cpu")
@@ -110,9 +112,18 @@ def untransformed() -> AbstractContextManager[Any]:
     return resolve_name("torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack")()
 
 
-def map_tensors(function: Callable[[Tensor], Tensor], value: Result) -> Result:
+def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
     """`value` with the function applied to each tensor in it."""
-    return _refill(value, [function(tensor) for tensor in _tensors(value)])
+    if isinstance(value, Tensor):
+        return function(value)
+    if not _tensors(value):
+        return value
+    if isinstance(value, dict):
+        return {key: map_tensors(function, entry) for key, entry in value.items()}
+    if isinstance(value, tuple | list):
+        return getattr(value, "_make", type(value))(map_tensors(function, part) for part in value)
+    parts = {each.name: map_tensors(function, getattr(value, each.name)) for each in fields(value)}
+    return replace(value, **parts)
 
 
 def _call_on_leaves(
@@ -265,16 +276,4 @@ def _tensors(value: Any) -> list[Tensor]:
 def _refill(value: Any, tensors: Sequence[Tensor]) -> Any:
     """`value` with other tensors in the places of its `_tensors`."""
     supply = iter(tensors)
-
-    def fill(part: Any) -> Any:
-        if isinstance(part, Tensor):
-            return next(supply)
-        if not _tensors(part):
-            return part
-        if isinstance(part, dict):
-            return {key: fill(entry) for key, entry in part.items()}
-        if isinstance(part, tuple | list):
-            return getattr(part, "_make", type(part))(map(fill, part))
-        return replace(part, **{each.name: fill(getattr(part, each.name)) for each in fields(part)})
-
-    return fill(value)
+    return map_tensors(lambda _: next(supply), value)
