@@ -4,14 +4,11 @@ The local optima of such a utility differ in which users are served at all, and 
 seldom finds the best of them.
 """
 
-from functools import lru_cache
-
-import torch
 from torch import Tensor
 
 from torchpct.baselines.linear import greedy_zero_forcing, zf_greedy
 from torchpct.baselines.selection import switch_on
-from torchpct.network import rates
+from torchpct.baselines.weights import single_user_gains
 from torchpct.network.features import Feature
 from torchpct.network.system import System
 from torchpct.solvers.initialisers import matched_filter
@@ -29,15 +26,15 @@ def handles(system: System) -> bool:
 
 def rewards_selection(system: System, utility: Utility) -> Tensor:
     """[S], whether the utility is higher with some single user served than with nobody served."""
-    return (_single_user_gains(system, utility) > 0).any(1)
+    return (single_user_gains(system, utility) > 0).any(1)
 
 
 def start(system: System, utility: Utility) -> Tensor:
-    """Beams [S, F, G, D, M] for a high weighted sum rate, with `_single_user_gains` as the weights.
+    """Beams [S, F, G, D, M] for a high weighted sum rate, with `single_user_gains` as the weights.
 
     For power control, links are switched on greedily at full power. Beamforming uses greedy zero forcing.
     """
-    weights, matched = _single_user_gains(system, utility), matched_filter(system)
+    weights, matched = single_user_gains(system, utility), matched_filter(system)
     if not system.power_control:
         return system.power.fit_budgets(greedy_zero_forcing(system, weights) + _OFF_AMPLITUDE * matched)
     _, bands, users = system.gains.signal.shape
@@ -45,23 +42,3 @@ def start(system: System, utility: Utility) -> Tensor:
     signal, weights = system.gains.signal / (bands * system.rate.gap), weights[:, None].expand(-1, bands, -1)
     on = switch_on(signal, system.gains.cross / bands, weights, restarts)
     return system.power.fit_budgets((on / bands**0.5).clamp(min=_OFF_AMPLITUDE)[..., None, None].to(matched))
-
-
-def _single_user_gains(system: System, utility: Utility) -> Tensor:
-    """U(e_k) − U(0), [S, G]: what the utility gains if user k alone has 1 bit/s/Hz. It is 0 if not finite."""
-    zeros = torch.zeros_like(system.serving, dtype=torch.float64)
-    users = zeros.shape[1]
-    if (count := utility._plain_count(users)) is not None or system.power.prices is not None:
-        return zeros + (count == users)
-    if utility._uses_cells or system.parameters is not None or system.rate.offset is not None:
-        corners = torch.eye(users + 1, users, device=system.device)[:, None] + zeros
-        values = rates.utility_of_rates(system, utility, corners)
-    else:
-        values = zeros.new_tensor(_values_at_corners(utility, users))[:, None]
-    return zeros + (values[:-1] - values[-1]).T.nan_to_num(0, 0, 0).clamp(min=0)
-
-
-@lru_cache(maxsize=32)
-def _values_at_corners(utility: Utility, users: int) -> list[float]:
-    """U(e_1), …, U(e_K) and U(0), for a utility that is the same for every sample."""
-    return utility(torch.eye(users + 1, users, dtype=torch.float64, device="cpu")).tolist()

@@ -17,16 +17,8 @@ from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
 
 _Draw = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
-_POWER_CONTROL = frozenset(
-    {
-        Feature.POWERS,
-        Feature.BANDS,
-        Feature.GAP,
-        Feature.SELF_INTERFERENCE,
-        Feature.SHARED_BUDGETS,
-        Feature.ERROR,
-    }
-)
+_ANY_LINK = frozenset({Feature.BANDS, Feature.GAP, Feature.ERROR})
+_POWER_CONTROL = _ANY_LINK | {Feature.POWERS, Feature.SELF_INTERFERENCE, Feature.SHARED_BUDGETS}
 _UPLINK_TOO = _POWER_CONTROL | {Feature.UPLINK, Feature.STREAMS, Feature.BUDGETS, Feature.CLUSTERS}
 
 
@@ -57,8 +49,9 @@ def uniform_power(system: System, utility: Utility, options: Options) -> Run:
 @without_gradient
 def rayleigh_power(system: System, utility: Utility, options: Options) -> Run:
     """Rayleigh with mean P/2 in each band, scaled back into the budget."""
-    scale = 1 / math.sqrt(2 * math.pi)
-    return _random(system, utility, options.seed, lambda rng, shape: rng.rayleigh(scale, shape))
+    return _random(
+        system, utility, options.seed, lambda rng, shape: rng.rayleigh(1 / math.sqrt(math.tau), shape)
+    )
 
 
 @method(*_POWER_CONTROL)

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torchpct._support import clock, derivatives
 from torchpct.errors import ModelWarning
 from torchpct.learned import checkpoints
-from torchpct.learned.duality.model import HANDLES
-from torchpct.learned.duality.posing import has_graph
+from torchpct.learned.duality.features import HANDLES
+from torchpct.learned.duality.setup import has_graph
 from torchpct.learned.model import Layered, Problem, is_layered, trace
 from torchpct.network import Network
 from torchpct.network.features import EVERY_PROBLEM, Feature
@@ -26,28 +26,23 @@ from torchpct.utilities import Utility
 _START_LAYERS, _START_TOLERANCE = 32, 5e-4
 
 
-@method(*HANDLES, Feature.CHECKPOINT, trained=True)
-def learned(system: System, utility: Utility, options: Options) -> Run:
-    """Duality layers, with no convex solve."""
-    return _run_shipped("learned-power" if system.power_control else "learned", system, utility, options)
+def _shipped_method(name: str, handles: frozenset[Feature]) -> Method:
+    """The method that runs the shipped model of this name."""
+
+    def run(system: System, utility: Utility, options: Options) -> Run:
+        file = "learned-power" if name == "learned" and system.power_control else name
+        return _run(_shipped(file, system.device), f"{file}.pt", system, utility, options)
+
+    return method(*handles, Feature.CHECKPOINT, trained=True)(run)
 
 
-@method(*EVERY_PROBLEM, Feature.CHECKPOINT, trained=True)
-def unrolled_mqft(system: System, utility: Utility, options: Options) -> Run:
-    """A learned start, then a few MQFT steps."""
-    return _run_shipped("unrolled-mqft", system, utility, options)
-
-
-@method(*EVERY_PROBLEM - {Feature.SHARED_BUDGETS}, Feature.CHECKPOINT, trained=True)
-def unrolled_wmse(system: System, utility: Utility, options: Options) -> Run:
-    """A learned start, then a few SGqP-WMSE steps."""
-    return _run_shipped("unrolled-wmse", system, utility, options)
-
-
-@method(*EVERY_PROBLEM, Feature.CHECKPOINT, trained=True)
-def unrolled_plain(system: System, utility: Utility, options: Options) -> Run:
-    """Three MQFT steps from the matched filter, with no duality layers."""
-    return _run_shipped("unrolled-plain", system, utility, options)
+# Duality layers, with no convex solve.
+learned = _shipped_method("learned", HANDLES)
+# Duality layers, and then a few steps of MQFT or of SGqP-WMSE.
+unrolled_mqft = _shipped_method("unrolled-mqft", EVERY_PROBLEM)
+unrolled_wmse = _shipped_method("unrolled-wmse", EVERY_PROBLEM - {Feature.SHARED_BUDGETS})
+# Three MQFT steps from the matched filter, with no duality layers.
+unrolled_plain = _shipped_method("unrolled-plain", EVERY_PROBLEM)
 
 
 def as_method(model: Model, network: Network, stated: Utility, label: str | None = None) -> Method:
@@ -106,10 +101,6 @@ def _frozen(
     """`frozen`, cached. `version` is only a key of the cache, which changes when the file does."""
     with derivatives.untransformed():
         return freeze(checkpoints.read(path).restore(given), device, dtype)
-
-
-def _run_shipped(name: str, system: System, utility: Utility, options: Options) -> Run:
-    return _run(_shipped(name, system.device), f"{name}.pt", system, utility, options)
 
 
 @cache

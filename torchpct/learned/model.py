@@ -81,11 +81,8 @@ class Layered(nn.Module, ABC):
     """A model that reports each layer's rates, which `solve` uses for its history and `fit` for its loss.
 
     Attributes:
-        handles: the features of a problem that it supports.
         coverage: the problems that it was trained on.
     """
-
-    handles: frozenset[Feature]
 
     def __init__(self) -> None:
         super().__init__()
@@ -99,6 +96,11 @@ class Layered(nn.Module, ABC):
         beams = self.trace(problem).beams
         models.warn_if_infeasible(problem.system, beams)
         return units.to_beamformers(network, beams + zero_of(self) if torch.is_grad_enabled() else beams)
+
+    @property
+    @abstractmethod
+    def handles(self) -> frozenset[Feature]:
+        """The features of a problem that it supports."""
 
     @abstractmethod
     def trace(self, problem: Problem, iterations: int | None = None) -> Trace:

@@ -91,7 +91,7 @@ class Unrolled(Layered):
         self.steps = nn.ModuleList(Step(algorithm, True) for _ in range(0 if width else layers))
 
     @property
-    def handles(self) -> frozenset[Feature]:  # type: ignore[override]
+    def handles(self) -> frozenset[Feature]:
         return EVERY_PROBLEM & getattr(classic, self.algorithm).handles
 
     def gaps(self, system: System, utility: Utility) -> list[str]:
