@@ -3,10 +3,14 @@ BIN := .venv/bin
 LOWEST ?= .venv-lowest
 # DeepMIMO needs an older NumPy, so the simulators have an environment of their own.
 SIMULATORS ?= .venv-simulators
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2
+# Between them, these run the interior-point solver, the trust region and the duality layers.
+KERNEL_TESTS ?= $(addprefix tests/test_,native_forms.py v_update.py compiled_mqft.py steps.py duality.py runtime.py)
 
-.PHONY: setup demo test test-lowest test-simulators lint
+.PHONY: setup compile demo test test-full test-bounds test-lowest test-simulators docs lint
 
 setup: .venv/installed
+	@echo "torchpct is installed in .venv. Run 'make compile' to build its kernels now, and not at their first use."
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -14,11 +18,20 @@ setup: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
-demo: setup
+compile: .venv/installed
+	$(BIN)/torchpct compile
+
+demo: compile
 	$(BIN)/python examples/demo.py
 
-test: setup
-	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2
+test: compile
+	$(PYTEST) -m "not full"
+
+test-full: compile
+	$(PYTEST)
+
+test-bounds: .venv/installed
+	TORCHPCT_CHECK_BOUNDS=1 $(PYTEST) $(KERNEL_TESTS)
 
 $(LOWEST)/installed: pyproject.toml .ci/lowest.py
 	$(PYTHON) -m venv $(LOWEST)
@@ -39,7 +52,15 @@ $(SIMULATORS)/installed: pyproject.toml constraints.txt
 test-simulators: $(SIMULATORS)/installed
 	OMP_NUM_THREADS=1 $(SIMULATORS)/bin/pytest --quiet tests/simulators
 
-lint: setup
+.venv/docs-installed: .venv/installed
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[docs]'
+	touch $@
+
+docs: .venv/docs-installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "The manual is at build/docs/index.html."
+
+lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
