@@ -1,6 +1,7 @@
 """Each command that writes, under a limit on the size of files: one message, and nothing half written."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -106,6 +107,23 @@ def test_solve_without_room_for_one_chunk():
 def test_experiments(command):
     added = assert_fails_cleanly(command, 20_000)
     assert [path for path in added if path.suffix in (".png", ".csv", ".tex")] == []
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit --trainer.max_steps=3 --out=old.pt",
+        "predict --ckpt_path=trained.pt --data.predict.file=net.npz --out=old.h5",
+    ],
+)
+def test_training(capsys, command):
+    fixtures = Path(__file__).parent / "fixtures"
+    shutil.copy(fixtures / "config_v1.yaml", "config.yaml")
+    assert run(capsys, "fit --config config.yaml --trainer.max_steps=3 --out=trained.pt")[0] == 0
+    Path(command.rpartition("=")[2]).write_text("old")
+    added = assert_fails_cleanly(f"{command} --config config.yaml", 10_000)
+    assert [path for path in added if path.suffix in (".ckpt", ".pt", ".h5")] == []
 
 
 @pytest.mark.full
