@@ -13,7 +13,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from functools import reduce, wraps
+from functools import wraps
 from pkgutil import resolve_name
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
@@ -24,7 +24,8 @@ from torch.func import debug_unwrap
 
 from torchpct.errors import InputError
 
-Result, Arguments = TypeVar("Result"), ParamSpec("Arguments")
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
 
 _VMAP = (
     "torchpct cannot run under vmap: stack the problems along the sample axis, which is solved as a batch."
@@ -33,7 +34,10 @@ _VMAP = (
 
 def _private(name: str, fallback: Callable[..., bool]) -> Callable[..., bool]:
     """The function `torch._C.name`, or the `fallback` if this release of PyTorch lacks it."""
-    return reduce(lambda owner, part: getattr(owner, part, None), name.split("."), torch._C) or fallback
+    found: Any = torch._C
+    for part in name.split("."):
+        found = getattr(found, part, None)
+    return found or fallback
 
 
 # Inside the transforms of `torch.func` that differentiate, even a new tensor is wrapped.

@@ -176,11 +176,10 @@ def load_into(saved: Saved, model: Model) -> Model:
         return saved.fill(model)
 
     def with_start(design: designs.Design) -> Model:
-        return (
-            model
-            if design["kind"] == "model"
-            else designs.build(**design | {"start": with_start(design["start"])})
-        )
+        if design["kind"] == "model":
+            return model
+        design = design | {"start": with_start(design["start"])}
+        return designs.build(**design)
 
     return saved.fill(with_start(saved.design))
 
