@@ -124,7 +124,7 @@ def _run_in_pytorch(
     """The differentiable loop over layers. `_kernels/duality/driver.py` computes the same."""
     links = (PowerLinks if system.power_control else BeamLinks)(system, options.start.dtype)
     strengths = links.initialise(_LEAKAGE_WEIGHT * (2 * options.start[0]).exp(), options.general is not None)
-    constants, state = layer.initialise(setup, strengths)
+    constants, state = layer.initialise(setup, strengths, options.start[1:].view(3, 1, 1).unbind())
     memory: Tensor | None = None
     corrections: Any = None
 
@@ -173,9 +173,10 @@ def _run_compiled(
     options: RunOptions, system: System, setup: layer.LayerSetup, weights: tuple[Tensor, ...]
 ) -> LayerResults:
     """Run the kernel, and finish in PyTorch whatever it leaves undone. `weights` are the controller's."""
-    leakage_weight = _LEAKAGE_WEIGHT * math.exp(2 * options.start.tolist()[0])
+    log_leakage, *exponents = options.start.tolist()
+    start = _LEAKAGE_WEIGHT * math.exp(2 * log_leakage), exponents
     stopping = options.depth, _patience(options, setup), options.tolerance
-    found = _compiled().run(system, setup, weights, leakage_weight, *stopping, options.threads)
+    found = _compiled().run(system, setup, weights, *start, *stopping, options.threads)
     beams = torch.from_numpy(found.beams.reshape(system.beam_shape))
     achieved, layers = torch.from_numpy(found.rates), torch.from_numpy(found.layers)
     history = torch.from_numpy(found.values) if isinstance(setup.weighting, SlqpWeights) else None

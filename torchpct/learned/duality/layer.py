@@ -16,7 +16,7 @@ Every variable is a row [S, links] or [S, cells], and only the operations of `ro
 `compiled/` record these functions, so they must not branch on a row's values.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -46,7 +46,6 @@ class LayerSetup(NamedTuple):
         neighbours: the links, grouped as the controller averages them. In the uplink that is by station.
         weighting: how the utility weighs the links.
         budgets: any budgets besides each cell's total.
-        start: the four learned numbers `Duality.start`, each [1, 1].
         perturbation: [1, links], factors near 1 on the first powers. Format 1 has none.
         initial_powers: [S, links], powers to start from in place of the layers' own.
         users, links_per_user, receive_antennas, antennas: K, F·D, N and M.
@@ -58,7 +57,6 @@ class LayerSetup(NamedTuple):
     neighbours: Partition
     weighting: UtilityWeights
     budgets: ExtraBudgets | None
-    start: tuple[Tensor, ...]
     perturbation: Tensor | None
     initial_powers: Tensor | None
     users: int
@@ -120,13 +118,13 @@ class Score(NamedTuple):
     scale: Tensor
 
 
-def initialise(setup: LayerSetup, strengths: Tensor) -> tuple[Constants, State]:
+def initialise(setup: LayerSetup, strengths: Tensor, exponents: Sequence[Tensor]) -> tuple[Constants, State]:
     """Start from powers that partly invert each link's gain s with a matched beam, its `strengths`.
 
     Before training, λ ∝ 1/s, p ∝ 1/√s within the budgets, and μ_b is the sum of its cell's λ.
-    `setup.start` adds a learned number to each of the three exponents.
+    The three learned `exponents`, each [1, 1], are added to those of λ, p and μ.
     """
-    cells, (_, dual_exponent, power_exponent, price_exponent) = setup.cells, setup.start
+    cells, (dual_exponent, power_exponent, price_exponent) = setup.cells, exponents
     has_channel, zero = less(-strengths, 0), 0 * less(strengths, 0)
     padding = 1e-20 + _FREE_GAIN * (1 - has_channel)
     log_loss = -(strengths + padding).log()

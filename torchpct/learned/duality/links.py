@@ -232,8 +232,3 @@ class BeamLinks:
         """Cut the gradient to earlier layers."""
         kept = self._receivers, self._move, self._residual
         self._receivers, self._move, self._residual = map(Tensor.detach, kept)
-
-    begin_with, respond = set_receivers, update_filters  # former names, which `unrolled.py` still uses
-
-
-Request = FilterInputs  # likewise

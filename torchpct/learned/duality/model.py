@@ -79,7 +79,8 @@ class Duality(Layered):
         return FORMAT_1_HANDLES if self.general is None else HANDLES
 
     def check(self, system: System) -> None:
-        super().check(system)
+        if not system.features <= self.handles:
+            super().check(system)
         if self.power_control not in (None, system.power_control):
             made, given = ("power control", "beamforming")[:: 1 if self.power_control else -1]
             raise InputError(

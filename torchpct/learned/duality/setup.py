@@ -23,15 +23,15 @@ _NO_PARAMETER = -1  # in place of a parameter's column
 
 
 def build_setup(
-    system: System, utility: Utility, start: Tensor, format_1: bool, initial_powers: Tensor | None = None
+    system: System, utility: Utility, like: Tensor, format_1: bool, initial_powers: Tensor | None = None
 ) -> LayerSetup:
-    """The setup, in the precision and on the device of the model's parameter `start`.
+    """The setup, in the precision and on the device of the tensor `like`.
 
     If the utility depends on the cells, all samples must have the same ones. Layers of `format_1` follow
     SLqP whatever the utility, and take the 25th percentile if it is not SLqP.
     """
     _, bands, users, streams, antennas = system.beam_shape
-    like, links = start, bands * users * streams
+    links = bands * users * streams
 
     def by_link(values: Tensor) -> Tensor:
         """Repeat each user's value for its bands and streams, from [S, K] to [S, links]."""
@@ -59,7 +59,6 @@ def build_setup(
         neighbours,
         weighting,
         _extra_budgets(system, serving, like),
-        start.view(4, 1, 1).unbind(),
         None if format_1 else _perturbation(links, like.dtype, like.device),
         None if initial_powers is None else initial_powers.to(like),
         users,

@@ -27,6 +27,7 @@ from torchpct.network.system import System
 _CALL_ENTRIES = 2**17
 _PIECES = 4  # for each thread, since samples settle at different depths
 _NO_NODES = NodeSizes(0, 1, 0, 0, 0)
+_PLAIN = {int, bool, type(None)}  # the entries of a `LayerSetup` that are not rows
 _thread_state = threading.local()
 
 
@@ -35,6 +36,7 @@ def run(
     setup: LayerSetup,
     weights: tuple[Tensor, ...],
     leakage_weight: float,
+    exponents: list[float],
     depth: int,
     patience: int,
     tolerance: float,
@@ -43,13 +45,15 @@ def run(
     """Run up to `depth` layers on each sample. A sample that has stopped repeats its last step in the result.
 
     A sample stops once `patience` layers have together gained less than the relative `tolerance`, unless
-    `patience` is 0. `weights` are `Controller.weights`, and `leakage_weight` is for `initial_receivers`.
+    `patience` is 0. `weights` are `Controller.weights`, `leakage_weight` is for `initial_receivers`, and
+    `exponents` are for `layer.initialise`.
     """
     samples, bands, users, streams, antennas = system.beam_shape
     rows: list[np.ndarray] = []
     specs = _specs(setup, rows)
+    rows.append(np.array([exponents]))
     rows = [row if len(row) == samples else row.repeat(samples, 0) for row in rows]
-    setup_rows = np.ascontiguousarray(np.concatenate(rows, 1), np.float32)
+    setup_rows = np.ascontiguousarray(np.concatenate(rows, 1, dtype=np.float32))
     arrays, sending, receiving = _arrays(system, leakage_weight)
     # Each matrix is stored by column. Biases are stored as they are.
     blocks = zip(map(_numpy, weights), (True, True, False, True, False, True, False), strict=True)
@@ -96,50 +100,56 @@ def _numpy(values: Tensor) -> np.ndarray:
 def _specs(tree: Any, rows: list[np.ndarray]) -> Any:
     """A copy of a `LayerSetup` with a `RowSpec` for each of its rows, whose values are appended to `rows`."""
     if isinstance(tree, tuple):
-        return tuple.__new__(type(tree), [_specs(branch, rows) for branch in tree])
-    if isinstance(tree, Partition):
-        rows.append(tree.index.numpy())
-        return RowSpec(rows[-1].shape[1], tree.parts)
-    if isinstance(tree, Tensor):
-        rows.append(_numpy(tree))
-        return RowSpec(rows[-1].shape[1])
-    return tree
+        branches = [each if type(each) in _PLAIN else _specs(each, rows) for each in tree]
+        return tuple.__new__(type(tree), branches)
+    values, parts = (tree.index, tree.parts) if isinstance(tree, Partition) else (tree, 0)
+    rows.append(_numpy(values))
+    return RowSpec(rows[-1].shape[1], parts)
 
 
-def _arrays(system: System, leakage_weight: float) -> tuple[Any, NodeSizes, NodeSizes]:
+def _arrays(system: System, leakage_weight: float) -> tuple[list[np.ndarray], NodeSizes, NodeSizes]:
     """The fields of `SampleArrays` from `channel` to `cross`, and the sizes at both ends of the links."""
-    samples = len(system)
-
-    def array(values: Tensor | None, axes: int, dtype: type) -> np.ndarray:
-        if values is None:
-            return np.empty((samples,) + (0,) * (axes - 1), dtype)
-        return np.ascontiguousarray(_numpy(values), dtype)
-
-    channel = first = signal = cross = None
+    model, streams = system.channel, system.streams
+    given: dict[str, Tensor | None]
     if system.power_control:
-        sending = receiving = links.LinkEnds(system.serving, None)
-        signal, cross = system.gains.signal / system.rate.gap, system.gains.cross
+        given = {"signal": system.gains.signal / system.rate.gap, "cross": system.gains.cross}
+    elif system.features <= features.COMPILED_START:  # the usual case, in which PyTorch has nothing to do
+        given = {"channel": model.coupling, "sending": system.serving, "error": model.error}
     else:
-        channel, (sending, receiving) = system.channel.coupling, links.link_ends(system)
-        if not system.features <= features.COMPILED_START:
-            first = links.initial_receivers(system, leakage_weight).flatten(1, 2)
-    arrays = [
-        array(channel, 6, np.complex128),
-        *(array(end.sites, 2, np.int64) for end in (sending, receiving)),
-        *(array(end.masks, 3, np.bool_) for end in (sending, receiving)),
-        array(system.channel.error, 4, np.float64),
-        array(first, 3, np.complex128),
-        array(signal, 3, np.float64),
-        array(cross, 4, np.float64),
-    ]
-    if channel is None:
-        return arrays, _NO_NODES, _NO_NODES
-    _, _, receivers, transmitters, receive, transmit = channel.shape
+        (sending, clusters), (receiving, apertures) = links.link_ends(system)
+        first = links.initial_receivers(system, leakage_weight).flatten(1, 2)
+        given = {"channel": model.coupling, "sending": sending, "receiving": receiving, "error": model.error}
+        given |= {"clusters": clusters, "apertures": apertures, "receivers": first}
+    arrays = dict(_default_arrays(*system.serving.shape))
+    for name, values in given.items():
+        if values is not None:
+            arrays[name] = np.ascontiguousarray(_numpy(values), arrays[name].dtype)
+    if system.power_control:
+        return list(arrays.values()), _NO_NODES, _NO_NODES
+    _, _, receivers, transmitters, receive, transmit = model.coupling.shape
     return (
-        arrays,
-        _nodes(arrays[1], arrays[3], transmitters, transmit, system.streams, True),
-        _nodes(arrays[2], arrays[4], receivers, receive, system.streams, first is not None),
+        list(arrays.values()),
+        _nodes(arrays["sending"], arrays["clusters"], transmitters, transmit, streams, True),
+        _nodes(arrays["receiving"], arrays["apertures"], receivers, receive, streams, "receivers" in given),
     )
+
+
+@lru_cache(maxsize=8)
+def _default_arrays(samples: int, users: int) -> dict[str, np.ndarray]:
+    """Those fields in order, for a problem that gives none: empty, and with each user at its own site."""
+    own_sites = np.tile(np.arange(users, dtype=np.int64), (samples, 1))
+
+    def empty(axes: int, dtype: type) -> np.ndarray:
+        return np.empty((samples,) + (0,) * (axes - 1), dtype)
+
+    ends = {
+        "sending": own_sites,
+        "receiving": own_sites,
+        "clusters": empty(3, bool),
+        "apertures": empty(3, bool),
+    }
+    beams = {"channel": empty(6, complex), **ends, "error": empty(4, float), "receivers": empty(3, complex)}
+    return beams | {"signal": empty(3, float), "cross": empty(4, float)}
 
 
 def _nodes(

@@ -99,7 +99,7 @@ def build(shape: ProblemShape) -> Workspace:
     def copied(row: Any) -> Any:
         return recorder.emit(opcodes.COPY, row) if isinstance(row, Row) else row
 
-    constants, state = layer.initialise(setup, strengths)
+    constants, state = layer.initialise(setup, strengths, traced((RowSpec(1),) * 3))
     state = map_leaves(copied, state)  # each variable gets a row of its own
     initialise = recorder.take()
     score: Any = layer.score(setup, state, gains)
