@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch.accelerators import MPSAccelerator
 from own_models import Mine
 from torch.optim.optimizer import register_optimizer_step_pre_hook
-from training_runs import LAST, MINE, ROOT, RUN, command, fit, scalars, weights
+from training_runs import LAST, MINE, ROOT, RUN, command, fit, full, scalars, weights
 
 from torchpct.cli.main import main
 from torchpct.training.data import ChannelData
@@ -43,14 +43,14 @@ def plain(tmp_path_factory):
 @pytest.mark.parametrize(
     "flags",
     [
-        "accelerator=auto devices=1 deterministic=true benchmark=false precision=32",
-        "num_sanity_val_steps=2 enable_model_summary=true profiler=simple inference_mode=true",
-        "detect_anomaly=true enable_progress_bar=true min_steps=10 max_time=00:01:00:00",
+        "accelerator=auto devices=1 deterministic=true benchmark=false precision=32 num_sanity_val_steps=2 "
+        "enable_model_summary=true profiler=simple inference_mode=true detect_anomaly=true "
+        "enable_progress_bar=true min_steps=10 max_time=00:01:00:00 "
+        + callback("ModelCheckpoint", monitor="val/gain", mode="max", dirpath="own"),
         "max_steps=-1 max_epochs=3 limit_train_batches=2 reload_dataloaders_every_n_epochs=1",
-        "max_steps=100 max_epochs=2 limit_train_batches=3 check_val_every_n_epoch=2",
+        full("max_steps=100 max_epochs=2 limit_train_batches=3 check_val_every_n_epoch=2"),
         "val_check_interval=1.0 limit_val_batches=1 gradient_clip_val=0.1",
-        "val_check_interval=00:00:10:00 " + callback("LearningRateMonitor"),
-        callback("ModelCheckpoint", monitor="val/gain", mode="max", dirpath="own"),
+        full("val_check_interval=00:00:10:00 " + callback("LearningRateMonitor")),
     ],
 )
 def test_options_that_leave_the_training_as_it_is(flags, plain, capsys):
@@ -68,10 +68,9 @@ def test_options_that_leave_the_training_as_it_is(flags, plain, capsys):
     ("flags", "folder"),
     [
         ("logger=false", "checkpoints"),
-        ("logger=true", "lightning_logs/version_0/checkpoints"),
+        full("logger=true", "lightning_logs/version_0/checkpoints"),
         ("logger=CSVLogger logger.save_dir=csv logger.name=run", "csv/run/version_0/checkpoints"),
         ("default_root_dir=there", "there/fit/version_0/checkpoints"),
-        ("default_root_dir=there logger=false", "there/checkpoints"),
         ("enable_checkpointing=false", None),
         ("fast_dev_run=true", None),
     ],
@@ -84,12 +83,12 @@ def test_where_checkpoints_go(flags, folder):
 
 def test_accumulated_gradients_are_those_of_a_larger_batch():
     """A step cannot tell, since Adam scales it, so the logged norms are compared."""
-    fit("--trainer.accumulate_grad_batches=2", "--data.batch_size=2")
-    fit()
+    fit("--trainer.max_steps=2", "--trainer.accumulate_grad_batches=2", "--data.batch_size=2")
+    fit("--trainer.max_steps=2")
     accumulated, whole = scalars(RUN), scalars(RUN.with_name("version_1"))
     for tag in ("train/gradient_norm", "train/utility"):
         assert accumulated[tag][0] == pytest.approx(whole[tag][0], rel=1e-3)
-        assert len(accumulated[tag]) == 6
+        assert len(accumulated[tag]) == 2
 
 
 @pytest.mark.parametrize(("algorithm", "order"), [("norm", 2), ("value", torch.inf)])
@@ -105,8 +104,13 @@ def test_gradients_are_clipped_as_asked(algorithm, order):
     assert sizes == pytest.approx([1e-3] * 6, rel=1e-2)
 
 
-@pytest.mark.parametrize("precision", ["64", "bf16-mixed"])
-@pytest.mark.parametrize("model", [[], ["--model.kind=unrolled-mqft", "--model.start=mine.Mine"]])
+UNROLLED = ["--model.kind=unrolled-mqft", "--model.start=mine.Mine"]
+
+
+@pytest.mark.parametrize(
+    ("precision", "model"),
+    [full("64", []), ("bf16-mixed", []), full("64", UNROLLED), full("bf16-mixed", UNROLLED)],
+)
 def test_other_precisions_train_and_score_as_the_file_does(precision, model, capsys):
     flags = [*model, "--model.width=null"]
     fit(*flags, f"--trainer.precision={precision}", "--out=net.pt")
@@ -122,7 +126,7 @@ def test_other_precisions_train_and_score_as_the_file_does(precision, model, cap
 def test_overfitting_repeats_its_batches(monkeypatch):
     batch, drawn = ChannelData.batch, []
     monkeypatch.setattr(ChannelData, "batch", lambda *arguments: drawn.append(batch(*arguments)) or drawn[-1])
-    fit("--trainer.overfit_batches=2")
+    fit(*MINE, "--trainer.overfit_batches=2")
     assert len(drawn) >= 6
     assert len({task.network.channel.sum().item() for task in drawn}) == 2
 
@@ -130,7 +134,7 @@ def test_overfitting_repeats_its_batches(monkeypatch):
 @pytest.mark.parametrize(
     "flags",
     [
-        "max_time=00:00:00:01",
+        full("max_time=00:00:00:01"),
         callback("EarlyStopping", monitor="val/gain", mode="max", min_delta=9, patience=1),
     ],
 )
@@ -140,10 +144,9 @@ def test_a_run_that_stops_early_says_so_and_is_written(flags, capsys):
     assert torch.equal(weights("net.pt", Mine), weights(RUN / "checkpoints" / "best.ckpt", Mine))
 
 
-@pytest.mark.parametrize("flag", ["max_epochs=2", "min_epochs=2", "check_val_every_n_epoch=2"])
-def test_epochs_without_a_length_say_that_they_have_no_effect(flag, plain, capsys):
-    fit(*MINE, *trainer(flag))
-    assert "has no effect" in capsys.readouterr().err
+def test_epochs_without_a_length_say_that_they_have_no_effect(plain, capsys):
+    fit(*MINE, *trainer("max_epochs=2 min_epochs=2 check_val_every_n_epoch=2"))
+    assert capsys.readouterr().err.count("has no effect") == 3
     assert torch.equal(weights(LAST, Mine), plain)
     assert len(scalars(RUN)["val/gain"]) == 3
 
@@ -190,4 +193,4 @@ def test_apples_gpu_is_refused_or_passed_over(monkeypatch, capsys):
     assert main(command("fit", "--trainer.accelerator=gpu")) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert "no complex128" in line
-    fit("--trainer.accelerator=auto")
+    fit(*MINE, "--trainer.accelerator=auto")

@@ -10,7 +10,7 @@ import pytest
 import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from training_runs import CONFIG, ROOT, RUN, command, fit, on_two_processes, scalars, weights
+from training_runs import CONFIG, ROOT, RUN, command, fit, full, on_two_processes, scalars, weights
 
 from torchpct import nn, solve
 from torchpct.cli.main import main
@@ -45,7 +45,7 @@ def test_the_smoke_config_beats_its_untrained_self_and_logs_references():
     assert plain[0] == plain[-1] < logged["val/source_0"][-1] < converged[0]
 
 
-@pytest.mark.parametrize(("rate", "worse"), [(0, False), (0.5, True)])
+@pytest.mark.parametrize(("rate", "worse"), [full(0, False), (0.5, True)])
 def test_fine_tuning_says_when_it_did_harm(rate, worse, capsys):
     save_network("channels.npz", TINY.draw(1000))
     flags = (f"--model.learning_rate={rate}", "--trainer.max_steps=3", "--data.evaluation_samples=8")
@@ -74,13 +74,23 @@ def test_every_config_builds_and_draws_a_batch_that_its_network_runs(config):
         module.PercentileModule(**stated["model"]),
     )
     data.setup("fit")
-    value, gain, _ = model.evaluate(data.batch(0, 0))
-    assert value > 0
+    gain, figures = model.evaluate(data.batch(0, 0))
+    assert figures[""] > 0
     assert gain > -1e-6
 
 
-@pytest.mark.parametrize("utility", ["pf", "sum + 10*slqp(25%)", "geomean(per_cell(slqp(50%)))"])
-@pytest.mark.parametrize("kind", ["duality", "power"])
+@pytest.mark.parametrize(
+    ("kind", "utility"),
+    [
+        ("power", "pf"),
+        full("duality", "pf"),
+        *(
+            full(kind, utility)
+            for kind in ("duality", "power")
+            for utility in ("sum + 10*slqp(25%)", "geomean(per_cell(slqp(50%)))")
+        ),
+    ],
+)
 def test_any_utility_is_a_loss(kind, utility):
     source = json.dumps(
         [{"users_per_cell": 2, "tx_antennas": 2, "spacing_m": 500, "power_control": kind == "power"}]
@@ -91,6 +101,7 @@ def test_any_utility_is_a_loss(kind, utility):
     assert gains[-1] > gains[0]
 
 
+@pytest.mark.full
 def test_a_resumed_run_ends_where_an_unbroken_one_does(monkeypatch):
     fit()
     batch = ChannelData.batch
@@ -111,6 +122,7 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(monkeypatch):
     assert torch.equal(whole, resumed)
 
 
+@pytest.mark.full
 def test_a_run_from_before_the_steps_had_a_controller_resumes():
     """Its config does not name `step_width`."""
     flags = ("--model.kind=unrolled-mqft", "--model.layers=2", "--data.evaluation_samples=2")
@@ -122,14 +134,15 @@ def test_a_run_from_before_the_steps_had_a_controller_resumes():
 
 
 def test_a_non_finite_gradient_skips_the_step_and_is_counted(monkeypatch, capsys):
-    loss = module.loss
-    monkeypatch.setattr(module, "loss", lambda *arguments: loss(*arguments) * torch.nan)
+    loss = module.utility_loss
+    monkeypatch.setattr(module, "utility_loss", lambda *arguments: loss(*arguments) * torch.nan)
     fit("--model.checkpoint=learned", "--model.width=null", "--out=net.pt")
     assert "6 of 6 steps were skipped" in capsys.readouterr().out
     assert scalars(RUN)["train/skipped_steps"] == [1, 2, 3, 4, 5, 6]
     assert torch.equal(weights("net.pt"), weights("learned"))
 
 
+@pytest.mark.full
 def test_fine_tuning_on_a_file_then_testing_and_predicting(capsys):
     network = TINY.draw(1000, seed=1)
     save_network("channels.npz", network)
@@ -149,13 +162,13 @@ def test_stages_steps_and_processes_all_draw_different_channels():
     data, drawn = ChannelData(batch_size=2, evaluation_samples=2), []
     for stage in ("fit", "test", "validate"):
         data.setup(stage)
-        drawn.append(data.fixed[0].network.channel)
+        drawn.append(data.evaluation_sets[0].network.channel)
     assert torch.equal(drawn.pop(), drawn[0])
     drawn += [data.batch(step, rank).network.channel for step in (0, 1) for rank in (0, 1)]
     assert len(torch.cat(drawn)[:, 0, 0, 0, 0].real.unique()) == 12
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", [full("utf-8-sig"), "utf-16"])
 def test_a_config_saved_on_windows_is_the_same_config(encoding):
     Path("windows.yaml").write_text(f"# 43 dBm ± 1\n{CONFIG.read_text()}", encoding, newline="\r\n")
     assert inline_configs(["--config=windows.yaml"])[1].isascii()  # so it passes in any locale
@@ -196,6 +209,49 @@ def test_bad_input_gets_one_message(flags, message, capsys):
     assert not Path("runs").exists()
 
 
+@pytest.mark.parametrize(
+    ("stage", "flags", "unused"),
+    [
+        ("fit", "", ""),
+        (
+            "fit",
+            "--model.step_width=8 --model.start_learning_rate=0 --data.predict.file=set.npz",
+            "data.predict model.start_learning_rate model.step_width",
+        ),
+        (
+            "test",
+            "--ckpt_path=learned --model.checkpoint=other.pt --model.width=32 --model.layers=5 --out=x.npz "
+            "--data.train=[{cells:1}] --data.test={set:{file:set.npz}} --trainer.limit_val_batches=1",
+            "data.train model.layers out trainer.limit_val_batches model.checkpoint",
+        ),
+        (
+            "predict",
+            "--ckpt_path=learned --data.predict.file=set.npz --out=x.npz --baselines=[rzf] --data.seed=3 "
+            "--trainer.max_steps=5 --trainer.default_root_dir=there",
+            "baselines data.seed trainer.default_root_dir trainer.max_steps",
+        ),
+    ],
+)
+def test_each_command_names_the_keys_that_it_does_not_use(stage, flags, unused, capsys):
+    save_network("set.npz", TINY.draw(2))
+    short = ["--trainer.fast_dev_run=true", "--model.layers=1", "--data.evaluation_samples=1"] * (
+        stage == "fit"
+    )
+    assert main([stage, *short, *(flag.replace(":", ": ") for flag in flags.split())]) == 0
+    notes = [line for line in capsys.readouterr().err.splitlines() if "does not use" in line]
+    assert notes == [f"Here {stage} does not use {', '.join(unused.split())}."] * bool(unused)
+
+
+def test_a_limit_on_the_sets_applies_once_and_a_part_of_a_file_is_noted(capsys):
+    save_network("set.npz", TINY.draw(3))
+    sets = json.dumps({name: {"file": "set.npz"} for name in "abcd"})
+    flags = (f"--data.test={sets}", "--trainer.limit_test_batches=0.5", "--data.evaluation_samples=2")
+    assert main(["test", "--ckpt_path=learned", *flags]) == 0
+    out, err = capsys.readouterr()
+    assert out.count("  learned  ") == out.count("  matched-filter  ") == 2
+    assert "b uses 2 of its 3 samples" in err
+
+
 RECORDER = """
 import lightning, torch
 
@@ -208,9 +264,11 @@ class Recorder(lightning.Callback):
 """
 
 
+@pytest.mark.full
 def test_two_processes_train_in_step_on_different_channels():
     Path("recorder.py").write_text(RECORDER)
-    on_two_processes(*command("fit", "--trainer.callbacks+=recorder.Recorder", "--out=net.pt"))
+    run = on_two_processes(*command("fit", "--trainer.callbacks+=recorder.Recorder", "--out=net.pt"))
+    assert run.returncode == 0, run.stderr
     first, second = (torch.load(f"rank{rank}.pt", weights_only=True) for rank in (0, 1))
     assert len(first) == 6
     assert not torch.equal(first[0][1], first[-1][1])
@@ -220,11 +278,13 @@ def test_two_processes_train_in_step_on_different_channels():
     assert any(torch.equal(weights("net.pt"), state) for _, state in first)
 
 
+@pytest.mark.full
 def test_two_processes_predict_what_one_does():
     save_network("channels.npz", Scenario().draw(150))  # three chunks, so the shares are uneven
     flags = ("--ckpt_path=learned", "--data.predict.file=channels.npz")
     assert main(command("predict", *flags, "--out=one.npz")) == 0
-    on_two_processes(*command("predict", *flags, "--out=two.npz"))
+    run = on_two_processes(*command("predict", *flags, "--out=two.npz"))
+    assert run.returncode == 0, run.stderr
     one, two = load_solution("one.npz"), load_solution("two.npz")
     assert len(two.status) == 150
     assert torch.equal(one.beamformers, two.beamformers)

@@ -27,7 +27,7 @@ SOURCE = {"preset": "dense", "cells": 1, "users_per_cell": 4, "tx_antennas": [2,
 def utility(stage, method="auto", **options):
     data = ChannelData([SOURCE], "slqp(count=2)", evaluation_samples=16)
     data.setup(stage)
-    return solve(data.fixed[0].network, "slqp(count=2)", method, **options).utility.mean().item()
+    return solve(data.evaluation_sets[0].network, "slqp(count=2)", method, **options).utility.mean().item()
 
 
 def true_gain(*method, **options):
@@ -50,7 +50,7 @@ def at_step(monkeypatch, number, action):
 
 
 def test_curves_begin_at_step_0_and_come_first_in_tensorboard():
-    fit("--model.checkpoint=learned", "--model.width=null", "--model.layers=null")
+    fit("--model.checkpoint=learned", "--model.width=null", "--model.layers=null", "--model.depths=[2]")
     events = EventAccumulator(str(RUN)).Reload()
     assert [event.step for event in events.Scalars("val/gain")] == [0, 3, 6]
     logged = scalars(RUN)
@@ -71,10 +71,13 @@ def test_resuming_a_finished_run_says_so_with_its_true_score(capsys):
 
 
 def test_a_last_checkpoint_carries_the_best_weights_to_another_folder(monkeypatch, capsys):
-    loss = module.loss
-    monkeypatch.setattr(module, "loss", lambda *arguments: -loss(*arguments))  # so each step does harm
+    loss = module.utility_loss
+    monkeypatch.setattr(
+        module, "utility_loss", lambda *arguments: -loss(*arguments)
+    )  # so each step does harm
     flags = (*MINE, "--model.network=mine.Scaled", "--model.learning_rate=0.5")
     fit(*flags, "--out=first.pt")
+    assert "Keeper" in torch.load(LAST)["callbacks"]  # where released checkpoints hold the best weights
     first = weights("first.pt", "mine.Scaled")
     assert weights(LAST, "mine.Scaled") < first
     shutil.copy(LAST, "copy.ckpt")
@@ -96,10 +99,10 @@ def test_a_run_of_the_first_release_resumes(capsys):
 
 
 def test_without_validation_the_last_weights_are_written(capsys):
-    fit()
-    fit("--trainer.limit_val_batches=0", "--out=net.pt")
+    fit(*MINE)
+    fit(*MINE, "--trainer.limit_val_batches=0", "--out=net.pt")
     assert "No validation ran" in capsys.readouterr().out
-    assert torch.equal(weights("net.pt"), weights(LAST))
+    assert torch.equal(weights("net.pt", "mine.Mine"), weights(LAST, "mine.Mine"))
 
 
 def test_ctrl_c_writes_the_best_weights_so_far(monkeypatch, capsys):
@@ -130,12 +133,13 @@ def test_a_terminated_run_with_dropout_resumes_to_the_unbroken_one(monkeypatch):
 
 
 def test_a_second_run_without_a_logger_keeps_the_firsts_checkpoints():
-    fit("--trainer.logger=false", "--out=first.pt")
+    fit("--trainer.logger=false", "--trainer.max_steps=2", "--out=first.pt")
     fit("--trainer.logger=false", "--trainer.max_steps=1", "--out=second.pt")
     assert torch.equal(weights("checkpoints/best.ckpt"), weights("first.pt"))
     assert torch.equal(weights("checkpoints/best-v1.ckpt"), weights("second.pt"))
 
 
+@pytest.mark.full
 def test_slurm_resumes_only_the_jobs_own_checkpoint(monkeypatch, capsys):
     fit("--out=first.pt")
     fit("--model.learning_rate=0.2", "--trainer.max_steps=2", "--out=other.pt")
@@ -168,9 +172,12 @@ def test_scoring_prints_the_baselines_that_can_run(capsys):
     assert "no score for the baseline qft" in err
 
 
+@pytest.mark.full
 def test_spawned_processes_train_a_users_model_on_a_lambda_and_report_the_true_score(capsys):
     flags = [*MINE, "--data.utility={import: mine.capped}", "--trainer.accumulate_grad_batches=2"]
-    out = on_two_processes(*command("fit", *flags, "--out=net.pt"), strategy="ddp_spawn")
+    run = on_two_processes(*command("fit", *flags, "--out=net.pt"), strategy="ddp_spawn")
+    assert run.returncode == 0, run.stderr
+    out = run.stdout
     assert out.count("Wrote net.pt") == 1
     assert main(command("validate", *flags, "--ckpt_path=net.pt")) == 0
     assert float(re.search(r"val/gain\W+?(-?\d\S+)", capsys.readouterr().out)[1]) == reported_gain(out)

@@ -10,16 +10,16 @@ import own_models
 import pytest
 import torch
 import yaml
-from training_runs import ROOT, RUN, command, fit, scalars
+from training_runs import ROOT, RUN, command, fit, full, scalars
 
 from torchpct import InputError, nn, solve
 from torchpct.cli.main import main
 from torchpct.io import load_solution, save_network
 from torchpct.network import units
 from torchpct.scenarios import Scenario
-from torchpct.training.assembly import assemble
 from torchpct.training.data import ChannelData
-from torchpct.training.objective import loss
+from torchpct.training.losses import utility_loss
+from torchpct.training.model_building import build_model
 
 pytestmark = [
     pytest.mark.usefixtures("users_folder"),
@@ -74,15 +74,15 @@ UNROLLED = {"class_path": "torchpct.nn.Unrolled", "init_args": {"layers": 2, "st
 )
 def test_a_checkpoint_fills_the_start_or_the_whole(stated):
     nn.save(start := own_models.Mine(6), "start.pt")
-    model = assemble(stated, "start.pt")
+    model = build_model(stated, "start.pt")
     assert model.layers == 2
     torch.testing.assert_close(model.start.state_dict(), start.state_dict())
     with torch.no_grad():
         for weight in model.parameters():
             weight += 1
     nn.save(model, "whole.pt")
-    torch.testing.assert_close(assemble(stated, "whole.pt").state_dict(), model.state_dict())
-    longer = assemble({"start": "mine.Mine", "layers": 3}, "whole.pt")
+    torch.testing.assert_close(build_model(stated, "whole.pt").state_dict(), model.state_dict())
+    longer = build_model({"start": "mine.Mine", "layers": 3}, "whole.pt")
     assert longer.layers == 3
     torch.testing.assert_close(longer.state_dict(), model.state_dict())
 
@@ -98,7 +98,9 @@ def test_a_rate_of_0_freezes_the_start():
     assert min(scalars(RUN)["train/gradient_norm"]) > 0
 
 
-@pytest.mark.parametrize("model", [{"network": "mine.Anywhere"}, {"start": "mine.Anywhere", "layers": 1}])
+@pytest.mark.parametrize(
+    "model", [{"network": "mine.Anywhere"}, full({"start": "mine.Anywhere", "layers": 1})]
+)
 def test_a_custom_utility_is_a_loss(model):
     source = TINY | {"max_power_dbm": 0}
     fit(config=config(model | {"learning_rate": 0.1}, utility={"import": "mine.capped"}, train=[source]))
@@ -112,7 +114,7 @@ def test_a_utility_that_saturates_keeps_its_gradient_in_scale():
         Scenario.preset("dense", cells=1, users_per_cell=2).draw(1), own_models.capped
     )
     achieved = torch.tensor([[[1.5 - 1e-9, 2]]], dtype=torch.float64, requires_grad=True)
-    (slope,) = torch.autograd.grad(loss(system, utility, achieved), achieved)
+    (slope,) = torch.autograd.grad(utility_loss(system, utility, achieved), achieved)
     assert slope.flatten().tolist() == pytest.approx([-1 / 0.3, 0])
 
 
@@ -126,7 +128,9 @@ SETTINGS = {
 }
 
 
-@pytest.mark.parametrize("model", [{"network": "mine.Anywhere"}, {"start": "mine.Anywhere", "layers": 2}])
+@pytest.mark.parametrize(
+    "model", [{"network": "mine.Anywhere"}, full({"start": "mine.Anywhere", "layers": 2})]
+)
 def test_one_run_mixes_every_setting(model):
     sources = {name: TINY | setting for name, setting in SETTINGS.items()}
     sources["powers"]["utility"] = "pf"
@@ -152,7 +156,7 @@ def test_a_source_chooses_its_settings_and_utilities_for_each_batch():
 
 
 @pytest.mark.parametrize(
-    ("level", "setting"), [(3.0, {"constraints": {"import": "mine.quiet"}}), (-9.0, {"min_rate": 0.02})]
+    ("level", "setting"), [full(3.0, {"constraints": {"import": "mine.quiet"}}), (-9.0, {"min_rate": 0.02})]
 )
 def test_infeasible_answers_are_not_scored_as_feasible_and_training_mends_them(level, setting, capsys):
     stated = {"network": {"class_path": "mine.Scaled", "init_args": {"level": level}}, "learning_rate": 1}
@@ -195,6 +199,7 @@ def test_bad_input_gets_one_message(model, data, message, capsys):
     assert not Path("runs").exists()
 
 
+@pytest.mark.full
 def test_the_graph_network_of_the_manual():
     """Its commands, made short. The figures of the full runs are in the manual."""
     source = (ROOT / "examples" / "graph_network.py").read_text(encoding="utf-8")
@@ -216,6 +221,7 @@ def test_the_graph_network_of_the_manual():
     assert all(scalars(Path("runs/compare/tensorboard", name)) for name in ("auto", "graph", "graph_start"))
 
 
+@pytest.mark.full
 def test_a_model_may_use_autograd_inside(capsys):
     fit("--out=net.pt", config=config({"network": "mine.Climber"}))
     assert main(command("validate", "--ckpt_path=net.pt", config="run.yaml")) == 0

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -27,6 +28,11 @@ def fit(*flags, **options):
     assert main(command("fit", *flags, **options)) == 0
 
 
+def full(*values):
+    """A case that only the full tier runs."""
+    return pytest.param(*values, marks=pytest.mark.full)
+
+
 def scalars(folder):
     events = EventAccumulator(str(folder)).Reload()
     return {tag: [event.value for event in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
@@ -46,6 +52,4 @@ def on_two_processes(*arguments, strategy="ddp"):
         "--trainer.devices=2",
         f"--trainer.strategy={strategy}",
     ]
-    return subprocess.run(
-        launch, env=environment, check=True, timeout=600, stdout=subprocess.PIPE, text=True
-    ).stdout
+    return subprocess.run(launch, env=environment, timeout=600, capture_output=True, text=True)

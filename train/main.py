@@ -1,4 +1,4 @@
-"""The Lightning CLI: `python train/main.py fit --config configs/smoke.yaml` is `torchpct fit ...`."""
+"""Starts the Lightning CLI from a checkout: `python train/main.py fit ...` is `torchpct fit ...`."""
 
 import sys
 

@@ -1,1 +1,1 @@
-"""Training, scoring and batch prediction with Lightning."""
+"""The commands `fit`, `validate`, `test` and `predict`, which run on Lightning. `cli.py` is the entry."""

@@ -1,6 +1,7 @@
-"""What happens around the steps: reference lines in the logs, and the writing of predictions."""
+"""Lightning callbacks: message filters, baselines' reference lines, and the writing of predictions."""
 
 import math
+import os
 import warnings
 from pathlib import Path
 
@@ -10,14 +11,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard import SummaryWriter
 
 from torchpct.io.results import ResultWriter
-from torchpct.methods.solving import solve
-from torchpct.network import units
 from torchpct.solution import Solution
 from torchpct.training.data import ChannelData, Task
-from torchpct.training.module import curves_of
-from torchpct.training.objective import Score, score
+from torchpct.training.scores import FIT_PREFIXES, Score, metrics_of
+from torchpct.training.storage import silence_log_threads
 
-_EXPECTED = (
+_EXPECTED_WARNINGS = (
     "LightningCLI's args parameter",
     r".*LeafSpec",
     r"(?s).*(JsonargparseDeprecationWarning|deprecated in v4|Unable to serialize instance)",
@@ -32,28 +31,25 @@ _EXPECTED = (
 
 def ignore_expected_warnings() -> None:
     """Filter Lightning's warnings about what is deliberate here."""
-    for message in _EXPECTED:
+    for message in _EXPECTED_WARNINGS:
         warnings.filterwarnings("ignore", message)
 
 
-class Quiet(Callback):
-    """A spawned process begins with no warning filters."""
+class MessageFilters(Callback):
+    """Installs the command's filters of warnings and tracebacks again, since a spawned process has none."""
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         ignore_expected_warnings()
-
-
-@torch.no_grad()
-def score_method(method: str, task: Task, backend: str) -> Score:
-    """A baseline's score on a set."""
-    solution = solve(task.network, task.utility, method, backend=backend)
-    status = torch.tensor([each._code for each in solution.status])
-    beams = units.to_beams(task.network, solution.beamformers)
-    return score(*units.build_problem(task.network, task.utility), beams, status)
+        silence_log_threads()
 
 
 class ReferenceLines(Callback):
-    """Baselines' validation scores, as TensorBoard runs that lie flat across the training curves."""
+    """Writes each baseline's validation scores as a TensorBoard run of flat lines across the training.
+
+    Args:
+        scores: by baseline and then by set.
+        sets: the number of validation sets.
+    """
 
     def __init__(self, scores: dict[str, dict[str, Score]], sets: int) -> None:
         self._scores, self._sets = scores, sets
@@ -65,23 +61,23 @@ class ReferenceLines(Callback):
         steps = [*range(first, last, int(min(max(interval, last / 500), last))), last]
         for logger in trainer.loggers if trainer.is_global_zero else ():
             for method, scores in self._scores.items() if isinstance(logger, TensorBoardLogger) else ():
-                curves = curves_of(scores)
+                curves = metrics_of(scores, *FIT_PREFIXES)
                 if len(scores) < self._sets:  # a mean over other sets would not compare
                     del curves["val/gain"], curves["at_validation/gain"]
-                with SummaryWriter(Path(str(logger.log_dir), method)) as writer:
+                with SummaryWriter(os.path.join(str(logger.log_dir), method)) as writer:
                     for tag, value in curves.items():
                         for step in steps:
                             writer.add_scalar(tag, value, step)
 
 
 class PredictionWriter(Callback):
-    """Each process keeps its chunks on disk, and the first joins them in order once all are there.
+    """Writes the result file. Each process stores its chunks, and the first joins them once all are there.
 
     Chunks that an interrupted run finished are not solved again. The metric `FAILED` says whether any
     sample of any process failed.
 
     Args:
-        model: text that changes with whatever gives the answers.
+        model: a fingerprint, which changes with the model and with how it is run.
         inputs: files that the output must not replace.
     """
 
@@ -91,24 +87,17 @@ class PredictionWriter(Callback):
         self._data, self._out, self._model, self._inputs, self._failed = data, out, model, inputs, False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        channels = self._data.stored.channels
-        question = self._data.predict_fingerprint() + self._model
-        self._writer = ResultWriter(self._out, len(channels), question, (channels.path, *self._inputs))
+        channels = self._data.predict_source.channels
+        fingerprint = self._data.predict_fingerprint() + self._model
+        self._writer = ResultWriter(self._out, len(channels), fingerprint, (channels.path, *self._inputs))
         share = list(channels.chunks())[trainer.global_rank :: trainer.world_size]
-        self._data.pending = [rows for rows in share if not self._note(self._writer.get(rows))]
+        self._data.pending = [rows for rows in share if not self._record_failures(self._writer.get(rows))]
 
-    def on_predict_batch_end(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        outputs: Solution,
-        batch: Task,
-        batch_idx: int,
-        dataloader_idx: int = 0,
+    def on_predict_batch_end(  # type: ignore[override]
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Solution, batch: Task, *_: int
     ) -> None:
-        assert batch.rows is not None
         self._writer.add(batch.rows, outputs, batch.network.serving)
-        self._note(outputs)
+        self._record_failures(outputs)
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # This also waits for every process.
@@ -117,7 +106,7 @@ class PredictionWriter(Callback):
         if trainer.is_global_zero:
             self._writer.finish()
 
-    def _note(self, solution: Solution | None) -> bool:
+    def _record_failures(self, solution: Solution | None) -> bool:
         """Record any failure, and say whether there is a solution."""
         self._failed |= solution is not None and any(status.failed for status in solution.status)
         return solution is not None

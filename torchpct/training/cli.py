@@ -7,38 +7,53 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import yaml
-from jsonargparse import ArgumentError, get_loader
+import torch
+from jsonargparse import ArgumentError, Namespace
 from lightning import Trainer
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import Checkpoint, RichProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from torchpct._support import names
+from torchpct._support.atomic import local_path, writing
 from torchpct.errors import InputError, ModelWarning
 from torchpct.io.writing import check_output
 from torchpct.learned import checkpoints, designs
 from torchpct.methods import dispatch
+from torchpct.methods.solving import solve
+from torchpct.network import units
 from torchpct.solvers.models import name_of
-from torchpct.training import callbacks, config, options
-from torchpct.training.assembly import classes_in, take_model_flags, with_key
-from torchpct.training.data import ChannelData, Task
-from torchpct.training.keeper import Keeper
-from torchpct.training.module import PercentileModule, curves_of
-from torchpct.training.objective import Score
+from torchpct.training import callbacks, config, scores, storage, trainer_options
+from torchpct.training.best_checkpoint import BestCheckpoint
+from torchpct.training.data import ChannelData
+from torchpct.training.model_building import classes_in
+from torchpct.training.module import PercentileModule
+from torchpct.training.unused_keys import DESIGN_KEYS, unused_keys
+
+logger = logging.getLogger(__name__)
 
 
 class _CommandLine(LightningCLI):
+    """Parses and runs one command. Lightning calls `before_COMMAND` and `after_COMMAND` around it.
+
+    Attributes:
+        stated: the command's keys, from its configs and flags.
+        status: the exit status.
+    """
+
     status = 0
 
-    def __init__(self, argv: list[str], scratch: str, **keywords: Any) -> None:
-        self._stage, self._scratch = argv[0], scratch
-        argv, self._model_flags = take_model_flags(argv)
+    def __init__(self, argv: list[str], cleanup: ExitStack, **keywords: Any) -> None:
+        self._stage, self._cleanup = argv[0], cleanup
+        argv, self._model_flags = config.split_model_flags(argv)
         super().__init__(PercentileModule, ChannelData, args=config.inline_configs(argv), **keywords)
 
     def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
@@ -61,25 +76,26 @@ class _CommandLine(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         super().parse_arguments(parser, args)
-        stage = self.config.subcommand
-        self.stated = self.config[stage]
-        config.check_version(self.stated.format_version, "the command")
-        for key, text in self._model_flags:
-            name, *path = key.split(".")
-            try:
-                value = get_loader("yaml")(text)
-            except yaml.YAMLError:
-                value = text
-            self.stated.model[name] = with_key(self.stated.model[name], path, value)
-        if stage == "fit":
+        self.stated = stated = self.config[self._stage]
+        config.check_version(stated.format_version, "the command")
+        for (name, *path), value in self._model_flags:
+            stated.model[name] = config.with_key(stated.model[name], path, value)
+        self._inputs = [local_path(path) for path in (stated.ckpt_path, stated.model.checkpoint) if path]
+        self._as_given = stated.clone()
+        self._overridden: list[str] = []  # the keys whose place something else takes
+        if stated.ckpt_path is not None and stated.model.checkpoint not in (None, stated.ckpt_path):
+            self._overridden.append("model.checkpoint")
+        if self._stage == "fit":
             self._prepare_fit()
         else:
-            self._prepare_scoring(stage)
+            self._prepare_scoring()
 
     def _prepare_fit(self) -> None:
-        stated = self.stated
+        """Check the output and the run to resume, and put the logs under `trainer.default_root_dir`."""
+        stated, root = self.stated, self.stated.trainer.default_root_dir
+        storage.resolve(root or ".")  # which refuses a URL that cannot be opened
         if stated.out is not None:
-            check_output(stated.out, (stated.model.checkpoint, stated.ckpt_path), (".pt",))
+            check_output(stated.out, self._inputs, (".pt",))
         if stated.ckpt_path is not None:
             path = checkpoints.locate(stated.ckpt_path)
             checkpoints.read(path)
@@ -89,18 +105,17 @@ class _CommandLine(LightningCLI):
                     "To fine-tune them, give it as --model.checkpoint."
                 )
             stated.ckpt_path = stated.model.checkpoint = str(path)
-            folder = options.job_folder(stated.trainer.default_root_dir)
-            if "SLURM_RESTART_COUNT" in os.environ and any(folder.glob("hpc_ckpt_*.ckpt")):
-                stated.ckpt_path = None  # a requeued job has got further
-        if not stated.trainer.logger:
-            # With no run folder, Lightning would write config.yaml into the working directory.
-            self.save_config_callback = None
-        elif stated.trainer.default_root_dir is not None:
-            for logger in options.listed(stated.trainer.logger):
-                if logger is not True and logger.get("init_args.save_dir") == options.LOG_FOLDER:
-                    logger.init_args.save_dir = str(stated.trainer.default_root_dir)
+            if "SLURM_RESTART_COUNT" in os.environ:
+                folder = trainer_options.job_folder(root)
+                if get_filesystem(folder).glob(os.path.join(folder, "hpc_ckpt_*.ckpt")):
+                    stated.ckpt_path = None  # a requeued job has got further
+        for each in trainer_options.listed(stated.trainer.logger):
+            if not isinstance(each, bool) and (folder := each.get("init_args.save_dir")):
+                storage.resolve(folder)
+                if root is not None and folder == trainer_options.LOG_FOLDER:
+                    each.init_args.save_dir = str(root)
 
-    def _prepare_scoring(self, stage: str) -> None:
+    def _prepare_scoring(self) -> None:
         """Scoring and prediction take the whole design from the checkpoint, and leave no logs behind."""
         stated, model = self.stated, self.stated.model
         self._classes = classes_in(model.network) + classes_in(model.start)
@@ -109,92 +124,103 @@ class _CommandLine(LightningCLI):
             own = designs.users_part(checkpoints.read(model.checkpoint).design)
             # The config's init_args count only where the checkpoint has none.
             if own is None or own["init_args"] is not None:
-                model.kind = model.layers = model.width = model.start = model.step_width = None
+                if isinstance(model.network, dict) and own and model.network.get("init_args"):
+                    self._overridden.append("model.network.init_args")
+                elif model.network and not own:
+                    self._overridden.append("model.network")
+                model.update(Namespace(dict.fromkeys(DESIGN_KEYS)))
                 model.network = self._classes if own and self._classes else None
         stated.trainer.logger, self.save_config_callback = False, None
-        if stage == "predict":
+        if self._stage == "predict":
+            self._overridden += ["return_predictions"] if stated.return_predictions else []
             stated.return_predictions = False
             if (model.checkpoint is None and model.network is None) or stated.out is None:
                 raise InputError("predict needs a network and an output: give --ckpt_path and --out.")
 
     def instantiate_trainer(self, **changes: Any) -> Trainer:
-        stage = str(self.subcommand)
-        stated = dict(self.config_init[stage].trainer.items())
-        changes |= options.adapt(stage, stated)
-        self._given = list(options.listed(stated["callbacks"]))
+        """The `Trainer`, with the options that `trainer_options` checks and adapts."""
+        stage, stated = self._stage, dict(self.config_init[self._stage].trainer.items())
+        changes |= trainer_options.adapt(stage, stated)
+        self._users_callbacks = list(trainer_options.listed(stated["callbacks"]))
         if stage == "fit":
-            changes |= options.adapt_fit(stated, self.model, self.datamodule)
+            changes |= trainer_options.adapt_fit(stated, self.model, self.datamodule)
         else:
             # Under Slurm, Lightning would score any hpc_ckpt in its root folder in place of our weights.
-            changes |= {"default_root_dir": self._scratch, "enable_checkpointing": False}
-            changes["callbacks"] = [each for each in self._given if not isinstance(each, Checkpoint)]
+            with writing("a temporary folder"):
+                empty = self._cleanup.enter_context(tempfile.TemporaryDirectory())
+            changes |= {"default_root_dir": empty, "enable_checkpointing": False}
+            changes["callbacks"] = [
+                each for each in self._users_callbacks if not isinstance(each, Checkpoint)
+            ]
         try:
             trainer = super().instantiate_trainer(**changes)
         except (ValueError, TypeError) as error:
             raise MisconfigurationException(error) from error
-        options.check(trainer)
+        trainer_options.check(trainer)
+        if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            trainer.strategy.checkpoint_io = storage.AtomicCheckpointIO()
+        folder = getattr(trainer.logger, "save_dir", None) or trainer.default_root_dir
+        self._cleanup.enter_context(storage.reporting_log_failures(folder))
+        if stage != "predict":
+            # The data module applies the limit, so that baselines are scored on the same sets.
+            self.datamodule.set_limit = limit = getattr(trainer, trainer_options.SET_LIMITS[stage])
+            setattr(trainer, trainer_options.SET_LIMITS[stage], float(limit > 0))
         self._callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        self._callbacks.append(callbacks.Quiet())
+        self._callbacks.append(callbacks.MessageFilters())
         return trainer
 
     def before_fit(self) -> None:
-        # What does not fit is refused before there is a run folder.
-        model, data, trainer, stated = self.model, self.datamodule, self.trainer, self.stated.trainer
-        examples = data.examples()
-        for task in examples + data.fixed:
+        """Refuse what cannot be trained before there is a run folder, and add the package's callbacks."""
+        model, data, stated = self.model, self.datamodule, self.stated.trainer
+        examples, sets = data.examples(), data.evaluation_sets
+        for task in examples + sets:
             model.check(task)
         model.check_trainable(examples[0])
-        sets = options.within_limit(data.fixed, trainer.limit_val_batches)
-        logged = curves_of({task.name: Score(0, 0, 1) for task in data.fixed})
-        options.check_callbacks(
-            self._given, {"step", "epoch", "train/utility", "train/gradient_norm", *logged}
-        )
-        if trainer.is_global_zero:
-            self._callbacks.insert(0, callbacks.ReferenceLines(self._score_baselines(sets), len(sets)))
+        tags = ["gain", *(task.name + suffix for task in sets for suffix in scores.FIGURES)]
+        logged = [f"{prefix}/{tag}" for prefix in scores.FIT_PREFIXES for tag in tags]
+        trainer_options.check_callbacks(self._users_callbacks, logged)
+        self._callbacks.insert(0, callbacks.ReferenceLines(self._score_baselines(), len(sets)))
         # The Rich bar would count epochs out of -2.
         self._callbacks[:] = [
             TQDMProgressBar() if type(each) is RichProgressBar else each for each in self._callbacks
         ]
-        keeps = stated.enable_checkpointing is not False and not stated.fast_dev_run
-        self._callbacks.append(
-            Keeper(data, self.stated.out, str(stated.default_root_dir or ".") if keeps else None)
-        )
+        saves = stated.enable_checkpointing is not False and not stated.fast_dev_run
+        root = str(stated.default_root_dir or ".") if saves else None
+        self._callbacks.append(BestCheckpoint(data, self.stated.out, root))
+        self._note_what_is_unused()
 
     def before_validate(self) -> None:
-        self._warn_if_untrained()
-        self.datamodule.setup(self.subcommand)
-        limit = (
-            self.trainer.limit_test_batches if self.subcommand == "test" else self.trainer.limit_val_batches
-        )
-        self._sets = options.within_limit(self.datamodule.fixed, limit)
-        for task in self._sets:
+        self.datamodule.setup(self._stage)
+        for task in self.datamodule.evaluation_sets:
             self.model.check(task)
-        self._baselines = self._score_baselines(self._sets) if self.trainer.is_global_zero else {}
+        self._baselines = self._score_baselines()
+        self._note_what_is_unused()
 
     def after_validate(self) -> None:
-        # A checkpoint does not carry its config, so say what was scored.
-        prefix, metrics = "test" if self.subcommand == "test" else "val", self.trainer.callback_metrics
+        """Print each set's scores beside the baselines'. A checkpoint holds no config, so name the data."""
+        prefix, metrics = "test" if self._stage == "test" else "val", self.trainer.callback_metrics
         label = Path(self.model.checkpoint).name if self.model.checkpoint else name_of(self.model.network)
-        for task in self._sets if self.trainer.is_global_zero else ():
+        rows = [(label, metrics), *((n, scores.metrics_of(s, prefix)) for n, s in self._baselines.items())]
+        width, sets = max(len(name) for name, _ in rows), self.datamodule.evaluation_sets
+        for task in sets if self.trainer.is_global_zero else ():
             print(f"{task.name} is {task.utility} on {len(task.network):,} samples of {task.origin}")
-            tag = f"{prefix}/{task.name}"
-            rows = [(label, Score(float(metrics[tag]), 0, float(metrics.get(f"{tag}_infeasible", 0))))]
-            rows += [(name, each[task.name]) for name, each in self._baselines.items() if task.name in each]
-            for name, row in rows:
-                missed = f"  {row.infeasible:.1%} infeasible" if row.infeasible else ""
-                print(f"  {name:<{max(len(name) for name, _ in rows)}}  {row.utility:.6g}{missed}")
-        self.status = int(any(metrics.get(f"{prefix}/{task.name}_infeasible") for task in self._sets))
+            for name, found in rows:
+                if text := scores.describe(found, f"{prefix}/{task.name}"):
+                    print(f"  {name:<{width}}  {text}")
+        self.status = int(any(metrics.get(f"{prefix}/{task.name}_infeasible") for task in sets))
 
     before_test, after_test = before_validate, after_validate
 
     def before_predict(self) -> None:
-        self._warn_if_untrained()
         self.datamodule.setup("predict")
         model = self.model
         inputs = () if model.checkpoint is None else (checkpoints.locate(model.checkpoint),)
-        marks = [*map(checkpoints.fingerprint, inputs), *map(names.fingerprint, self._classes)]
-        mark = repr((marks, designs.design_of(model.network), model.settings.backend, self.trainer.precision))
-        self._callbacks.append(callbacks.PredictionWriter(self.datamodule, self.stated.out, mark, inputs))
+        code = [*map(checkpoints.fingerprint, inputs), *map(names.fingerprint, self._classes)]
+        identity = code, designs.design_of(model.network), model.settings.backend, self.trainer.precision
+        self._callbacks.append(
+            callbacks.PredictionWriter(self.datamodule, self.stated.out, repr(identity), inputs)
+        )
+        self._note_what_is_unused()
 
     def after_predict(self) -> None:
         if self.trainer.is_global_zero:
@@ -202,38 +228,47 @@ class _CommandLine(LightningCLI):
             failures = ", in which some samples failed" * self.status
             print(f"Wrote {self.stated.out} for the utility {self.datamodule.predict_utility}{failures}")
 
-    def _warn_if_untrained(self) -> None:
-        if self.model.checkpoint is None and any(weight.requires_grad for weight in self.model.parameters()):
+    def _note_what_is_unused(self) -> None:
+        """Name the keys that have no effect on this command, and warn of scoring untrained weights."""
+        model, defaults = self.model, self._parser(self._stage).get_defaults()
+        keys = unused_keys(self._stage, self._as_given, defaults, designs.design_of(model.network))
+        if keys + self._overridden and self.trainer.is_global_zero:
+            logger.info(f"Here {self._stage} does not use {', '.join(keys + self._overridden)}.")
+        untrained = model.checkpoint is None and any(weight.requires_grad for weight in model.parameters())
+        if untrained and self._stage != "fit":
             message = "runs with the weights that it is built with. For trained ones, give --ckpt_path."
-            warnings.warn(f"{name_of(self.model.network)} {message}", ModelWarning, stacklevel=1)
+            warnings.warn(f"{name_of(model.network)} {message}", ModelWarning, stacklevel=1)
 
-    def _score_baselines(self, tasks: list[Task]) -> dict[str, dict[str, Score]]:
-        """Each baseline's score on each set that it can run."""
-        scores: dict[str, dict[str, Score]] = {}
-        for name in self.stated.baselines:
+    @torch.no_grad()
+    def _score_baselines(self) -> dict[str, dict[str, scores.Score]]:
+        """Each baseline's score on each evaluation set that it can run. Only the first process needs them."""
+        found: dict[str, dict[str, scores.Score]] = {}
+        for name in self.stated.baselines if self.trainer.is_global_zero else ():
             dispatch.resolve(name)
-            for task in tasks:
+            for task in self.datamodule.evaluation_sets:
                 try:
-                    found = callbacks.score_method(name, task, self.stated.model.backend)
+                    solution = solve(task.network, task.utility, name, backend=self.stated.model.backend)
                 except InputError as error:
                     warnings.warn(f"{task.name} has no score for the baseline {name}. {error}", stacklevel=1)
-                else:
-                    scores.setdefault(name, {})[task.name] = found
-        return scores
+                    continue
+                status = torch.tensor([each._code for each in solution.status])
+                beams = units.to_beams(task.network, solution.beamformers)
+                found.setdefault(name, {})[task.name] = scores.score(task, beams, status)
+        return found
 
 
 def main(argv: list[str]) -> int:
     """Run the subcommand that `argv` begins with, and return the exit status."""
     parser = {"exit_on_error": False}
     try:
-        with _quiet(), _working_directory_first(), tempfile.TemporaryDirectory() as scratch:
+        with _lightning_environment() as cleanup:
             return _CommandLine(
                 argv,
-                scratch,
-                trainer_defaults=options.DEFAULTS,
+                cleanup,
+                trainer_defaults=trainer_options.DEFAULTS,
                 seed_everything_default=0,
                 auto_configure_optimizers=False,
-                save_config_kwargs={"overwrite": True},
+                save_config_callback=storage.AtomicConfigSaver,
                 parser_kwargs={"prog": "torchpct", **parser, argv[0]: parser},
             ).status
     except SIGTERMException:
@@ -246,29 +281,23 @@ def main(argv: list[str]) -> int:
     except (ArgumentError, MisconfigurationException) as error:
         cause = " ".join(str(error).split()).rstrip(".")
         raise InputError(f"{cause}. See `torchpct {argv[0]} --help`.") from error
+    except RuntimeError as error:
+        if rank_zero_only.rank and "by peer" in str(error):
+            return 2  # the process that closed the connection has said why
+        raise
 
 
 @contextmanager
-def _working_directory_first() -> Iterator[None]:
-    """Let Lightning, and the processes that it spawns, import the user's modules as we do."""
-    sys.path.insert(0, folder := os.getcwd())
-    try:
-        yield
-    finally:
-        sys.path.remove(folder)
+def _lightning_environment() -> Iterator[ExitStack]:
+    """Hide Lightning's notes on hardware and hosted services, and let it import from the working directory.
 
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Keep back Lightning's notes on hardware and hosted services."""
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
+    The stack that it yields undoes both, and anything that is added to it.
+    """
+    with warnings.catch_warnings(), ExitStack() as cleanup:
         callbacks.ignore_expected_warnings()
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.WARNING)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+        for notes in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
+            cleanup.callback(notes.setLevel, notes.level)
+            notes.setLevel(logging.WARNING)
+        sys.path.insert(0, os.getcwd())
+        cleanup.callback(sys.path.remove, sys.path[0])
+        yield cleanup

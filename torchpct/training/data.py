@@ -1,34 +1,59 @@
-"""The batches for each stage."""
+"""The Lightning data module: training batches, the fixed evaluation sets, and the chunks to predict."""
 
 import itertools
+import logging
+from collections import UserList
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
+from torch import Tensor
 
 from torchpct._support import checks, names
 from torchpct.errors import InputError
-from torchpct.network import Network
-from torchpct.training.sources import Stored, imported, open_source
+from torchpct.network import Network, units
+from torchpct.network.system import System
+from torchpct.scenarios.csi import with_true_channel
+from torchpct.training.sources import FileSource, import_object, open_source
 from torchpct.utilities import Utility, parse_utility
+
+logger = logging.getLogger(__name__)
 
 # Each stage has its own random stream, so no draw is in two of them.
 _TRAIN, _VALIDATION, _TEST, _CHOICES = range(4)
-_PAPER = {"paper": {"preset": "paper"}}
+_DEFAULT_SOURCE = {"preset": "paper"}
 
 
 class Task:
-    """A batch: networks, and the utility to maximise. It is no dataclass, which Lightning would take apart.
+    """A batch of networks, with the utility to maximise.
 
-    `rows` are their places in a file, and `origin` is their source as the config states it.
+    It is not a dataclass or a tuple, because Lightning would take those apart.
+
+    Attributes:
+        network: with its `true_channel`, if any. A model is only ever given `network._without_truth()`.
+        name: of an evaluation set.
+        origin: an evaluation set's source, as the config states it.
+        truth_is_drawn: whether the true channel was drawn from the error, and is not the source's own.
+        rows: the samples' positions in the file to predict.
     """
 
-    def __init__(
-        self, name: str, network: Network, utility: Utility, rows: range | None = None, origin: str = ""
-    ) -> None:
-        self.name, self.network, self.utility, self.rows, self.origin = name, network, utility, rows, origin
+    name, origin, truth_is_drawn, rows = "", "", False, range(0)
+
+    def __init__(self, network: Network, utility: Utility, **details: Any) -> None:
+        self.network, self.utility = network, utility
+        vars(self).update(details)
+
+    def with_network(self, network: Network) -> "Task":
+        """The same task for some of its samples, or on another device."""
+        return Task(**vars(self) | {"network": network})
+
+    def true_rates(self, system: System, beams: Tensor) -> Tensor:
+        """The rates [S, G] in bit/s/Hz of normalised beams on the true channel, which it must have."""
+        actual = units.true_rates(self.network, system, beams)
+        assert actual is not None
+        return actual
 
 
 class ChannelData(LightningDataModule):
@@ -62,24 +87,26 @@ class ChannelData(LightningDataModule):
     ) -> None:
         super().__init__()
         self._utility = utility
-        self._train = train or list(_PAPER.values())
+        self._train = train or [_DEFAULT_SOURCE]
         self._validation, self._test, self._predict = validation, test, predict
         self._batch_size = checks.whole("data.batch_size", batch_size, 1)
         self._samples = checks.whole("data.evaluation_samples", evaluation_samples, 1)
         self._seed = checks.whole("data.seed", seed, 0)
-        self.parts = 1  # how many times `batch_size` a step takes, to accumulate their gradients
-        self.cycle = 0  # the steps after which batches repeat, or 0 for never
+        self.accumulation = 1  # how many times `batch_size` a step takes, to accumulate their gradients
+        self.repeat_after = 0  # the steps after which batches repeat, or 0 for never
+        self.set_limit: float = 1.0  # Lightning's limit on the evaluation sets: a number, or a fraction
         self._stage: str | None = None
-        self.fixed: list[Task] = []  # the validation or test sets
+        self.evaluation_sets: list[Task] = []  # of validation or test
         self.pending: list[range] = []  # the chunks that this process is to predict
 
     def __getstate__(self) -> dict[str, Any]:
         """A spawned process sets up again, since open files and users' lambdas cannot be pickled."""
-        opened = ("sources", "_utilities", "stored", "predict_utility")
+        opened = ("sources", "_utilities", "predict_source", "predict_utility")
         state = {name: value for name, value in vars(self).items() if name not in opened}
-        return state | {"_stage": None, "fixed": []}
+        return state | {"_stage": None, "evaluation_sets": []}
 
     def setup(self, stage: str) -> None:
+        """Open the sources that this stage uses, and draw its evaluation sets."""
         if stage == self._stage:
             return
         self._stage = stage
@@ -88,16 +115,18 @@ class ChannelData(LightningDataModule):
             self._utilities = [_utilities(entry.get("utility", self._utility)) for entry in self._train]
             stated = [entry.get("weight", 1) for entry in self._train]
             weights = checks.levels("weight", stated, len(stated), "source", "linear terms").reshape(-1)
-            self._chances = weights.numpy() / weights.numpy().sum()
+            self._probabilities = weights.numpy() / weights.numpy().sum()
         if stage == "predict":
             if not self._predict or "file" not in self._predict:
                 raise InputError("predict needs channels: add --data.predict.file FILE.")
             entry, self.predict_utility = self._split(self._predict)
-            self.stored = Stored(**entry)
+            self.predict_source = FileSource(**entry)
         elif stage == "test":
-            self.fixed = self._draw_fixed(self._test or self._held_out("test"), _TEST)
+            self.evaluation_sets = self._draw_sets(self._test or self._held_out("test"), _TEST)
         else:
-            self.fixed = self._draw_fixed(self._validation or self._held_out("validation"), _VALIDATION)
+            self.evaluation_sets = self._draw_sets(
+                self._validation or self._held_out("validation"), _VALIDATION
+            )
 
     def predict_fingerprint(self) -> str:
         """Text that changes with the problems to predict, also through the code that the config names."""
@@ -105,29 +134,31 @@ class ChannelData(LightningDataModule):
         stated = [self._predict.get("constraints"), self._predict.get("utility", self._utility)]
         stated = [each[0] if isinstance(each, list) else each for each in stated]
         code = [names.fingerprint(each["import"]) for each in stated if isinstance(each, dict)]
-        return repr((self.stored.channels.fingerprint, str(self.predict_utility), code))
+        return repr((self.predict_source.channels.fingerprint, str(self.predict_utility), code))
 
-    def train_dataloader(self) -> "_Stream":
-        return _Stream(self)
+    def train_dataloader(self) -> "_TrainingBatches":
+        return _TrainingBatches(self)
 
-    def val_dataloader(self) -> "_Tasks":
+    def val_dataloader(self) -> UserList[Task]:
         # Every process scores all of it, so that they agree with no exchange.
-        return _Tasks(self.fixed)
+        return UserList(self.evaluation_sets)  # Lightning would take a plain list for a list of loaders
 
     test_dataloader = val_dataloader
 
     def predict_dataloader(self) -> Iterator[Task]:
         for rows in self.pending:
-            yield Task("predict", self.stored.read(slice(rows.start, rows.stop)), self.predict_utility, rows)
+            yield Task(
+                self.predict_source.read(slice(rows.start, rows.stop)), self.predict_utility, rows=rows
+            )
 
     def transfer_batch_to_device(self, batch: Task, device: torch.device, dataloader_idx: int) -> Task:
-        return Task(batch.name, batch.network.to(device), batch.utility, batch.rows, batch.origin)
+        return batch.with_network(batch.network.to(device))
 
     def examples(self) -> list[Task]:
         """A sample of each kind that training can draw, with each utility that it can meet."""
         self.setup("fit")
         return [
-            Task("train", network, utility)
+            Task(network, utility)
             for source, utilities in zip(self.sources, self._utilities, strict=True)
             for network in source.examples()
             for utility in dict.fromkeys(utilities)
@@ -135,15 +166,15 @@ class ChannelData(LightningDataModule):
 
     def batch(self, step: int, rank: int) -> Task:
         """The training batch of a step. Processes share its source and utility, but not its channels."""
-        step = step % self.cycle if self.cycle else step
+        step = step % self.repeat_after if self.repeat_after else step
         rng = np.random.default_rng((self._seed, _CHOICES, step))
-        index = rng.choice(len(self.sources), p=self._chances)
+        index = rng.choice(len(self.sources), p=self._probabilities)
         utility = self._utilities[index][rng.integers(len(self._utilities[index]))]
-        network = self.sources[index].draw(self.parts * self._batch_size, (self._seed, _TRAIN, step, rank))
-        return Task("train", network, utility)
+        samples = self.accumulation * self._batch_size
+        return Task(self.sources[index].draw(samples, (self._seed, _TRAIN, step, rank)), utility)
 
     def _held_out(self, stage: str) -> dict[str, dict[str, Any]]:
-        """Sources that give other samples than training and validation did: only simulated ones can."""
+        """The default sources of a stage: earlier stages' simulated ones, which can give other samples."""
         if stage == "test" and self._validation:
             entries = self._validation
         else:
@@ -155,18 +186,34 @@ class ChannelData(LightningDataModule):
             )
         return {name: _without(entry, "weight") for name, entry in entries.items()}
 
-    def _draw_fixed(self, entries: dict[str, dict[str, Any]], stream: int) -> list[Task]:
+    def _draw_sets(self, entries: dict[str, dict[str, Any]], stream: int) -> list[Task]:
+        """The evaluation sets within `set_limit`. One with an error but no true channel gets a drawn one."""
         if "gain" in entries:
             raise InputError("A set cannot be called gain, which is the score over all sets: rename it.")
+        limit = self.set_limit
+        count = limit if isinstance(limit, int) else int(limit * len(entries))
+        if limit and not count:
+            raise InputError(
+                f"A limit of {limit:g} of the batches leaves none, since each is a whole set. For a quicker "
+                "score, lower data.evaluation_samples."
+            )
         tasks = []
-        for index, (name, stated) in enumerate(entries.items()):
+        for index, (name, stated) in enumerate(list(entries.items())[:count]):
             entry, utility = self._split(stated)
-            network = open_source(entry).draw(self._samples, (self._seed, stream, index))
-            origin = ", ".join(f"{key}: {value}" for key, value in (entry or _PAPER["paper"]).items())
-            tasks.append(Task(name, network, utility, origin=origin))
+            source, seed = open_source(entry), (self._seed, stream, index)
+            if isinstance(source, FileSource) and (held := len(source.channels)) > self._samples:
+                logger.info(
+                    f"{name} uses {self._samples:,} of its {held:,} samples (data.evaluation_samples)."
+                )
+            network = with_true_channel(given := source.draw(self._samples, seed), seed)
+            origin = ", ".join(f"{key}: {value}" for key, value in (entry or _DEFAULT_SOURCE).items())
+            tasks.append(
+                Task(network, utility, name=name, origin=origin, truth_is_drawn=network is not given)
+            )
         return tasks
 
     def _split(self, entry: dict[str, Any]) -> tuple[dict[str, Any], Utility]:
+        """A source's own keys, and the first of its utilities."""
         return _without(entry, "utility"), _utilities(entry.get("utility", self._utility))[0]
 
 
@@ -179,10 +226,10 @@ def _utilities(stated: Any) -> list[Utility]:
     if stated == []:
         raise InputError("data.utility is an empty list. Give at least one, such as slqp(5%).")
     listed = stated if isinstance(stated, list) else [stated]
-    return [parse_utility(imported(each, "utility", (Utility, str))) for each in listed]
+    return [parse_utility(import_object(each, "utility", (Utility, str))) for each in listed]
 
 
-class _Stream:
+class _TrainingBatches:
     """Training batches without end, from the step that the trainer has reached, so that a run can resume."""
 
     def __init__(self, data: ChannelData) -> None:
@@ -192,16 +239,3 @@ class _Stream:
         trainer = self._data.trainer
         assert trainer is not None
         return (self._data.batch(step, trainer.global_rank) for step in itertools.count(trainer.global_step))
-
-
-class _Tasks:
-    """Lightning would take a plain list for a list of loaders."""
-
-    def __init__(self, tasks: list[Task]) -> None:
-        self._tasks = tasks
-
-    def __len__(self) -> int:
-        return len(self._tasks)
-
-    def __iter__(self) -> Iterator[Task]:
-        return iter(self._tasks)

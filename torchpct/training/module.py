@@ -1,7 +1,6 @@
-"""The LightningModule: the steps, the optimisers and the logs."""
+"""The Lightning module: the training step, the optimisers, evaluation and the logs."""
 
 from collections.abc import Iterator
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -19,13 +18,14 @@ from torchpct.methods.solving import solve
 from torchpct.network import rates, units
 from torchpct.solution import Solution
 from torchpct.solvers.models import evaluating, name_of
-from torchpct.training.assembly import assemble
 from torchpct.training.data import Task
-from torchpct.training.objective import Score, loss, score, trespass
+from torchpct.training.losses import constraint_penalty, utility_loss
+from torchpct.training.model_building import build_model
+from torchpct.training.scores import FIT_PREFIXES, Score, metrics_of, score
 from torchpct.updates.interface import Settings
 
 _WARM_UP, _COOL_DOWN = 0.03, 0.8  # shares of the run
-_MATRIX_RATE = 3  # Muon's learning rate, over Adam's
+_MUON_RATE_FACTOR = 3  # Muon's learning rate, over Adam's
 
 
 class PercentileModule(LightningModule):
@@ -68,18 +68,22 @@ class PercentileModule(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         stated = {"kind": kind, "layers": layers, "width": width, "start": start, "network": network}
-        self.network = assemble(stated | {"step_width": step_width, "general": general}, checkpoint)
+        self.network = build_model(stated | {"step_width": step_width, "general": general}, checkpoint)
         for part in self.modules():
             if isinstance(part, Duality):
                 part.truncate = True
         self.checkpoint, self.settings, self.skipped_steps = checkpoint, Settings(backend), 0
-        self.parts = 1  # into which a batch is cut, whose gradients are accumulated
+        self.accumulation = 1  # the parts into which a batch is cut, whose gradients are added
         self.clip, self.clip_by_value = 0.1, False
         self.scores: dict[str, Score] = {}  # of the latest validation or test, by set
-        self._steps: dict[str, Tensor] = {}  # that the controller chose on the first of those sets
-        self._rate = _rate("learning_rate", learning_rate)
+        self._step_sizes: dict[
+            str, Tensor
+        ] = {}  # the step sizes that a controller chose on the first of those
+        self._rate = _learning_rate("learning_rate", learning_rate)
         self._start_rate = (
-            self._rate if start_learning_rate is None else _rate("start_learning_rate", start_learning_rate)
+            self._rate
+            if start_learning_rate is None
+            else _learning_rate("start_learning_rate", start_learning_rate)
         )
         if self._start_rate == 0 and isinstance(first := getattr(self.network, "start", None), nn.Module):
             first.requires_grad_(False).eval()  # which saves its backward pass, and holds its statistics
@@ -97,7 +101,7 @@ class PercentileModule(LightningModule):
             raise InputError(f"model.depths is for duality layers and V-updates, not {name}: set it to null.")
         if not is_layered(self.network):
             with evaluating(self.network):
-                if not trace(self.network, self._pose(task)).beams.requires_grad:
+                if not trace(self.network, self._problem(task)).beams.requires_grad:
                     raise InputError(
                         f"No gradient reaches the parameters of {name} from its beamformers: compute them in "
                         "PyTorch, without detach(), numpy() or no_grad()."
@@ -107,7 +111,7 @@ class PercentileModule(LightningModule):
     def check(self, task: Task) -> None:
         """Refuse a task that the model cannot run or the utility cannot score."""
         if not is_layered(self.network) or designs.users_part(designs.design_of(self.network)):
-            self.evaluate(Task(task.name, task.network[:2], task.utility))
+            self.evaluate(task.with_network(task.network[:2]))
             return
         system, utility = units.build_problem(task.network, task.utility)
         self.network.check(system)
@@ -117,40 +121,45 @@ class PercentileModule(LightningModule):
     @torch.no_grad()
     def evaluate(self, task: Task) -> Score:
         """The score that the model has in `solve`, whatever the precision of its training."""
-        problem = self._pose(task)
+        task = task.with_network(task.network.to(self.device))
         with evaluating(self.network), torch.autocast(self.device.type, enabled=False):
-            passed = trace(self.network, problem)
-            self._steps = self._steps or passed.steps or {}
-            return score(problem.system, problem.utility, passed.beams, passed.status)
+            output = trace(self.network, self._problem(task))
+            self._step_sizes = self._step_sizes or output.steps or {}
+            return score(task, output.beams, output.status)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        """Adam, and Muon for our controllers' hidden matrices, which it trains several times faster."""
-        matrices, groups = set(map(id, _own_matrices(self.network))), []
+        """Adam, and Muon for the matrices of the package's controllers, which it trains faster."""
+        matrices, groups = set(map(id, _package_matrices(self.network))), []
         by_rate: dict[bool, dict[str, Any]] = {}
         for name, weight in self.named_parameters():
             in_start = name.startswith("network.start.")
             rate = self._start_rate if in_start else self._rate
             if id(weight) in matrices:
-                by_rate.setdefault(in_start, {"params": [], "lr": _MATRIX_RATE * rate})["params"] += [weight]
+                by_rate.setdefault(in_start, {"params": [], "lr": _MUON_RATE_FACTOR * rate})["params"] += [
+                    weight
+                ]
             else:
                 groups.append({"params": [weight], "lr": rate})
         optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(groups)]
         if by_rate:
             optimisers.append(torch.optim.Muon(list(by_rate.values()), weight_decay=0, momentum=0.9))
-        self._peaks = [group["lr"] for optimiser in optimisers for group in optimiser.param_groups]
+        self._peak_rates = [group["lr"] for optimiser in optimisers for group in optimiser.param_groups]
         return optimisers
 
     def training_step(self, task: Task) -> None:
+        """Accumulate the gradient over the parts of a batch, and take one optimiser step."""
         # Dropout and the like depend on the step alone, so that a resumed run is the unbroken one.
         seeds = np.random.SeedSequence((self._seed, self.global_step, self.global_rank))
         torch.manual_seed(int(seeds.generate_state(1)[0]))
         samples = len(task.network)
-        size = -(-samples // self.parts)
+        size = -(-samples // self.accumulation)
         parts = [task.network[first : first + size] for first in range(0, samples, size)]
-        final = sum(
-            self._backward(Task(task.name, part, task.utility), len(part) / samples) for part in parts
-        )
-        logs = {"utility": final, "gradient_norm": self._descend(), "skipped_steps": self.skipped_steps}
+        final = sum(self._backward(task.with_network(part), len(part) / samples) for part in parts)
+        logs = {
+            "utility": final,
+            "gradient_norm": self._optimiser_step(),
+            "skipped_steps": self.skipped_steps,
+        }
         self.log_dict({f"train/{name}": float(value) for name, value in logs.items()})
         self.log("step", float(self.global_step))
 
@@ -160,33 +169,35 @@ class PercentileModule(LightningModule):
             self.trainer.should_stop = True
 
     def on_validation_epoch_start(self) -> None:
-        self.scores, self._steps = {}, {}
+        self.scores, self._step_sizes = {}, {}
 
     def validation_step(self, task: Task) -> None:
         self.scores[task.name] = self.evaluate(task)
 
     def on_validation_epoch_end(self) -> None:
-        logs = logs_of("val", self.scores)
+        logs = metrics_of(self.scores, "val")
         if self.trainer.state.fn == "fit":
-            logs = self.curves() | {"step": float(self.global_step)}
-            self._draw_steps()
+            logs = self.validation_metrics() | {"step": float(self.global_step)}
+            self._log_step_histograms()
         for name, value in logs.items():
             self.log(name, value, prog_bar=name == "val/gain")
 
     on_test_epoch_start, test_step = on_validation_epoch_start, validation_step
 
     def on_test_epoch_end(self) -> None:
-        self.log_dict(logs_of("test", self.scores))
+        self.log_dict(metrics_of(self.scores, "test"))
 
     def predict_step(self, task: Task) -> Solution:
         with torch.autocast(self.device.type, enabled=False):
             return solve(task.network, task.utility, self.network, backend=self.settings.backend)
 
-    def curves(self) -> dict[str, float]:
-        """What `fit` logs at a validation."""
+    def validation_metrics(self) -> dict[str, float]:
+        """What `fit` logs at a validation: the latest scores, and the means of the learned step sizes."""
         steps = self.network.step_parameters() if isinstance(self.network, Layered) else {}
-        steps |= {name: chosen.mean().item() for name, chosen in self._steps.items()}
-        return curves_of(self.scores) | {f"steps/{name}": value for name, value in steps.items()}
+        steps |= {name: chosen.mean().item() for name, chosen in self._step_sizes.items()}
+        return metrics_of(self.scores, *FIT_PREFIXES) | {
+            f"steps/{name}": value for name, value in steps.items()
+        }
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = checkpoints.describe(self.network)
@@ -201,33 +212,46 @@ class PercentileModule(LightningModule):
         saved.fill(self.network)
         self.skipped_steps = checkpoint["skipped_steps"]
 
-    def _draw_steps(self) -> None:
-        """Histograms of each step over the links."""
+    def _log_step_histograms(self) -> None:
+        """Give TensorBoard a histogram, over the links, of each step size that a controller chose."""
         for writer in (each.experiment for each in self.loggers if isinstance(each, TensorBoardLogger)):
-            for name, chosen in self._steps.items():
+            for name, chosen in self._step_sizes.items():
                 if chosen.isfinite().all():
                     writer.add_histogram(f"steps_by_link/{name}", chosen, self.global_step, bins=30)
 
-    def _pose(self, task: Task) -> Problem:
-        stated = task.network.to(self.device), task.utility
+    def _problem(self, task: Task) -> Problem:
+        """The task as the model sees it, which is without the true channel."""
+        stated = task.network._without_truth(), task.utility
         return Problem(*units.build_problem(*stated), settings=self.settings, stated=stated)
 
     def _backward(self, task: Task, share: float) -> Tensor:
-        """Add this share of the gradient, and return the same share of the mean utility."""
-        problem = self._pose(task)
+        """Add this share of the loss's gradient, and return the same share of the last layer's mean utility.
+
+        The rates in both are those on the task's true channel if it has one, and else the promised ones.
+        """
+        problem = self._problem(task)
         system, utility = problem.system, problem.utility
         if isinstance(self.network, Layered):
             self.network.coverage.add(system, utility)
         depth = self._depths[self.global_step % len(self._depths)] if self._depths else None
-        passed = trace(self.network, problem, depth)
-        total = loss(system, utility, passed.rates if passed.tried is None else passed.tried, passed.costs)
+        output = trace(self.network, problem, depth)
+        if task.network.true_channel is not None:
+            # A trace keeps only its final beams, so each earlier depth is run for itself.
+            earlier = [trace(self.network, problem, layers).beams for layers in range(len(output.rates) - 1)]
+            actual = [task.true_rates(system, beams) for beams in (*earlier, output.beams)]
+            output = output._replace(rates=torch.stack(actual), tried=None)
+        achieved = output.rates if output.tried is None else output.tried
+        loss = utility_loss(system, utility, achieved, output.costs)
         if system.power.cones is not None and not is_layered(self.network):
-            total = total + trespass(system, passed.beams)
-        self.manual_backward(share * total + zero_of(self))
-        return share * passed.values(system, utility)[-1].detach().mean()
+            loss = loss + constraint_penalty(system, output.beams)
+        self.manual_backward(share * loss + zero_of(self))
+        return share * output.values(system, utility)[-1].detach().mean()
 
-    def _descend(self) -> Tensor:
-        """Take an optimiser step, or skip and count it if the gradient is not finite."""
+    def _optimiser_step(self) -> Tensor:
+        """Clip the gradient, set the scheduled learning rates and step. Return the norm before clipping.
+
+        A gradient that is not finite is dropped, and the step is counted as skipped.
+        """
         gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]
         norm = nn.utils.get_total_norm(gradients)
         if not norm.isfinite():
@@ -244,7 +268,7 @@ class PercentileModule(LightningModule):
         done = (self.global_step + 0.5) / self.trainer.max_steps
         scale = min(done / _WARM_UP, 1, (1 - done) / _COOL_DOWN)
         groups = (group for optimiser in self.trainer.optimizers for group in optimiser.param_groups)
-        for group, peak in zip(groups, self._peaks, strict=True):
+        for group, peak in zip(groups, self._peak_rates, strict=True):
             group["lr"] = scale * peak
         with torch.autocast(self.device.type, enabled=False):
             for optimiser in self.trainer.optimizers[1:]:
@@ -256,31 +280,15 @@ class PercentileModule(LightningModule):
         return norm
 
 
-def logs_of(stage: str, scores: dict[str, Score]) -> dict[str, float]:
-    """Each set's utility, and the mean over the sets of their gain, which picks the best weights."""
-    logs = {f"{stage}/{name}": each.utility for name, each in scores.items()}
-    logs |= {
-        f"{stage}/{name}_infeasible": each.infeasible
-        for name, each in scores.items()
-        if each.infeasible is not None
-    }
-    return logs | {f"{stage}/gain": fmean(each.gain for each in scores.values())}
-
-
-def curves_of(scores: dict[str, Score]) -> dict[str, float]:
-    """The logs of a validation, and again under a name that sorts first, where TensorBoard opens."""
-    logs = logs_of("val", scores)
-    return logs | {name.replace("val/", "at_validation/", 1): value for name, value in logs.items()}
-
-
-def _own_matrices(model: Any) -> Iterator[Tensor]:
+def _package_matrices(model: Any) -> Iterator[Tensor]:
     """The weights of the linear layers in the package's models, and not in a user's."""
     if isinstance(model, nn.Linear):
         yield model.weight
     elif isinstance(model, nn.Module) and type(model).__module__.startswith(("torchpct.", "torch.nn.")):
         for part in model.children():
-            yield from _own_matrices(part)
+            yield from _package_matrices(part)
 
 
-def _rate(name: str, value: float) -> float:
+def _learning_rate(name: str, value: float) -> float:
+    """A learning rate, checked to be finite and not negative."""
     return checks.levels(name, value, 1, "run", "linear terms", allow_zero=True).item()

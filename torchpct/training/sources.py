@@ -16,11 +16,15 @@ from torchpct.training.config import SAMPLES_HINT
 
 # Arguments of `Network` that a scenario does not set.
 _SETTINGS = ("streams", "max_antenna_power", "min_rate", "max_rate", "csi_error", "snr_gap_db", "groups")
-_MOST_CHECKED = 2000
+_MOST_CHECKED_PAIRS = 2000
 
 
-class Simulated:
-    """A preset, its changed parameters and settings of its networks. A list is a choice for each batch."""
+class ScenarioSource:
+    """Networks drawn from a preset of `Scenario`.
+
+    `parameters` are those of the scenario, or the `Network` arguments in `_SETTINGS`. A list holds values to
+    choose from, anew for each batch.
+    """
 
     def __init__(self, preset: str = "paper", constraints: Any = None, **parameters: Any) -> None:
         self._preset, self._constraints = preset, _constraints(constraints)
@@ -31,13 +35,16 @@ class Simulated:
             raise InputError(f"The list for {empty[0]} is empty. Give at least one value to choose from.")
 
     def draw(self, samples: int, seed: tuple[int, ...]) -> Network:
-        """Fresh samples of one of the scenarios."""
+        """Choose a value of each parameter at random, and draw fresh samples of that scenario."""
         rng = np.random.default_rng(seed)
         chosen = {name: choices[rng.integers(len(choices))] for name, choices in self._choices.items()}
         return self._draw(chosen, samples, seed)
 
     def examples(self) -> list[Network]:
-        """A sample with each choice, so that a bad one is found now and not an hour into training."""
+        """One sample for each choice of each parameter, so that a bad one is found before training begins.
+
+        Pairs of choices are checked too, since some are valid only apart, as 2 streams and 1 antenna are.
+        """
         first = {name: choices[0] for name, choices in self._choices.items()}
         changes = [
             {name: choice}
@@ -45,7 +52,7 @@ class Simulated:
             for index, choice in enumerate(choices)
             if choice not in choices[: index or 1]
         ]
-        for pair in itertools.islice(itertools.combinations(changes, 2), _MOST_CHECKED):
+        for pair in itertools.islice(itertools.combinations(changes, 2), _MOST_CHECKED_PAIRS):
             chosen = first | pair[0] | pair[1]
             self._scenario(chosen)
             if any(name in _SETTINGS for change in pair for name in change):
@@ -61,7 +68,7 @@ class Simulated:
         return _replaced(network, settings | self._constraints)
 
 
-class Stored:
+class FileSource:
     """A channel file, with the options of `torchpct.io.open_channels`. `samples` is [first, stop]."""
 
     def __init__(
@@ -80,24 +87,21 @@ class Stored:
         return self.read(sorted(chosen.tolist()))
 
     def examples(self) -> list[Network]:
-        """One sample, since all are of a kind."""
+        """The first sample, since all have the same sizes and settings."""
         return [self.read([0])]
 
     def read(self, samples: slice | list[int]) -> Network:
-        """These samples of the selection."""
+        """The samples at these positions among those selected, with the true channel if there is one."""
         return _replaced(self.channels[samples], self._constraints)
 
 
-Source = Simulated | Stored
-
-
-def open_source(entry: Mapping[str, Any]) -> Source:
+def open_source(entry: Mapping[str, Any]) -> ScenarioSource | FileSource:
     """A file if the entry has the key `file`, and otherwise a scenario."""
-    return Stored(**entry) if "file" in entry else Simulated(**entry)
+    return FileSource(**entry) if "file" in entry else ScenarioSource(**entry)
 
 
-def imported(stated: Any, key: str, kinds: tuple[type, ...]) -> Any:
-    """The object of a config's {import: name}, which must be of one of these `kinds`."""
+def import_object(stated: Any, key: str, kinds: tuple[type, ...]) -> Any:
+    """The object that a config's `key` names as {import: name}, which must be of one of these `kinds`."""
     if isinstance(stated, kinds):
         return stated
     if not isinstance(stated, dict) or set(stated) != {"import"}:
@@ -116,11 +120,11 @@ def _constraints(stated: Any) -> dict[str, Constraints]:
     """A source's constraints, as an argument of `Network`."""
     if stated is None:
         return {}
-    found = imported(stated, "constraints", (Constraints,))
-    if own := [name for name, values in found.tensors.items() if values.shape[:1] not in ((), (1,))]:
+    found = import_object(stated, "constraints", (Constraints,))
+    if per_sample := [name for name, values in found.tensors.items() if values.shape[:1] not in ((), (1,))]:
         raise InputError(
-            f"The constraints' {own[0]} differs by sample, but a source's samples are drawn at random: "
-            f"give one for all, as {own[0]}[None]."
+            f"The constraints' {per_sample[0]} differs by sample, but a source's samples are drawn at "
+            f"random: give one for all, as {per_sample[0]}[None]."
         )
     return {"constraints": found}
 

@@ -1,4 +1,4 @@
-"""From a config's `model` keys and a checkpoint to the model."""
+"""Builds the model that a config's `model` keys and an optional checkpoint describe."""
 
 from typing import Any
 
@@ -13,8 +13,11 @@ from torchpct.learned.unrolled import Unrolled
 from torchpct.solvers.models import Model, check_model, name_of
 
 
-def assemble(stated: dict[str, Any], checkpoint: str | None) -> Model:
-    """The model that the keys describe, with the checkpoint's design wherever they are silent."""
+def build_model(stated: dict[str, Any], checkpoint: str | None) -> Model:
+    """The model that the `stated` keys describe, with the checkpoint's weights.
+
+    A key that is None takes its value from the checkpoint's design, or else its default.
+    """
     stated = {name: value for name, value in stated.items() if value is not None}
     saved = None if checkpoint is None else checkpoints.read(checkpoint)
     if "network" in stated:
@@ -23,10 +26,10 @@ def assemble(stated: dict[str, Any], checkpoint: str | None) -> Model:
                 f"model.network takes the place of model.{others[0]}: set one to null. To put V-updates "
                 "after your model, give it as model.start."
             )
-        return _own(stated["network"], saved)
+        return _users_model(stated["network"], saved)
     if isinstance(start := stated.get("start"), dict) or classes_in(start):
-        return _after_own(stated, saved)
-    return _built_in(stated, saved)
+        return _unrolled_from_users_model(stated, saved)
+    return _package_model(stated, saved)
 
 
 def classes_in(value: Any) -> list[str]:
@@ -36,32 +39,11 @@ def classes_in(value: Any) -> list[str]:
     return [name for name in designs.class_paths(value or {}) if "." in str(name)]
 
 
-def take_model_flags(argv: list[str]) -> tuple[list[str], list[tuple[str, str]]]:
-    """Split off flags such as --model.network.init_args.width=8, whose path the parser would lose."""
-    rest, taken, words = [], [], iter(argv)
-    for word in words:
-        if word.startswith(("--model.network.", "--model.start.")):
-            key, equals, value = word.removeprefix("--model.").partition("=")
-            if (value := value if equals else next(words, "")) == "":
-                raise InputError(f"--model.{key} needs a value.")
-            taken.append((key, value))
-        else:
-            rest.append(word)
-    return rest, taken
+def _users_model(spec: Any, saved: checkpoints.Saved | None) -> Model:
+    """The model of a dotted name or of {class_path, init_args}, with any `saved` weights.
 
-
-def with_key(spec: Any, path: list[str], value: Any) -> Any:
-    """A config's model with one value set. As in Lightning, `init_args` may be left out of the path."""
-    if not path:
-        return value
-    spec = {"class_path": spec} if isinstance(spec, str) else spec if isinstance(spec, dict) else {}
-    if "class_path" in spec and path[0] not in ("class_path", "init_args"):
-        path = ["init_args", *path]
-    return spec | {path[0]: with_key(spec.get(path[0]), path[1:], value)}
-
-
-def _own(spec: Any, saved: checkpoints.Saved | None) -> Model:
-    """A model by name. With a checkpoint, bare names only say which classes it may be built from."""
+    With a checkpoint, names without `init_args` only say which classes it may be rebuilt from.
+    """
     if saved is not None and (isinstance(spec, str | list) or set(spec) == {"class_path"}):
         given = [names.imported(name) for name in classes_in(spec)]
         if instances := [each for each in given if isinstance(each, nn.Module)]:
@@ -84,23 +66,24 @@ def _own(spec: Any, saved: checkpoints.Saved | None) -> Model:
     return checkpoints.load_into(saved, model)
 
 
-def _after_own(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
+def _unrolled_from_users_model(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
     """V-updates after a user's model, which the checkpoint may hold with or without them."""
     if "width" in stated:
         raise InputError("model.width is for duality layers: give your model's in its init_args.")
-    held = saved.design if saved is not None and "start" in saved.design else {}
-    design: designs.Design = {"kind": "unrolled-mqft", "layers": 3, **held, **stated}
+    saved_design = saved.design if saved is not None and "start" in saved.design else {}
+    design: designs.Design = {"kind": "unrolled-mqft", "layers": 3, **saved_design, **stated}
     if not design["kind"].startswith("unrolled"):
         raise InputError(f"model.kind is {design['kind']}, which takes no start: use unrolled-mqft.")
-    if saved is None or not held:
-        design["start"] = _own(stated["start"], saved)
+    if saved is None or not saved_design:
+        design["start"] = _users_model(stated["start"], saved)
         return designs.build(**design)
-    _refuse_changes({name: design[name] for name in ("kind", "step_width")}, held, saved.source)
-    whole: Any = _own(stated["start"], saved)
-    return _resized(whole, design | {"start": whole.start})
+    _refuse_changes({name: design[name] for name in ("kind", "step_width")}, saved_design, saved.source)
+    restored: Any = _users_model(stated["start"], saved)
+    return _resized(restored, design | {"start": restored.start})
 
 
-def _built_in(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
+def _package_model(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
+    """One of the package's models. Saved duality layers become the start of an unrolled `kind`."""
     unrolled = stated.get("kind", "").startswith("unrolled")
     defaults: dict[str, Any] = {"kind": "duality", "layers": 3 if unrolled else 16}
     if saved is None:
@@ -110,11 +93,11 @@ def _built_in(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
         model.generalise()
         saved = saved._replace(design=designs.design_of(model))
     if unrolled and "start" not in saved.design:
-        free = {name: stated[name] for name in ("kind", "step_width") if name in stated}
-        _refuse_changes(stated, saved.design | free | {"start": "duality"}, saved.source)
-        around = designs.build(**defaults | stated | {"start": model})
-        around.coverage = model.coverage
-        return around
+        unsaved = {name: stated[name] for name in ("kind", "step_width") if name in stated}
+        _refuse_changes(stated, saved.design | unsaved | {"start": "duality"}, saved.source)
+        unrolled_model = designs.build(**defaults | stated | {"start": model})
+        unrolled_model.coverage = model.coverage
+        return unrolled_model
     _refuse_changes(stated, saved.design, saved.source)
     if stated.get("layers") in (None, saved.design.get("layers")):
         return model
@@ -123,6 +106,7 @@ def _built_in(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
 
 
 def _refuse_changes(stated: dict[str, Any], design: designs.Design, source: str) -> None:
+    """Refuse keys that contradict the `design` of the checkpoint `source`, whose weights would not fit."""
     for name in ("kind", "width", "start", "step_width", "general"):
         if name in stated and stated[name] != design.get(name, stated[name]):
             raise InputError(

@@ -6,7 +6,6 @@ Each one works, or is refused in one line before anything is written.
 import os
 import warnings
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from lightning.pytorch import callbacks, strategies
 
 from torchpct._support import checks
 from torchpct.errors import InputError
-from torchpct.training.data import ChannelData, Task
+from torchpct.training.data import ChannelData
 from torchpct.training.module import PercentileModule
 
 LOG_FOLDER = "runs"
@@ -35,9 +34,11 @@ DEFAULTS = {
         "init_args": {"save_dir": LOG_FOLDER, "name": "fit", "default_hp_metric": False},
     },
 }
+SET_LIMITS = {"fit": "limit_val_batches", "validate": "limit_val_batches", "test": "limit_test_batches"}
+_ALWAYS_LOGGED = ("step", "epoch", "train/utility", "train/gradient_norm", "train/skipped_steps")
 _PRECISIONS = ("32-true", "32", "64-true", "64", "bf16-mixed", "bf16")
 _STRATEGIES = ("auto", "ddp", "ddp_spawn")
-_UNFIT_CALLBACKS = {
+_REFUSED_CALLBACKS = {
     callbacks.GradientAccumulationScheduler: "set trainer.accumulate_grad_batches",
     callbacks.StochasticWeightAveraging: "the learning rate already falls to 0, which averages the noise out",
     callbacks.BatchSizeFinder: "set data.batch_size",
@@ -46,7 +47,7 @@ _UNFIT_CALLBACKS = {
 
 
 def adapt(stage: str, stated: dict[str, Any]) -> dict[str, Any]:
-    """What to change in the `stated` options of any stage."""
+    """Check the `stated` options of any command, and return those to give the `Trainer` in their place."""
     if str(stated["precision"] or 32) not in _PRECISIONS:
         raise _refusal("precision", stated, "SINRs span too many decades for it", "use 32, 64 or bf16-mixed")
     if stated["barebones"]:
@@ -59,13 +60,10 @@ def adapt(stage: str, stated: dict[str, Any]) -> dict[str, Any]:
             "strategy", stated, "each process needs the whole model and threads of its own", "use ddp"
         )
     for name in ("limit_predict_batches", "fast_dev_run") if stage == "predict" else ():
-        if stated[name] not in (None, False) and not _is_all(stated[name]):
+        if stated[name] not in (None, False) and not _is_unlimited(stated[name]):
             raise _refusal(name, stated, "a result file is whole", "choose samples with data.predict.samples")
-    if (
-        stated.get(name := {"validate": "limit_val_batches", "test": "limit_test_batches"}.get(stage, ""))
-        == 0
-    ):
-        raise _refusal(name, stated, "nothing would be scored", "leave it out")
+    if stage in ("validate", "test") and stated[SET_LIMITS[stage]] == 0:
+        raise _refusal(SET_LIMITS[stage], stated, "nothing would be scored", "leave it out")
     changes = {"accumulate_grad_batches": 1, "gradient_clip_val": None, "overfit_batches": 0.0}
     # Lightning would pick Apple's GPU.
     on_cpu = stated["accelerator"] == "auto" and not torch.cuda.is_available()
@@ -73,8 +71,12 @@ def adapt(stage: str, stated: dict[str, Any]) -> dict[str, Any]:
 
 
 def adapt_fit(stated: dict[str, Any], module: PercentileModule, data: ChannelData) -> dict[str, Any]:
-    """What else to change for `fit`. The module and the data take over what Lightning would leave undone."""
-    module.parts = data.parts = checks.whole(
+    """As `adapt`, for the options of `fit` alone.
+
+    Lightning does not accumulate or clip gradients under manual optimisation, and cannot repeat part of an
+    endless stream. So those options are set on the `module` and the `data`.
+    """
+    module.accumulation = data.accumulation = checks.whole(
         "trainer.accumulate_grad_batches", stated["accumulate_grad_batches"], 1
     )
     if (clip := stated["gradient_clip_val"]) is not None:
@@ -92,12 +94,12 @@ def adapt_fit(stated: dict[str, Any], module: PercentileModule, data: ChannelDat
     for name in ("overfit_batches", "limit_train_batches", "val_check_interval"):
         if isinstance(stated[name], float) and 0 < stated[name] < 1:
             raise _refusal(name, stated, f"{endless}, so they have no fraction", "give a number of steps")
-    data.cycle = checks.whole("trainer.overfit_batches", int(stated["overfit_batches"]), 0)
-    steps, epochs, epoch = stated["max_steps"], stated["max_epochs"], stated["limit_train_batches"]
+    data.repeat_after = checks.whole("trainer.overfit_batches", int(stated["overfit_batches"]), 0)
+    steps, epochs, epoch_steps = stated["max_steps"], stated["max_epochs"], stated["limit_train_batches"]
     epochs = None if epochs in (None, -1) else checks.whole("trainer.max_epochs", epochs, 1)
     changes: dict[str, Any] = {}
-    if epoch is None or _is_all(epoch):
-        epoch = steps = checks.whole("trainer.max_steps", steps, 1)
+    if epoch_steps is None or _is_unlimited(epoch_steps):
+        epoch_steps = steps = checks.whole("trainer.max_steps", steps, 1)
         changes = {"max_epochs": -1, "min_epochs": None, "check_val_every_n_epoch": None}
         for name, unset in changes.items():
             if stated[name] not in (None, unset):
@@ -107,14 +109,14 @@ def adapt_fit(stated: dict[str, Any], module: PercentileModule, data: ChannelDat
                     stacklevel=1,
                 )
     else:
-        epoch = checks.whole("trainer.limit_train_batches", epoch, 1)
+        epoch_steps = checks.whole("trainer.limit_train_batches", epoch_steps, 1)
         if epochs is not None:  # the learning rate must know where the run ends
-            steps = epoch * epochs if steps == -1 else min(steps, epoch * epochs)
+            steps = epoch_steps * epochs if steps == -1 else min(steps, epoch_steps * epochs)
         if stated["check_val_every_n_epoch"] is not None:
-            changes["val_check_interval"] = epoch
-    if interval is None or _is_all(interval):
-        changes["val_check_interval"] = epoch
-    # The Keeper writes the checkpoints, so Lightning's are only those that the user asks for.
+            changes["val_check_interval"] = epoch_steps
+    if interval is None or _is_unlimited(interval):
+        changes["val_check_interval"] = epoch_steps
+    # `BestCheckpoint` writes the checkpoints, so Lightning's are only those that the user asks for.
     own = any(isinstance(each, callbacks.Checkpoint) for each in listed(stated["callbacks"]))
     return changes | {
         "max_steps": checks.whole("trainer.max_steps", steps, 1),
@@ -123,14 +125,14 @@ def adapt_fit(stated: dict[str, Any], module: PercentileModule, data: ChannelDat
     }
 
 
-def job_folder(root: str | None) -> Path:
+def job_folder(root: str | None) -> str:
     """Lightning resumes any hpc_ckpt in its root folder under Slurm, so each job has a folder of its own."""
     job = os.environ.get("SLURM_JOB_ID", "job")
-    return Path(root or ".", f"slurm_{job}" if "SLURM_NTASKS" in os.environ else "")
+    return os.path.join(root or ".", f"slurm_{job}" if "SLURM_NTASKS" in os.environ else "")
 
 
 def check(trainer: Trainer) -> None:
-    """Refuse what the options turned out to mean on this machine."""
+    """Refuse a device or a strategy that cannot work, once Lightning has resolved "auto" and the like."""
     if (device := trainer.strategy.root_device.type) not in ("cpu", "cuda"):
         raise InputError(
             f"The accelerator {device} has no complex128, which rates need: use --trainer.accelerator cpu."
@@ -144,40 +146,30 @@ def check(trainer: Trainer) -> None:
 
 
 def check_callbacks(given: list[Any], logged: Collection[str]) -> None:
-    """Refuse a user's callback that could only fail later. `logged` are the names of the metrics."""
+    """Refuse a user's callback that could only fail later. `logged` are the validation metrics."""
     for callback in given:
         name = type(callback).__name__
-        for kind, remedy in _UNFIT_CALLBACKS.items():
+        for kind, remedy in _REFUSED_CALLBACKS.items():
             if isinstance(callback, kind):
                 raise InputError(f"{name} needs Lightning to step the optimisers. Leave it out: {remedy}.")
-        watches = isinstance(callback, callbacks.EarlyStopping | callbacks.ModelCheckpoint)
+        monitors = isinstance(callback, callbacks.EarlyStopping | callbacks.ModelCheckpoint)
         # A callback of the user's own may log more.
-        stock = all(type(each).__module__.startswith("lightning.") for each in given)
-        if watches and stock and callback.monitor not in (None, *logged):
+        all_from_lightning = all(type(each).__module__.startswith("lightning.") for each in given)
+        if monitors and all_from_lightning and callback.monitor not in (None, *_ALWAYS_LOGGED, *logged):
             raise InputError(
                 f"{name} monitors {callback.monitor}, which is not logged: use val/gain, with mode: max."
             )
-        if watches and callback.monitor == "val/gain" and callback.mode != "max":
+        if monitors and callback.monitor == "val/gain" and callback.mode != "max":
             raise InputError(f"{name} would take the lowest val/gain for the best: give it mode: max.")
 
 
-def within_limit(tasks: list[Task], limit: float) -> list[Task]:
-    """The sets that Lightning scores under a `limit_val_batches` or `limit_test_batches`."""
-    kept = tasks[: limit if isinstance(limit, int) else int(limit * len(tasks))]
-    if limit and not kept:
-        raise InputError(
-            f"A limit of {limit:g} of the batches leaves none, since each is a whole set. For a quicker "
-            "score, lower data.evaluation_samples."
-        )
-    return kept
-
-
 def listed(value: Any) -> list[Any]:
-    """An option that takes none, one or several."""
+    """The values of an option that takes none, one or several, as a list."""
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
-def _is_all(limit: Any) -> bool:
+def _is_unlimited(limit: Any) -> bool:
+    """Whether a limit is the fraction 1.0, and not the number 1."""
     return isinstance(limit, float) and limit == 1
 
 

@@ -1,0 +1,63 @@
+"""The training loss: minus the utility after each layer, with penalties for what a model may violate."""
+
+import torch
+from torch import Tensor
+
+from torchpct.network import rates
+from torchpct.network.algebra import abs2, safe_sqrt
+from torchpct.network.system import System
+from torchpct.updates.backends import project
+from torchpct.utilities import Utility
+
+# The loss of a user with none of its rate floor, or of beams at a unit distance from the constraints.
+_PENALTY = 10
+
+
+def utility_loss(system: System, utility: Utility, achieved: Tensor, costs: Tensor | None = None) -> Tensor:
+    """The scalar −Σ_t w_t mean_S U(r_t) / `utility_scale`(r_t), with weights w_t ∝ t³ that sum to 1.
+
+    The scale is held constant. For SLqP the gradient is then that of −log SLqP, so weak and strong networks
+    count the same. A shortfall from the rate floors is penalised, since a model may not meet them by
+    construction.
+
+    Args:
+        achieved: the rates r_t at the start (t = 0) and after each layer, [step, S, G] in bit/s/Hz. A model
+            without layers has one step, of weight 1.
+        costs: for `least_power`, the total powers [step, S] in W. Their logarithm replaces the utility.
+    """
+    floors = system.rate.floors
+    if costs is not None:
+        assert floors is not None
+        # The shortfall is logarithmic too, or sending nothing would minimise the loss.
+        shortfall = (floors / achieved.clamp(min=1e-30)).clamp(min=1).log()
+        objective = -costs.clamp(min=1e-300).log() - _PENALTY * shortfall.sum(-1)
+    else:
+        scales = torch.stack([utility_scale(system, utility, step.detach()) for step in achieved])
+        objective = rates.utility_of_rates(system, utility, achieved) / scales
+        if floors is not None:
+            shortfall = (floors - achieved).clamp(min=0) / floors.clamp(min=1e-12)
+            objective = objective - _PENALTY * shortfall.sum(-1)
+    weights = torch.arange(len(achieved)).to(objective) ** 3 if len(achieved) > 1 else objective.new_ones(1)
+    return -objective.mean(1) @ (weights / weights.sum())
+
+
+def constraint_penalty(system: System, beams: Tensor) -> Tensor:
+    """A multiple of the mean distance from beams [S, F, G, D, M] to the set that `Constraints` allow.
+
+    It is for a model with no V-update to enforce them. A sample with no feasible point adds 0.
+    """
+    with torch.no_grad():
+        nearest = project(system, beams.detach())
+    distance = safe_sqrt(abs2(beams - nearest.beams).flatten(1).sum(1))
+    return _PENALTY * (distance * nearest.solved).mean()
+
+
+def utility_scale(system: System, utility: Utility, achieved: Tensor) -> Tensor:
+    """Σ_k r_k ∂U/∂r_k at rates [S, G], as [S], by a finite difference. For SLqP it is U itself.
+
+    That sum vanishes where a utility saturates, so the result is at least (U(r) − U(0)) / 10.
+    """
+    here, above, at_zero = (
+        rates.utility_of_rates(system, utility, factor * achieved) for factor in (1, 1.01, 0)
+    )
+    return torch.maximum(100 * (above - here), 0.1 * (here - at_zero).nan_to_num(0, 0, 0)).clamp(min=1e-12)

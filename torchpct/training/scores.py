@@ -1,0 +1,90 @@
+"""The scores of beams on an evaluation set, and how they are named in the logs and printed."""
+
+from collections.abc import Mapping
+from statistics import fmean
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpct.network import rates, units
+from torchpct.solution import Status
+from torchpct.solvers.feasibility import meets
+from torchpct.solvers.initialisers import matched_filter
+from torchpct.training.data import Task
+from torchpct.training.losses import utility_scale
+
+_ROUNDING = 1e-9  # in bit/s/Hz: a true rate this close to the promised one has not missed it
+
+# `fit` logs each validation twice, since TensorBoard opens at the name that sorts first.
+FIT_PREFIXES = ("val", "at_validation")
+# How each figure of a set is printed, by the suffix of its name in the logs.
+FIGURES = {
+    "": "{:.6g}",
+    "_promised": " on the true channel, {:.6g} promised",
+    "_missed": ", {:.1%} of the promised rates missed",
+    "_drawn": " promised, {:.6g} on channels drawn from the error",
+    "_drawn_missed": ", {:.1%} of the promised rates missed",
+    "_infeasible": "  {:.1%} infeasible",
+}
+
+
+class Score(NamedTuple):
+    """The score of a model or a method on one evaluation set.
+
+    Attributes:
+        gain: the relative gain in mean utility on the matched filter, on the true channel if the set has
+            one. A sample that misses a rate floor or a constraint on the estimate counts as −1.
+        figures: by their suffix in `FIGURES`. "" is the mean utility, on the true channel if the set has one.
+    """
+
+    gain: float
+    figures: dict[str, float]
+
+
+def score(task: Task, beams: Tensor, status: Tensor) -> Score:
+    """Score normalised beams [S, F, G, D, M], whose `status` [S] holds each sample's `Status._code`.
+
+    The promised rates are those that the beams have on the estimate, with its error counted as noise.
+    """
+    system, utility = units.build_problem(task.network._without_truth(), task.utility)
+    reference = matched_filter(system)
+    promised, reference_rates = rates.user_rates(system, beams), rates.user_rates(system, reference)
+    value = rates.utility_of_rates(system, utility, promised, beams)
+    figures = {"": value}
+    if task.network.true_channel is not None:
+        actual = task.true_rates(system, beams)
+        true_value = rates.utility_of_rates(system, utility, actual, beams)
+        missed = actual < promised - _ROUNDING
+        if task.truth_is_drawn:
+            figures |= {"_drawn": true_value, "_drawn_missed": missed}
+        else:
+            figures = {"": true_value, "_promised": value, "_missed": missed}
+            value, reference_rates = true_value, task.true_rates(system, reference)
+
+    infeasible = (status == Status.FLOORS_UNMET._code) | ~meets(system, beams)
+    if system.rate.floors is not None or system.power.cones is not None:
+        figures["_infeasible"] = infeasible
+    scale = (
+        system.power.cost(reference)
+        if utility._counts_power
+        else utility_scale(system, utility, reference_rates)
+    )
+    gains = value - rates.utility_of_rates(system, utility, reference_rates, reference)
+    gain = torch.where(infeasible, -scale, gains).mean() / scale.mean()
+    return Score(gain.item(), {suffix: each.double().mean().item() for suffix, each in figures.items()})
+
+
+def metrics_of(scores: Mapping[str, Score], *prefixes: str) -> dict[str, float]:
+    """Each set's figures as PREFIX/NAME and a suffix, and the sets' mean gain as PREFIX/gain."""
+    metrics = {name + end: value for name, each in scores.items() for end, value in each.figures.items()}
+    metrics["gain"] = fmean(each.gain for each in scores.values())
+    return {f"{prefix}/{name}": value for prefix in prefixes for name, value in metrics.items()}
+
+
+def describe(metrics: Mapping[str, float | Tensor], tag: str) -> str:
+    """One set's figures as a line of text. `tag` is its PREFIX/NAME in the `metrics`."""
+    found = {suffix: float(metrics[tag + suffix]) for suffix in FIGURES if tag + suffix in metrics}
+    return "".join(
+        FIGURES[end].format(value) for end, value in found.items() if value or end != "_infeasible"
+    )
