@@ -12,6 +12,7 @@ from torchpct.io import load_solution, save_network
 UTILITY = "sum + 2*slqp(count=2)"
 
 
+@pytest.mark.filterwarnings("ignore:The method matched-filter")
 @pytest.mark.parametrize("name", SETTINGS)
 def test_a_layer_is_one_iteration_and_its_receivers_carry_gradients(name):
     network, layer = SETTINGS[name](), nn.VUpdate("mqft")
@@ -42,9 +43,9 @@ def interfering(samples):
 @pytest.mark.parametrize(
     "build",
     [
-        lambda samples: cell_free(samples, clusters=2, snr_gap_db=3),
+        pytest.param(lambda samples: cell_free(samples, clusters=2, snr_gap_db=3), marks=pytest.mark.full),
         uplink,
-        interfering,
+        pytest.param(interfering, marks=pytest.mark.full),
     ],
     ids=["cell-free", "uplink", "coefficients"],
 )
