@@ -55,10 +55,7 @@ def assert_same_answers(found, expected):
     [(record, name) for record in RECORDS for name in stored_objects(record)[0]],
     ids=lambda value: getattr(value, "name", value),
 )
-def test_a_pickled_object_gives_its_old_answers(record, name, request):
-    if record.name == "063f3a7" and name.startswith("scheduler"):
-        reason = "its module, torchpct.solvers.scheduler, has moved"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=ModuleNotFoundError))
+def test_a_pickled_object_gives_its_old_answers(record, name):
     objects, files = stored_objects(record)
     for path, contents in files.items():
         Path(path).write_bytes(contents)

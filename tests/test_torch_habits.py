@@ -114,14 +114,6 @@ assert torch.isclose(torch.func.grad(utility)(scale, "unrolled-plain"), scale.gr
     subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True)
 
 
-ITERATIVE = ("auto", "mqft", "wmse", "qft", "lft")
-PENDING = pytest.mark.xfail(reason="solvers/ and network/ still make some tensors on the default device")
-
-
-def _pending(name):
-    return pytest.param(name, marks=PENDING)
-
-
 def answer_and_gradient(network, method, **options):
     name = "gains" if network.power_control else "channel"
     values = getattr(network, name).clone().requires_grad_()
@@ -144,9 +136,7 @@ def assert_ignores_the_default_device(function):
     torch.testing.assert_close(found, function())
 
 
-@pytest.mark.parametrize(
-    "method", [_pending(name) if name in ITERATIVE else name for name in registry.METHODS]
-)
+@pytest.mark.parametrize("method", registry.METHODS)
 def test_every_method_works_on_the_device_of_the_channel(method):
     ran = 0
     for network in (beamforming(samples=2), power_control(samples=2)):
@@ -164,7 +154,6 @@ EXTENDED = {name: beamforming(**options) for name, options in OPTIONS.items()}
 EXTENDED["constraints"] = beamforming(constraints=Constraints(lambda beams: [cp.norm(beams[:, 0]) <= 0.2]))
 
 
-@PENDING
 @pytest.mark.parametrize(
     ("method", "backend"), [("auto", "native"), ("unrolled-mqft", "native"), ("wmse", "cvxpylayers")]
 )

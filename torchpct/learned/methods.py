@@ -125,7 +125,7 @@ def _run(
             f"{label} was trained for {'; and for '.join(gaps)}. Its answer keeps the budgets "
             "but may be far from the best: use auto, or fine-tune it with `torchpct fit`.",
             ModelWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     if (history := result.history) is None:
         history = result.values(system, utility).detach()

@@ -123,5 +123,5 @@ def _import(name: str, checkpoint: str | Path | None, device: torch.device) -> M
     weights = model.parameters() if isinstance(model, nn.Module) else ()
     if isinstance(maker, type) and any(weight.requires_grad for weight in weights):
         message = f"{name} runs with the weights that it is built with. For trained ones, give a checkpoint."
-        warnings.warn(message, ModelWarning, stacklevel=5)
+        warnings.warn(message, ModelWarning, stacklevel=6)
     return freeze(model, device)

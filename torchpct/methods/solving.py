@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchpct._support import checks, clock
+from torchpct._support import checks, clock, derivatives
 from torchpct.errors import InputError, ModelWarning
 from torchpct.methods.dispatch import check_support, choose
 from torchpct.methods.implicit_gradient import with_implicit_gradient
@@ -26,6 +26,7 @@ from torchpct.utilities import Utility, parse_utility
 _STATUSES = tuple(Status)
 
 
+@derivatives.uncompiled
 def solve(
     network: Network,
     utility: Utility | str,
@@ -96,7 +97,7 @@ def solve(
         designed = system
         if not (chosen.robust or chosen.trained) and (exact := network._without_error()) is not network:
             message = f"{subject} knows nothing of estimation error, so it takes the estimate for the truth."
-            warnings.warn(message, ModelWarning, stacklevel=2)
+            warnings.warn(message, ModelWarning, stacklevel=3)
             designed, _ = units.build_problem(exact, stated)
         check_support(chosen, subject, designed, options)
         if Feature.IMPLICIT in chosen.handles:  # it takes V-updates

@@ -59,12 +59,12 @@ class Batched:
             field.name: getattr(self, field.name) for field in fields(self) if field.name not in self.SHARED
         }
         return replace(
-            self, **{name: v[samples] for name, v in values.items() if isinstance(v, Tensor | Batched)}
+            self, **{name: v[samples] for name, v in values.items() if isinstance(v, (Tensor, Batched))}
         )
 
     @property
     def requires_grad(self) -> bool:
         """Whether any of its tensors does."""
         return any(
-            isinstance(value, Tensor | Batched) and value.requires_grad for value in vars(self).values()
+            isinstance(value, (Tensor, Batched)) and value.requires_grad for value in vars(self).values()
         )

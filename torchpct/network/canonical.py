@@ -65,8 +65,9 @@ def _by_parameters(
         symbols[name] = cp.reshape(joined, tuple(values.shape[1:]), order="C")
         parameters += own
     cones, weights = _canonicalise(function, layout, symbols, parameters)
-    entry, source = (torch.tensor(index).long() for index in weights.coords)
-    terms = torch.cat([*numbers, torch.ones(samples, 1).double()], 1)[:, source] * torch.tensor(weights.data)
+    entry, source = (torch.tensor(index, device="cpu").long() for index in weights.coords)
+    ones = torch.ones(samples, 1, dtype=torch.float64, device="cpu")
+    terms = torch.cat([*numbers, ones], 1)[:, source] * ones.new_tensor(weights.data)
     return cones, terms.new_zeros(samples, weights.shape[0]).index_add(1, entry, terms)
 
 

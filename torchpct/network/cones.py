@@ -47,4 +47,4 @@ class Cones(NamedTuple):
         """The entries [S, ·] for beams that are measured in `units` [S, F, G, D, M]."""
         units = units.flatten(1)
         factors = torch.cat([units, units, units.new_ones(len(units), self.width - self.beams)], 1)
-        return entries * factors[:, torch.tensor(self.columns)]
+        return entries * factors[:, torch.tensor(self.columns, device=factors.device)]

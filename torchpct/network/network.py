@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpct._support import derivatives
 from torchpct.errors import InputError
 from torchpct.network import rates, units, validation
 from torchpct.network.algebra import safe_sqrt
@@ -81,7 +82,7 @@ class Network(NetworkSettings):
                 "none empty."
             )
         if serving is None and gains.shape[-2] == gains.shape[-1]:
-            serving = torch.arange(gains.shape[-1])
+            serving = torch.arange(gains.shape[-1], device=gains.device)
         amplitudes = safe_sqrt(gains)[..., None, None]
         return cls._with_attributes({"gains": gains}, amplitudes, serving, noise_power, max_power, **options)
 
@@ -111,7 +112,8 @@ class Network(NetworkSettings):
         signal, interference = validation.signal_and_interference(signal, interference)
         gains = interference.diagonal_scatter(signal, dim1=-2, dim2=-1)
         attributes = {"gains": gains, "signal": signal, "interference": interference}
-        arguments = safe_sqrt(gains)[..., None, None], torch.arange(signal.shape[-1]), noise_power, max_power
+        users = torch.arange(signal.shape[-1], device=signal.device)
+        arguments = safe_sqrt(gains)[..., None, None], users, noise_power, max_power
         return cls._with_attributes(attributes, *arguments, loads=loads, cells=cells, **options)
 
     @classmethod
@@ -134,7 +136,7 @@ class Network(NetworkSettings):
     def __getitem__(self, samples: Any) -> "Network":
         """Some of the samples, by a slice, an index or a list of indices."""
         if not isinstance(samples, slice):
-            samples = torch.as_tensor(samples).reshape(-1)
+            samples = torch.as_tensor(samples, device="cpu").reshape(-1)
         part = copy.copy(self)
         vars(part).update({name: values[samples] for name, values in per_sample(self).items()})
         if self.constraints is not None:
@@ -187,10 +189,12 @@ class Network(NetworkSettings):
         known.true_channel = None
         return known
 
+    @derivatives.uncompiled
     def rates(self, beamformers: Any) -> Tensor:
         """Rates [sample, user] in bit/s/Hz, of beamformers [sample, (band,) user, tx_ant(, stream)] in √W."""
         return rates.user_rates(units.normalise(self), units.to_beams(self, beamformers))
 
+    @derivatives.uncompiled
     def receivers(self, beamformers: Any) -> Tensor:
         """The paper's χ = B⁻¹a for these beamformers, [sample, (band,) user, rx_ant(, stream)] in 1/√W.
 
@@ -200,6 +204,7 @@ class Network(NetworkSettings):
         filters = rates.receivers(units.normalise(self), units.to_beams(self, beamformers)).filters
         return units.to_receivers(self, filters)
 
+    @derivatives.uncompiled
     def project(self, beamformers: Any) -> Tensor:
         """The beamformers, cut to their clusters and scaled down into all budgets, differentiably."""
         return units.to_beamformers(

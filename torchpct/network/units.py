@@ -163,7 +163,7 @@ def _budgets(network: NetworkSettings) -> Tensor:
     total = power_units(network)[..., None, None]
     budgets = [torch.ones(*total.shape[:3], antennas, dtype=total.dtype, device=total.device)]
     for owners, limit in (
-        (torch.arange(antennas), network.max_antenna_power),
+        (torch.arange(antennas, device=total.device), network.max_antenna_power),
         (network.sites, network.max_site_power),
     ):
         if owners is not None and limit is not None:

@@ -44,6 +44,11 @@ class Scheduler:
         then, slack: as for `solve`: a second objective of the new averages, in each slot.
     """
 
+    # Schedulers that the first release pickled lack these attributes.
+    _then: Utility | None = None
+    _beamformers: Tensor | None = None
+    _slack = 0.0
+
     def __init__(
         self,
         utility: Utility | str,
@@ -83,7 +88,7 @@ class Scheduler:
         self._slots = 0
         # [slot, sample, user]: the rates in the window, or the exponential average alone.
         self._past: Tensor | None = None
-        self._beamformers: Tensor | None = None  # the last slot's, for `auto`
+        self._beamformers = None  # the last slot's, for `auto`
 
     @property
     def slots(self) -> int:
@@ -104,7 +109,7 @@ class Scheduler:
         if not isinstance(network, Network):
             raise InputError(f"step needs the slot's Network, not a {type(network).__name__}.")
         shape = units.message_serving(network).shape
-        past = torch.zeros(0, *shape, dtype=torch.float64) if self._past is None else self._past
+        past = torch.zeros(0, *shape, dtype=torch.float64, device="cpu") if self._past is None else self._past
         if past.shape[1:] != shape:
             raise InputError(
                 f"This slot has [sample, user] = {list(shape)}, and earlier ones had {list(past.shape[1:])}: "
@@ -202,7 +207,7 @@ class Scheduler:
             if slots:
                 if "past" not in arrays or arrays["past"].dtype.kind != "f":
                     raise ValueError("its past rates are missing, or not plain numbers")
-                scheduler._past = past = torch.tensor(arrays["past"].read().astype(float))
+                scheduler._past = past = torch.tensor(arrays["past"].read().astype(float), device="cpu")
                 if past.ndim != 3 or len(past) != min(slots, scheduler._window or 1):
                     raise ValueError("its past rates do not match its settings")
                 if not (past.isfinite() & (past >= 0)).all():

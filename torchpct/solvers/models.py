@@ -103,7 +103,7 @@ def warn_if_infeasible(system: System, beams: Tensor) -> None:
             f"No beamformers within the budgets meet the constraints of sample {samples[0]} "
             f"({len(samples)} of {len(system)} in all), so it gets zeros. Loosen them, or raise the budget."
         )
-        warnings.warn(message, ChannelWarning, stacklevel=5)
+        warnings.warn(message, ChannelWarning, stacklevel=6)
 
 
 def pose(network: Network, utility: Utility | str, subject: str) -> tuple[System, Utility]:

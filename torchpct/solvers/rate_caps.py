@@ -52,7 +52,8 @@ def _newton_step(system: System, beams: Tensor, shares: Tensor) -> Tensor:
     directions, noise, leak = system.channel.effective(filters)
     flat, serving, own = beams.flatten(2, 3), system.channel.beam_serving, system.channel.own_beam
     received = abs2(system.channel.amplitudes(directions, beams)).mT  # [S, F, L, J]
-    signal, cross = received[:, :, torch.arange(len(own)), own], received * system.channel.interferes
+    links = torch.arange(len(own), device=own.device)
+    signal, cross = received[:, :, links, own], received * system.channel.interferes
     if leak is not None:
         cross = cross + leak.take_along_dim(serving[:, None, None], 3) * abs2(flat).sum(-1)[:, :, None]
     # Slightly above the cap, so that rounding cannot leave a rate below it.

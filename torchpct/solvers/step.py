@@ -77,8 +77,9 @@ class Step(nn.Module):
     def __init__(self, algorithm: str, trainable: bool = False) -> None:
         super().__init__()
         self.algorithm = check_algorithm(algorithm)
-        self.extrapolation = nn.Parameter(torch.zeros(()), requires_grad=trainable)
-        self.receiver_step = nn.Parameter(torch.zeros(()), requires_grad=trainable)
+        device = None if trainable else "cpu"  # a solver's step does not follow the default device
+        self.extrapolation = nn.Parameter(torch.zeros((), device=device), requires_grad=trainable)
+        self.receiver_step = nn.Parameter(torch.zeros((), device=device), requires_grad=trainable)
 
     def forward(
         self,

@@ -76,7 +76,7 @@ def share_out(run: Callable[[Share], Run], samples: int, threads: int | None) ->
 
 def _join(parts: list[Run]) -> Run:
     """Concatenate runs along their samples. The history of one that ended early repeats its last utility."""
-    steps = torch.arange(max(len(part.history) for part in parts))
+    steps = torch.arange(max(len(part.history) for part in parts), device=parts[0].history.device)
     return Run(
         torch.cat([part.beams for part in parts]),
         torch.cat([part.history[steps.clamp(max=len(part.history) - 1)] for part in parts], 1),

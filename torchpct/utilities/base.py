@@ -125,7 +125,7 @@ class Utility(Expression):
 
 def as_rates(rates: object) -> Tensor:
     """Rates as a floating-point tensor with at least one user."""
-    tensor = torch.as_tensor(rates)
+    tensor = torch.as_tensor(rates, device=getattr(rates, "device", "cpu"))
     if tensor.is_complex() or tensor.ndim == 0 or tensor.shape[-1] == 0:
         raise InputError(
             f"rates must be real, with shape [..., user], not {tensor.dtype} of shape {list(tensor.shape)}"

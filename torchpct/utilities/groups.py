@@ -55,7 +55,8 @@ class _Split(OfUtilities):
         occupied = members.take_along_dim(present.byte().argmax(-1)[..., None, None], -2)
         members = members.where(present[..., None], occupied)
         rates = batch.rates[..., None, :].expand(members.shape)
-        cells = None if batch.cells is None else torch.as_tensor(batch.cells)[..., None, :]
+        device = batch.rates.device
+        cells = None if batch.cells is None else torch.as_tensor(batch.cells, device=device)[..., None, :]
         parameters = None if batch.parameters is None else batch.parameters[..., None, :]
         return Entries(self.utility._evaluate(RateBatch(rates, cells, parameters, members)), present)
 
