@@ -93,7 +93,7 @@ class PredictionWriter(Callback):
         share = list(channels.chunks())[trainer.global_rank :: trainer.world_size]
         self._data.pending = [rows for rows in share if not self._record_failures(self._writer.get(rows))]
 
-    def on_predict_batch_end(  # type: ignore[override]
+    def on_predict_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Solution, batch: Task, *_: int
     ) -> None:
         self._writer.add(batch.rows, outputs, batch.network.serving)

@@ -200,7 +200,8 @@ class _CommandLine(LightningCLI):
         """Print each set's scores beside the baselines'. A checkpoint holds no config, so name the data."""
         prefix, metrics = "test" if self._stage == "test" else "val", self.trainer.callback_metrics
         label = Path(self.model.checkpoint).name if self.model.checkpoint else name_of(self.model.network)
-        rows = [(label, metrics), *((n, scores.metrics_of(s, prefix)) for n, s in self._baselines.items())]
+        rows: list[tuple[str, Any]] = [(label, metrics)]
+        rows += [(name, scores.metrics_of(each, prefix)) for name, each in self._baselines.items()]
         width, sets = max(len(name) for name, _ in rows), self.datamodule.evaluation_sets
         for task in sets if self.trainer.is_global_zero else ():
             print(f"{task.name} is {task.utility} on {len(task.network):,} samples of {task.origin}")
@@ -282,7 +283,7 @@ def main(argv: list[str]) -> int:
         cause = " ".join(str(error).split()).rstrip(".")
         raise InputError(f"{cause}. See `torchpct {argv[0]} --help`.") from error
     except RuntimeError as error:
-        if rank_zero_only.rank and "by peer" in str(error):
+        if getattr(rank_zero_only, "rank", 0) and "by peer" in str(error):
             return 2  # the process that closed the connection has said why
         raise
 

@@ -47,7 +47,8 @@ class Task:
 
     def with_network(self, network: Network) -> "Task":
         """The same task for some of its samples, or on another device."""
-        return Task(**vars(self) | {"network": network})
+        details: dict[str, Any] = vars(self) | {"network": network}
+        return Task(**details)
 
     def true_rates(self, system: System, beams: Tensor) -> Tensor:
         """The rates [S, G] in bit/s/Hz of normalised beams on the true channel, which it must have."""

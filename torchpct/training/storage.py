@@ -70,7 +70,7 @@ def _log_failure(error: BaseException | None) -> OSError | None:
     """The `OSError` behind an exception, if a logger or a profiler met it."""
     while error is not None and not isinstance(error, OSError):
         error = error.__cause__
-    frames = traceback.walk_tb(error and error.__traceback__)
+    frames = traceback.walk_tb(error.__traceback__ if error else None)
     modules = {part for frame, _ in frames for part in frame.f_globals.get("__name__", "").split(".")}
     return error if modules & {"tensorboard", "loggers", "profilers"} else None
 
