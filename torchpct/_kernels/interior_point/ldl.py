@@ -118,12 +118,14 @@ def _multiply_add(block: Any, factors: Any, lanes: Any) -> Any:
 def _update_block(kkt: KktMatrix, top: int, sources: np.ndarray) -> None:
     """Subtract from a block what the eliminated rows `sources` contribute, with sums kept in registers."""
     pattern, dense, scaled, left = kkt.pattern, kkt.dense, kkt.scaled, top - kkt.pattern.shift[top]
+    group, lane = left & -WIDTH, left & (WIDTH - 1)
     for n in range(len(sources)):
-        store(load(dense, sources[n], left) * -kkt.inverse[sources[n]], scaled, n, 0)
-    for column in range(left & -WIDTH, pattern.width, WIDTH):
+        store(load(dense, sources[n], group) * -kkt.inverse[sources[n]], scaled, n, 0)
+    for column in range(group, pattern.width, WIDTH):
         block = _load_block(dense, top, column)
         for n in range(len(sources)):
-            factors = get(scaled, n, 0), get(scaled, n, 1), get(scaled, n, 2), get(scaled, n, 3)
+            row = scaled[n]
+            factors = get(row, lane), get(row, lane + 1), get(row, lane + 2), get(row, lane + 3)
             block = _multiply_add(block, factors, load(dense, sources[n], column))
         _store_block(block, dense, top, column)
 

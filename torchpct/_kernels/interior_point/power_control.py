@@ -28,7 +28,8 @@ class PowerWorkspace(NamedTuple):
 
     Attributes:
         cross: C, [F, K, K].
-        by_cell: [F, K, cells], C with one column for each cell, if the cells' totals are used.
+        by_cell: [F, K, 2 · cells], C with one column for each cell, if the cells' totals are used. It has
+            the columns of the KKT matrix's core, so its first half is 0.
         x: [F, K], the variables.
         interference: [F, K], I.
         price: [F, K], what a unit of each power costs the Lagrangian, through interference and the objective.
@@ -44,7 +45,7 @@ class PowerWorkspace(NamedTuple):
 
     @classmethod
     def allocate(cls, bands: int, users: int, cell_totals: int) -> Self:
-        matrices = (aligned(bands, users, padded(columns)) for columns in (users, cell_totals))
+        matrices = (aligned(bands, users, padded(columns)) for columns in (users, 2 * cell_totals))
         return cls(*matrices, *aligned(4, bands, padded(users)))
 
 
@@ -100,7 +101,7 @@ class PowerSurrogate(NamedTuple):
                     zero(by_cell)
                     for other in range(users):
                         if other != user:
-                            by_cell[cells[other]] = source[other]
+                            by_cell[self.cell_totals + cells[other]] = source[other]
                 x = self.anchor[sample, band, user]
                 if not self.amplitudes:
                     x += 1e-9
@@ -274,8 +275,8 @@ def _add_row(
     """
     work, entries, totals = surrogate.work, kkt.dense[surrogate.first_link + row], surrogate.cell_totals
     if totals:
-        add_multiple(scale, work.by_cell[band, user], entries[totals:], 0, totals)
-        own -= scale * work.by_cell[band, user, cell] * work.scratch[band, user]
+        add_multiple(scale, work.by_cell[band, user], entries, totals & -WIDTH, 2 * totals)
+        own -= scale * work.by_cell[band, user, totals + cell] * work.scratch[band, user]
     else:
         for column in range(0, work.cross.shape[2], WIDTH):
             slopes = load(work.cross, band, user, column) * load(work.scratch, band, column)
