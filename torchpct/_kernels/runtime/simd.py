@@ -291,9 +291,8 @@ def prefetch(typing: Any, array: Any, *index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for address in _addresses(
-            context, builder, _vector_of(array.dtype), array, *arguments, checked=False
-        ):
+        vector, (value, at) = _vector_of(array.dtype), arguments
+        for address in _addresses(context, builder, vector, array, value, at, checked=False):
             # The flags ask for data to be read, and to be kept in every level of the cache.
             builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), _INDEX(0), _INDEX(3), _INDEX(1)])
 
