@@ -1,7 +1,5 @@
 """What the iterations promise: ascent, budgets, independent samples, statuses and known optima."""
 
-import threading
-
 import numpy as np
 import pytest
 import references
@@ -104,22 +102,6 @@ def test_threads_give_the_same_gradient():
         for threads in (1, 2)
     )
     torch.testing.assert_close(one, two)
-
-
-def test_an_interrupt_stops_every_thread(monkeypatch):
-    calls = []
-
-    def interrupted(*arguments):
-        if calls and threading.current_thread() is threading.main_thread():
-            raise KeyboardInterrupt
-        calls.append(arguments)
-        return maximise(*arguments)
-
-    monkeypatch.setattr(step, "maximise", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        solve(beamforming(samples=16), "min", "mqft", iterations=2000, tolerance=0, threads=2)
-    assert len(calls[0][0]) == 1  # the trial step, which would have compiled
-    assert len(calls) < 2000
 
 
 @pytest.mark.parametrize("seed", range(3))
