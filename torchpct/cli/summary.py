@@ -11,6 +11,7 @@ from torchpct.cli.console import describe_sizes, print_columns
 from torchpct.io.source import ChannelSource
 from torchpct.methods import registry
 from torchpct.network import Network, rates, units
+from torchpct.network.estimation import true_rates
 from torchpct.network.features import Feature
 from torchpct.scenarios.csi import with_true_channel
 from torchpct.solution import Solution, Status
@@ -66,7 +67,7 @@ class Summary:
             system, utility = units.build_problem(network, self._utility)
             beams = units.to_beams(network, solution.beamformers)
             reached = solution.true_rates
-            reached = units.true_rates(network, system, beams) if reached is None else reached
+            reached = true_rates(network, system, beams) if reached is None else reached
             assert reached is not None
             figures["true utility"] = rates.utility_of_rates(system, utility, reached, beams)
             figures["missed"] = (reached < solution.rates * (1 - _ROUNDING)).double().mean(1)

@@ -13,8 +13,11 @@ from torchpct.errors import InputError, ModelWarning
 from torchpct.methods.dispatch import check_support, choose
 from torchpct.methods.implicit_gradient import with_implicit_gradient
 from torchpct.methods.lexicographic import check_second, with_second_objective
+from torchpct.methods.stochastic_design import with_stochastic_design
 from torchpct.network import Network, memory, rates, units
+from torchpct.network.estimation import rates_on
 from torchpct.network.features import Feature
+from torchpct.network.robust import Design
 from torchpct.solution import Solution, Status
 from torchpct.solvers.feasibility import meets
 from torchpct.solvers.models import Model
@@ -43,6 +46,7 @@ def solve(
     gradient: str = "unrolled",
     then: Utility | str | None = None,
     slack: float | None = None,
+    robust: str = "bound",
 ) -> Solution:
     """Maximise the utility of the user rates, for each sample on its own.
 
@@ -65,6 +69,9 @@ def solve(
             and differentiates that answer, in memory that does not grow with the iterations.
         then: a second objective, such as "sum" or "least_power", to maximise from the first one's answer.
         slack: the share of each sample's first utility that it may cost, 0.001 by default.
+        robust: the design for a network with estimation error. "bound" counts the error's mean power as
+            noise. "mean" maximises the mean utility over the error. "outage(10%)" maximises the utility of
+            the rates that hold nine times in ten. "none" takes the estimate for the truth.
     """
     if not isinstance(network, Network):
         raise InputError(
@@ -76,7 +83,10 @@ def solve(
         tolerance = float(checks.levels("tolerance", tolerance, 1, "run", "linear terms", allow_zero=True))
     if gradient not in ("unrolled", "implicit"):
         raise InputError(f"There is no gradient {gradient!r}: choose unrolled or implicit.")
-    began, given, network = clock.now(), network, network._without_truth()
+    design = Design.parse(robust)
+    design.check(network)
+    began, truth, network = clock.now(), network.true_channel, network._without_truth()
+    network = network._without_error() if design.kind == "none" else network
     with limited(None if threads is None else checks.whole("threads", threads, 1)):
         stated, (system, utility) = utility, units.build_problem(network, utility)
         options = Options(
@@ -106,6 +116,11 @@ def solve(
             chosen = with_implicit_gradient(chosen)
         if then is not None:
             chosen = with_second_objective(chosen, network)
+        if design.stochastic and Feature.IMPLICIT in chosen.handles:
+            chosen = with_stochastic_design(chosen, network, design)
+        elif design.stochastic and (chosen.robust or Feature.CHECKPOINT in chosen.handles):
+            message = f"{subject} designs for the bound, and is only scored by {design}: use auto for that."
+            warnings.warn(message, ModelWarning, stacklevel=3)
         run = chosen.run(designed, utility, options)
         achieved, combiners = run.rates, None
         if achieved is None:
@@ -115,9 +130,14 @@ def solve(
                 units.to_combiners(network, receivers),
             )
         value = rates.utility_of_rates(system, utility, achieved, run.beams)
-        true_rates = units.true_rates(given, system, run.beams)
+        codes = run.status
+        if design.stochastic:
+            achieved, value = design.evaluate(network, system, utility, run.beams, options.seed + 2)
+            if (floors := system.rate.floors) is not None:
+                codes = codes.masked_fill(codes == Status.FLOORS_UNMET._code, Status.DONE._code)
+                codes = codes.where((achieved >= floors).all(1), Status.FLOORS_UNMET._code)
+        true_rates = None if truth is None else rates_on(truth, network, system, run.beams)
 
-    codes = run.status
     if not all(map(math.isfinite, value.tolist())):
         # Floors that cannot be met explain a rate of 0 in a logarithm, but not a NaN.
         explained = (codes == Status.FLOORS_UNMET._code) & ~value.isnan()

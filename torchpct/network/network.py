@@ -3,7 +3,7 @@
 import copy
 import inspect
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -213,11 +213,15 @@ class Network(NetworkSettings):
 
     def to(self, device: torch.device | str) -> "Network":
         """The network with its tensors on a device."""
-        moved, device = copy.copy(self), torch.device(device)
-        vars(moved).update({name: v.to(device) for name, v in vars(self).items() if isinstance(v, Tensor)})
+        return self._mapped(lambda values: values.to(device))
+
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> "Network":
+        """The network with the function applied to each of its tensors."""
+        other = copy.copy(self)
+        vars(other).update({name: function(v) for name, v in vars(self).items() if isinstance(v, Tensor)})
         if self.constraints is not None:
-            moved.constraints = self.constraints._changed(lambda values: values.to(device))
-        return moved
+            other.constraints = self.constraints._changed(function)
+        return other
 
 
 def _document_settings() -> None:

@@ -1,6 +1,5 @@
 """From a network's physical units to those of a `System`, and back. `system.py` explains the sizes."""
 
-import copy
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from torchpct.network.algebra import abs2
 from torchpct.network.channels import ChannelModel, Downlink, PowerGains, Receivers
 from torchpct.network.power_constraints import PowerConstraints
 from torchpct.network.rate_model import RateModel
-from torchpct.network.settings import CHANNEL_ARRAYS, NetworkSettings
+from torchpct.network.settings import NetworkSettings
 from torchpct.network.system import System
 from torchpct.network.uplink import Uplink
 from torchpct.utilities import Utility
@@ -211,25 +210,6 @@ def utility_of_beamformers(network: NetworkSettings, utility: Utility, beamforme
     if utility._counts_power:
         return -abs2(beamformers).flatten(1).sum(1)
     return rates.utility_of_beams(*build_problem(network, utility), to_beams(network, beamformers))
-
-
-def true_rates(network: NetworkSettings, system: System, beams: Tensor) -> Tensor | None:
-    """The rates [S, G] of normalised beams on the `true_channel`, or None without one.
-
-    A user of the downlink knows its own channel, and has the best receiver for it. A station of the uplink
-    only has the estimate, so its combiners are those of `system`.
-    """
-    if network.true_channel is None:
-        return None
-    truth = copy.copy(network)
-    truth.csi_error, truth.error_variance = 0.0, None
-    setattr(truth, CHANNEL_ARRAYS[network._kind][0], network.true_channel)
-    actual = normalise(truth)
-    if not network.uplink:
-        return rates.user_rates(actual, beams)
-    return actual.rate.message_rates(
-        rates.sinr(actual, beams, rates.receivers(system, beams).filters).log1p()
-    )
 
 
 def with_power_prices(network: NetworkSettings, system: System) -> System:

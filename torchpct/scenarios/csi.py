@@ -15,25 +15,14 @@ def draw_true_channel(estimate: "Network", seed: Seed = 0, *, first: int = 0) ->
     `estimate.error_variance`, or `estimate.csi_error` times the mean |entry|² of that link's Ĥ. The result
     has no error of its own. Samples are numbered from `first`, so that a set can be drawn in parts.
     """
-    from torchpct.network import units
+    from torchpct.network.estimation import drawn_truth
 
-    channel = estimate.channel
-    if estimate.error_variance is not None:
-        variance = units.link_values(estimate, estimate.error_variance).flatten(0, 6 - channel.ndim)
-    elif estimate.csi_error:
-        variance = estimate.csi_error * channel.abs().square().mean((-2, -1), keepdim=True)
-    else:
+    if estimate._without_error() is estimate:
         return estimate
     rngs = generators(seed, Stream.CSI_ERROR, range(first, first + len(estimate)))
-    error = channel.new_tensor(complex_normal(rngs, channel.shape[1:]))
-    # A row or column of zeros only pads a smaller array, and gets no error.
-    present = (channel != 0) | (channel == 0).all((-2, -1), keepdim=True)
-    error *= present.any(-1, keepdim=True) & present.any(-2, keepdim=True)
-    truth = channel + variance.sqrt() * error
-    exact = {"error_variance": None, "true_channel": None}
-    if estimate.power_control:
-        return estimate.replace(gains=truth[..., 0, 0].abs().square(), **exact)
-    return estimate.replace(channel=truth, csi_error=0.0, **exact)
+    normal = estimate.channel.new_tensor(complex_normal(rngs, estimate.channel.shape[1:]))
+    name = "gains" if estimate.power_control else "channel"
+    return estimate._without_error().replace(**{name: drawn_truth(estimate, normal)}, true_channel=None)
 
 
 def with_true_channel(network: "Network", seed: Seed = 0, *, first: int = 0) -> "Network":

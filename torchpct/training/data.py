@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchpct._support import checks, names
 from torchpct.errors import InputError
-from torchpct.network import Network, units
+from torchpct.network import Network
+from torchpct.network.estimation import true_rates
 from torchpct.network.system import System
 from torchpct.scenarios.csi import with_true_channel
 from torchpct.training.sources import FileSource, import_object, open_source
@@ -52,7 +53,7 @@ class Task:
 
     def true_rates(self, system: System, beams: Tensor) -> Tensor:
         """The rates [S, G] in bit/s/Hz of normalised beams on the true channel, which it must have."""
-        actual = units.true_rates(self.network, system, beams)
+        actual = true_rates(self.network, system, beams)
         assert actual is not None
         return actual
 
