@@ -4,6 +4,7 @@ Channels are [sample, band, user, station, user's antenna, station's antenna].
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,25 @@ from torchpct.scenarios.drops import Drop
 from torchpct.scenarios.parameters import Parameters
 from torchpct.scenarios.seeding import complex_normal
 
-_Generators = Sequence[np.random.Generator]
+Generators = Sequence[np.random.Generator]
 
 
-def fading_sampler(
-    scenario: Parameters, drop: Drop, rngs: _Generators
-) -> Callable[[_Generators], np.ndarray]:
-    """Return a function that draws one slot's channels from a generator for each sample.
+class Fading(NamedTuple):
+    """The distribution of the channels of a batch of drops: a fixed line of sight plus Gaussian scattering.
+
+    Attributes:
+        scattering: draws one slot's scattered part, from a generator for each sample.
+        covariance: returns R = E[hᴴh] for each row h of that part, [sample, 1, user, station, antenna,
+            antenna]. For uncorrelated antennas the last two axes have length 1, and hold the variance.
+    """
+
+    line_of_sight: np.ndarray | float
+    scattering: Callable[[Generators], np.ndarray]
+    covariance: Callable[[], np.ndarray]
+
+
+def draw_fading(scenario: Parameters, drop: Drop, rngs: Generators) -> Fading:
+    """The fading of each drop.
 
     With the mean gain g and the Rician factor κ, a link's channel is
 
@@ -39,7 +52,7 @@ def fading_sampler(
         arrivals = 2 * np.pi * np.stack([rng.random((users, stations, paths)) for rng in rngs])
         left, right = _steering(arrivals, at_user).swapaxes(-1, -2), _steering(departures, at_station)
 
-    def draw_channel(rngs: _Generators) -> np.ndarray:
+    def scattering(rngs: Generators) -> np.ndarray:
         if paths:
             weights = complex_normal(rngs, (bands, users, stations, 1, paths)) / np.sqrt(paths)
             channel = (left * weights) @ right
@@ -50,12 +63,21 @@ def fading_sampler(
             channel = _correlate(channel, scenario.tx_correlation, bearings)
         if scenario.rx_correlation and not scenario.power_control:
             channel = _correlate(channel.swapaxes(-1, -2), scenario.rx_correlation, bearings).swapaxes(-1, -2)
-        if factor:
-            wave = _steering(bearings, at_user)[..., None] * _steering(bearings, at_station)[..., None, :]
-            channel += np.sqrt(factor) * amplitudes * phases[..., None, None] * wave
         return channel
 
-    return draw_channel
+    def covariance() -> np.ndarray:
+        if not scenario._correlated_at_station:
+            return amplitudes**2
+        if paths:
+            rows = right / np.sqrt(paths)
+        else:
+            rows = _correlate(np.eye(at_station), scenario.tx_correlation, bearings)
+        return amplitudes**2 * (rows.conj().swapaxes(-1, -2) @ rows)
+
+    if not factor:
+        return Fading(0.0, scattering, covariance)
+    wave = _steering(bearings, at_user)[..., None] * _steering(bearings, at_station)[..., None, :]
+    return Fading(np.sqrt(factor) * amplitudes * phases[..., None, None] * wave, scattering, covariance)
 
 
 def _steering(angles: np.ndarray, antennas: int) -> np.ndarray:

@@ -66,11 +66,19 @@ class Parameters:
     uplink: bool = _parameter(False, "the users transmit and the base stations receive")
     cell_free: bool = _parameter(False, "all base stations serve all users jointly")
     cluster_size: int = _parameter(0, "serve each user from this many strongest sites; 0 for no clusters")
+    pilot_power_dbm: float | None = _parameter(
+        None, "estimate the channels from uplink pilots, which each user sends with this power"
+    )
+    pilots: int = _parameter(0, "orthogonal pilots, shared if too few; 0 for one for each user's antenna")
+    ageing: float | None = _parameter(
+        None, "correlation of the measured channel with the one used, and of consecutive slots, in (0, 1]"
+    )
+    feedback_bits: int = _parameter(0, "bits that quantise each link's direction; 0 for no quantisation")
 
     def __post_init__(self) -> None:
         for name in ("cells", "sectors", "tx_antennas", "rx_antennas", "bands"):
             check_whole(name, getattr(self, name), 1)
-        for name in ("total_users", "paths", "cluster_size"):
+        for name in ("total_users", "paths", "cluster_size", "pilots", "feedback_bits"):
             check_whole(name, getattr(self, name), 0)
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
@@ -90,6 +98,7 @@ class Parameters:
         self._check_range("shadowing_db", 0, 100)
         self._check_users()
         self._check_together()
+        self._check_estimation()
 
     @property
     def users(self) -> int:
@@ -112,6 +121,39 @@ class Parameters:
         """The shape of one sample's channel: [band, user, station, user's antenna, station's antenna]."""
         antennas = (1, 1) if self.power_control else (self.rx_antennas, self.tx_antennas)
         return (self.bands, self.users, self.stations, *antennas)
+
+    @property
+    def _noise_power(self) -> float:
+        """The noise in W at each antenna, in each band."""
+        return watts(self.noise_dbm_per_hz) * self.bandwidth_hz
+
+    @property
+    def _estimated(self) -> bool:
+        """Whether the base stations have only estimates of the channels."""
+        return self.pilot_power_dbm is not None or self.ageing is not None or self.feedback_bits > 0
+
+    @property
+    def _correlated_at_station(self) -> bool:
+        """Whether the scattering is correlated among a station's antennas."""
+        return self._fading_shape[-1] > 1 and bool(self.tx_correlation or self.paths)
+
+    def _unused_parameters(self) -> dict[str, str]:
+        """The parameters whose values make no difference here, each with a reason to follow "because"."""
+        reasons = {
+            "tx_correlation": self.tx_antennas == 1 and "each base station has one antenna",
+            "rx_correlation": self.rx_antennas == 1 and "each user has one antenna",
+            "angular_spread_deg": (not self.paths and "the scenario has no paths")
+            or (self._fading_shape[-1] == 1 and "each base station has one antenna"),
+            "uneven": (self.total_users or self.geometry == "square")
+            and "users are already spread at random",
+            "association": (self._joint and "the base stations serve the users jointly")
+            or (self.stations == 1 and "there is one base station"),
+            "cell_free": self.cluster_size and "clusters already make the network cell-free",
+        }
+        if self.power_control:
+            antennas = ("tx_antennas", "rx_antennas", "tx_correlation", "rx_correlation")
+            reasons |= dict.fromkeys(antennas, "power control has single antennas")
+        return {name: reason for name, reason in reasons.items() if isinstance(reason, str)}
 
     def _check_range(self, name: str, low: float, high: float, *, open_below: bool = False) -> None:
         """Refuse a parameter outside [low, high), or outside (low, high) if `open_below`."""
@@ -158,9 +200,56 @@ class Parameters:
             "The angles of paths already correlate the antennas: leave out tx_correlation and "
             "rx_correlation, or paths.": self.paths and correlated,
         }
-        for message, present in faults.items():
-            if present:
-                raise InputError(message)
+        _refuse(faults)
+
+    def _check_estimation(self) -> None:
+        """Refuse an estimate that has no model here, or whose error a `Network` cannot describe."""
+        piloted, bits = self.pilot_power_dbm is not None, self.feedback_bits
+        if piloted:
+            self._check_range("pilot_power_dbm", -300, 300)
+        if self.ageing is not None and not (isinstance(self.ageing, Real) and 0 < float(self.ageing) <= 1):
+            raise InputError(f"ageing is {self.ageing!r}. Give a correlation in (0, 1], or leave it out.")
+        *_, at_user, at_station = self._fading_shape
+        faults = {
+            "pilots needs the power at which they are sent: give pilot_power_dbm too, such as 23.": (
+                self.pilots and not piloted
+            ),
+            f"pilots is {self.pilots}, but each of a user's {at_user} antennas needs its own. Give more.": (
+                0 < self.pilots < at_user
+            ),
+            "feedback_bits takes the place of pilots: leave out either it or pilot_power_dbm.": (
+                bits and piloted
+            ),
+            f"feedback_bits is {bits}. Give at most 1000, or 0 for no quantisation.": bits > 1000,
+            "Stations measure the uplink themselves: give pilot_power_dbm in place of feedback_bits.": (
+                bits and self.uplink
+            ),
+            "A link between single antennas has no direction for feedback_bits to quantise: give "
+            "pilot_power_dbm instead.": bits and at_user * at_station == 1,
+            "feedback_bits is modelled for uncorrelated antennas: leave out tx_correlation and paths, or "
+            "give pilot_power_dbm instead.": bits and self._correlated_at_station,
+            "A network cannot hold an estimation error that is correlated among a user's antennas: leave "
+            "out rx_correlation and paths, or set rx_antennas to 1.": (
+                self._estimated and at_user > 1 and (self.rx_correlation or self.paths)
+            ),
+            "Uplink power control is stated by coefficients, which hold no estimation error: in place of "
+            "power_control, set tx_antennas and rx_antennas to 1.": (
+                self._estimated and self.power_control and self.uplink
+            ),
+        }
+        _refuse(faults)
+
+
+def _refuse(faults: dict[str, Any]) -> None:
+    """Raise the first message whose condition holds."""
+    for message, present in faults.items():
+        if present:
+            raise InputError(message)
+
+
+def watts(dbm: float) -> float:
+    """A power in dBm, in W."""
+    return 10 ** ((dbm - 30) / 10)
 
 
 def check_whole(name: str, value: Any, least: int) -> None:

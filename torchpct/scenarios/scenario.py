@@ -5,7 +5,7 @@ PyTorch loads on the first draw, because the command line builds its flags from 
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +13,9 @@ import numpy as np
 
 from torchpct.errors import InputError
 from torchpct.scenarios.drops import draw_drop
-from torchpct.scenarios.fading import fading_sampler
-from torchpct.scenarios.parameters import Parameters, check_whole
+from torchpct.scenarios.estimators import estimated_slots
+from torchpct.scenarios.fading import Generators, draw_fading
+from torchpct.scenarios.parameters import Parameters, check_whole, watts
 from torchpct.scenarios.seeding import Seed, Stream, generators
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ _POWER_CONTROL = {"power_control": True, "users_per_cell": 8}
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},
     "dense": {"spacing_m": 500.0},
+    "dense-pilots": {"spacing_m": 500.0, "rx_antennas": 1, "pilots": 35, "pilot_power_dbm": 23.0},
     "power-control": _POWER_CONTROL,
     "power-control-150": {**_POWER_CONTROL, "noise_dbm_per_hz": -150.0},
     "percentile-grid": {
@@ -62,6 +64,9 @@ class Scenario(Parameters):
     is the path loss, s the shadowing in dB and Z has independent CN(0, 1) entries.
     With correlation ρ, [R]_mn = ρ^|m−n| exp(jπ(m − n) sin θ) for a link at bearing θ.
     The uplink's channel is the transpose of the downlink's.
+
+    With `pilot_power_dbm`, `ageing` or `feedback_bits`, a network holds the base stations' estimate, its
+    error and the `true_channel`.
     """
 
     @classmethod
@@ -79,7 +84,10 @@ class Scenario(Parameters):
         return next(self.slots(samples, seed, first=first))
 
     def slots(self, samples: int, seed: Seed = 0, *, first: int = 0) -> Iterator["Network"]:
-        """The drops of `draw`, slot after slot without end: users and shadowing stay, and fading is new."""
+        """The drops of `draw`, slot after slot without end: users and shadowing stay, and fading changes.
+
+        The fading is independent from slot to slot, or has the correlation `ageing`.
+        """
         check_whole("samples", samples, 1)
         check_whole("first", first, 0)
         if samples * self._largest_array > _MAX_ENTRIES:
@@ -88,47 +96,72 @@ class Scenario(Parameters):
                 "Draw fewer at a time, or a smaller network."
             )
         numbers = range(first, first + samples)
-        drop = draw_drop(self, generators(seed, Stream.DROP, numbers))
-        draw_channel = fading_sampler(self, drop, generators(seed, Stream.PATHS, numbers))
-        return (
-            self._network(draw_channel(generators(seed, Stream.FADING, numbers, slot)), drop.serving)
-            for slot in itertools.count()
-        )
+
+        def rngs(stream: Stream, slot: int = 0) -> Generators:
+            return generators(seed, stream, numbers, slot)
+
+        drop = draw_drop(self, rngs(Stream.DROP))
+        fading = draw_fading(self, drop, rngs(Stream.PATHS))
+        if self._estimated:
+            return (self._network(drop.serving, *slot) for slot in estimated_slots(self, drop, fading, rngs))
+        channels = (fading.scattering(rngs(Stream.FADING, slot)) for slot in itertools.count())
+        return (self._network(drop.serving, np.add(each, fading.line_of_sight, each)) for each in channels)
 
     @property
     def _largest_array(self) -> int:
-        """The entries of a sample's largest array, which with many paths is not its channel."""
+        """The entries of a sample's largest array: its channel, its paths or its error's covariances."""
         *links, at_user, at_station = self._fading_shape
-        return math.prod(links) * max(at_user * at_station, self.paths * (at_user + at_station))
+        rows = max(at_user, at_station) if self._estimated and self._correlated_at_station else at_user
+        sharing = self.users**2 if self.pilot_power_dbm is not None else 0
+        return max(math.prod(links) * max(rows * at_station, self.paths * (at_user + at_station)), sharing)
 
-    def _network(self, channel: np.ndarray, serving: Any) -> "Network":
-        """The `Network` for downlink channels [sample, *_fading_shape] and each user's serving station."""
+    def _network(
+        self,
+        serving: Any,
+        channel: np.ndarray,
+        error: np.ndarray | None = None,
+        true: np.ndarray | None = None,
+    ) -> "Network":
+        """The `Network` for each user's serving station and downlink channels [sample, *_fading_shape].
+
+        For an estimate, `error` and `true` are those of `estimated_slots`.
+        """
         from torchpct.network import Network
         from torchpct.network.uplink_gains import from_uplink_gains
 
-        budget = _watts(self.max_power_dbm)
+        budget = watts(self.max_power_dbm)
         settings: dict[str, Any] = {
-            "noise_power": _watts(self.noise_dbm_per_hz) * self.bandwidth_hz,
+            "noise_power": self._noise_power,
             "max_power": budget,
             "bandwidth_hz": self.bandwidth_hz,
         }
-        bands = 0 if self.bands == 1 else slice(None)
-        if self.power_control:
-            build = from_uplink_gains if self.uplink else Network.from_gains
-            return build(abs(channel[:, bands, ..., 0, 0]) ** 2, serving, **settings)
-
+        if error is not None and true is not None:
+            settings |= self._error_setting(error) | {"true_channel": self._as_channel(true)}
         if self._joint:
-            channel = channel.swapaxes(3, 4).reshape(*channel.shape[:3], 1, self.rx_antennas, -1)
             serving, settings["clusters"] = None, self.cluster_size or None
             settings["sites"] = np.arange(self.stations).repeat(self.tx_antennas)
             if not self.uplink:
                 settings |= {"max_site_power": budget, "max_power": budget * self.stations}
-        if self.uplink:
-            return Network.from_uplink(
-                np.ascontiguousarray(channel[:, bands].swapaxes(-1, -2)), serving, **settings
-            )
-        return Network(np.ascontiguousarray(channel[:, bands]), serving, **settings)
+        build: Callable[..., Network] = Network.from_uplink if self.uplink else Network
+        if self.power_control:
+            build = from_uplink_gains if self.uplink else Network.from_gains
+        return build(self._as_channel(channel), serving, **settings)
 
+    def _as_channel(self, links: np.ndarray) -> np.ndarray:
+        """Downlink channels [sample, *_fading_shape] as the network's own channel, or as its gains."""
+        if self._joint:
+            links = links.swapaxes(3, 4).reshape(*links.shape[:3], 1, links.shape[4], -1)
+        links = links[:, 0] if self.bands == 1 else links
+        if self.power_control:
+            return abs(links[..., 0, 0]) ** 2
+        return np.ascontiguousarray(links.swapaxes(-1, -2) if self.uplink else links)
 
-def _watts(dbm: float) -> float:
-    return 10 ** ((dbm - 30) / 10)
+    def _error_setting(self, error: np.ndarray) -> dict[str, np.ndarray]:
+        """The argument of `Network` that states an error of `estimated_slots`."""
+        error = error.repeat(self.bands // error.shape[1], 1)
+        if self._joint and not self._correlated_at_station:
+            return {"error_variance": self._as_channel(error.repeat(self.tx_antennas, -1))}
+        error = error[:, 0] if self.bands == 1 else error
+        if self._correlated_at_station:
+            return {"error_covariance": error}
+        return {"error_variance": error[..., 0, 0]}

@@ -18,6 +18,8 @@ class Stream(IntEnum):
     FADING = 1
     CSI_ERROR = 2
     PATHS = 3
+    MEASUREMENT = 4
+    EARLIER_FADING = 5
 
 
 def generators(seed: Seed, stream: Stream, samples: range, slot: int = 0) -> list[np.random.Generator]:

@@ -1,0 +1,137 @@
+"""How the base stations estimate the scattered part of each channel: from pilots, or from feedback.
+
+Channels are [sample, band, user, station, user's antenna, station's antenna]. An error has the axes of
+`Fading.covariance`, and is E[eᴴe] for each row e of the true channel less its estimate.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from torchpct.scenarios.drops import Drop
+from torchpct.scenarios.fading import Fading, Generators
+from torchpct.scenarios.parameters import Parameters, watts
+from torchpct.scenarios.seeding import Stream, complex_normal
+
+_Estimator = Callable[[np.ndarray, Generators], tuple[np.ndarray, np.ndarray]]
+
+
+def estimated_slots(
+    scenario: Parameters, drop: Drop, fading: Fading, rngs: Callable[[Stream, int], Generators]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each slot's estimate, its error and the true channel. `rngs` gives a stream's generators in a slot.
+
+    With ageing ρ, the scattering is the Gauss-Markov process H_t = ρ H_(t−1) + √(1 − ρ²) W_t, and the
+    stations measure H_(t−1). If that estimate Ĥ has the error C, they predict H_t as ρ Ĥ with the error
+    ρ² C + (1 − ρ²) R, where R is the covariance of the fading. The line of sight is fixed and known.
+    """
+    estimator: _Estimator | None = None
+    if scenario.pilot_power_dbm is not None:
+        estimator = _pilot_estimator(scenario, drop, fading.covariance())
+    elif scenario.feedback_bits:
+        estimator = _feedback_estimator(scenario)
+    rho = scenario.ageing or 1.0
+    innovation = (1 - rho) * (1 + rho)
+    aged = innovation * fading.covariance()
+    for slot in itertools.count():
+        fresh = fading.scattering(rngs(Stream.FADING, slot))
+        if scenario.ageing is None:
+            measured = true = fresh
+        elif slot == 0:
+            # The process is reversible, so slot 0 keeps the channel that it has without ageing.
+            true = fresh
+            measured = rho * true + innovation**0.5 * fading.scattering(rngs(Stream.EARLIER_FADING, 0))
+        else:
+            measured, true = true, rho * true + innovation**0.5 * fresh
+        estimate, error = estimator(measured, rngs(Stream.MEASUREMENT, slot)) if estimator else (measured, 0)
+        yield rho * estimate + fading.line_of_sight, rho**2 * error + aged, true + fading.line_of_sight
+
+
+def _assign_pilots(gains: np.ndarray, serving: np.ndarray, count: int) -> np.ndarray:
+    """Each user's pilot [sample, user] out of `count`, from the mean gains g [sample, user, station].
+
+    The weakest users choose first. User k, served by station b(k), takes the pilot with the least mutual
+    contamination, Σ_j g_j,b(k) / g_k,b(k) + g_k,b(j) / g_j,b(j) over the users j that already have it.
+    """
+    samples, users, _ = gains.shape
+    at_station = np.take_along_axis(gains, serving[:, None], 2)
+    own = at_station.diagonal(axis1=1, axis2=2)
+    relative = at_station / own[:, None]
+    mutual = relative + relative.swapaxes(1, 2)
+    rows, costs = np.arange(samples), np.zeros((samples, count, users))
+    pilots = np.empty((samples, users), dtype=int)
+    for user in own.argsort(kind="stable").T:
+        pilots[rows, user] = chosen = costs[rows, :, user].argmin(1)
+        costs[rows, chosen] += mutual[rows, user]
+    return pilots
+
+
+def _pilot_estimator(scenario: Parameters, drop: Drop, covariance: np.ndarray) -> _Estimator:
+    """MMSE estimation from τ orthogonal uplink pilots of τ symbols.
+
+    A user with N antennas takes N pilots, and divides its power p among them and the F bands. A station
+    then observes y = h_k + Σ_j h_j + z for a row h_k, where the users j share k's pilots and z has the
+    variance σ² N F / (τ p). With Q_k the covariance of all but h_k in y, the estimate is y W_k for
+    W_k = (R_k + Q_k)⁻¹ R_k, and its error is Q_k W_k.
+    """
+    assert scenario.pilot_power_dbm is not None
+    bands, users, stations, at_user, at_station = scenario._fading_shape
+    length = scenario.pilots or users * at_user
+    noise = scenario._noise_power * at_user * bands / (length * watts(scenario.pilot_power_dbm))
+    count = min(length // at_user, users)
+    serving = drop.gains.argmax(-1) if scenario._joint else drop.serving
+    pilots = _assign_pilots(drop.gains, np.broadcast_to(serving, drop.gains.shape[:2]), count)
+    sharing = (pilots[:, None, :, None] == pilots[:, None, None]) * (1 - np.eye(users))
+
+    def from_others(values: np.ndarray) -> np.ndarray:
+        """For each user, the sum of the values of the others with its pilots."""
+        return (sharing @ values.reshape(*values.shape[:3], -1)).reshape(values.shape)
+
+    disturbance = from_others(covariance) + noise * np.eye(covariance.shape[-1])
+    weights = np.linalg.solve(covariance + disturbance, covariance)
+    error = disturbance @ weights
+    if correlated := covariance.shape[-1] > 1:
+        # Rounding leaves the error of a channel of low rank slightly indefinite.
+        powers, directions = np.linalg.eigh((error + error.conj().swapaxes(-1, -2)) / 2)
+        error = directions * powers.clip(0)[..., None, :] @ directions.conj().swapaxes(-1, -2)
+
+    def estimate(channel: np.ndarray, rngs: Generators) -> tuple[np.ndarray, np.ndarray]:
+        normal = complex_normal(rngs, (bands, count, stations, at_user, at_station))
+        normal = np.take_along_axis(normal, pilots[:, None, :, None, None, None], 2)
+        observed = channel + from_others(channel) + noise**0.5 * normal
+        return observed @ weights if correlated else observed * weights, error
+
+    return estimate
+
+
+def _feedback_estimator(scenario: Parameters) -> _Estimator:
+    """Random vector quantisation of each link's direction with B bits. Its norm and phase arrive exactly.
+
+    The nearest of 2^B isotropic codewords to a channel h of D entries is c = √(1 − Z) h/‖h‖ + √Z s, where
+    the unit vector s is isotropic among those orthogonal to h, and P(Z > z) = (1 − z^(D−1))^(2^B). So it is
+    drawn without a codebook. The estimate is the mean of h given the feedback, m ‖h‖ c with m = E√(1 − Z),
+    and its error has the variance (1 − m²) ‖h‖² / D.
+    """
+    from scipy.integrate import quad
+
+    *links, at_user, at_station = scenario._fading_shape
+    entries, axes = at_user * at_station, (-2, -1)
+
+    def distortion(exponential: np.ndarray | float) -> np.ndarray:
+        """Z, from a standard exponential variable."""
+        return (-np.expm1(-exponential * 2.0**-scenario.feedback_bits)) ** (1 / (entries - 1))
+
+    # This is 1 − m, in a form that does not cancel when there are many bits.
+    loss = quad(lambda x: np.exp(-x) * (z := distortion(x)) / (1 + (1 - z) ** 0.5), 0, np.inf, epsabs=0)[0]
+
+    def estimate(channel: np.ndarray, rngs: Generators) -> tuple[np.ndarray, np.ndarray]:
+        power = (abs(channel) ** 2).sum(axes, keepdims=True)
+        aside = complex_normal(rngs, scenario._fading_shape)
+        aside -= channel * (channel.conj() * aside).sum(axes, keepdims=True) / power
+        aside *= np.sqrt(power / (abs(aside) ** 2).sum(axes, keepdims=True))
+        z = distortion(np.stack([rng.standard_exponential((*links, 1, 1)) for rng in rngs]))
+        quantised = np.sqrt(1 - z) * channel + np.sqrt(z) * aside
+        return (1 - loss) * quantised, loss * (2 - loss) * power / entries
+
+    return estimate
