@@ -2,10 +2,11 @@
 
 A link with the receiver u hears its own beam through a = H v, and interference and noise with the covariance
 
-    B = Σ_j H_b(j) v_j v_jᴴ H_b(j)ᴴ + (1 + Σ_b e_b ‖V_b‖²) I,
+    B = Σ_j H_b(j) v_j v_jᴴ H_b(j)ᴴ + I + (the covariance of what all beams send through the error),
 
-summed over the beams j that disturb it. e_b is the variance of the error in the channel from transmitter b,
-and ‖V_b‖² is that transmitter's power. Its SINR is |uᴴa|² / uᴴBu, which is largest at u = χ = B⁻¹a.
+summed over the beams j that disturb it. If the error in the channel from transmitter b has the variance e_b,
+the last term is Σ_b e_b ‖V_b‖² I, where ‖V_b‖² is that transmitter's power. `error_model.py` has the other
+forms. A link's SINR is |uᴴa|² / uᴴBu, which is largest at u = χ = B⁻¹a.
 """
 
 import math
@@ -17,7 +18,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchpct.network.algebra import Batched, abs2, antenna_powers, received_signals, safe_sqrt
+from torchpct.network.algebra import Batched, abs2, received_signals, safe_sqrt
+from torchpct.network.error_model import ErrorModel, leaked_power
 from torchpct.network.features import Feature
 from torchpct.network.precision import ILL_CONDITIONED_INR
 
@@ -38,8 +40,9 @@ class EffectiveChannels(NamedTuple):
     Attributes:
         directions: g = Hᴴu from each transmitter, [S, F, L, B, M], so that a beam v arrives as gᴴv.
         noise: ‖u‖², [S, F, L].
-        leak: [S, F, L, B], the noise that each unit of a transmitter's power adds through estimation error
-            or self-interference. None if there is neither.
+        leak: T, by which a beam v adds the noise vᴴTv through estimation error or self-interference. It is
+            [S, F, L, B] where T is a multiple of I, or [S, F, L, B, M, w] for the block-diagonal matrices of
+            `error_model.py`. None if there is neither.
     """
 
     directions: Tensor
@@ -56,7 +59,7 @@ class ChannelModel(Batched, ABC):
         serving: [S, G], the transmitter of each message.
         streams: D.
         groups: [K], the message of each user, for multicast.
-        error: [S, F, K, B], the variance of the estimation error of each entry of H.
+        error: the second moments of the estimation error in H.
         apertures: booleans [S, K, N], the receive antennas that may combine each user's signal.
     """
 
@@ -66,7 +69,7 @@ class ChannelModel(Batched, ABC):
     serving: Tensor
     streams: int = 1
     groups: Tensor | None = None
-    error: Tensor | None = None
+    error: ErrorModel | None = None
     apertures: Tensor | None = None
 
     @property
@@ -146,9 +149,27 @@ class ChannelModel(Batched, ABC):
         received = self.received(beams)
         noise = torch.ones(received.shape[:3], dtype=torch.float64, device=beams.device)
         if self.error is not None:
-            noise = noise + self.leaked_power(self.error, beams)
+            added = self.error.noise(beams, self.serving)
+            if added.ndim > noise.ndim:
+                return self._whitened_receivers(received, added, gap)
+            noise = noise + added
+        return self._white_receivers(received, noise, gap)
+
+    def _white_receivers(self, received: Tensor, noise: Tensor, gap: float) -> Receivers:
         filters, wanted = self._best_filters(received, noise)
         return Receivers(filters, (wanted.conj() * filters).real.sum(-1).clamp(min=0) / gap)
+
+    def _whitened_receivers(self, received: Tensor, added: Tensor, gap: float) -> Receivers:
+        """The receivers in noise of the covariance I + `added` = LLᴴ: L⁻ᴴ times those of L⁻¹ `received`."""
+        width = added.shape[4]
+        identity = torch.eye(width, dtype=received.dtype, device=received.device)
+        factor = torch.linalg.cholesky_ex(added.unflatten(3, (-1, width)) + identity).L
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+        white = (inverse @ received.unflatten(3, (-1, width))).flatten(3, 4)
+        filters, sinr = self._white_receivers(white, added.real.new_ones(added.shape[:3]), gap)
+        own = self.receiver_index.repeat_interleave(self.streams, dim=1)
+        inverse = inverse.take_along_dim(own[:, None, :, None, None, None], 2)
+        return Receivers((inverse.conj() * filters.unflatten(3, (-1, width, 1))).sum(4).flatten(3), sinr)
 
     def received(self, beams: Tensor) -> Tensor:
         """H_k,b(j) v_j, the signal of each beam at each receive antenna, [S, F, K, N, J]."""
@@ -160,35 +181,35 @@ class ChannelModel(Batched, ABC):
             ..., 0
         ]
 
-    def leaked_power(self, leak: Tensor, beams: Tensor) -> Tensor:
-        """Σ_b e_lb ‖V_b‖², [S, F, L], for a leak e [S, F, L, B]."""
-        sent = antenna_powers(beams, self.serving, leak.shape[3]).sum(-1)
-        return (leak * sent[:, :, None]).sum(-1)
-
     def signal_and_interference(self, effective: EffectiveChannels, beams: Tensor) -> tuple[Tensor, Tensor]:
         """uᴴa and uᴴBu, [S, F, L], for any fixed receivers u. Their SINR is |uᴴa|² / uᴴBu."""
         amplitudes = self.amplitudes(effective.directions, beams)
         signal = amplitudes.gather(2, self.own_beam.expand(*amplitudes.shape[:2], 1, -1))[:, :, 0]
         interference = effective.noise + (abs2(amplitudes) * self.interferes.T).sum(2)
         if effective.leak is not None:
-            interference = interference + self.leaked_power(effective.leak, beams)
+            interference = interference + leaked_power(effective.leak, beams, self.serving)
         return signal, interference
 
     def with_noise(self, factor: Tensor) -> Self:
         """The model with each sample's noise power multiplied by its `factor` [S]."""
-        factor = factor[:, None, None, None]
-        error = None if self.error is None else self.error / factor
-        return replace(self, coupling=self.coupling / factor.sqrt()[..., None, None], error=error)
+        error = None if self.error is None else self.error.over(factor)
+        return replace(self, coupling=self.coupling / factor.sqrt().view(-1, 1, 1, 1, 1, 1), error=error)
 
     def with_fewer_antennas(self) -> Self:
         """A model with the same SINRs for all beams, and as few receive antennas as that allows."""
         return self
 
-    def _effective(self, directions: Tensor, filters: Tensor, error: Tensor | None) -> EffectiveChannels:
-        """Add ‖u‖² and the leak ‖u‖² e, for the error variance e [S, F, K, B] at each user's receiver."""
-        noise = abs2(filters).sum(-1)
-        leak = None if error is None else noise[..., None] * error.repeat_interleave(self.streams, dim=2)
-        return EffectiveChannels(directions, noise, leak)
+    def _effective(self, directions: Tensor, filters: Tensor) -> EffectiveChannels:
+        """Add ‖u‖² and the leak."""
+        error = self._error_by_user
+        return EffectiveChannels(
+            directions, abs2(filters).sum(-1), None if error is None else error.leak(filters)
+        )
+
+    @property
+    def _error_by_user(self) -> ErrorModel | None:
+        """The error at each user's receiver."""
+        return self.error
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,11 +229,7 @@ class Downlink(ChannelModel):
     def effective(self, filters: Tensor) -> EffectiveChannels:
         by_user = filters.unflatten(2, (-1, self.streams))
         directions = torch.einsum("sfkdn,sfkbnm->sfkdbm", by_user.conj(), self.matrices).conj().flatten(2, 3)
-        return self._effective(directions, filters, self._leak_factors)
-
-    @property
-    def _leak_factors(self) -> Tensor | None:
-        return self.error
+        return self._effective(directions, filters)
 
     def _best_filters(self, received: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         if self.streams > 1:
@@ -277,8 +294,9 @@ class PowerGains(Downlink):
         return others if self.self_interference is None else others + self.self_interference.diag_embed()
 
     @property
-    def _leak_factors(self) -> Tensor | None:
-        return None if self.self_interference is None else self.self_interference.diag_embed()
+    def _error_by_user(self) -> ErrorModel | None:
+        own = self.self_interference
+        return None if own is None else ErrorModel(own.diag_embed()[..., None, None])
 
     def interference(self, powers: Tensor) -> Tensor:
         """1 + Σ_j cross_kj p_j, [S, F, K], for the powers p [S, F, K]."""

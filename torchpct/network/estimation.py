@@ -2,31 +2,42 @@
 
 import copy
 
+import torch
 from torch import Tensor
 
 from torchpct.network import rates, units
 from torchpct.network.algebra import abs2, safe_sqrt
-from torchpct.network.settings import NetworkSettings
+from torchpct.network.error_model import block_factors
+from torchpct.network.settings import NO_ERROR, NetworkSettings
 from torchpct.network.system import System
 
 
 def drawn_truth(network: NetworkSettings, normal: Tensor) -> Tensor:
     """Ĥ + E, shaped as `true_channel` is, from independent CN(0, 1) entries `normal`.
 
-    E has the network's error variance, and is independent of Ĥ as the error of an MMSE estimate is. `normal`
-    has the shape of the channel. Any further leading axes number the draws, and the sample axis may have
-    length 1.
+    E has the network's variance or covariance, and is independent of Ĥ as the error of an MMSE estimate is.
+    It is 0 on antennas that only pad an array. `normal` has the shape of the channel. Any further leading
+    axes number the draws, and the sample axis may have length 1.
     """
     channel = network.channel
-    if network.error_variance is None:
-        variance = network.csi_error * abs2(channel).mean((-2, -1), keepdim=True)
+    bandless = 6 - channel.ndim
+    present = torch.logical_and(*units.present_antennas(network)).flatten(0, bandless)
+    if network.error_covariance is not None:
+        covariance, receiving = units.error_covariance(network)
+        factors = block_factors(covariance.flatten(0, bandless))
+        rows = (normal.mT if receiving else normal).to(factors.dtype).unflatten(-1, factors.shape[-3:-1])
+        rows = torch.einsum("...ncw,...cvw->...ncv", rows, factors if receiving else factors.conj()).flatten(
+            -2
+        )
+        error = present * (rows.mT if receiving else rows)
+    elif network.error_variance is not None:
+        error = safe_sqrt(units.link_values(network, network.error_variance).flatten(0, bandless))
+        error = error * present * normal
     else:
-        variance = units.link_values(network, network.error_variance).flatten(0, 6 - channel.ndim)
-    # Antennas that only pad an array stay silent.
-    present = (channel != 0) | (channel == 0).all((-2, -1), keepdim=True)
-    present = present.any(-1, keepdim=True) & present.any(-2, keepdim=True)
-    truth = channel + safe_sqrt(variance) * present * normal
-    return truth if network.gains is None else abs2(truth[..., 0, 0])
+        # An error in proportion to the link's power leaves out all of that link's silent antennas.
+        present = (channel != 0).any(-1, keepdim=True) & (channel != 0).any(-2, keepdim=True)
+        error = safe_sqrt(network.csi_error * abs2(channel).mean((-2, -1), keepdim=True)) * present * normal
+    return channel + error if network.gains is None else abs2((channel + error)[..., 0, 0])
 
 
 def rates_on(truth: Tensor, network: NetworkSettings, system: System, beams: Tensor) -> Tensor:
@@ -36,7 +47,7 @@ def rates_on(truth: Tensor, network: NetworkSettings, system: System, beams: Ten
     only has the estimate, so its combiners are those of `system`.
     """
     exact = copy.copy(network)
-    exact.csi_error, exact.error_variance = 0.0, None
+    vars(exact).update(NO_ERROR)
     setattr(exact, "channel" if network.gains is None else "gains", truth)
     actual = units.normalise(exact)
     if not network.uplink:

@@ -13,7 +13,15 @@ from torchpct._support import derivatives
 from torchpct.errors import InputError
 from torchpct.network import rates, units, validation
 from torchpct.network.algebra import safe_sqrt
-from torchpct.network.settings import CHANNEL_ARRAYS, SETTINGS, Kind, NetworkSettings, per_sample, settings_of
+from torchpct.network.settings import (
+    CHANNEL_ARRAYS,
+    NO_ERROR,
+    SETTINGS,
+    Kind,
+    NetworkSettings,
+    per_sample,
+    settings_of,
+)
 
 
 class Network(NetworkSettings):
@@ -61,7 +69,9 @@ class Network(NetworkSettings):
             noise_power: in W for each receive antenna and band, a scalar or [rx].
             max_power: each user's budget in W, a scalar or [user].
             options: those of `Network`, except `groups` and `max_site_power`. Here `sites` [rx_ant] are those
-                of the receive antennas, and a user's `clusters` combine its signal.
+                of the receive antennas, and a user's `clusters` combine its signal. An `error_covariance`
+                that has blocks, or is [rx_ant, rx_ant], is that of the station's antennas: E|uᴴe|² = uᴴCu for
+                each column e. Where rx_ant equals tx_ant, give that one as a single block, […, 1, n, n].
         """
         return cls._with_attributes({"uplink": True}, channel, serving, noise_power, max_power, **options)
 
@@ -175,10 +185,10 @@ class Network(NetworkSettings):
 
     def _without_error(self) -> "Network":
         """The network that takes its estimate for the truth. It is this very one if it has no error."""
-        if not self.csi_error and self.error_variance is None:
+        if not self.csi_error and self.error_variance is None and self.error_covariance is None:
             return self
         exact = copy.copy(self)
-        exact.csi_error, exact.error_variance = 0.0, None
+        vars(exact).update(NO_ERROR)
         return exact
 
     def _without_truth(self) -> "Network":

@@ -39,6 +39,7 @@ class Form(Enum):
     SITE_MASK = auto()  # booleans [(sample,) user, site]
     BUDGET_WEIGHTS = auto()  # real numbers [(sample,) budget, user]
     LINK_VALUES = auto()  # real numbers [sample, (band,) user, tx], or with all the axes of the channel
+    LINK_MATRICES = auto()  # covariances [sample, (band,) user, tx, (site,) antenna, antenna]
     CHANNEL = auto()  # an array like the network's own channel or gains
     CODE = auto()  # a Python object, which no file holds
 
@@ -50,6 +51,7 @@ _SAMPLE_AXES = {
     Form.SITE_MASK: 3,
     Form.BUDGET_WEIGHTS: 3,
     Form.LINK_VALUES: 0,
+    Form.LINK_MATRICES: 0,
     Form.CHANNEL: 0,
 }
 _ANTENNAS = (Kind.DOWNLINK, Kind.UPLINK)
@@ -269,13 +271,22 @@ class NetworkSettings:
     error_variance: Tensor | None = setting(
         Form.LINK_VALUES,
         "the variance of each entry of the true channel less `channel`, in the channel's own units, "
-        "[sample, (band,) user, tx]. Rates are then the robust bound, which counts the error as noise.",
+        "[sample, (band,) user, tx], or with the channel's axes to give each antenna or each of the `sites` "
+        "its own. Rates are then the robust bound, which counts the error as noise.",
         unit="the channel's own units",
         allow_zero=True,
         kinds=(*_ANTENNAS, Kind.GAINS),
         flag="--error-key",
         metavar="NAME",
         help="the array of each link's error variance, with the axes of --axes that it has",
+        file_version=3,
+    )
+    error_covariance: Tensor | None = setting(
+        Form.LINK_MATRICES,
+        "in place of `error_variance`, the C with E|e v|² = vᴴCv for each row e of a link's error, "
+        "[sample, (band,) user, tx, tx_ant, tx_ant]. With one axis more than the channel, "
+        "[…, tx, site, n, n], it has one block for each site of n antennas.",
+        kinds=(*_ANTENNAS, Kind.GAINS),
         file_version=3,
     )
     true_channel: Tensor | None = setting(
@@ -298,6 +309,9 @@ class NetworkSettings:
             return Kind.UPLINK if self.uplink else Kind.DOWNLINK
         return Kind.GAINS if self.signal is None else Kind.COEFFICIENTS
 
+
+# The ways of giving the estimation error, each with its value in a network that has none.
+NO_ERROR = {name: SETTINGS[name].default for name in ("csi_error", "error_variance", "error_covariance")}
 
 # The arrays that each kind of network is made from.
 CHANNEL_ARRAYS = {

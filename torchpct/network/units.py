@@ -12,6 +12,7 @@ from torchpct.errors import InputError
 from torchpct.network import memory, rates
 from torchpct.network.algebra import abs2
 from torchpct.network.channels import ChannelModel, Downlink, PowerGains, Receivers
+from torchpct.network.error_model import ErrorModel
 from torchpct.network.power_constraints import PowerConstraints
 from torchpct.network.rate_model import RateModel
 from torchpct.network.settings import NetworkSettings
@@ -62,7 +63,9 @@ def _beamforming(network: NetworkSettings, serving: Tensor) -> tuple[ChannelMode
     matrices = _receivers_first(network, channel_with_bands(network).to(torch.complex128)) * _amplification(
         network
     )
-    error = network.csi_error * abs2(matrices).mean((4, 5)) if network.csi_error else _error_variance(network)
+    error = _error(network)
+    if network.csi_error:
+        error = ErrorModel(network.csi_error * abs2(matrices).mean((4, 5), keepdim=True))
     antennas = None
     if network.clusters is not None and network.sites is not None and not network.clusters.all():
         antennas = network.clusters[..., network.sites].to(matrices.device).expand(len(matrices), -1, -1)
@@ -87,9 +90,9 @@ def _power_control(network: NetworkSettings, serving: Tensor) -> tuple[ChannelMo
         own = network.interference.reshape(shape).diagonal(dim1=2, dim2=3) * scale.diagonal(dim1=2, dim2=3)
     else:
         gains = gains.take_along_dim(serving[:, None, None], 3)
-    if (error := _error_variance(network)) is not None:
+    if (model := _error(network)) is not None:
         # The error adds to every interferer's gain, and on a user's own link it is self-interference.
-        error = error.take_along_dim(serving[:, None, None], 3)
+        error = model.mean_variance.take_along_dim(serving[:, None, None], 3)
         own = error.diagonal(dim1=2, dim2=3)
         gains = gains + (error - own.diag_embed())
     if network.loads is not None:
@@ -103,14 +106,46 @@ def _receivers_first(network: NetworkSettings, values: Tensor) -> Tensor:
     return values.transpose(2, 3) if network.uplink else values
 
 
-def _error_variance(network: NetworkSettings) -> Tensor | None:
-    """The normalised `error_variance`, [S, F, K or R, B]."""
-    if network.error_variance is None:
+def _error(network: NetworkSettings) -> ErrorModel | None:
+    """The normalised `error_variance` or `error_covariance`."""
+    if network.error_variance is not None:
+        moments = link_values(network, network.error_variance)
+        widths = [int(size > 1) for size in moments.shape[4:]]
+    elif network.error_covariance is not None:
+        covariance, receiving = error_covariance(network)
+        width, moments = covariance.shape[5], covariance.flatten(4)[..., None]
+        width, moments = width * (moments.shape[4] > 1), moments if width > 1 else moments.real
+        widths, moments = ([width, 0], moments) if receiving else ([0, width], moments.mT)
+    else:
         return None
-    variance = link_values(network, network.error_variance)[..., 0, 0].expand(
-        channel_with_bands(network).shape[:4]
-    )
-    return _receivers_first(network, variance) * _scale(network)
+    moments = moments.expand(*channel_with_bands(network).shape[:4], -1, -1)
+    return ErrorModel(_receivers_first(network, moments) * _scale(network)[..., None, None], *widths)
+
+
+def error_covariance(network: NetworkSettings) -> tuple[Tensor, bool]:
+    """The covariance [S, F, K, B, antennas, w] as `error_model.py` stores it, and whether it is of rx_ant.
+
+    It is 0 on the antennas that only pad an array.
+    """
+    values, channel = network.error_covariance, network.channel
+    assert values is not None
+    blocked, width = values.ndim > channel.ndim, values.shape[-1]
+    receiving = network.uplink and (blocked or width != channel.shape[-1])
+    values = values if blocked else values[..., None, :, :]
+    present = present_antennas(network)[0 if receiving else 1].flatten(4).unflatten(4, (-1, width))
+    values = (values if values.ndim == 7 else values[:, None]) * (present[..., None] & present[..., None, :])
+    return values.flatten(4, 5), receiving
+
+
+def present_antennas(network: NetworkSettings) -> tuple[Tensor, Tensor]:
+    """Masks of the receive and of the transmit antennas, to broadcast against `channel_with_bands`.
+
+    An antenna only pads its array if its channels are all 0, and those of the whole array are not.
+    """
+    used = (channel_with_bands(network) != 0).any(1, keepdim=True)
+    senders, receivers = (2, 3) if network.uplink else (3, 2)
+    receive, transmit = used.any((senders, 5), keepdim=True), used.any((receivers, 4), keepdim=True)
+    return receive | ~receive.any(4, keepdim=True), transmit | ~transmit.any(5, keepdim=True)
 
 
 def _own_transmitters(serving: Tensor) -> Tensor:

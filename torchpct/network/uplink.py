@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torchpct.network.algebra import abs2, received_signals
-from torchpct.network.channels import ChannelModel, EffectiveChannels
+from torchpct.network.channels import ChannelModel, EffectiveChannels, Receivers
+from torchpct.network.error_model import ErrorModel
 from torchpct.network.features import Feature
 
 
 @dataclass(frozen=True, eq=False)
 class Uplink(ChannelModel):
-    """`coupling` is [S, F, R, B, N, M] and `error` is [S, F, R, B].
+    """`coupling` is [S, F, R, B, N, M].
 
     Attributes:
         stations: [S, K], the station that decodes each user.
@@ -39,12 +40,20 @@ class Uplink(ChannelModel):
             filters = filters * self.apertures.repeat_interleave(self.streams, dim=1)[:, None]
         stations = self.stations.repeat_interleave(self.streams, dim=1)
         directions = received_signals(self.coupling.transpose(2, 3).mT, filters.conj(), stations).conj()
-        return self._effective(directions, filters, self._error_by_user)
+        return self._effective(directions, filters)
 
     @property
-    def _error_by_user(self) -> Tensor | None:
-        """[S, F, K, B], the `error` at each user's station."""
-        return None if self.error is None else self.error.take_along_dim(self.stations[:, None, :, None], 2)
+    def _error_by_user(self) -> ErrorModel | None:
+        return None if self.error is None else self.error.at(self.stations)
+
+    def _whitened_receivers(self, received: Tensor, added: Tensor, gap: float) -> Receivers:
+        if self.apertures is None or added.shape[4] == 1:
+            return super()._whitened_receivers(received, added, gap)
+        # Whitening mixes antennas, so each user first gets a station of only those that it may use.
+        own, used = self.stations[:, None, :, None, None], self.apertures.unflatten(2, (-1, added.shape[4]))
+        received = received.take_along_dim(own, 2) * self.apertures[:, None, :, :, None]
+        added = added.take_along_dim(own, 2) * (used[..., None] & used[..., None, :]).flatten(2, 3)[:, None]
+        return ChannelModel._whitened_receivers(replace(self, stations=self.serving), received, added, gap)
 
     def _best_filters(self, received: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         if self.apertures is None:
@@ -69,11 +78,11 @@ class Uplink(ChannelModel):
         """A model with the same SINRs and at most BM receive antennas. It has no gradient.
 
         A station receives [H_1 … H_B] = QR in white noise, so Qᴴy holds all that y does. With apertures,
-        each user gets a station of its own.
+        each user gets a station of its own. An error that makes the noise coloured keeps all antennas.
         """
         *_, users, receive, antennas = self.coupling.shape
         active = receive if self.apertures is None else int(self.apertures.sum(-1).max())
-        if active <= users * antennas:
+        if active <= users * antennas or (self.error is not None and self.error.receive_width):
             return self
         stacked, model = self.coupling.transpose(3, 4).flatten(4), self
         if self.apertures is None:

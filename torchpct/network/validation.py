@@ -15,8 +15,10 @@ from torchpct.errors import ChannelWarning, InputError
 from torchpct.network import units
 from torchpct.network.algebra import abs2
 from torchpct.network.constraints import Constraints
+from torchpct.network.error_model import block_diagonal
 from torchpct.network.settings import (
     CHANNEL_ARRAYS,
+    NO_ERROR,
     SETTINGS,
     Form,
     Kind,
@@ -24,6 +26,9 @@ from torchpct.network.settings import (
     Setting,
     settings_of,
 )
+
+# A covariance may miss being Hermitian and positive semidefinite by this share of its largest entry.
+_ROUNDING = 1e-4
 
 
 def apply_settings(network: NetworkSettings, given: Mapping[str, Any]) -> None:
@@ -200,7 +205,10 @@ def _budget_weights(network: NetworkSettings, declared: Setting, value: Any) -> 
 def _link_values(network: NetworkSettings, declared: Setting, value: Any) -> Tensor:
     """A scalar, or values with a full sample axis that `units.link_values` broadcasts against the channel."""
     values, full = checks.numbers(declared.name, value), network.channel.shape
-    links = (full[0], *full[-4:-2])
+    links, axis = (full[0], *full[-4:-2]), -2 if network.uplink else -1
+    sites = network.sites if values.ndim == len(full) else None
+    if sites is not None and values.shape[axis] == sites.max() + 1 < full[axis]:
+        values = values.index_select(axis, sites.to(values.device))
     shape = {3: links, len(full) - 2: full[:-2], len(full): full}.get(values.ndim, ())
     if len(shape) != values.ndim or any(
         n not in (1, size) for n, size in zip(values.shape, shape, strict=True)
@@ -213,6 +221,53 @@ def _link_values(network: NetworkSettings, declared: Setting, value: Any) -> Ten
         )
     values = _any_levels(declared, values).to(network.channel.device)
     return values.expand(full[0], *values.shape[1:]) if values.ndim else values
+
+
+def _link_matrices(network: NetworkSettings, declared: Setting, value: Any) -> Tensor:
+    """Covariances with a full sample axis, whose blocks, if they have any, are of consecutive antennas."""
+    name, full = declared.name, network.channel.shape
+    values = checks.numbers(name, value).to(network.channel.device, torch.complex128)
+    station, blocked = full[-2 if network.uplink else -1], values.ndim == len(full) + 1
+    links = (full[0], *full[-4:-2]) if values.ndim == 5 else full[:-2]
+    if (
+        values.ndim != len(links) + 2 + blocked
+        or any(n not in (1, size) for n, size in zip(values.shape, links, strict=False))
+        or values.shape[-1] != values.shape[-2]
+        or values.shape[len(links) : -1].numel() not in (station, station if blocked else full[-1])
+    ):
+        raise InputError(
+            f"{name} has shape {list(values.shape)}, but needs [sample, (band,) user, tx, antenna, antenna] "
+            f"= {[*full[:-2], station, station]}, or with one block for each site "
+            f"[{', '.join(map(str, full[:-2]))}, site, n, n] with site × n = {station}."
+        )
+    values = _positive_semidefinite(name, values)
+    sites, (count, size) = network.sites, values.shape[-3:-1]
+    if blocked and count > 1 and sites is not None:
+        if sites.bincount().tolist() != [size] * count:
+            raise InputError(
+                f"{name} has {count} blocks of {size} antennas, but the sites have "
+                f"{sites.bincount().tolist()}: give one block for each site, or the whole matrix."
+            )
+        if (sites.diff() < 0).any():
+            place = sites.argsort(stable=True).argsort()
+            values = block_diagonal(values)[..., None, place[:, None], place]
+    return values.expand(full[0], *values.shape[1:])
+
+
+def _positive_semidefinite(name: str, matrices: Tensor) -> Tensor:
+    """The matrices, less the rounding by which they miss being Hermitian and positive semidefinite."""
+    hermitian, given = (matrices + matrices.mH) / 2, matrices.detach()
+    least, allowed = torch.linalg.eigvalsh(hermitian.detach())[..., 0], _ROUNDING * given.abs().amax((-2, -1))
+    for wrong, what in (
+        ((given - given.mH).abs().amax((-2, -1)) > allowed, "Hermitian"),
+        (least < -allowed, "positive semidefinite"),
+    ):
+        if wrong.any():
+            raise InputError(
+                f"{name}{wrong.nonzero()[0].tolist()} is not {what}, as a covariance is: give the mean of "
+                "eᴴe over the rows e of that link's error."
+            )
+    return hermitian - least.clamp(max=0)[..., None, None] * torch.eye(given.shape[-1], device=given.device)
 
 
 def _channel(network: NetworkSettings, declared: Setting, value: Any) -> Tensor:
@@ -247,6 +302,7 @@ _CHECKS: dict[Form, Callable[[NetworkSettings, Setting, Any], Any]] = {
     Form.SITE_MASK: _site_mask,
     Form.BUDGET_WEIGHTS: _budget_weights,
     Form.LINK_VALUES: _link_values,
+    Form.LINK_MATRICES: _link_matrices,
     Form.CHANNEL: _channel,
     Form.CODE: _constraints,
 }
@@ -282,12 +338,9 @@ def _check_streams_and_rates(network: NetworkSettings) -> None:
 def _check_error(network: NetworkSettings) -> None:
     if network.csi_error > 1:
         raise InputError(f"csi_error is a fraction from 0 to 1, not {network.csi_error:g}: 10% is 0.1.")
-    if network.error_variance is None:
-        return
-    if network.csi_error:
-        raise InputError("csi_error and error_variance both give the estimation error: keep one of them.")
-    if units.link_values(network, network.error_variance).shape[4:] != (1, 1):
-        raise InputError("error_variance differs among the antennas of a link: give one value for each link.")
+    given = [name for name in NO_ERROR if isinstance(value := getattr(network, name), Tensor) or value]
+    if len(given) > 1:
+        raise InputError(f"{given[0]} and {given[1]} both give the estimation error: keep one of them.")
 
 
 def _own_links(network: NetworkSettings) -> Tensor:

@@ -152,7 +152,10 @@ def _mimo_operator(system: System, data: dict[str, Any], change: np.ndarray) -> 
         rows = np.sort(np.where(used, rows, receivers * receive))[..., : used.sum(-1).max()]
     masks = aligned(2, len(own_beam), padded(beams))
     masks[0, :, :beams], masks[1, np.arange(len(own_beam)), own_beam] = array(system.channel.interferes), 1
-    serving, error = array(system.channel.beam_serving), array_or_zeros(system.channel.error, 0, 0, 0, 0)
+    serving, model = array(system.channel.beam_serving), system.channel.error
+    if model is not None and not model.uniform:
+        raise NotImplementedError("The compiled ascent needs one error variance for each link.")
+    error = array_or_zeros(None if model is None else model.mean_variance, 0, 0, 0, 0)
     fields: list[Any] = [
         float(system.rate.gap),
         channel,

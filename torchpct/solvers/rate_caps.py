@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchpct.network import rates
 from torchpct.network.algebra import abs2
+from torchpct.network.error_model import leaked_by_beam
 from torchpct.network.system import System
 from torchpct.solvers.feasibility import meets
 
@@ -55,7 +56,7 @@ def _newton_step(system: System, beams: Tensor, shares: Tensor) -> Tensor:
     links = torch.arange(len(own), device=own.device)
     signal, cross = received[:, :, links, own], received * system.channel.interferes
     if leak is not None:
-        cross = cross + leak.take_along_dim(serving[:, None, None], 3) * abs2(flat).sum(-1)[:, :, None]
+        cross = cross + leaked_by_beam(leak, flat, serving)
     # Slightly above the cap, so that rounding cannot leave a rate below it.
     target = (1 + _TOLERANCE) * system.rate.gap * math.expm1(min(system.rate.cap, 200) * math.log(2))
     scale = target / signal.where(signal > 0, 1)

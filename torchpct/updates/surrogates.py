@@ -1,4 +1,4 @@
-"""Concave minorants of the link rates, which a V-update maximises. `system.py` exraw_sinrs the sizes.
+"""Concave minorants of the link rates, which a V-update maximises. `system.py` explains the sizes.
 
 Each has a concave `values` q, [S, F, L], and the surrogate rate in nats is log(1 + q) if it is
 `logarithmic` and q otherwise. With the receivers of some beams, it equals the rate at those beams.
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchpct.errors import InputError
 from torchpct.network.algebra import abs2, safe_sqrt
 from torchpct.network.channels import Receivers
+from torchpct.network.error_model import leaked_power
 from torchpct.network.system import System
 
 # Below this SNR, dividing a receiver by its signal would only magnify rounding.
@@ -21,7 +22,7 @@ _LEAST_SNR = 1e-9
 
 @dataclass(frozen=True)
 class Quadratic:
-    """q_l(V) = c_l + 2 α_l Re(g_l,b(own)ᴴ v_own) − Σ_j m_lj |g_l,b(j)ᴴ v_j|² − Σ_b e_lb ‖V_b‖².
+    """q_l(V) = c_l + 2 α_l Re(g_l,b(own)ᴴ v_own) − Σ_j m_lj |g_l,b(j)ᴴ v_j|² − Σ_j v_jᴴ T_l,b(j) v_j.
 
     m is `ChannelModel.interferes`. Unless the surrogate is logarithmic, a link's own beam counts too.
 
@@ -29,7 +30,7 @@ class Quadratic:
         directions: g = Hᴴu, [S, F, L, B, M].
         signal: α, [S, F, L].
         constant: c, [S, F, L].
-        leak: e, [S, F, L, B], from estimation error or self-interference.
+        leak: T, as in `EffectiveChannels`, from estimation error or self-interference.
         logarithmic: True for MQFT, False for SGqP-WMSE.
         sinr, anchor: [S, F, L], and the beams that the receivers came from. A solver may start there.
         hint: the warm start from the `Update` of a nearby surrogate.
@@ -57,7 +58,7 @@ class Quadratic:
             self.constant + 2 * self.signal * wanted.real - (abs2(received) * self.counted(system).T).sum(2)
         )
         if self.leak is not None:
-            values = values - system.channel.leaked_power(self.leak, beams)
+            values = values - leaked_power(self.leak, beams, system.serving)
         return values
 
 

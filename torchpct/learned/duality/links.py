@@ -170,7 +170,7 @@ class BeamLinks:
         self._interferes = system.channel.interferes.T
         self._leak = None
         if system.channel.error is not None:
-            error = system.channel.error.to(dtype).take_along_dim(receiving.sites[:, None, :, None], 2)
+            error = system.channel.error.at(receiving.sites).mean_variance.to(dtype)
             self._leak = error.take_along_dim(sending.sites[:, None, None], 3).mT  # [S, F, from, to]
 
     def initialise(self, leakage_weight: Tensor, perturb: bool) -> Tensor:

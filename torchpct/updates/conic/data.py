@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpct.network.algebra import safe_sqrt
+from torchpct.network.error_model import block_diagonal, block_factors
 from torchpct.network.system import System
 from torchpct.updates.conic.constraints import equilibrate
 from torchpct.updates.interface import FLOOR_MARGIN
@@ -126,7 +127,8 @@ def _logarithm(step: Tensor) -> tuple[Values, Values]:
 def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Values, Values]:
     """The parameters of MQFT and SGqP-WMSE, and further terms in nats that are still to be put in `unit`.
 
-    Each link's change is at most constant + own · v_own − ‖channel v‖² − leak · powers.
+    Each link's change is at most constant + own · v_own − ‖channel v‖² − leak · powers. The powers
+    are those of transmitters or of antennas. A leak T = FFᴴ that is not diagonal gives − ‖Fᴴv‖² instead.
     """
     sinr, signal, length = surrogate.sinr, surrogate.signal, _beam_scale(system, surrogate)
     directions = surrogate.directions * length[:, None, None, None, None]
@@ -146,19 +148,30 @@ def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Valu
     values["constant"] = (constant / scale).flatten(1)
     values["own"] = (torch.cat([own.real, own.imag], -1) * (2 * signal / scale)[..., None]).flatten(1, 2)
 
-    # [Re gᴴv; Im gᴴv] from [Re v; Im v], as one matrix for each band and transmitter.
-    scaled = (directions / scale.sqrt()[..., None, None]).transpose(2, 3)
-    real, imaginary = scaled.real, scaled.imag
-    blocks = torch.cat([torch.cat([real, imaginary], 4), torch.cat([-imaginary, real], 4)], 3)
-    for band, matrices in enumerate(blocks.unbind(1)):
-        values |= {f"channel {band} {tx}": matrix for tx, matrix in enumerate(matrices.unbind(1))}
-        if surrogate.leak is not None:
-            factors = length[:, None] ** 2 / scale[:, band]
-            values[f"leak {band}"] = surrogate.leak[:, band] * factors[..., None]
+    values |= _by_transmitter("channel", directions / scale.sqrt()[..., None, None])
+    if (leak := surrogate.leak) is not None:
+        leak = leak[..., None, None] if leak.ndim == 4 else leak
+        leak = leak * (length[:, None, None] ** 2 / scale)[..., None, None, None]
+        if leak.shape[5] == 1:
+            values |= {f"leak {band}": part.flatten(2) for band, part in enumerate(leak.unbind(1))}
+        else:
+            columns = block_diagonal(block_factors(leak)).permute(0, 1, 2, 5, 3, 4)
+            values |= _by_transmitter("leak factor", columns.flatten(2, 3))
     if system.power.budgets.shape[2] > 1 or _may_underuse_budget(system):
         budgets = system.power.budgets * length[:, None, None, None] ** 2
         values |= {f"budgets {tx}": rows for tx, rows in enumerate(budgets.unbind(1))}
     return values, terms
+
+
+def _by_transmitter(name: str, vectors: Tensor) -> Values:
+    """For each band and transmitter, the map from [Re v; Im v] to [Re gᴴv; Im gᴴv], for g [S, F, ·, B, M]."""
+    real, imaginary = vectors.real.transpose(2, 3), vectors.imag.transpose(2, 3)
+    blocks = torch.cat([torch.cat([real, imaginary], 4), torch.cat([-imaginary, real], 4)], 3)
+    return {
+        f"{name} {band} {tx}": matrix
+        for band, matrices in enumerate(blocks.unbind(1))
+        for tx, matrix in enumerate(matrices.unbind(1))
+    }
 
 
 def _power_scale(system: System, surrogate: Fractional) -> Tensor:

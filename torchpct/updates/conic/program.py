@@ -188,10 +188,14 @@ def _beamforming(model: _Builder, structure: Structure) -> tuple[cp.Variable, An
     # Columns go transmitter by transmitter.
     order = np.argsort(serving, kind="stable")
     counted = np.frombuffer(structure.counted, bool).reshape(links, -1)[:, order]
-    received = [
-        cp.hstack([model[f"channel {band} {tx}"] @ beams[rows[band]].T for tx, rows in sent_by.items()])
-        for band in range(bands)
-    ]
+
+    def amplitudes(name: str) -> list[Any]:
+        return [
+            cp.hstack([model[f"{name} {band} {tx}"] @ beams[rows[band]].T for tx, rows in sent_by.items()])
+            for band in range(bands)
+        ]
+
+    received = amplitudes("channel")
     real = cp.vstack([cp.multiply(counted, parts[:links]) for parts in received])
     imaginary = cp.vstack([cp.multiply(counted, parts[links:]) for parts in received])
     if not structure.logarithmic:
@@ -205,7 +209,11 @@ def _beamforming(model: _Builder, structure: Structure) -> tuple[cp.Variable, An
         interference_bound = interference_bound - cp.hstack(
             [_leaked_power(model, beams, sent_by, band) for band in range(bands)]
         )
-    model.bound_squares(cp.hstack([real, imaginary]), interference_bound)
+    disturbances = [real, imaginary]
+    if "leak factor 0 0" in model.shapes:
+        leaked = [cp.reshape(parts, (2 * links, -1), order="C") for parts in amplitudes("leak factor")]
+        disturbances += [cp.vstack([parts[top : top + links] for parts in leaked]) for top in (0, links)]
+    model.bound_squares(cp.hstack(disturbances), interference_bound)
 
     for tx, rows in sent_by.items():
         _limit_power(model, beams[rows.ravel()], tx)
@@ -213,11 +221,15 @@ def _beamforming(model: _Builder, structure: Structure) -> tuple[cp.Variable, An
 
 
 def _leaked_power(model: _Builder, beams: cp.Variable, sent_by: dict[int, np.ndarray], band: int) -> Any:
-    """Σ_b e_lb ‖V_b‖² for each link of a band: the noise from estimation error or self-interference."""
-    powers = cp.Variable(len(sent_by))
+    """Each link's noise from a diagonal leak in one band, by the powers of transmitters or of antennas."""
+    leak, antennas = model[f"leak {band}"], beams.shape[1] // 2
+    each = leak.shape[1] // sum(name.startswith("channel 0 ") for name in model.shapes)
+    powers = cp.Variable(len(sent_by) * each)
     for index, rows in enumerate(sent_by.values()):
-        model.bound_squares(cp.reshape(beams[rows[band]], (1, -1), order="F"), powers[index : index + 1])
-    return model[f"leak {band}"][:, list(sent_by)] @ powers
+        sent = beams[rows[band]]
+        sent = cp.vstack([sent[:, :antennas], sent[:, antennas:]]).T if each > 1 else cp.vec(sent, "F")[None]
+        model.bound_squares(sent, powers[index * each : (index + 1) * each])
+    return leak[:, [tx * each + antenna for tx in sent_by for antenna in range(each)]] @ powers
 
 
 def _limit_power(model: _Builder, beams: Any, tx: int) -> None:

@@ -90,6 +90,8 @@ def array_or_zeros(values: Tensor | None, *shape: int) -> np.ndarray:
 
 def _beamforming_fields(system: System, surrogate: Quadratic) -> dict[str, Any]:
     """The fields of a `BeamSurrogate` that the receivers do not change, but for the prices."""
+    if surrogate.leak is not None and surrogate.leak.ndim > 4:
+        raise NotImplementedError("The native V-update needs one error variance for each link.")
     clusters, budgets = np.zeros((0, 0, 0), bool), array(system.power.budgets)
     if system.power.clusters is not None and not system.power.clusters.all():
         clusters = array(system.power.clusters).repeat(system.streams, 1)

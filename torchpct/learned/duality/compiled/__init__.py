@@ -110,15 +110,16 @@ def _specs(tree: Any, rows: list[np.ndarray]) -> Any:
 def _arrays(system: System, leakage_weight: float) -> tuple[list[np.ndarray], NodeSizes, NodeSizes]:
     """The fields of `SampleArrays` from `channel` to `cross`, and the sizes at both ends of the links."""
     model, streams = system.channel, system.streams
+    error = None if model.error is None else model.error.mean_variance
     given: dict[str, Tensor | None]
     if system.power_control:
         given = {"signal": system.gains.signal / system.rate.gap, "cross": system.gains.cross}
     elif system.features <= features.COMPILED_START:  # the usual case, in which PyTorch has nothing to do
-        given = {"channel": model.coupling, "sending": system.serving, "error": model.error}
+        given = {"channel": model.coupling, "sending": system.serving, "error": error}
     else:
         (sending, clusters), (receiving, apertures) = links.link_ends(system)
         first = links.initial_receivers(system, leakage_weight).flatten(1, 2)
-        given = {"channel": model.coupling, "sending": sending, "receiving": receiving, "error": model.error}
+        given = {"channel": model.coupling, "sending": sending, "receiving": receiving, "error": error}
         given |= {"clusters": clusters, "apertures": apertures, "receivers": first}
     arrays = dict(_default_arrays(*system.serving.shape))
     for name, values in given.items():
