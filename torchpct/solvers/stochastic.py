@@ -44,8 +44,9 @@ def ascend(
     sampler, floors = RateSampler(network, system, seed), system.rate.floors
     size = abs2(start).mean(-1, keepdim=True).sqrt()
     parameters = change, log_gain = [torch.zeros_like(each, requires_grad=True) for each in (start, size)]
+    # There is no momentum, which would overshoot the kinks of a percentile.
     with clock.paused():  # the first optimiser imports much of PyTorch
-        optimiser = torch.optim.Adam(parameters, _LEARNING_RATE, eps=1e-12, maximize=True)
+        optimiser = torch.optim.Adam(parameters, _LEARNING_RATE, (0.0, 0.99), eps=1e-12, maximize=True)
     multipliers = torch.zeros_like(system.serving, dtype=torch.float64)
 
     def current() -> Tensor:
