@@ -88,10 +88,13 @@ def _pilot_estimator(scenario: Parameters, drop: Drop, covariance: np.ndarray) -
         """For each user, the sum of the values of the others with its pilots."""
         return (sharing @ values.reshape(*values.shape[:3], -1)).reshape(values.shape)
 
-    disturbance = from_others(covariance) + noise * np.eye(covariance.shape[-1])
+    correlated, contamination = covariance.shape[-1] > 1, from_others(covariance)
+    # Noise that is lost in rounding would leave the covariance of channels of low rank singular.
+    floor = 1e-13 * correlated * (covariance + contamination)[..., :1, :1].real
+    disturbance = contamination + np.maximum(noise, floor) * np.eye(covariance.shape[-1])
     weights = np.linalg.solve(covariance + disturbance, covariance)
     error = disturbance @ weights
-    if correlated := covariance.shape[-1] > 1:
+    if correlated:
         # Rounding leaves the error of a channel of low rank slightly indefinite.
         powers, directions = np.linalg.eigh((error + error.conj().swapaxes(-1, -2)) / 2)
         error = directions * powers.clip(0)[..., None, :] @ directions.conj().swapaxes(-1, -2)

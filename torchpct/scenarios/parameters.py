@@ -139,21 +139,26 @@ class Parameters:
 
     def _unused_parameters(self) -> dict[str, str]:
         """The parameters whose values make no difference here, each with a reason to follow "because"."""
-        reasons = {
-            "tx_correlation": self.tx_antennas == 1 and "each base station has one antenna",
-            "rx_correlation": self.rx_antennas == 1 and "each user has one antenna",
-            "angular_spread_deg": (not self.paths and "the scenario has no paths")
-            or (self._fading_shape[-1] == 1 and "each base station has one antenna"),
-            "uneven": (self.total_users or self.geometry == "square")
-            and "users are already spread at random",
-            "association": (self._joint and "the base stations serve the users jointly")
-            or (self.stations == 1 and "there is one base station"),
-            "cell_free": self.cluster_size and "clusters already make the network cell-free",
-        }
-        if self.power_control:
-            antennas = ("tx_antennas", "rx_antennas", "tx_correlation", "rx_correlation")
-            reasons |= dict.fromkeys(antennas, "power control has single antennas")
-        return {name: reason for name, reason in reasons.items() if isinstance(reason, str)}
+        antennas = ("tx_antennas", "rx_antennas", "tx_correlation", "rx_correlation")
+        cases = [
+            (
+                self.tx_antennas == 1,
+                ("tx_correlation", "angular_spread_deg"),
+                "stations have single antennas",
+            ),
+            (self.rx_antennas == 1, ("rx_correlation",), "users have single antennas"),
+            (self.power_control, (*antennas, "angular_spread_deg"), "power control has single antennas"),
+            (not self.paths, ("angular_spread_deg",), "it needs paths"),
+            (
+                self.total_users or self.geometry == "square",
+                ("uneven",),
+                "users are already spread at random",
+            ),
+            (self.stations == 1, ("uneven", "association"), "there is one base station"),
+            (self._joint, ("association",), "the base stations serve the users jointly"),
+            (self.cluster_size, ("cell_free",), "clusters already make the network cell-free"),
+        ]
+        return {name: reason for holds, names, reason in cases if holds for name in names}
 
     def _check_range(self, name: str, low: float, high: float, *, open_below: bool = False) -> None:
         """Refuse a parameter outside [low, high), or outside (low, high) if `open_below`."""

@@ -69,6 +69,12 @@ class Scenario(Parameters):
     error and the `true_channel`.
     """
 
+    def __repr__(self) -> str:
+        # A stored comparison knows its scenario by this text, and earlier releases had none of these.
+        hidden = () if self._estimated else ("pilot_power_dbm", "pilots", "ageing", "feedback_bits")
+        shown = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if f.name not in hidden)
+        return f"{type(self).__qualname__}({', '.join(shown)})"
+
     @classmethod
     def preset(cls, name: str, **overrides: Any) -> "Scenario":
         """The scenario that `PRESETS` names, with any attributes changed."""
@@ -162,6 +168,9 @@ class Scenario(Parameters):
         if self._joint and not self._correlated_at_station:
             return {"error_variance": self._as_channel(error.repeat(self.tx_antennas, -1))}
         error = error[:, 0] if self.bands == 1 else error
-        if self._correlated_at_station:
-            return {"error_covariance": error}
-        return {"error_variance": error[..., 0, 0]}
+        if not self._correlated_at_station:
+            return {"error_variance": error[..., 0, 0]}
+        # The uplink's is E[eeᴴ] for columns e, and an axis of blocks marks it as that of the station's array.
+        if self._joint or self.uplink:
+            error = np.expand_dims(error, -4 if self._joint else -3)
+        return {"error_covariance": error.conj() if self.uplink else error}
