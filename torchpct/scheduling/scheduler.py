@@ -17,13 +17,15 @@ from torchpct.methods import dispatch
 from torchpct.methods.lexicographic import check_second
 from torchpct.methods.solving import solve
 from torchpct.network import Network, units
+from torchpct.network.robust import Design
 from torchpct.scheduling.averages import Averaged, Scaled
+from torchpct.scheduling.delivery import Delivery, score_slot
 from torchpct.solution import Solution
 from torchpct.solvers.models import Model, name_of
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
 
-FORMAT = 2
+FORMAT = 3
 FORGETTING = 0.3
 
 
@@ -31,7 +33,9 @@ class Scheduler:
     """Serves one slot at a time, and keeps each user's average rate r̄.
 
     The average is exponential, r̄ ← (1 − α) r̄ + α r from r̄ = 0, or the mean over the latest `window` slots.
-    Each sample is scheduled independently, so every slot must hold the same samples and users.
+    Each sample is scheduled independently, so every slot must hold the same samples and users. In a slot
+    with a `true_channel`, r is what was delivered: the true rate, or under an outage design the promised
+    rate if the true one reaches it, and otherwise 0.
 
     Args:
         utility: of the average rates, such as `SLqP(percentile=20)`, or its text.
@@ -42,9 +46,12 @@ class Scheduler:
         backend, iterations, tolerance, starts, threads: as for `solve`, in each slot.
         seed: slot n, counted from 0, is solved with `seed + n`.
         then, slack: as for `solve`: a second objective of the new averages, in each slot.
+        robust: as for `solve`: the design for slots with an estimation error.
     """
 
-    # Schedulers that the first release pickled lack these attributes.
+    # Schedulers that earlier releases pickled lack these attributes.
+    _robust = "bound"
+    _delivery: Delivery | None = None
     _then: Utility | None = None
     _beamformers: Tensor | None = None
     _slack = 0.0
@@ -64,8 +71,11 @@ class Scheduler:
         threads: int | None = None,
         then: Utility | str | None = None,
         slack: float | None = None,
+        robust: str = "bound",
     ) -> None:
         dispatch.resolve(method)
+        Design.parse(robust)
+        self._robust = robust
         if forgetting is not None and window is not None:
             raise InputError("The average is exponential or windowed: give forgetting or window, not both.")
         if window is None:
@@ -100,10 +110,17 @@ class Scheduler:
         """r̄, [sample, user] in bit/s/Hz, or None before the first slot."""
         return None if self._past is None else self._past.mean(0)
 
+    @property
+    def delivery(self) -> Delivery | None:
+        """The mean promised, true and delivered rates and the misses, or None while channels are exact."""
+        return self._delivery
+
     def step(self, network: Network) -> Solution:
         """Serve one slot, and update the averages.
 
-        The solution's `rates` are the slot's own, and its `utility` and `history` are of the new averages.
+        The solution's `rates` are the slot's own, and its `utility` and `history` are of the new averages
+        as those rates promise them.
+
         Gradients reach this slot's channel only. If the call raises, the scheduler is as it was.
         """
         if not isinstance(network, Network):
@@ -126,6 +143,7 @@ class Scheduler:
         options: dict[str, Any] = self._options | {
             "seed": self._options["seed"] + self._slots,
             "threads": self._threads,
+            "robust": self._robust,
         }
         if self._then is not None:
             options |= {"then": Scaled(self._then, share), "slack": self._slack}
@@ -134,6 +152,9 @@ class Scheduler:
 
         # A sample that failed delivered nothing, and its NaNs must not reach later slots.
         rates = solution.rates.detach().nan_to_num(0, 0, 0)[None]
+        if scored := score_slot(network, solution, Design.parse(self._robust), options["seed"]):
+            rates = rates if scored.drawn else scored.delivered[None]
+            self._delivery = scored._merged(self._delivery)
         self._past = torch.cat([past, rates]) if self._forgetting is None else share * (offset + rates)
         if self._options["method"] == "auto":
             self._beamformers = solution.beamformers.detach().nan_to_num(0, 0, 0)
@@ -156,8 +177,11 @@ class Scheduler:
         if not isinstance(options["method"], str):
             options["method"] = f"model({name_of(options['method'])})"
         second = {} if self._then is None else {"then": str(self._then), "slack": self._slack}
+        version = 2 if second or self._beamformers is not None else 1
+        if self._robust != "bound" or self._delivery:
+            version, options["robust"] = FORMAT, self._robust
         arrays: dict[str, Any] = {
-            "format_version": FORMAT if second or self._beamformers is not None else 1,
+            "format_version": version,
             "settings": json.dumps({"utility": str(self._utility), **averaging, **options, **second}),
             "slots": self._slots,
         }
@@ -165,6 +189,9 @@ class Scheduler:
             arrays["past"] = self._past.cpu().numpy()
         if self._beamformers is not None:
             arrays["beamformers"] = self._beamformers.numpy(force=True)
+        if self._delivery:
+            arrays["delivery"] = torch.stack(self._delivery[:4]).numpy(force=True)
+            arrays["delivery_slots"], arrays["delivery_drawn"] = self._delivery[4:]
         write_arrays(check_output(path, suffixes=(".npz",)), [], arrays)
 
     @classmethod
@@ -212,6 +239,14 @@ class Scheduler:
                     raise ValueError("its past rates do not match its settings")
                 if not (past.isfinite() & (past >= 0)).all():
                     raise ValueError("its past rates are negative or not finite")
+                if "delivery" in arrays:
+                    means = checks.numbers("delivery", arrays["delivery"].read())
+                    if means.shape != (4, *past.shape[1:]) or means.is_complex() or not (means >= 0).all():
+                        raise ValueError("its delivered rates are negative, or do not match its past rates")
+                    promised, true, delivered, missed = means.double()
+                    scored = checks.whole("delivery_slots", arrays["delivery_slots"].read().item(), 1)
+                    drawn = checks.whole("delivery_drawn", arrays["delivery_drawn"].read().item(), 0)
+                    scheduler._delivery = Delivery(promised, true, delivered, missed, scored, drawn)
             if "beamformers" in arrays and settings["method"] == "auto":
                 scheduler._beamformers = checks.numbers("beamformers", arrays["beamformers"].read())
         return scheduler
