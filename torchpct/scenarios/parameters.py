@@ -154,7 +154,7 @@ class Parameters:
                 ("uneven",),
                 "users are already spread at random",
             ),
-            (self.stations == 1, ("uneven", "association"), "there is one base station"),
+            (self.stations == 1, ("uneven", "association", "cell_free"), "there is one base station"),
             (self._joint, ("association",), "the base stations serve the users jointly"),
             (self.cluster_size, ("cell_free",), "clusters already make the network cell-free"),
         ]
