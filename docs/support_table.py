@@ -11,6 +11,7 @@ PAGE = Path(__file__).with_name("methods.md")
 FAST_PATHS = {
     "the native V-update and `auto`'s trust-region steps": "torchpct.updates.backends:NATIVE",
     "the compiled iteration of `mqft` and `qft`": "torchpct.solvers.loop:COMPILED_ITERATION",
+    "the compiled duality layers of `learned`": "torchpct.learned.duality.features:COMPILED",
 }
 
 

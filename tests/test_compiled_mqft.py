@@ -36,8 +36,8 @@ NETWORKS = {
 
 def both(monkeypatch, *arguments, **options):
     """The answers of the compiled iteration, which must be the one that runs, and of PyTorch's."""
-    calls, iterate = [], trust_region.iterate
-    monkeypatch.setattr(trust_region, "iterate", lambda *given: calls.append(given) or iterate(*given))
+    calls, iterate = [], trust_region.compiled_mqft
+    monkeypatch.setattr(trust_region, "compiled_mqft", lambda *given: calls.append(given) or iterate(*given))
     compiled = solve(*arguments, "mqft", **options)
     monkeypatch.setattr(loop, "_runs_compiled", lambda *given: False)
     plain = solve(*arguments, "mqft", **options)

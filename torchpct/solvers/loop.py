@@ -87,7 +87,7 @@ def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> R
         and is_native(system, utility, settings)
     )
     if threaded and _runs_compiled(system, utility, ascent):
-        return trust_region.iterate(system, utility, start, ascent)
+        return trust_region.compiled_mqft(system, utility, start, ascent)
     module, patience = Step(algorithm), 3 if accelerated else 1
 
     def run(share: Share) -> Run:
@@ -110,7 +110,7 @@ def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> R
 
 
 def _runs_compiled(system: System, utility: Utility, ascent: Ascent) -> bool:
-    """Whether this is the paper's plain MQFT iteration, of a utility that is its own V-update objective."""
+    """Whether the compiled MQFT loop supports this algorithm, utility, problem and number of steps."""
     plain = ascent.algorithm in ("mqft", "qft") and not ascent.accelerated and ascent.target == math.inf
     direct = utility._goal is utility and not isinstance(utility, Keeping)
     return (

@@ -38,8 +38,11 @@ def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> R
     return replace(run, beams=trim(system, run.beams), status=status, stationarity=stationarity)
 
 
-def iterate(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
-    """Take the paper's MQFT steps in compiled code, with the stopping rules of `loop.iterate`."""
+def compiled_mqft(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
+    """Take the paper's MQFT steps in compiled code, with the stopping rules of `loop.iterate`.
+
+    The history is the best utility so far.
+    """
     run = _run_kernel(system, utility, start, ascent, ascent.settings.accuracy or NATIVE_ACCURACY)
     assert run.stationarity is not None  # here it holds the last step's relative gain
     run.status[run.stationarity < ascent.tolerance] = Status.CONVERGED._code
@@ -50,7 +53,12 @@ def iterate(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> 
 
 
 def _run_kernel(system: System, utility: Utility, start: Tensor, ascent: Ascent, accuracy: float) -> Run:
-    """The kernel's run. Every status is `ITERATION_LIMIT`, for the caller to refine from the stationarity."""
+    """The kernel's run, in which every status is `ITERATION_LIMIT` for the caller to refine.
+
+    An `accuracy` of 0 selects trust-region steps, and the run's `stationarity` is then what it says. Any
+    other selects MQFT steps with V-updates to that duality gap. The field then holds the last step's relative
+    gain, which is infinite if that step failed.
+    """
     compiled, began = _compiled_ascent(), clock.now()
     beams, sinr, costs, steps, measure = compiled.run(
         system.with_fewer_antennas(), utility, start, ascent, accuracy
@@ -65,7 +73,10 @@ def _run_kernel(system: System, utility: Utility, start: Tensor, ascent: Ascent,
 def check_stationarity(
     system: System, utility: Utility, run: Run, settings: Settings, tolerance: float
 ) -> Run:
-    """Measure the samples that stopped on small steps, and mark those far from an optimum as `SLOWED`."""
+    """Measure the samples that stopped on small steps, and mark those far from an optimum as `SLOWED`.
+
+    Off the native back end the stationarity is only estimated, from the last step.
+    """
     if not len(rows := (run.status == Status.CONVERGED._code).nonzero()[:, 0]):
         return run
     part = system[rows]
