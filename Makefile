@@ -57,7 +57,7 @@ test-simulators: $(SIMULATORS)/installed
 	touch $@
 
 docs: .venv/docs-installed
-	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
 	@echo "The manual is at build/docs/index.html."
 
 lint: .venv/installed

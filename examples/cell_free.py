@@ -1,4 +1,4 @@
-"""The same sites as separate cells, in user-centric clusters, and all serving every user.
+"""Compare seven sites as separate cells, in user-centric clusters, and all serving every user jointly.
 
 Run `python examples/cell_free.py`.
 """

@@ -7,14 +7,21 @@ import torchpct
 
 
 def perceptron(inputs: int, width: int, outputs: int) -> nn.Module:
+    """A perceptron with one hidden layer of `width` units."""
     return nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, outputs))
 
 
 class GraphNetwork(nn.Module):
-    """Users are the nodes, and an edge says how much one user's beam can disturb another.
+    """A message-passing network whose nodes are the users.
 
-    Optimal beams are v_j ∝ (I + Σ_k q_k h_kj h_kjᴴ)⁻¹ h_jj, where h_kj is the channel to user k from
-    user j's transmitter. So the network only has to find a weight q and a power for each user.
+    The features of an edge are the interference that each user's matched filter causes at the other, and
+    whether the two share a cell. Optimal beamformers have the form v_j ∝ (I + Σ_k q_k h_kj h_kjᴴ)⁻¹ h_jj,
+    where h_kj is the channel to user k from user j's transmitter. So the network only has to predict a dual
+    uplink power q and a transmit power for each user.
+
+    Args:
+        width: the number of features of each node.
+        rounds: the number of rounds of message passing.
     """
 
     def __init__(self, width: int = 32, rounds: int = 3) -> None:
@@ -26,6 +33,7 @@ class GraphNetwork(nn.Module):
         self.read = perceptron(width, width, 3)
 
     def forward(self, network: torchpct.Network, utility: torchpct.utilities.Utility) -> torch.Tensor:
+        """Beamformers [sample, user, tx_ant] in √W, within the budgets."""
         channel = network.channel  # [sample, user, tx, rx_ant, tx_ant]
         samples, users, transmitters, _, antennas = channel.shape
         serving = network.serving.expand(samples, users)
@@ -33,25 +41,26 @@ class GraphNetwork(nn.Module):
         snr = budget[:, None] / network.noise_power.expand(samples, users)[..., None]
         links = channel.take_along_dim(serving[:, None, :, None, None], 2) * snr.sqrt()[..., None, None]
 
-        # Each user listens along its own link's strongest direction. That leaves h_kj, [sample, k, j, ant].
-        listen = torch.linalg.svd(links.diagonal(dim1=1, dim2=2).movedim(-1, 1).detach()).U[..., 0]
-        heard = torch.einsum("skn,skjnm->skjm", listen.conj(), links)
-        own = heard.diagonal(dim1=1, dim2=2).mT
+        # Each user combines with its own link's leading singular vector.
+        # That leaves the effective channels h_kj, [sample, k, j, tx_ant].
+        combiner = torch.linalg.svd(links.diagonal(dim1=1, dim2=2).movedim(-1, 1).detach()).U[..., 0]
+        effective = torch.einsum("skn,skjnm->skjm", combiner.conj(), links)
+        own = effective.diagonal(dim1=1, dim2=2).mT
         gain = own.norm(dim=-1)
-        leak = torch.einsum("skjm,sjm->skj", heard, own.conj()).abs() / gain[:, None]
+        leakage = torch.einsum("skjm,sjm->skj", effective, own.conj()).abs() / gain[:, None]
         same_cell = serving[:, :, None] == serving[:, None]
 
         precision = self.read[0].weight.dtype
-        edges = torch.stack([leak.log1p(), leak.mT.log1p(), same_cell.to(leak)], -1).to(precision)
+        edges = torch.stack([leakage.log1p(), leakage.mT.log1p(), same_cell.to(leakage)], -1).to(precision)
         nodes = self.embed(gain.log1p()[..., None].to(precision))
         for message, update in zip(self.messages, self.updates, strict=True):
             sent = message(torch.cat([nodes[:, None].expand(-1, users, -1, -1), edges], -1))
             nodes = nodes + update(torch.cat([nodes, sent.mean(2), sent.amax(2)], -1))
-        weight, share, level = self.read(nodes).double().unbind(-1)
+        log_dual, log_share, budget_logit = self.read(nodes).double().unbind(-1)
 
-        weighted = heard * (weight.exp() / gain)[:, :, None, None]
+        weighted = effective * (log_dual.exp() / gain)[:, :, None, None]
         covariance = torch.einsum("skjm,skjn->sjmn", weighted.conj(), weighted)
         beams = torch.linalg.solve(covariance + torch.eye(antennas, device=own.device), own.conj())
-        share = share.exp() / gain
-        power = budget * (2 + level).sigmoid() * share / (same_cell * share[:, None]).sum(-1)
+        share = log_share.exp() / gain
+        power = budget * (2 + budget_logit).sigmoid() * share / (same_cell * share[:, None]).sum(-1)
         return network.project(beams / beams.norm(dim=-1, keepdim=True) * power.sqrt()[..., None])

@@ -1,6 +1,6 @@
 """The solver as a layer: learn the phases of a reflecting surface from the cell-edge rate.
 
-A base station reaches its users directly, and through a surface whose elements each turn the phase of what
+A base station reaches its users directly, and through a surface whose elements each shift the phase of what
 they reflect: H = direct + from_surface · diag(exp(iθ)) · to_surface. Each training step solves for the
 beamformers on H, and back-propagates the utility through the solver to θ.
 

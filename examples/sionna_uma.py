@@ -1,6 +1,6 @@
 """3GPP TR 38.901 urban macro with Sionna, from topology to throughput. Needs `pip install ".[sionna]"`.
 
-Sionna draws the channels and judges every design, with its own LMMSE equaliser, 5G NR link adaptation and
+Sionna draws the channels and scores every design, with its own LMMSE equaliser, 5G NR link adaptation and
 block error tables. torchpct only chooses beamformers.
 """
 
@@ -70,7 +70,10 @@ class WhiteningLMMSE(PostEqualizationSINR):
 
 
 class Client:
-    """Sionna's view of a flat-fading `response` whose users are sorted, with one stream for each."""
+    """Sionna's precoder, equaliser and link adaptation on a flat-fading `response`.
+
+    The users must be sorted by sector, and each has one stream.
+    """
 
     def __init__(self, response: torch.Tensor) -> None:
         self.response, self.load = response.to(torch.complex128), response.shape[1] // SECTORS
@@ -91,10 +94,10 @@ class Client:
         """The same for Sionna's RZF at equal powers, aimed at each user's strongest receive direction."""
         own = self.response[..., 0, 0].transpose(2, 3)[:, np.arange(len(self.serving)), self.serving]
         direction = torch.linalg.svd(own).U[..., 0]
-        aim = torch.einsum("dun,dunsmoc->dusmoc", direction.conj(), self.response)[:, :, None]
-        powers = torch.full((len(aim), SECTORS, self.load), MAX_POWER / self.load)
+        effective = torch.einsum("dun,dunsmoc->dusmoc", direction.conj(), self.response)[:, :, None]
+        powers = torch.full((len(effective), SECTORS, self.load), MAX_POWER / self.load)
         alpha = self.load * NOISE_POWER / MAX_POWER
-        return self.precoder(self.response, powers, aim, alpha)
+        return self.precoder(self.response, powers, effective, alpha)
 
     def throughput(self, sinr: torch.Tensor) -> torch.Tensor:
         """The mean Mbps of each user, with the modulation and code that Sionna chooses for its SINR."""

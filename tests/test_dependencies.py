@@ -8,9 +8,19 @@ import tomllib
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
+import yaml
+
+import torchpct
+
 ROOT = Path(__file__).parents[1]
-DECLARED = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["dependencies"]
-NAMES = {re.match(r"[\w.-]+", requirement)[0].lower() for requirement in DECLARED}
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+
+
+def names(requirements):
+    return {re.match(r"[\w.-]+", requirement)[0].lower() for requirement in requirements}
+
+
+NAMES = names(PROJECT["dependencies"])
 
 
 def imported():
@@ -27,6 +37,17 @@ def test_every_import_is_declared():
     modules = set(imported()) - {*sys.stdlib_module_names, "torchpct", "llvmlite", "hdf5plugin"}
     providers = packages_distributions()
     assert [name for name in modules if NAMES.isdisjoint(map(str.lower, providers.get(name, [])))] == []
+
+
+def test_what_make_installs_is_pinned():
+    pinned = names(re.findall(r".*==", (ROOT / "constraints.txt").read_text(encoding="utf-8")))
+    extras = PROJECT["optional-dependencies"]
+    assert (NAMES | names(extras["dev"] + extras["docs"])) - pinned == set()
+
+
+def test_the_citation_is_of_this_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert citation["version"] == torchpct.__version__
 
 
 def test_every_dependency_has_a_lowest_version():
