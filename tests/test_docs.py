@@ -120,7 +120,7 @@ def test_the_index_lists_every_page():
     assert unlisted == {ROOT / "README.md", ROOT / "docs" / "index.md"}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "Makefile"], ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_scripts_and_tests_that_a_page_names_exist(page):
     named = re.findall(r"\b(?:benchmarks|docs|examples|tests|train)/[\w/]+\.(?:py|sh)\b", text(page))
     assert [path for path in named if not (ROOT / path).exists()] == []

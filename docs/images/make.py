@@ -36,9 +36,8 @@ def keep(picture: str, name: str) -> None:
     """Save a small copy of a picture among the manual's images."""
     image = Image.open(picture).convert("RGB")
     image.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
-    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
-        IMAGES / name, optimize=True
-    )
+    palette = image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    palette.save(IMAGES / name, optimize=True)
 
 
 def follow_tutorial() -> None:
