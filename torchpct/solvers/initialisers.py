@@ -1,5 +1,7 @@
 """Initial beams [S, F, G, D, M] for the iterative methods. All are within the budgets."""
 
+from weakref import WeakKeyDictionary
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,7 @@ from torchpct.network.algebra import unit_vectors
 from torchpct.network.system import System
 
 _TIE = 1e-9  # between eigenvalues of order 1
+_matched_filters: WeakKeyDictionary[System, Tensor] = WeakKeyDictionary()
 
 
 def equal_power(system: System, directions: Tensor) -> Tensor:
@@ -38,6 +41,15 @@ def matched_filter(system: System) -> Tensor:
             2, system.channel.groups, unit_vectors(directions)
         )
     return equal_power(system, directions)
+
+
+def _shared_matched_filter(system: System) -> Tensor:
+    """The matched filter, computed once for all the random starts of a system that has no gradient."""
+    if derivatives.tracked(system):
+        return matched_filter(system)
+    if system not in _matched_filters:
+        _matched_filters[system] = matched_filter(system)
+    return _matched_filters[system]
 
 
 def perturbed_matched_filter(system: System) -> Tensor:
@@ -79,7 +91,7 @@ def random_start(system: System, generator: torch.Generator, favourite: int | No
         )
         kept[:, favourite] = True
         shares = torch.where(kept, 1, 1e-3 * shares)
-    beams = matched_filter(system)
+    beams = _shared_matched_filter(system)
     if not system.power_control:
         change = unit_vectors(_complex_normal(system, generator)) * (
             beams != 0
@@ -92,7 +104,7 @@ def random_directions(system: System, generator: torch.Generator) -> Tensor:
     """Isotropic directions with powers spread over 30 dB, or uniformly random powers for power control."""
     if system.power_control:
         return random_start(system, generator)
-    beams = equal_power(system, _complex_normal(system, generator) * (matched_filter(system) != 0))
+    beams = equal_power(system, _complex_normal(system, generator) * (_shared_matched_filter(system) != 0))
     return beams * 10 ** (-1.5 * _uniform(system, generator))
 
 
