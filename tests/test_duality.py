@@ -120,9 +120,9 @@ def test_compiled_layers_are_those_of_pytorch(name, utility, layers):
     torch.testing.assert_close(*found, atol=0, rtol=3e-4)
     assert problem.system.power.loads(compiled.beams).max() <= 1 + 1e-12
     if name != "uneven":  # samples with different cells may run apart, and are then scored in PyTorch
-        assert (compiled.exact is not None) == (name in ("by sample", "many sites", "one link"))
-    if compiled.exact is not None:
-        torch.testing.assert_close(compiled.exact, rates.user_rates(problem.system, compiled.beams))
+        assert (compiled.exact_rates is not None) == (name in ("by sample", "many sites", "one link"))
+    if compiled.exact_rates is not None:
+        torch.testing.assert_close(compiled.exact_rates, rates.user_rates(problem.system, compiled.beams))
     trained.rates[-1].sum().backward()
     assert all(weight.grad is None or weight.grad.isfinite().all() for weight in model.parameters())
 

@@ -11,7 +11,7 @@ from small_networks import beamforming, power_control, rayleigh
 from torchpct import ChannelWarning, InputError, ModelWarning, Network, SLqP, nn, solve
 from torchpct.learned import designs
 from torchpct.learned.coverage import Coverage
-from torchpct.learned.model import Problem, values
+from torchpct.learned.model import Problem
 from torchpct.network import units
 from torchpct.scenarios import Scenario
 from torchpct.updates.interface import Settings
@@ -29,7 +29,7 @@ def test_an_untrained_unrolled_network_is_the_classic_algorithm(algorithm, start
     system = units.normalise(network)
     trace = designs.build(f"unrolled-{algorithm}", 3, start=start).trace(Problem(system, utility))
     classic = solve(network, utility, algorithm, iterations=3, tolerance=0)
-    torch.testing.assert_close(values(system, utility, trace.rates).T, classic.history, atol=0, rtol=1e-5)
+    torch.testing.assert_close(trace.values(system, utility).T, classic.history, atol=0, rtol=1e-5)
 
 
 @pytest.mark.parametrize("backend", ["native", "cvxpylayers"])
@@ -178,6 +178,6 @@ def test_the_percentile_of_training_is_covered_at_other_sizes():
     coverage, utility = Coverage(), SLqP(percentile=10)
     coverage.add(units.normalise(SMALL.draw(4)), utility)
     larger = units.normalise(Scenario.preset("dense", users_per_cell=3, tx_antennas=4).draw(4))
-    assert coverage.gaps(larger, utility) == []
-    assert coverage.gaps(larger, parse_utility("pf")) == ["SLqP, not pf"]
-    assert coverage.gaps(larger, SLqP(percentile=20)) == ["percentiles up to 10, not slqp(20%)"]
+    assert coverage.outside_training(larger, utility) == []
+    assert coverage.outside_training(larger, parse_utility("pf")) == ["SLqP, not pf"]
+    assert coverage.outside_training(larger, SLqP(percentile=20)) == ["percentiles up to 10, not slqp(20%)"]

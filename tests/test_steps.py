@@ -155,8 +155,8 @@ def test_training_learns_from_a_rejected_step():
     bias.data[:, 1] = -1.0  # receivers that are far too short
     passed = model.trace(Problem(*units.build_problem(*stated), stated=stated))
     assert torch.equal(passed.rates[1], passed.rates[0])
-    assert (passed.tried[1].sum(1) < passed.rates[0].sum(1)).all()
-    assert torch.autograd.grad(passed.tried[1].sum(), bias)[0][0, 1] > 0
+    assert (passed.proposed_rates[1].sum(1) < passed.rates[0].sum(1)).all()
+    assert torch.autograd.grad(passed.proposed_rates[1].sum(), bias)[0][0, 1] > 0
 
 
 def test_the_failure_of_a_classic_step_is_a_stall(monkeypatch):

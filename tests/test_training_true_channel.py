@@ -12,6 +12,12 @@ from training_runs import RUN, command, fit, scalars, weights
 from torchpct import Network, nn, solve
 from torchpct.cli.main import main
 from torchpct.io import load_solution, save_network
+from torchpct.learned.model import Problem
+from torchpct.network import units
+from torchpct.training.data import Task
+from torchpct.training.losses import utility_loss
+from torchpct.training.scores import score
+from torchpct.utilities import Sum
 
 pytestmark = [
     pytest.mark.usefixtures("users_folder"),
@@ -113,6 +119,30 @@ def test_the_gradient_is_that_of_the_true_utility_after_every_layer(stated, dept
     logged = scalars(RUN)
     assert logged["train/gradient_norm"] == pytest.approx([norm.item()], rel=1e-3)
     assert logged["train/utility"] == pytest.approx([values[-1].mean().item()], rel=1e-5)
+
+
+@pytest.mark.parametrize("block_entries", [2**20, 12], ids=["one block", "blocks of two samples"])
+def test_one_pass_gives_the_beams_of_every_depth(block_entries, monkeypatch):
+    monkeypatch.setattr("torchpct.learned.duality.forward_pass._BLOCK_ENTRIES", block_entries)
+    torch.manual_seed(0)
+    model, problem = nn.Duality(4, 8).double(), Problem(*units.build_problem(NETWORK, Sum()))
+    model.general.act_bias.data.normal_()  # so that a later layer is sometimes worse
+    kept = model.trace(problem._replace(keep_beams=True), 4).layer_beams
+    torch.testing.assert_close(kept, tuple(model.trace(problem, depth).beams for depth in range(5)))
+    assert model.trace(problem, 4).layer_beams == ()
+
+
+def test_the_loss_and_the_scores_make_no_tensor_on_the_default_device():
+    task = Task(NETWORK.replace(true_channel=TRUTH), Sum())
+    system, utility = units.build_problem(NETWORK, task.utility)
+    output = nn.Unrolled("wmse", 1).trace(Problem(system, utility))
+
+    def figures():
+        return utility_loss(system, utility, output.rates).item(), score(task, output.beams, output.status)
+
+    expected = figures()
+    with torch.device("meta"):
+        assert figures() == expected
 
 
 def test_an_error_without_a_truth_is_also_scored_on_draws_but_trains_as_before(capsys):

@@ -94,14 +94,12 @@ def first_order(subject: str, function: Callable[..., Result], *arguments: Any) 
     mode and second derivatives raise, naming the `subject`. Its graph, with all that its Functions keep on
     their contexts, is dropped after a backward pass that does not retain it.
     """
-    return _call_on_leaves(subject, function, arguments, True) if tracked(arguments) else function(*arguments)
+    return _call_on_leaves(subject, function, arguments, differentiable=True)
 
 
 def constant(subject: str, function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)` on plain, detached tensors. Mark what depends on them with `undefined`."""
-    return (
-        _call_on_leaves(subject, function, arguments, False) if tracked(arguments) else function(*arguments)
-    )
+    return _call_on_leaves(subject, function, arguments, differentiable=False)
 
 
 def undefined(value: Tensor, sources: Any, message: str) -> Tensor:
@@ -133,7 +131,12 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
 def _call_on_leaves(
     subject: str, function: Callable[..., Result], arguments: Any, differentiable: bool
 ) -> Result:
-    """Call the function inside `_FirstOrder`, on detached copies of the tensors among its arguments."""
+    """Call the function inside `_FirstOrder`, on detached copies of the tensors among its arguments.
+
+    Where no derivative may be taken, it is simply called.
+    """
+    if not tracked(arguments):
+        return function(*arguments)
     inputs = _tensors(arguments)
     wanted = [differentiable and any(level.requires_grad for level in _levels(part)) for part in inputs]
     graph = _Graph(subject, wanted)
@@ -171,9 +174,8 @@ class _FirstOrder(torch.autograd.Function):
 
     @staticmethod
     def forward(graph: _Graph, run: Callable[[list[Tensor]], list[Tensor]], *inputs: Tensor) -> Any:
-        graph.leaves = [
-            part.detach().requires_grad_(on) for part, on in zip(inputs, graph.wanted, strict=True)
-        ]
+        leaves = zip(inputs, graph.wanted, strict=True)
+        graph.leaves = [part.detach().requires_grad_(wanted) for part, wanted in leaves]
         with torch.set_grad_enabled(any(graph.wanted)):
             graph.outputs = run(graph.leaves)
         return tuple(output.detach() for output in graph.outputs)

@@ -17,13 +17,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchpct._support import names
 from torchpct._support.atomic import atomic_path, local_path
 from torchpct.errors import InputError
 from torchpct.learned import designs
 from torchpct.learned.coverage import Coverage
+from torchpct.learned.duality import Duality
 from torchpct.learned.model import Layered
 from torchpct.learned.unrolled import Unrolled
-from torchpct.solvers.models import Model, name_of
+from torchpct.solvers.models import Model, check_model, name_of
 
 FORMAT = 2
 KEY = "torchpct"
@@ -48,10 +50,8 @@ class Saved(NamedTuple):
     def restore(self, given: Sequence[Any] = ()) -> Model:
         """The model. A user's class in it must be among those `given`."""
         try:
-            with designs.aside():
-                model = designs.rebuild(self.design, given)
-        except designs.UnnamedError as error:
-            raise designs.UnnamedError(self._missing(error.args[0], given)) from None
+            with designs.isolated_construction():
+                model = designs.rebuild(self.design, self._users_model(given))
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             if self.class_path and isinstance(error, InputError):
                 raise
@@ -81,13 +81,28 @@ class Saved(NamedTuple):
             model.coverage = self.coverage
         return model
 
-    def _missing(self, path: str | None, given: Sequence[Any]) -> str:
-        """The message for a class `path` that the user has not named, or for unknown arguments if None."""
-        if path is None:
-            return (
-                f"{self.source} does not hold the arguments of its {self.class_path}. Give an instance to "
+    def _users_model(self, given: Sequence[Any]) -> Model | None:
+        """The untrained user's model in the design, if there is one, built from the classes `given`."""
+        if (part := designs.users_part(self.design)) is None:
+            return None
+
+        def find(path: str) -> Any:
+            for maker in (*given, Duality, Unrolled):
+                if designs.same_class(path, names.dotted(maker)):
+                    return maker
+            raise InputError(self._not_given(path, given))
+
+        path = part["class_path"]
+        arguments = part["init_args"] if isinstance(find(path), type) else {}
+        if arguments is None:
+            raise InputError(
+                f"{self.source} does not hold the arguments of its {path}. Give an instance to "
                 "torchpct.nn.load, or save it with torchpct.nn.save(model, path, init_args={...})."
             )
+        return check_model(designs.construct({"class_path": path, "init_args": arguments}, find), path)
+
+    def _not_given(self, path: str, given: Sequence[Any]) -> str:
+        """The message for a class `path` that the design needs and the user has not named."""
         if path != self.class_path:
             return (
                 f"{self.source} also needs {path!r:.80}, and no name in a checkpoint is imported. Give a "
@@ -172,16 +187,8 @@ def contents(path: Path) -> dict[str, Any]:
 
 def load_into(saved: Saved, model: Model) -> Model:
     """Give a model the saved weights. If it was the start of saved V-updates, return those around it."""
-    if saved.class_path is None or saved.design["kind"] == "model" or isinstance(model, Unrolled):
-        return saved.fill(model)
-
-    def with_start(design: designs.Design) -> Model:
-        if design["kind"] == "model":
-            return model
-        design = design | {"start": with_start(design["start"])}
-        return designs.build(**design)
-
-    return saved.fill(with_start(saved.design))
+    whole = saved.class_path is None or isinstance(model, Unrolled)
+    return saved.fill(model if whole else designs.rebuild(saved.design, model))
 
 
 def locate(checkpoint: str | Path) -> Path:

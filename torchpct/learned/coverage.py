@@ -44,31 +44,31 @@ class Coverage:
         if "percentile" not in measures and str(utility) not in self.utilities:
             self.utilities.append(str(utility))
 
-    def gaps(self, system: System, utility: Utility | None) -> list[str]:
+    def outside_training(self, system: System, utility: Utility | None) -> list[str]:
         """Each way in which this problem lies outside the training, as what the network was trained for.
 
         With no `utility`, the model is taken to carry over to any utility, and only the system counts.
         """
         if not self.ranges:
             return []
-        measures, gaps = _measure(system, utility), []
+        measures, trained_for = _measure(system, utility), []
         if "percentile" in measures and "percentile" in self.ranges:
             if measures["percentile"] > (top := math.ceil(self.ranges["percentile"][1])):
-                gaps.append(f"{f'percentiles up to {top}' if top else 'max-min'}, not {utility}")
+                trained_for.append(f"{f'percentiles up to {top}' if top else 'max-min'}, not {utility}")
         elif utility is not None and str(utility) not in self.utilities:
             known = ["SLqP"] * ("percentile" in self.ranges) + self.utilities
-            gaps.append(f"{' and '.join(known)}, not {utility}")
+            trained_for.append(f"{' and '.join(known)}, not {utility}")
         # An uplink's stations combine by MMSE in closed form, whatever their number of antennas.
         for name in _SIZES[:2] if system.uplink else _SIZES:
             low, high = self.ranges[name]
             # For such a model, antennas beyond the number of users only add to the SNR.
             size = measures[name] if utility is not None else min(measures[name], max(measures["users"], low))
             if not low / _SIZE_MARGIN <= size <= high * _SIZE_MARGIN:
-                gaps.append(f"{_span(low, high)} {name}, not {measures[name]:g}")
+                trained_for.append(f"{_span(low, high)} {name}, not {measures[name]:g}")
         low, high = self.ranges["SNR"]
         if not low - _SNR_MARGIN_DB <= measures["SNR"] <= high + _SNR_MARGIN_DB:
-            gaps.append(f"median SNRs of {_span(low, high)} dB, not {measures['SNR']:.0f} dB")
-        return gaps
+            trained_for.append(f"median SNRs of {_span(low, high)} dB, not {measures['SNR']:.0f} dB")
+        return trained_for
 
 
 def _span(low: float, high: float) -> str:
@@ -77,9 +77,7 @@ def _span(low: float, high: float) -> str:
 
 def _snr(system: System) -> np.ndarray:
     """`System.snr`, [S, K]. NumPy finds it for a plain downlink, where PyTorch is as slow as the layers."""
-    plain = Feature.BEAMS in system.features and system.features.isdisjoint(
-        {Feature.MULTICAST, Feature.CLUSTERS}
-    )
+    plain = system.features & {Feature.BEAMS, Feature.MULTICAST, Feature.CLUSTERS} == {Feature.BEAMS}
     if not plain or not system.channel.coupling.is_cpu or derivatives.tracked():
         return np.array(system.snr.tolist())
     channel, serving = system.channel.coupling.numpy(force=True), system.serving.numpy()

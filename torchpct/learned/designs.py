@@ -6,7 +6,7 @@ The package's own models have a `kind` and sizes. A user's has the kind "model",
 
 import copy
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -18,7 +18,7 @@ from torchpct.errors import InputError
 from torchpct.learned.duality import Duality
 from torchpct.learned.model import Layered
 from torchpct.learned.unrolled import ScalarStart, Unrolled
-from torchpct.solvers.models import Model, check_model
+from torchpct.solvers.models import Model
 from torchpct.updates.surrogates import SURROGATES
 
 Design = dict[str, Any]
@@ -28,10 +28,6 @@ KINDS = ("duality", "power", *(f"unrolled-{algorithm}" for algorithm in SURROGAT
 _STARTS = ("matched-filter", "scalars", "duality")
 _MOST_LAYERS, _MOST_WIDTH = 1000, 1024
 _ARGUMENTS = "_torchpct_init_args"  # the attribute in which a model built here remembers them
-
-
-class UnnamedError(InputError):
-    """A design needs a class, or arguments, that only the user can give."""
 
 
 def build(
@@ -126,25 +122,13 @@ def users_part(design: Design) -> Design | None:
     return users_part(design["start"]) if isinstance(design.get("start"), dict) else None
 
 
-def rebuild(design: Design, given: Sequence[Any] = ()) -> Model:
-    """An untrained model of this design. A user's class in it must be among those `given`."""
-    if design["kind"] != "model":
-        if isinstance(design.get("start"), dict):
-            design = design | {"start": rebuild(design["start"], given)}
-        return build(**design)
-
-    def find(path: str) -> Any:
-        for maker in (*given, Duality, Unrolled):
-            if same_class(path, names.dotted(maker)):
-                return maker
-        raise UnnamedError(path)
-
-    path, arguments = design["class_path"], design["init_args"]
-    if not isinstance(find(path), type):
-        arguments = {}
-    elif arguments is None:
-        raise UnnamedError(None)
-    return check_model(construct({"class_path": path, "init_args": arguments}, find), path)
+def rebuild(design: Design, users_model: Any = None) -> Model:
+    """An untrained model of this design, with `users_model` in the place of its `users_part`."""
+    if design["kind"] == "model":
+        return users_model
+    if isinstance(design.get("start"), dict):
+        design = design | {"start": rebuild(design["start"], users_model)}
+    return build(**design)
 
 
 def same_class(first: str, second: str) -> bool:
@@ -162,7 +146,7 @@ def is_plain(value: Any) -> bool:
 
 
 @contextmanager
-def aside() -> Iterator[None]:
+def isolated_construction() -> Iterator[None]:
     """A block that builds models on the CPU from the seed 0, whatever the caller's generator and modes."""
     # Weights made under inference mode could never again take part in a backward pass.
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.device("cpu"):
@@ -200,7 +184,7 @@ def _guess_init_args(model: Model) -> dict[str, Any] | None:
     named = {name: attributes[name] for name in parameters if is_plain(attributes.get(name, ...))}
     for guess in (named, {}):
         try:
-            with aside():
+            with isolated_construction():
                 rebuilt = maker(**guess)
         except Exception:  # a wrong guess can raise anything
             continue

@@ -1,7 +1,6 @@
 """Trained models as methods of `solve`: the shipped ones, a checkpoint, or a user's own model."""
 
 import warnings
-from dataclasses import replace
 from functools import cache, lru_cache
 from pathlib import Path
 
@@ -70,7 +69,7 @@ def learned_start(system: System, utility: Utility, differentiable: bool = False
     # In PyTorch, rounding in single precision depends on the size of the batch.
     dtype = torch.float64 if tracked or not known_utility else None
     model = _shipped("learned-power" if system.power_control else "learned", system.device, dtype)
-    problem = Problem(system, utility, tolerance=_START_TOLERANCE, thorough=False)
+    problem = Problem(system, utility, tolerance=_START_TOLERANCE, greedy_start=False)
     return trace(model, problem, _START_LAYERS).beams
 
 
@@ -120,9 +119,9 @@ def _run(
     settings = Settings(options.backend, threads=options.threads)
     problem = Problem(system, utility, settings, stated, options.tolerance)
     result = trace(model, problem, options.iterations)
-    if isinstance(model, Layered) and (gaps := model.gaps(system, utility)):
+    if isinstance(model, Layered) and (trained_for := model.outside_training(system, utility)):
         warnings.warn(
-            f"{label} was trained for {'; and for '.join(gaps)}. Its answer keeps the budgets "
+            f"{label} was trained for {'; and for '.join(trained_for)}. Its answer keeps the budgets "
             "but may be far from the best: use auto, or fine-tune it with `torchpct fit`.",
             ModelWarning,
             stacklevel=5,
@@ -130,6 +129,6 @@ def _run(
     if (history := result.history) is None:
         history = result.values(system, utility).detach()
         history = torch.where(history.isnan(), -torch.inf, history).cummax(0).values
-    if result.iterations is None:
-        return replace(Run.fixed(result.beams, history, result.clock), status=result.status)
-    return Run(result.beams, history, result.clock, result.iterations, result.status, rates=result.exact)
+    return Run(
+        result.beams, history, result.clock, result.iterations, result.status, rates=result.exact_rates
+    )

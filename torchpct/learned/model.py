@@ -5,7 +5,6 @@ Unlike a user's model, they report the rates after each layer and declare the fe
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import NamedTuple, TypeGuard
 
 import torch
@@ -34,7 +33,8 @@ class Problem(NamedTuple):
         settings: how to solve its V-updates.
         stated: the network and the utility as the user gave them, which a user's model is called with.
         tolerance: the relative change below which the duality layers stop early. None is their default.
-        thorough: whether the duality layers may also run from a greedy start.
+        greedy_start: whether the duality layers may also run from a greedy start.
+        keep_beams: whether `Trace.layer_beams` is wanted, which costs the duality layers time.
     """
 
     system: System
@@ -42,7 +42,8 @@ class Problem(NamedTuple):
     settings: Settings = Settings()
     stated: tuple[Network, Utility] | None = None
     tolerance: float | None = None
-    thorough: bool = True
+    greedy_start: bool = True
+    keep_beams: bool = False
 
 
 class Trace(NamedTuple):
@@ -51,30 +52,38 @@ class Trace(NamedTuple):
     Attributes:
         beams: [S, F, G, D, M], those of each sample's best layer.
         rates: [step, S, G] in bit/s/Hz, at the start and after each layer, differentiable.
-        clock: `clock.now()` at each step.
+        iterations: [S], the layers that each sample ran. One that stopped early repeats its last rates.
         status: [S], each a `Status._code`.
-        costs: [step, S], the total power in W, differentiable, where the objective is `least_power`.
+        clock: `clock.now()` at each step.
+        layer_beams: for each step, the `beams` that the model would return if it ended there. The duality
+            layers give them only under `Problem.keep_beams`.
         steps: what a controller chose for each link, by name, detached.
-        iterations: [S], the layers that each sample ran, if not all. It then repeats its last rates.
         history: [step, S], the best utility so far, if the model knows it.
-        exact: [S, G], the rates of `beams` in double precision, if it knows them.
-        tried: `rates`, but with those that each rejected step would have given, for training.
+        exact_rates: [S, G], the rates of `beams` in double precision, if it knows them.
+        proposed_rates: `rates`, but with those that each rejected step would have given, for training.
     """
 
     beams: Tensor
     rates: Tensor
-    clock: list[float]
+    iterations: Tensor
     status: Tensor
-    costs: Tensor | None = None
+    clock: list[float]
+    layer_beams: tuple[Tensor, ...] = ()
     steps: dict[str, Tensor] | None = None
-    iterations: Tensor | None = None
     history: Tensor | None = None
-    exact: Tensor | None = None
-    tried: Tensor | None = None
+    exact_rates: Tensor | None = None
+    proposed_rates: Tensor | None = None
+
+    def costs(self, system: System) -> Tensor | None:
+        """The total power [step, S] in W where the objective is `least_power`, and otherwise None."""
+        if system.power.prices is None:
+            return None
+        return torch.stack([system.power.cost(beams) for beams in self.layer_beams])
 
     def values(self, system: System, utility: Utility) -> Tensor:
         """The objective at the start and after each layer, [step, S]."""
-        return values(system, utility, self.rates) if self.costs is None else -self.costs
+        costs = self.costs(system)
+        return rates.utility_of_rates(system, utility, self.rates) if costs is None else -costs
 
 
 class Layered(nn.Module, ABC):
@@ -95,7 +104,8 @@ class Layered(nn.Module, ABC):
         problem = Problem(*models.pose(network, utility, type(self).__name__), stated=(network, utility))
         beams = self.trace(problem).beams
         models.warn_if_infeasible(problem.system, beams)
-        return units.to_beamformers(network, beams + zero_of(self) if torch.is_grad_enabled() else beams)
+        beams = beams + zero_with_gradients(self) if torch.is_grad_enabled() else beams
+        return units.to_beamformers(network, beams)
 
     @property
     @abstractmethod
@@ -111,9 +121,9 @@ class Layered(nn.Module, ABC):
         scalars = ((name, value) for name, value in self.named_parameters() if not value.ndim)
         return {name: value.item() for name, value in scalars if not value.is_complex()}
 
-    def gaps(self, system: System, utility: Utility) -> list[str]:
+    def outside_training(self, system: System, utility: Utility) -> list[str]:
         """Each way in which this problem lies outside the model's training."""
-        return self.coverage.gaps(system, utility)
+        return self.coverage.outside_training(system, utility)
 
     def unsupported(self, system: System) -> Feature | None:
         """The first feature of a system that the model does not support, if there is one."""
@@ -128,7 +138,7 @@ class Layered(nn.Module, ABC):
             )
 
 
-def zero_of(model: nn.Module) -> Tensor | int:
+def zero_with_gradients(model: nn.Module) -> Tensor | int:
     """A 0 that depends on every parameter. Without it, DDP would wait for the gradient of an unused one."""
     return 0 * sum(weight.sum().real for weight in model.parameters() if weight.requires_grad)
 
@@ -150,14 +160,4 @@ def trace(model: models.Model, problem: Problem, iterations: int | None = None) 
 def single_step(system: System, beams: Tensor) -> Trace:
     """The trace of a model that gives these beams in one step."""
     achieved, status = rates.user_rates(system, beams)[None], models.verdict(system, beams)
-    return Trace(beams, achieved, [clock.now()], status, costs=costs(system, [beams]))
-
-
-def costs(system: System, path: Sequence[Tensor]) -> Tensor | None:
-    """`Trace.costs`, from the beams at each step."""
-    return None if system.power.prices is None else torch.stack([system.power.cost(beams) for beams in path])
-
-
-def values(system: System, utility: Utility, achieved: Tensor) -> Tensor:
-    """The utility [step, S] of rates [step, S, G]."""
-    return rates.utility_of_rates(system, utility, achieved)
+    return Trace(beams, achieved, torch.zeros_like(status), status, [clock.now()], (beams,))

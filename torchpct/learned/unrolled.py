@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchpct._support import checks, clock
 from torchpct.errors import InputError, ModelWarning
 from torchpct.learned.duality import Duality
-from torchpct.learned.model import Layered, Problem, Trace, costs, is_layered, single_step, trace
+from torchpct.learned.model import Layered, Problem, Trace, is_layered, single_step, trace
 from torchpct.learned.steps.controller import StepController
 from torchpct.learned.steps.forecast import LearnedSteps
 from torchpct.learned.steps.receivers import normalised
@@ -94,10 +94,10 @@ class Unrolled(Layered):
     def handles(self) -> frozenset[Feature]:
         return EVERY_PROBLEM & getattr(classic, self.algorithm).handles
 
-    def gaps(self, system: System, utility: Utility) -> list[str]:
+    def outside_training(self, system: System, utility: Utility) -> list[str]:
         # A controller sees a utility only through its multipliers, so training on several covers others.
         varied = self.controller and self.coverage.utilities and "percentile" in self.coverage.ranges
-        return self.coverage.gaps(system, None if varied else utility)
+        return self.coverage.outside_training(system, None if varied else utility)
 
     def extra_repr(self) -> str:
         return f"{self.algorithm!r}, layers={self.layers}, width={self.width}, backend={self.backend!r}"
@@ -115,7 +115,7 @@ class Unrolled(Layered):
         settings = settings if self.backend == "native" else replace(settings, backend=self.backend)
         start = models.made_feasible(system, utility, self._start_beams(problem), settings)
         state = State.at(system, utility, start)
-        achieved, times, path, stalled = [state.rates(system)], [clock.now()], [state.beams], ~state.solved
+        states, times, stalled = [state], [clock.now()], ~state.solved
         learned = self.controller and LearnedSteps(self.controller, system, utility, state)
         for layer in range(depth):
             if learned:
@@ -127,17 +127,15 @@ class Unrolled(Layered):
                 state = step(system, utility, state, settings)
             # A step that overshoots can leave the V-update no feasible point. It is rejected, not stalled.
             stalled = ~state.solved & (state.streak == 0) & ~non_classic
-            achieved.append(state.rates(system))
-            path.append(state.beams)
+            states.append(state)
             times.append(clock.now())
         status = models.verdict(system, state.beams)
         status = status.masked_fill(stalled & (status == Status.DONE._code), Status.STALLED._code)
-        result = Trace(state.beams, torch.stack(achieved), times, status, costs(system, path))
-        return (
-            result._replace(steps=learned.outputs, tried=torch.stack(learned.proposed_rates))
-            if learned
-            else result
-        )
+        achieved, path = torch.stack([each.rates(system) for each in states]), [each.beams for each in states]
+        result = Trace(state.beams, achieved, torch.full_like(status, depth), status, times, tuple(path))
+        if not learned:
+            return result
+        return result._replace(steps=learned.outputs, proposed_rates=torch.stack(learned.proposed_rates))
 
     def _start_beams(self, problem: Problem) -> Tensor:
         """The beams of the start. One that does not support floors or constraints runs without them."""
@@ -159,4 +157,4 @@ class Unrolled(Layered):
                 )
                 warnings.warn(message, ModelWarning, stacklevel=2)
                 return matched_filter(system)
-        return trace(start, problem._replace(system=system)).beams
+        return trace(start, problem._replace(system=system, keep_beams=False)).beams

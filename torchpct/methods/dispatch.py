@@ -116,7 +116,7 @@ def _import(name: str, checkpoint: str | Path | None, device: torch.device) -> M
                 f"{checkpoint} holds {name_of(model)}, not {name}: run it without naming a method."
             )
         return model
-    with designs.aside():
+    with designs.isolated_construction():
         model = check_model(designs.construct(name), name)
         if checkpoint is not None:
             model = checkpoints.load_into(checkpoints.read(checkpoint), model)

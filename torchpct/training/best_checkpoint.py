@@ -85,11 +85,8 @@ class BestCheckpoint(Callback):
         # SIGTERM is raised between steps. Saving would wait for the other processes, which may be gone.
         if isinstance(exception, SIGTERMException) and trainer.world_size == 1:
             self._save(trainer, "last")
-        if (
-            isinstance(exception, KeyboardInterrupt | SIGTERMException)
-            and self._initial
-            and trainer.global_step
-        ):
+        interrupted = isinstance(exception, KeyboardInterrupt | SIGTERMException)
+        if interrupted and self._initial and trainer.global_step:
             self._finish(trainer, module)
 
     def _choose_paths(self, trainer: Trainer) -> dict[str, str]:

@@ -102,7 +102,8 @@ class PredictionWriter(Callback):
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # This also waits for every process.
         failed = trainer.strategy.reduce_boolean_decision(self._failed, all=False)
-        trainer.callback_metrics[self.FAILED] = torch.tensor(failed)  # which a spawned process hands back
+        # A spawned process hands its metrics back to the command.
+        trainer.callback_metrics[self.FAILED] = torch.tensor(failed, device="cpu")
         if trainer.is_global_zero:
             self._writer.finish()
 

@@ -141,7 +141,7 @@ class _CommandLine(LightningCLI):
         """The `Trainer`, with the options that `trainer_options` checks and adapts."""
         stage, stated = self._stage, dict(self.config_init[self._stage].trainer.items())
         changes |= trainer_options.adapt(stage, stated)
-        self._users_callbacks = list(trainer_options.listed(stated["callbacks"]))
+        self._users_callbacks = callbacks_given = list(trainer_options.listed(stated["callbacks"]))
         if stage == "fit":
             changes |= trainer_options.adapt_fit(stated, self.model, self.datamodule)
         else:
@@ -149,9 +149,7 @@ class _CommandLine(LightningCLI):
             with writing("a temporary folder"):
                 empty = self._cleanup.enter_context(tempfile.TemporaryDirectory())
             changes |= {"default_root_dir": empty, "enable_checkpointing": False}
-            changes["callbacks"] = [
-                each for each in self._users_callbacks if not isinstance(each, Checkpoint)
-            ]
+            changes["callbacks"] = [each for each in callbacks_given if not isinstance(each, Checkpoint)]
         try:
             trainer = super().instantiate_trainer(**changes)
         except (ValueError, TypeError) as error:
@@ -218,9 +216,8 @@ class _CommandLine(LightningCLI):
         inputs = () if model.checkpoint is None else (checkpoints.locate(model.checkpoint),)
         code = [*map(checkpoints.fingerprint, inputs), *map(names.fingerprint, self._classes)]
         identity = code, designs.design_of(model.network), model.settings.backend, self.trainer.precision
-        self._callbacks.append(
-            callbacks.PredictionWriter(self.datamodule, self.stated.out, repr(identity), inputs)
-        )
+        writer = callbacks.PredictionWriter(self.datamodule, self.stated.out, repr(identity), inputs)
+        self._callbacks.append(writer)
         self._note_what_is_unused()
 
     def after_predict(self) -> None:
@@ -233,8 +230,8 @@ class _CommandLine(LightningCLI):
         """Name the keys that have no effect on this command, and warn of scoring untrained weights."""
         model, defaults = self.model, self._parser(self._stage).get_defaults()
         keys = unused_keys(self._stage, self._as_given, defaults, designs.design_of(model.network))
-        if keys + self._overridden and self.trainer.is_global_zero:
-            logger.info(f"Here {self._stage} does not use {', '.join(keys + self._overridden)}.")
+        if (keys := keys + self._overridden) and self.trainer.is_global_zero:
+            logger.info(f"Here {self._stage} does not use {', '.join(keys)}.")
         untrained = model.checkpoint is None and any(weight.requires_grad for weight in model.parameters())
         if untrained and self._stage != "fit":
             message = "runs with the weights that it is built with. For trained ones, give --ckpt_path."
@@ -252,8 +249,8 @@ class _CommandLine(LightningCLI):
                 except InputError as error:
                     warnings.warn(f"{task.name} has no score for the baseline {name}. {error}", stacklevel=1)
                     continue
-                status = torch.tensor([each._code for each in solution.status])
                 beams = units.to_beams(task.network, solution.beamformers)
+                status = torch.tensor([each._code for each in solution.status], device=beams.device)
                 found.setdefault(name, {})[task.name] = scores.score(task, beams, status)
         return found
 

@@ -125,9 +125,8 @@ class ChannelData(LightningDataModule):
         elif stage == "test":
             self.evaluation_sets = self._draw_sets(self._test or self._held_out("test"), _TEST)
         else:
-            self.evaluation_sets = self._draw_sets(
-                self._validation or self._held_out("validation"), _VALIDATION
-            )
+            entries = self._validation or self._held_out("validation")
+            self.evaluation_sets = self._draw_sets(entries, _VALIDATION)
 
     def predict_fingerprint(self) -> str:
         """Text that changes with the problems to predict, also through the code that the config names."""
@@ -148,9 +147,8 @@ class ChannelData(LightningDataModule):
 
     def predict_dataloader(self) -> Iterator[Task]:
         for rows in self.pending:
-            yield Task(
-                self.predict_source.read(slice(rows.start, rows.stop)), self.predict_utility, rows=rows
-            )
+            network = self.predict_source.read(slice(rows.start, rows.stop))
+            yield Task(network, self.predict_utility, rows=rows)
 
     def transfer_batch_to_device(self, batch: Task, device: torch.device, dataloader_idx: int) -> Task:
         return batch.with_network(batch.network.to(device))
@@ -208,9 +206,8 @@ class ChannelData(LightningDataModule):
                 )
             network = with_true_channel(given := source.draw(self._samples, seed), seed)
             origin = ", ".join(f"{key}: {value}" for key, value in (entry or _DEFAULT_SOURCE).items())
-            tasks.append(
-                Task(network, utility, name=name, origin=origin, truth_is_drawn=network is not given)
-            )
+            is_drawn = network is not given
+            tasks.append(Task(network, utility, name=name, origin=origin, truth_is_drawn=is_drawn))
         return tasks
 
     def _split(self, entry: dict[str, Any]) -> tuple[dict[str, Any], Utility]:

@@ -37,7 +37,7 @@ def utility_loss(system: System, utility: Utility, achieved: Tensor, costs: Tens
         if floors is not None:
             shortfall = (floors - achieved).clamp(min=0) / floors.clamp(min=1e-12)
             objective = objective - _PENALTY * shortfall.sum(-1)
-    weights = torch.arange(len(achieved)).to(objective) ** 3 if len(achieved) > 1 else objective.new_ones(1)
+    weights = objective.new_tensor([step**3 for step in range(len(achieved))] if len(achieved) > 1 else [1])
     return -objective.mean(1) @ (weights / weights.sum())
 
 

@@ -45,13 +45,12 @@ def _users_model(spec: Any, saved: checkpoints.Saved | None) -> Model:
     With a checkpoint, names without `init_args` only say which classes it may be rebuilt from.
     """
     if saved is not None and (isinstance(spec, str | list) or set(spec) == {"class_path"}):
-        given = [names.imported(name) for name in classes_in(spec)]
-        if instances := [each for each in given if isinstance(each, nn.Module)]:
-            return checkpoints.load_into(
-                saved, designs.construct(classes_in(spec)[given.index(instances[0])])
-            )
-        model = saved.restore(given)
-        if not (isinstance(spec, list) or saved.class_path or type(model) in given):
+        given = {name: names.imported(name) for name in classes_in(spec)}
+        for name, each in given.items():
+            if isinstance(each, nn.Module):
+                return checkpoints.load_into(saved, designs.construct(name))
+        model = saved.restore(list(given.values()))
+        if not (isinstance(spec, list) or saved.class_path or type(model) in given.values()):
             raise InputError(
                 f"{saved.source} holds {name_of(model)}, not {classes_in(spec)[0]}: set model.network or "
                 "model.checkpoint to null."

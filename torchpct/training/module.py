@@ -13,7 +13,7 @@ from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.learned import checkpoints, designs
 from torchpct.learned.duality import Duality
-from torchpct.learned.model import Layered, Problem, is_layered, trace, zero_of
+from torchpct.learned.model import Layered, Problem, is_layered, trace, zero_with_gradients
 from torchpct.methods.solving import solve
 from torchpct.network import rates, units
 from torchpct.solution import Solution
@@ -76,15 +76,10 @@ class PercentileModule(LightningModule):
         self.accumulation = 1  # the parts into which a batch is cut, whose gradients are added
         self.clip, self.clip_by_value = 0.1, False
         self.scores: dict[str, Score] = {}  # of the latest validation or test, by set
-        self._step_sizes: dict[
-            str, Tensor
-        ] = {}  # the step sizes that a controller chose on the first of those
-        self._rate = _learning_rate("learning_rate", learning_rate)
-        self._start_rate = (
-            self._rate
-            if start_learning_rate is None
-            else _learning_rate("start_learning_rate", start_learning_rate)
-        )
+        self._step_sizes: dict[str, Tensor] = {}  # those that a controller chose on the first set
+        self._rate = self._start_rate = _learning_rate("learning_rate", learning_rate)
+        if start_learning_rate is not None:
+            self._start_rate = _learning_rate("start_learning_rate", start_learning_rate)
         if self._start_rate == 0 and isinstance(first := getattr(self.network, "start", None), nn.Module):
             first.requires_grad_(False).eval()  # which saves its backward pass, and holds its statistics
         self._depths = [checks.whole("An entry of depths", depth, 1) for depth in depths or []]
@@ -101,11 +96,12 @@ class PercentileModule(LightningModule):
             raise InputError(f"model.depths is for duality layers and V-updates, not {name}: set it to null.")
         if not is_layered(self.network):
             with evaluating(self.network):
-                if not trace(self.network, self._problem(task)).beams.requires_grad:
-                    raise InputError(
-                        f"No gradient reaches the parameters of {name} from its beamformers: compute them in "
-                        "PyTorch, without detach(), numpy() or no_grad()."
-                    )
+                beams = trace(self.network, self._problem(task)).beams
+            if not beams.requires_grad:
+                raise InputError(
+                    f"No gradient reaches the parameters of {name} from its beamformers: compute them in "
+                    "PyTorch, without detach(), numpy() or no_grad()."
+                )
         checkpoints.describe(self.network)
 
     def check(self, task: Task) -> None:
@@ -130,19 +126,18 @@ class PercentileModule(LightningModule):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Adam, and Muon for the matrices of the package's controllers, which it trains faster."""
         matrices, groups = set(map(id, _package_matrices(self.network))), []
-        by_rate: dict[bool, dict[str, Any]] = {}
+        muon_groups: dict[bool, dict[str, Any]] = {}  # one for the start, and one for the rest
         for name, weight in self.named_parameters():
             in_start = name.startswith("network.start.")
             rate = self._start_rate if in_start else self._rate
             if id(weight) in matrices:
-                by_rate.setdefault(in_start, {"params": [], "lr": _MUON_RATE_FACTOR * rate})["params"] += [
-                    weight
-                ]
+                group = muon_groups.setdefault(in_start, {"params": [], "lr": _MUON_RATE_FACTOR * rate})
+                group["params"].append(weight)
             else:
                 groups.append({"params": [weight], "lr": rate})
         optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(groups)]
-        if by_rate:
-            optimisers.append(torch.optim.Muon(list(by_rate.values()), weight_decay=0, momentum=0.9))
+        if muon_groups:
+            optimisers.append(torch.optim.Muon(list(muon_groups.values()), weight_decay=0, momentum=0.9))
         self._peak_rates = [group["lr"] for optimiser in optimisers for group in optimiser.param_groups]
         return optimisers
 
@@ -155,11 +150,8 @@ class PercentileModule(LightningModule):
         size = -(-samples // self.accumulation)
         parts = [task.network[first : first + size] for first in range(0, samples, size)]
         final = sum(self._backward(task.with_network(part), len(part) / samples) for part in parts)
-        logs = {
-            "utility": final,
-            "gradient_norm": self._optimiser_step(),
-            "skipped_steps": self.skipped_steps,
-        }
+        norm = self._optimiser_step()
+        logs = {"utility": final, "gradient_norm": norm, "skipped_steps": self.skipped_steps}
         self.log_dict({f"train/{name}": float(value) for name, value in logs.items()})
         self.log("step", float(self.global_step))
 
@@ -195,9 +187,8 @@ class PercentileModule(LightningModule):
         """What `fit` logs at a validation: the latest scores, and the means of the learned step sizes."""
         steps = self.network.step_parameters() if isinstance(self.network, Layered) else {}
         steps |= {name: chosen.mean().item() for name, chosen in self._step_sizes.items()}
-        return metrics_of(self.scores, *FIT_PREFIXES) | {
-            f"steps/{name}": value for name, value in steps.items()
-        }
+        logs = {f"steps/{name}": value for name, value in steps.items()}
+        return metrics_of(self.scores, *FIT_PREFIXES) | logs
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = checkpoints.describe(self.network)
@@ -234,17 +225,16 @@ class PercentileModule(LightningModule):
         if isinstance(self.network, Layered):
             self.network.coverage.add(system, utility)
         depth = self._depths[self.global_step % len(self._depths)] if self._depths else None
-        output = trace(self.network, problem, depth)
-        if task.network.true_channel is not None:
-            # A trace keeps only its final beams, so each earlier depth is run for itself.
-            earlier = [trace(self.network, problem, layers).beams for layers in range(len(output.rates) - 1)]
-            actual = [task.true_rates(system, beams) for beams in (*earlier, output.beams)]
-            output = output._replace(rates=torch.stack(actual), tried=None)
-        achieved = output.rates if output.tried is None else output.tried
-        loss = utility_loss(system, utility, achieved, output.costs)
+        has_truth = task.network.true_channel is not None
+        output = trace(self.network, problem._replace(keep_beams=has_truth), depth)
+        if has_truth:
+            actual = [task.true_rates(system, beams) for beams in output.layer_beams]
+            output = output._replace(rates=torch.stack(actual), proposed_rates=None)
+        achieved = output.rates if output.proposed_rates is None else output.proposed_rates
+        loss = utility_loss(system, utility, achieved, output.costs(system))
         if system.power.cones is not None and not is_layered(self.network):
             loss = loss + constraint_penalty(system, output.beams)
-        self.manual_backward(share * loss + zero_of(self))
+        self.manual_backward(share * loss + zero_with_gradients(self))
         return share * output.values(system, utility)[-1].detach().mean()
 
     def _optimiser_step(self) -> Tensor:
@@ -260,9 +250,8 @@ class PercentileModule(LightningModule):
             self.zero_grad()
         elif self.clip and self.clip_by_value:
             for gradient in gradients:
-                (torch.view_as_real(gradient) if gradient.is_complex() else gradient).clamp_(
-                    -self.clip, self.clip
-                )
+                entries = torch.view_as_real(gradient) if gradient.is_complex() else gradient
+                entries.clamp_(-self.clip, self.clip)
         elif self.clip:
             nn.utils.clip_grads_with_norm_(self.parameters(), self.clip, norm)
         done = (self.global_step + 0.5) / self.trainer.max_steps

@@ -65,11 +65,10 @@ def score(task: Task, beams: Tensor, status: Tensor) -> Score:
     infeasible = (status == Status.FLOORS_UNMET._code) | ~meets(system, beams)
     if system.rate.floors is not None or system.power.cones is not None:
         figures["_infeasible"] = infeasible
-    scale = (
-        system.power.cost(reference)
-        if utility._counts_power
-        else utility_scale(system, utility, reference_rates)
-    )
+    if utility._counts_power:
+        scale = system.power.cost(reference)
+    else:
+        scale = utility_scale(system, utility, reference_rates)
     gains = value - rates.utility_of_rates(system, utility, reference_rates, reference)
     gain = torch.where(infeasible, -scale, gains).mean() / scale.mean()
     return Score(gain.item(), {suffix: each.double().mean().item() for suffix, each in figures.items()})
@@ -85,6 +84,5 @@ def metrics_of(scores: Mapping[str, Score], *prefixes: str) -> dict[str, float]:
 def describe(metrics: Mapping[str, float | Tensor], tag: str) -> str:
     """One set's figures as a line of text. `tag` is its PREFIX/NAME in the `metrics`."""
     found = {suffix: float(metrics[tag + suffix]) for suffix in FIGURES if tag + suffix in metrics}
-    return "".join(
-        FIGURES[end].format(value) for end, value in found.items() if value or end != "_infeasible"
-    )
+    shown = (FIGURES[end].format(value) for end, value in found.items() if value or end != "_infeasible")
+    return "".join(shown)

@@ -64,10 +64,12 @@ def adapt(stage: str, stated: dict[str, Any]) -> dict[str, Any]:
             raise _refusal(name, stated, "a result file is whole", "choose samples with data.predict.samples")
     if stage in ("validate", "test") and stated[SET_LIMITS[stage]] == 0:
         raise _refusal(SET_LIMITS[stage], stated, "nothing would be scored", "leave it out")
-    changes = {"accumulate_grad_batches": 1, "gradient_clip_val": None, "overfit_batches": 0.0}
     # Lightning would pick Apple's GPU.
     on_cpu = stated["accelerator"] == "auto" and not torch.cuda.is_available()
-    return changes | {"gradient_clip_algorithm": None} | ({"accelerator": "cpu"} if on_cpu else {})
+    # `adapt_fit` takes these over, so Lightning must not apply them too.
+    unclipped = {"gradient_clip_val": None, "gradient_clip_algorithm": None}
+    changes = {"accumulate_grad_batches": 1, "overfit_batches": 0.0, **unclipped}
+    return changes | ({"accelerator": "cpu"} if on_cpu else {})
 
 
 def adapt_fit(stated: dict[str, Any], module: PercentileModule, data: ChannelData) -> dict[str, Any]:
@@ -76,9 +78,8 @@ def adapt_fit(stated: dict[str, Any], module: PercentileModule, data: ChannelDat
     Lightning does not accumulate or clip gradients under manual optimisation, and cannot repeat part of an
     endless stream. So those options are set on the `module` and the `data`.
     """
-    module.accumulation = data.accumulation = checks.whole(
-        "trainer.accumulate_grad_batches", stated["accumulate_grad_batches"], 1
-    )
+    accumulation = checks.whole("trainer.accumulate_grad_batches", stated["accumulate_grad_batches"], 1)
+    module.accumulation = data.accumulation = accumulation
     if (clip := stated["gradient_clip_val"]) is not None:
         module.clip = float(checks.within("trainer.gradient_clip_val", clip, 0, 1e30))
     if stated["gradient_clip_algorithm"] not in (None, "norm", "value"):

@@ -91,16 +91,8 @@ class Controller(nn.Module):
     @property
     def weights(self) -> tuple[Tensor, ...]:
         """All parameters in the order that the kernel stores them: each matrix, followed by its biases."""
-        mix = self.mix
-        return (
-            self.sense.weight,
-            self.recall.weight,
-            self.sense_bias,
-            mix.weight,
-            mix.bias,
-            self.act,
-            self.act_bias,
-        )
+        inputs = self.sense.weight, self.recall.weight, self.sense_bias
+        return *inputs, self.mix.weight, self.mix.bias, self.act, self.act_bias
 
     def forward(
         self,

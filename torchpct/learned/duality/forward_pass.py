@@ -16,8 +16,10 @@ from torchpct.learned.duality.links import BeamLinks, PowerLinks
 from torchpct.learned.duality.rows import map_leaves
 from torchpct.learned.duality.setup import AutogradWeights, build_setup
 from torchpct.learned.duality.utility_weights import SlqpWeights
+from torchpct.learned.model import Trace
 from torchpct.network import rates
 from torchpct.network.system import System
+from torchpct.solution import Status
 from torchpct.solvers.initialisers import matched_filter
 from torchpct.utilities import Utility
 
@@ -38,6 +40,7 @@ class RunOptions(NamedTuple):
         tolerance: a sample stops once its last few layers have raised its utility by less than this share.
             With 0, all layers run.
         threads: for the compiled kernel.
+        keep_beams: whether to return `Trace.layer_beams`, which only PyTorch can.
     """
 
     start: Tensor
@@ -47,30 +50,13 @@ class RunOptions(NamedTuple):
     depth: int
     tolerance: float
     threads: int
+    keep_beams: bool
 
 
-class LayerResults(NamedTuple):
-    """What the layers reach.
+def run(options: RunOptions, system: System, utility: Utility, powers: Tensor | None = None) -> Trace:
+    """Run the layers, from their own start or from the `powers` [S, links]. The trace has no clock yet."""
 
-    Attributes:
-        beams: [S, F, G, D, M], those of each sample's best layer, within the budgets.
-        rates: [step, S, G], at the start and after each layer. A sample that has stopped repeats its last.
-        layers: [S], how many each sample ran.
-        history: [step, S], the best utility so far, if the kernel knows it.
-        exact: [S, G], the rates of the beams in double precision, if the kernel computed them.
-    """
-
-    beams: Tensor
-    rates: Tensor
-    layers: Tensor
-    history: Tensor | None = None
-    exact: Tensor | None = None
-
-
-def run(options: RunOptions, system: System, utility: Utility, powers: Tensor | None = None) -> LayerResults:
-    """Run the layers, from their own start or from the `powers` [S, links]."""
-
-    def in_groups(groups: list[Tensor]) -> LayerResults:
+    def in_groups(groups: list[Tensor]) -> Trace:
         parts = [
             run(options, system[rows], utility, None if powers is None else powers[rows]) for rows in groups
         ]
@@ -90,8 +76,8 @@ def run(options: RunOptions, system: System, utility: Utility, powers: Tensor | 
         compilable = system.features <= features.COMPILED and not uses_autograd
     else:  # the kernel ranks layers by SLqP, and format 1 ranks them by the utility that was asked for
         compilable = system.features <= features.FORMAT_1_COMPILED and bool(utility._plain_count(setup.users))
-    single_on_cpu = on_cpu and options.start.dtype == torch.float32
-    if compilable and single_on_cpu and not _needs_derivative(system, options.start, *weights):
+    compilable = compilable and on_cpu and options.start.dtype == torch.float32 and not options.keep_beams
+    if compilable and not _needs_derivative(system, options.start, *weights):
         return _run_compiled(options, system, setup, weights)
 
     size = max(1, _BLOCK_ENTRIES // system.channel.coupling[0].numel())
@@ -110,17 +96,28 @@ def run(options: RunOptions, system: System, utility: Utility, powers: Tensor | 
     return results
 
 
-def concatenate(parts: list[LayerResults], order: Tensor) -> LayerResults:
+def concatenate(parts: list[Trace], order: Tensor) -> Trace:
     """Join the parts along the sample axis, and take the samples with the indices `order`."""
-    layers = torch.cat([part.layers for part in parts])[order]
+    layers = torch.cat([part.iterations for part in parts])[order]
     steps = torch.arange(int(layers.max()) + 1, device=layers.device)
-    achieved = torch.cat([part.rates[steps.clamp(max=len(part.rates) - 1)] for part in parts], 1)
-    return LayerResults(torch.cat([part.beams for part in parts])[order], achieved[:, order], layers)
+
+    def join(by_step: list[Tensor]) -> Tensor:
+        """Join tensors [step, S, ...], of which the shorter ones repeat their last step."""
+        return torch.cat([each[steps.clamp(max=len(each) - 1)] for each in by_step], 1)[:, order]
+
+    beams, achieved = torch.cat([part.beams for part in parts])[order], join([part.rates for part in parts])
+    kept = join([torch.stack(part.layer_beams) for part in parts]).unbind() if parts[0].layer_beams else ()
+    return _untimed_trace(beams, achieved, layers, layer_beams=kept)
+
+
+def _untimed_trace(beams: Tensor, achieved: Tensor, layers: Tensor, **details: Any) -> Trace:
+    """A `Trace` in which every sample is done. `Duality.trace` adds the clock once all parts have run."""
+    return Trace(beams, achieved, layers, torch.full_like(layers, Status.DONE._code), [], **details)
 
 
 def _run_in_pytorch(
     options: RunOptions, system: System, utility: Utility, setup: layer.LayerSetup, controller: Controller
-) -> LayerResults:
+) -> Trace:
     """The differentiable loop over layers. `_kernels/duality/driver.py` computes the same."""
     links = (PowerLinks if system.power_control else BeamLinks)(system, options.start.dtype)
     strengths = links.initialise(_LEAKAGE_WEIGHT * (2 * options.start[0]).exp(), options.general is not None)
@@ -151,9 +148,8 @@ def _run_in_pytorch(
         best_values.append(values[-1].maximum(best_values[-1]) if step else values[-1])
         if 0 < patience <= step:
             gain = best_values[-1] - best_values[-1 - patience]
-            layers = layers.where(
-                gain > options.tolerance * score.scale.detach()[:, 0], layers.clamp(max=step)
-            )
+            rising = gain > options.tolerance * score.scale.detach()[:, 0]
+            layers = layers.where(rising, layers.clamp(max=step))
             if (layers <= step).all():
                 break
 
@@ -163,15 +159,20 @@ def _run_in_pytorch(
     achieved, ranking = achieved[reached].double(), torch.stack(values)[reached]
     if options.general is None:
         ranking = rates.utility_of_rates(system, utility, achieved.detach()).nan_to_num(-torch.inf)
-    best = ranking.argmax(0), samples
-    beams = directions[best] * powers[best].sqrt().view(*directions.shape[1:4], 1)
-    beams = beams.to(torch.complex128).view(system.beam_shape)
-    return LayerResults(_within_budgets(system, beams), achieved, layers)
+
+    def best_beams(last: int) -> Tensor:
+        """The beams of each sample's best layer, from the start to the layer `last`."""
+        best = ranking[: last + 1].argmax(0), samples
+        beams = directions[best] * powers[best].sqrt().view(*directions.shape[1:4], 1)
+        return _within_budgets(system, beams.to(torch.complex128).view(system.beam_shape))
+
+    kept = tuple(map(best_beams, range(len(steps)))) if options.keep_beams else ()
+    return _untimed_trace(best_beams(len(steps) - 1), achieved, layers, layer_beams=kept)
 
 
 def _run_compiled(
     options: RunOptions, system: System, setup: layer.LayerSetup, weights: tuple[Tensor, ...]
-) -> LayerResults:
+) -> Trace:
     """Run the kernel, and finish in PyTorch whatever it leaves undone. `weights` are the controller's."""
     log_leakage, *exponents = options.start.tolist()
     start = _LEAKAGE_WEIGHT * math.exp(2 * log_leakage), exponents
@@ -182,8 +183,9 @@ def _run_compiled(
     history = torch.from_numpy(found.values) if isinstance(setup.weighting, SlqpWeights) else None
     # A sum of rates that is NaN or 0 marks a sample that PyTorch must look at again.
     if found.exact.size and found.exact.sum(1).min() > 0:
-        return LayerResults(beams, achieved, layers, history, torch.from_numpy(found.exact))
-    return LayerResults(_within_budgets(system, beams), achieved, layers, history)
+        exact = torch.from_numpy(found.exact)
+        return _untimed_trace(beams, achieved, layers, history=history, exact_rates=exact)
+    return _untimed_trace(_within_budgets(system, beams), achieved, layers, history=history)
 
 
 @cache
@@ -218,6 +220,5 @@ def _within_budgets(system: System, beams: Tensor) -> Tensor:
     """Scale beams exactly into the budgets. Samples that single precision lost get the matched filter."""
     size = torch.view_as_real(beams.detach()).abs().flatten(1).sum(1)
     failed = (~size.isfinite() | (size < 1e-9)).nonzero()[:, 0]
-    return system.power.fit_budgets(
-        beams.index_copy(0, failed, matched_filter(system[failed])) if len(failed) else beams
-    )
+    beams = beams.index_copy(0, failed, matched_filter(system[failed])) if len(failed) else beams
+    return system.power.fit_budgets(beams)

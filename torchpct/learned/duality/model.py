@@ -9,14 +9,13 @@ from torchpct.errors import InputError
 from torchpct.learned.duality import layer
 from torchpct.learned.duality.controller import Controller, Corrections
 from torchpct.learned.duality.features import FORMAT_1_HANDLES, HANDLES
-from torchpct.learned.duality.forward_pass import LayerResults, RunOptions, concatenate, run
+from torchpct.learned.duality.forward_pass import RunOptions, concatenate, run
 from torchpct.learned.duality.setup import has_graph
 from torchpct.learned.model import Layered, Problem, Trace
 from torchpct.network import rates
 from torchpct.network.algebra import abs2
 from torchpct.network.features import Feature
 from torchpct.network.system import System
-from torchpct.solution import Status
 from torchpct.solvers.run import paced
 from torchpct.utilities import Utility
 
@@ -89,9 +88,9 @@ class Duality(Layered):
         if self.start.dtype not in (torch.float32, torch.float64):
             raise InputError(f"Duality layers cannot work in {self.start.dtype}: convert them with .float().")
 
-    def gaps(self, system: System, utility: Utility) -> list[str]:
+    def outside_training(self, system: System, utility: Utility) -> list[str]:
         any_utility = self.general is not None and has_graph(system, utility)
-        return self.coverage.gaps(system, None if any_utility else utility)
+        return self.coverage.outside_training(system, None if any_utility else utility)
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, width={self.width}"
@@ -118,20 +117,15 @@ class Duality(Layered):
         may_stop = self.general is not None and not (self.truncate and self.training)
         depth = self.layers if iterations is None else iterations
         threads = problem.settings.threads or torch.get_num_threads()
-        weights = self.start, self.controller, self.general
-        options = RunOptions(*weights, self.truncate, depth, tolerance if may_stop else 0, threads)
+        model = self.start, self.controller, self.general, self.truncate
+        options = RunOptions(*model, depth, tolerance if may_stop else 0, threads, problem.keep_beams)
         results = run(options, system, utility)
-        if may_stop and problem.thorough and system.power_control:
+        if may_stop and problem.greedy_start and system.power_control:
             results = _with_greedy_start(options, system, utility, results)
-
-        beams, achieved, layers, history, exact = results
-        times, status = paced(began, clock.now(), layers), torch.full_like(layers, Status.DONE._code)
-        return Trace(beams, achieved, times, status, iterations=layers, history=history, exact=exact)
+        return results._replace(clock=paced(began, clock.now(), results.iterations))
 
 
-def _with_greedy_start(
-    options: RunOptions, system: System, utility: Utility, results: LayerResults
-) -> LayerResults:
+def _with_greedy_start(options: RunOptions, system: System, utility: Utility, results: Trace) -> Trace:
     """Run the layers again from greedy on/off powers, and keep each sample's better answer.
 
     Only samples whose utility may gain by serving some users alone run again. They have many local optima,

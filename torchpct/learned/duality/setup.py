@@ -127,15 +127,13 @@ def _graph_weights(system: System, utility: Utility, users: Partition, like: Ten
         weighting = AutogradWeights(users, (), offset, cap)
         weighting.problem = system, utility
         return weighting
-    levels = tuple(template.level for template in templates)
-    if system.parameters is not None:
-        numbers = torch.nn.functional.pad(system.parameters.to(like), (0, 1), value=1)
-        levels = tuple(
-            level._replace(
-                weight=level.weight * numbers[:, weights], offset=level.offset * numbers[:, offsets]
-            )
-            for level, weights, offsets in templates
-        )
+    if system.parameters is None:
+        return GraphWeights(users, tuple(template.level for template in templates), offset, cap)
+    numbers = torch.nn.functional.pad(system.parameters.to(like), (0, 1), value=1)
+    levels = tuple(
+        level._replace(weight=level.weight * numbers[:, weights], offset=level.offset * numbers[:, offsets])
+        for level, weights, offsets in templates
+    )
     return GraphWeights(users, levels, offset, cap)
 
 
@@ -152,9 +150,8 @@ class AutogradWeights(GraphWeights):
 
     def _value(self, achieved: Tensor) -> Tensor:
         system, utility = self.problem
-        return rates.utility_of_rates(system, utility, (achieved - self.offset).double())[:, None].to(
-            achieved
-        )
+        value = rates.utility_of_rates(system, utility, (achieved - self.offset).double())
+        return value[:, None].to(achieved)
 
     def _update_slopes(self, state: Any, values: Tensor, sensitivity: Tensor) -> tuple[Any, Tensor]:
         steps, (weights,) = state
@@ -195,9 +192,8 @@ def _graph_levels(
     root = utility._objective(graph, [graph.input() for _ in range(users)], cells)
     depths: list[int] = []
     for node in graph.nodes:
-        depths.append(
-            node.operation != Operation.INPUT and 1 + max((depths[c] for c in node.children), default=0)
-        )
+        deepest_child = max((depths[child] for child in node.children), default=0)
+        depths.append(0 if node.operation == Operation.INPUT else 1 + deepest_child)
 
     def row(values: Sequence[float], kind: torch.dtype = dtype) -> Tensor:
         return torch.tensor([values], dtype=kind, device=device)
@@ -217,10 +213,8 @@ def _graph_levels(
             for child, weight in zip(children, weights or [1.0] * len(children), strict=True):
                 source = below.setdefault(child, len(below))
                 edges.append((source, place, weight, column, curved, number * curved))
-        # A level of constants still needs an edge.
-        sources, places, weights, columns, curves, exponents = zip(
-            *edges or [(0, 0, 0.0, _NO_PARAMETER, False, 0.0)], strict=True
-        )
+        edges = edges or [(0, 0, 0.0, _NO_PARAMETER, False, 0.0)]  # a level of constants still needs an edge
+        sources, places, weights, columns, curves, exponents = zip(*edges, strict=True)
         offsets, offset_columns, counts = zip(*nodes, strict=True)
         level = GraphLevel(
             Partition(row(sources, torch.long), len(below) or 1),

@@ -176,15 +176,11 @@ class LearnedSteps:
             caused.mT / (self._links_per_beam * interference[..., None]),
             dual_received / dual_interference[..., None],
         )
-        inputs = (
-            torch.stack(torch.broadcast_tensors(*features), 3),
-            torch.stack(torch.broadcast_tensors(*graph), 2),
-        )
-        outputs, self._memory = self._controller(stage, self._layer, *inputs, self._memory)
-        self._last = links
-        self.outputs |= {
-            f"layer_{self._layer + 1}/{stage}_{name}": outputs[name].detach() for name in outputs
-        }
+        stacked = torch.stack(torch.broadcast_tensors(*features), 3)
+        means = torch.stack(torch.broadcast_tensors(*graph), 2)
+        outputs, self._memory = self._controller(stage, self._layer, stacked, means, self._memory)
+        self._last, prefix = links, f"layer_{self._layer + 1}/{stage}_"
+        self.outputs |= {prefix + name: values.detach() for name, values in outputs.items()}
         return move, outputs
 
     def _centred(self, values: Tensor) -> Tensor:
