@@ -49,7 +49,7 @@ def check_agreement(system, utility, algorithm, steps=2):
         assert all(system.power.loads(update.beams).max() <= 1 + 1e-9 for update in updates)
         ours, reference = (objective(system, utility, surrogate, update.beams) for update in updates)
         # A sum of logarithms may pass through 0, and its absolute error is the rates' relative one.
-        torch.testing.assert_close(ours, reference, rtol=1e-5, atol=1e-5 * (utility._lowest < 0))
+        torch.testing.assert_close(ours, reference, rtol=1e-5, atol=1e-5 * (utility._lower_bound < 0))
         beams = updates[0].beams
         after = rates.utility_of_beams(system, utility, beams)
         assert before is None or (after >= before - 1e-6 * before.abs()).all()

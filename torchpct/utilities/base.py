@@ -107,7 +107,7 @@ class Utility(Expression):
     __rmul__ = __mul__
 
     def __sub__(self, other: float) -> "Utility":
-        return self + self._negative(other)
+        return self + self._negated(other)
 
     def __truediv__(self, divisor: float | Tensor) -> "Utility":
         if Weights.accepts(divisor):
@@ -145,8 +145,8 @@ class _Combination(Utility):
         return tuple(utility for _, utility in self.addends)
 
     @property
-    def _lowest(self) -> float:
-        return self.offset + sum(weight * utility._lowest for weight, utility in self.addends)
+    def _lower_bound(self) -> float:
+        return self.offset + sum(weight * utility._lower_bound for weight, utility in self.addends)
 
     @property
     def _homogeneous(self) -> bool:
@@ -201,7 +201,7 @@ class _Constant(_Combination):
     """0 · utility + offset. It cannot be maximised, but may be added to, as in `0 * SLqP(...) + Sum()`."""
 
     @property
-    def _lowest(self) -> float:
+    def _lower_bound(self) -> float:
         return self.offset
 
     def _evaluate(self, batch: RateBatch) -> Tensor:
@@ -239,10 +239,10 @@ class _Multiple(TensorWeighted, Utility):
         return self._product(self._slot.read(batch.parameters)[..., 0], self.of._evaluate(batch))
 
     def _node(self, graph: Graph, symbols: Symbols) -> int:
-        return graph.scaled(self.of._node(graph, self._gated(symbols)), self._slot.start)
+        return graph.scaled(self.of._node(graph, self._with_gate(symbols)), self._slot.start)
 
     def _convex(self, symbols: Symbols) -> Any:
-        return symbols.conic.times([self._slot.start], self.of._convex(self._gated(symbols)))[0]
+        return symbols.conic.times([self._slot.start], self.of._convex(self._with_gate(symbols)))[0]
 
     def __str__(self) -> str:
         inner = f"({self.of})" if isinstance(self.of, _Combination) else self.of

@@ -28,8 +28,8 @@ class Reduction(Unary, Utility):
         self.__post_init__()
 
     @property
-    def _lowest(self) -> float:
-        return self.of._lowest
+    def _lower_bound(self) -> float:
+        return self.of._lower_bound
 
     @property
     def _homogeneous(self) -> bool:
@@ -49,9 +49,9 @@ class Reduction(Unary, Utility):
         return self._text()
 
 
-def lowest_sum(terms: Terms) -> float:
+def lower_bound_of_sum(terms: Terms) -> float:
     """A lower bound on the sum of one or more entries."""
-    return terms._lowest if terms._lowest >= 0 else -math.inf
+    return terms._lower_bound if terms._lower_bound >= 0 else -math.inf
 
 
 class _Separable(Reduction):
@@ -62,8 +62,8 @@ class _Separable(Reduction):
         return self.of
 
     @property
-    def _lowest(self) -> float:
-        return lowest_sum(self._summands)
+    def _lower_bound(self) -> float:
+        return lower_bound_of_sum(self._summands)
 
     def _evaluate(self, batch: RateBatch) -> Tensor:
         return self._summands._evaluate(batch).sum()
@@ -122,7 +122,7 @@ class Minimum(Reduction):
 class _OfNonNegative(Reduction):
     """A reduction that is defined only for entries of at least 0."""
 
-    _needs_positive = True
+    _undefined_below_zero = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -149,7 +149,7 @@ class AlphaFair(_Separable):
 
     alpha: float
     _name = "alpha_fair"
-    _needs_positive = True
+    _undefined_below_zero = True
     _degree_one = False
 
     def __init__(self, alpha: float, of: Argument = RATES) -> None:
@@ -214,3 +214,7 @@ class HarmonicMean(_PowerMean):
     def _evaluate(self, batch: RateBatch) -> Tensor:
         reciprocals = self.of._evaluate(batch).map_positive(torch.reciprocal, math.inf)
         return reciprocals.mean().reciprocal()
+
+
+# Those that `parse_utility` reads, each by its `_name`.
+NAMED = (Sum, Mean, Minimum, ProportionalFair, GeometricMean, HarmonicMean, AlphaFair)

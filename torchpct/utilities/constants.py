@@ -1,5 +1,7 @@
 """The numbers inside utilities: checked, hashable, and printed so that they read back exactly."""
 
+from contextlib import suppress
+
 import numpy as np
 import torch
 
@@ -25,13 +27,10 @@ def check_numbers(value: object, name: str) -> Numbers:
 
 def check_number(value: object, name: str) -> float:
     """One finite number."""
-    try:
-        number = check_numbers(value, name)
-    except InputError:
-        number = ()
-    if isinstance(number, tuple):
-        raise InputError(f"{name} must be a finite number, not {value!r:.60}")
-    return number
+    with suppress(InputError):
+        if isinstance(number := check_numbers(value, name), float):
+            return number
+    raise InputError(f"{name} must be a finite number, not {value!r:.60}")
 
 
 def check_weights(value: object) -> Numbers:

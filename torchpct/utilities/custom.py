@@ -32,11 +32,11 @@ class Custom(Reduction):
 
     function: Callable[[Any], Any]
     _name = "custom"
-    _needs_positive = True
+    _undefined_below_zero = True
     _degree_one = False
     _scale_free = False
     # Unknown, so taken on trust: a logarithm of a negative value is −∞, which is still concave.
-    _lowest = 0.0
+    _lower_bound = 0.0
 
     def __init__(self, function: Callable[[Any], Any], of: Argument = RATES) -> None:
         if not callable(function):

@@ -77,7 +77,7 @@ class Expression:
     __array_ufunc__ = None
 
     def __post_init__(self) -> None:
-        if self._depth > MAX_DEPTH:
+        if self._nesting_depth > MAX_DEPTH:
             raise InputError(f"the utility is nested more than {MAX_DEPTH} deep: simplify it")
         if any(part._counts_power for part in self._parts):
             raise InputError(
@@ -91,8 +91,8 @@ class Expression:
         return ()
 
     @property
-    def _depth(self) -> int:
-        return 1 + max((part._depth for part in self._parts), default=0)
+    def _nesting_depth(self) -> int:
+        return 1 + max((part._nesting_depth for part in self._parts), default=0)
 
     @property
     def _uses_cells(self) -> bool:
@@ -110,12 +110,12 @@ class Expression:
         return False
 
     @property
-    def _needs_positive(self) -> bool:
+    def _undefined_below_zero(self) -> bool:
         """Whether the value may be undefined at a negative rate, which a surrogate can have."""
-        return any(part._needs_positive for part in self._parts)
+        return any(part._undefined_below_zero for part in self._parts)
 
     @property
-    def _lowest(self) -> float:
+    def _lower_bound(self) -> float:
         """A lower bound over all networks and rates, which keeps negative values out of logarithms."""
         return -math.inf
 
@@ -174,7 +174,8 @@ class Expression:
         return 1 / divisors
 
     @staticmethod
-    def _negative(other: object) -> Any:
+    def _negated(other: object) -> Any:
+        """−other, for numbers. An expression is refused."""
         return -other if isinstance(other, Expression) else -np.array(check_numbers(other, "an offset"))
 
 
@@ -202,9 +203,11 @@ class TensorWeighted(Unary):
         return isinstance(self.weights, Weights)
 
     @property
-    def _lowest(self) -> float:
+    def _lower_bound(self) -> float:
         # Weights in a slot have already passed every check that this bound is for.
-        return self.weights.lowest(self.of._lowest) if isinstance(self.weights, Weights) else math.inf
+        if isinstance(self.weights, Slot):
+            return math.inf
+        return self.weights.lower_bound(self.of._lower_bound)
 
     @property
     def _homogeneous(self) -> bool:
@@ -218,11 +221,11 @@ class TensorWeighted(Unary):
     def _extract_tensors(self, store: ParameterStore) -> Self:
         assert isinstance(self.weights, Weights)
         copied, values = super()._extract_tensors(store), self.weights.values()
-        gate = store.add_gate(values) if self.of._needs_positive else None
+        gate = store.add_gate(values) if self.of._undefined_below_zero else None
         vars(copied).update(weights=store.add(values), gate=gate)
         return copied
 
-    def _gated(self, symbols: Symbols) -> Symbols:
+    def _with_gate(self, symbols: Symbols) -> Symbols:
         return symbols if self.gate is None else symbols._replace(gates=(*symbols.gates, self.gate))
 
     @staticmethod

@@ -37,7 +37,7 @@ class _Split(OfUtilities):
         """Each user's part, counted from 0, in a shape that broadcasts to the rates."""
 
     @abstractmethod
-    def _part_of(self, symbols: Symbols) -> Sequence[int]:
+    def _symbolic_partition(self, symbols: Symbols) -> Sequence[int]:
         """Each user's part, for the one sample of `symbols`."""
 
     @property
@@ -60,13 +60,13 @@ class _Split(OfUtilities):
         parameters = None if batch.parameters is None else batch.parameters[..., None, :]
         return Entries(self.utility._evaluate(RateBatch(rates, cells, parameters, members)), present)
 
-    def _labels(self, symbols: Symbols) -> Sequence[int]:
-        part_of = self._part_of(symbols)
-        return symbols.kept(sorted({int(part_of[user]) for user in symbols.members}))
+    def _positions(self, symbols: Symbols) -> Sequence[int]:
+        partition = self._symbolic_partition(symbols)
+        return symbols.kept(sorted({int(partition[user]) for user in symbols.members}))
 
-    def _operand(self, label: int, symbols: Symbols) -> tuple[Utility, Sequence[int]]:
-        part_of = self._part_of(symbols)
-        return self.utility, [user for user in symbols.members if part_of[user] == label]
+    def _utility_at(self, label: int, symbols: Symbols) -> tuple[Utility, Sequence[int]]:
+        partition = self._symbolic_partition(symbols)
+        return self.utility, [user for user in symbols.members if partition[user] == label]
 
 
 def _split_depth(expression: Expression) -> int:
@@ -82,7 +82,7 @@ class PerCell(_Split):
     """
 
     _uses_cells = True
-    _entry = "cell"
+    _entry_name = "cell"
 
     def _partition(self, batch: RateBatch) -> Tensor:
         if batch.cells is None:
@@ -99,7 +99,7 @@ class PerCell(_Split):
             raise InputError("cells must be integers, counted from 0")
         return cells
 
-    def _part_of(self, symbols: Symbols) -> Sequence[int]:
+    def _symbolic_partition(self, symbols: Symbols) -> Sequence[int]:
         assert symbols.cells is not None
         return symbols.cells
 
@@ -115,6 +115,7 @@ class PerGroup(_Split):
     """
 
     groups: Sequence[int]
+    _entry_name = "group"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -124,8 +125,6 @@ class PerGroup(_Split):
         ranks = {label: rank for rank, label in enumerate(sorted(set(labels)))}
         object.__setattr__(self, "groups", tuple(ranks[label] for label in labels))
 
-    _entry = "group"
-
     def _partition(self, batch: RateBatch) -> Tensor:
         if len(self.groups) != batch.rates.shape[-1]:
             raise InputError(
@@ -134,7 +133,7 @@ class PerGroup(_Split):
             )
         return torch.tensor(self.groups, device=batch.rates.device)
 
-    def _part_of(self, symbols: Symbols) -> Sequence[int]:
+    def _symbolic_partition(self, symbols: Symbols) -> Sequence[int]:
         return self.groups
 
     def __str__(self) -> str:

@@ -123,7 +123,7 @@ class Weights:
         values = values.reciprocal() if self._inverse else values
         return values[..., None] if self._whole or not values.ndim else values
 
-    def lowest(self, lowest: float) -> float:
+    def lower_bound(self, lowest: float) -> float:
         """A lower bound on the weights times anything of at least `lowest`."""
         if self._tensor.requires_grad:
             return 0.0 if lowest >= 0 else -np.inf

@@ -22,13 +22,7 @@ MAX_LENGTH = 50_000
 
 _NAMES: dict[str, type[Expression]] = {
     "slqp": SLqP,
-    "sum": classic.Sum,
-    "mean": classic.Mean,
-    "min": classic.Minimum,
-    "pf": classic.ProportionalFair,
-    "geomean": classic.GeometricMean,
-    "harmonic_mean": classic.HarmonicMean,
-    "alpha_fair": classic.AlphaFair,
+    **{kind._name: kind for kind in classic.NAMED},
     "rates": Rates,
     "log": Log,
     "per_cell": PerCell,

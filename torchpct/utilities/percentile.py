@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpct.errors import InputError
 from torchpct.utilities.base import as_rates
-from torchpct.utilities.classic import Reduction, lowest_sum
+from torchpct.utilities.classic import Reduction, lower_bound_of_sum
 from torchpct.utilities.constants import as_text, check_number
 from torchpct.utilities.expression import RateBatch, Symbols
 from torchpct.utilities.graph import Graph
@@ -50,8 +50,8 @@ class SLqP(Reduction):
         return self.count or max(1, math.ceil(round((self.percentile or 0) * users / 100, 9)))
 
     @property
-    def _lowest(self) -> float:
-        return lowest_sum(self.of)
+    def _lower_bound(self) -> float:
+        return lower_bound_of_sum(self.of)
 
     def _plain_count(self, users: int) -> int | None:
         return self.count_for(users) if self.of == RATES else None

@@ -52,7 +52,7 @@ class Terms(Expression, ABC):
         """Every entry, and which of them are present."""
 
     @abstractmethod
-    def _labels(self, symbols: Symbols) -> Sequence[int]:
+    def _positions(self, symbols: Symbols) -> Sequence[int]:
         """The positions of the entries that are present, which `_nodes` and `_convex` return in order."""
 
     @abstractmethod
@@ -60,17 +60,17 @@ class Terms(Expression, ABC):
         """Add the entries to `graph`, or raise NotNativeError."""
 
     @property
-    def _entry(self) -> str:
+    def _entry_name(self) -> str:
         """What one entry stands for, in messages."""
         return "user"
 
     def _check_length(self, length: int, size: int) -> None:
         """Refuse `length` weights or offsets for `size` entries."""
         # The last cells may be empty, and then the users do not show that they exist.
-        if length < size or (length > size and self._entry != "cell"):
+        if length < size or (length > size and self._entry_name != "cell"):
             raise InputError(
                 f"the utility has a list of {length} numbers for {self}, which has {size} "
-                f"entries: give one for each {self._entry}"
+                f"entries: give one for each {self._entry_name}"
             )
 
     def __mul__(self, weights: Any) -> "Terms":
@@ -87,7 +87,7 @@ class Terms(Expression, ABC):
     __rmul__ = __mul__
 
     def __sub__(self, offsets: Any) -> "Terms":
-        return self + self._negative(offsets)
+        return self + self._negated(offsets)
 
     def __truediv__(self, divisors: Any) -> "Terms":
         if Weights.accepts(divisors):
@@ -103,24 +103,24 @@ class Terms(Expression, ABC):
 class Rates(Terms):
     """The users' rates, in bit/s/Hz. `weights * Rates()` gives each user a weight."""
 
-    _lowest = 0.0
+    _lower_bound = 0.0
     _homogeneous = True
 
     def _evaluate(self, batch: RateBatch) -> Entries:
         return Entries(batch.rates, batch.members)
 
-    def _labels(self, symbols: Symbols) -> Sequence[int]:
+    def _positions(self, symbols: Symbols) -> Sequence[int]:
         return symbols.kept(symbols.members)
 
     def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:
-        users = self._labels(symbols)
+        users = self._positions(symbols)
         nodes = [symbols.rates[user] for user in users]
         for gate in symbols.gates:
             nodes = gate.nodes(graph, nodes, users)
         return nodes
 
     def _convex(self, symbols: Symbols) -> Any:
-        users = list(self._labels(symbols))
+        users = list(self._positions(symbols))
         rates = symbols.rates if len(users) == symbols.rates.size else symbols.rates[users]
         for gate in symbols.gates:
             rates = gate.convex(symbols.conic, rates, users)
@@ -159,7 +159,7 @@ def check_utility(value: object) -> Utility:
 
 def check_non_negative(terms: Terms, name: str) -> None:
     """Refuse terms that may be negative as the argument of the function `name`."""
-    if terms._lowest < 0:
+    if terms._lower_bound < 0:
         raise InputError(
             f"{name}({terms}) is not concave and non-decreasing at all rates, because {terms} can be "
             f"negative, where {name} is not defined. Give it something non-negative, such as log(1 + rates)"
@@ -173,26 +173,26 @@ class _Entrywise(Unary, Terms):
     of: Terms
 
     @property
-    def _entry(self) -> str:
-        return self.of._entry
+    def _entry_name(self) -> str:
+        return self.of._entry_name
 
-    def _labels(self, symbols: Symbols) -> Sequence[int]:
-        return self.of._labels(symbols)
+    def _positions(self, symbols: Symbols) -> Sequence[int]:
+        return self.of._positions(symbols)
 
 
 @dataclass(frozen=True, init=False)
 class Log(_Entrywise):
     """The natural logarithm of each entry: of each user's rate, by default. It is −∞ at 0."""
 
-    _needs_positive = True
+    _undefined_below_zero = True
 
     def __init__(self, of: Argument = RATES) -> None:
         super().__init__(as_terms(of))
         check_non_negative(self.of, "log")
 
     @property
-    def _lowest(self) -> float:
-        return math.log(self.of._lowest) if self.of._lowest > 0 else -math.inf
+    def _lower_bound(self) -> float:
+        return math.log(self.of._lower_bound) if self.of._lower_bound > 0 else -math.inf
 
     def _evaluate(self, batch: RateBatch) -> Entries:
         return self.of._evaluate(batch).map_positive(torch.log, -math.inf)
@@ -217,11 +217,12 @@ class Power(_Entrywise):
     exponent: float
 
     @property
-    def _lowest(self) -> float:
+    def _lower_bound(self) -> float:
         return 0.0 if self.exponent > 0 else -math.inf
 
     def _evaluate(self, batch: RateBatch) -> Entries:
-        return self.of._evaluate(batch).map_positive(lambda x: x**self.exponent / self.exponent, self._lowest)
+        entries = self.of._evaluate(batch)
+        return entries.map_positive(lambda x: x**self.exponent / self.exponent, self._lower_bound)
 
     def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:
         return [graph.power(node, self.exponent) for node in self.of._nodes(graph, symbols)]
@@ -246,20 +247,19 @@ class _Linear(_Entrywise):
         weights = self.weights.plain() if isinstance(self.weights, Weights) else self.weights
         if isinstance(weights, Weights | Slot):
             return self
-        return (self.of._with_plain_weights() if isinstance(self.of, _Linear) else self.of)._affine(
-            weights, self.offsets
-        )
+        inner = self.of._with_plain_weights() if isinstance(self.of, _Linear) else self.of
+        return inner._affine(weights, self.offsets)
 
     @property
-    def _key(self) -> object:
+    def _equality_key(self) -> object:
         plain = self._with_plain_weights()
         return (plain.of, plain.weights, plain.offsets) if isinstance(plain, _Linear) else (plain,)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Linear) and self._key == other._key
+        return isinstance(other, _Linear) and self._equality_key == other._equality_key
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self._equality_key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -279,9 +279,9 @@ class _Affine(_Linear):
         return self.of._affine(check_numbers(scaled, "a weight"), check_numbers(shifted, "an offset"))
 
     @property
-    def _lowest(self) -> float:
+    def _lower_bound(self) -> float:
         weights = np.array(self.weights)
-        return float(np.min(weights * np.where(weights > 0, self.of._lowest, 0) + self.offsets))
+        return float(np.min(weights * np.where(weights > 0, self.of._lower_bound, 0) + self.offsets))
 
     @property
     def _homogeneous(self) -> bool:
@@ -306,7 +306,7 @@ class _Affine(_Linear):
 
         An entry of weight 0 is dropped, or a logarithm in it would still forbid a rate of 0.
         """
-        labels = np.array(self._labels(symbols), dtype=int)
+        labels = np.array(self._positions(symbols), dtype=int)
         weights, offsets = (
             np.array(numbers)[labels] if isinstance(numbers, tuple) else np.full(len(labels), numbers)
             for numbers in (self.weights, self.offsets)
@@ -351,12 +351,12 @@ class _Weighted(TensorWeighted, _Linear):
         return Entries(self._product(weights[..., : values.shape[-1]], values), present)
 
     def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:
-        nodes = self.of._nodes(graph, self._gated(symbols))
-        return list(map(graph.scaled, nodes, self._slot.columns(self._labels(symbols))))
+        nodes = self.of._nodes(graph, self._with_gate(symbols))
+        return list(map(graph.scaled, nodes, self._slot.columns(self._positions(symbols))))
 
     def _convex(self, symbols: Symbols) -> Any:
-        values = self.of._convex(self._gated(symbols))
-        return symbols.conic.times(self._slot.columns(self._labels(symbols)), values)
+        values = self.of._convex(self._with_gate(symbols))
+        return symbols.conic.times(self._slot.columns(self._positions(symbols)), values)
 
     def __str__(self) -> str:
         shifted = isinstance(self.of, _Affine) and self.of.offsets
@@ -369,29 +369,29 @@ class OfUtilities(Terms):
     """A vector each of whose entries is the value of one of the utilities in `_parts`."""
 
     @abstractmethod
-    def _operand(self, label: int, symbols: Symbols) -> tuple[Utility, Sequence[int]]:
+    def _utility_at(self, label: int, symbols: Symbols) -> tuple[Utility, Sequence[int]]:
         """The utility of the entry at this position, and the users that it acts on."""
 
     @property
-    def _lowest(self) -> float:
-        return min(utility._lowest for utility in self._parts)
+    def _lower_bound(self) -> float:
+        return min(utility._lower_bound for utility in self._parts)
 
     @property
     def _homogeneous(self) -> bool:
         return all(utility._homogeneous for utility in self._parts)
 
-    def _operands(self, symbols: Symbols) -> Iterator[tuple[Utility, Symbols]]:
-        for label in self._labels(symbols):
-            utility, members = self._operand(label, symbols)
+    def _utilities_with_symbols(self, symbols: Symbols) -> Iterator[tuple[Utility, Symbols]]:
+        for label in self._positions(symbols):
+            utility, members = self._utility_at(label, symbols)
             yield utility, symbols.inside(label, members)
 
     def _nodes(self, graph: Graph, symbols: Symbols) -> list[int]:
-        return [utility._node(graph, inner) for utility, inner in self._operands(symbols)]
+        return [utility._node(graph, inner) for utility, inner in self._utilities_with_symbols(symbols)]
 
     def _convex(self, symbols: Symbols) -> Any:
         import cvxpy as cp
 
-        return cp.hstack([utility._convex(inner) for utility, inner in self._operands(symbols)])
+        return cp.hstack([utility._convex(inner) for utility, inner in self._utilities_with_symbols(symbols)])
 
 
 @dataclass(frozen=True)
@@ -399,7 +399,7 @@ class _Stack(OfUtilities):
     """One entry for each utility in a list."""
 
     utilities: tuple[Utility, ...]
-    _entry = "utility"
+    _entry_name = "utility"
 
     @property
     def _parts(self) -> tuple[Utility, ...]:
@@ -408,10 +408,10 @@ class _Stack(OfUtilities):
     def _evaluate(self, batch: RateBatch) -> Entries:
         return Entries(torch.stack([utility._evaluate(batch) for utility in self.utilities], -1))
 
-    def _labels(self, symbols: Symbols) -> Sequence[int]:
+    def _positions(self, symbols: Symbols) -> Sequence[int]:
         return symbols.kept(range(len(self.utilities)))
 
-    def _operand(self, label: int, symbols: Symbols) -> tuple[Utility, Sequence[int]]:
+    def _utility_at(self, label: int, symbols: Symbols) -> tuple[Utility, Sequence[int]]:
         return self.utilities[label], symbols.members
 
     def __str__(self) -> str:
