@@ -16,7 +16,7 @@ import torch
 
 import torchpct
 from torchpct import Network, nn
-from torchpct.experiments.statistics import Estimate
+from torchpct.experiments.statistics import MeanWithInterval
 from torchpct.scenarios import Scenario
 
 Draw = Callable[[int, int], Network]
@@ -81,7 +81,7 @@ def measure(solver: Solver, name: str, samples: int, seed: int) -> tuple[str, st
     began = time.process_time()
     solution = solver(network, utility)
     milliseconds = 1e3 * (time.process_time() - began) / len(network)
-    share = Estimate.of_ratio(solution.utility.numpy(), best.numpy())
+    share = MeanWithInterval.of_ratio(solution.utility.numpy(), best.numpy())
     layers = solution.iterations.double().mean()
     return (
         f"{100 * share.mean:.2f} ± {100 * share.margin:.2f}",

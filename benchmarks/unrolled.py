@@ -21,7 +21,7 @@ from unittest.mock import patch
 import torch
 
 import torchpct
-from torchpct.experiments.statistics import Estimate
+from torchpct.experiments.statistics import MeanWithInterval
 from torchpct.learned.steps import forecast, multipliers
 from torchpct.network import rates
 from torchpct.scenarios import Scenario
@@ -65,7 +65,7 @@ def problem(name: str, samples: int, seed: int) -> tuple[torchpct.Network, str, 
 
 
 def share(found: torch.Tensor, best: torch.Tensor) -> str:
-    estimate = Estimate.of_ratio(found.numpy(), best.numpy())
+    estimate = MeanWithInterval.of_ratio(found.numpy(), best.numpy())
     return f"{100 * estimate.mean:.2f} ± {100 * estimate.margin:.2f}"
 
 

@@ -22,7 +22,7 @@ from torchpct.experiments import comparison, figures, report, tables
 from torchpct.experiments.channel_set import ChannelSet
 from torchpct.experiments.entries import default_methods, list_entries
 from torchpct.experiments.scores import Scores
-from torchpct.experiments.statistics import Estimate
+from torchpct.experiments.statistics import MeanWithInterval
 from torchpct.io import save_network
 from torchpct.scenarios import Scenario
 
@@ -61,8 +61,8 @@ def compared(channels, tmp_path_factory):
 def test_intervals_match_scipy():
     first, second = np.random.default_rng(0).normal(size=(2, 12))
     for estimate, test in (
-        (Estimate.of(first), stats.ttest_1samp(first, 0)),
-        (Estimate.of_difference(first, second), stats.ttest_rel(first, second)),
+        (MeanWithInterval.of(first), stats.ttest_1samp(first, 0)),
+        (MeanWithInterval.of_difference(first, second), stats.ttest_rel(first, second)),
     ):
         interval = (estimate.mean - estimate.margin, estimate.mean + estimate.margin)
         assert interval == pytest.approx(tuple(test.confidence_interval()))
@@ -71,7 +71,7 @@ def test_intervals_match_scipy():
 def test_the_interval_of_a_ratio_covers_the_truth():
     rng = np.random.default_rng(1)
     bases = rng.gamma(4, size=(1000, 60))
-    estimates = [Estimate.of_ratio(0.8 * base + rng.normal(size=60), base) for base in bases]
+    estimates = [MeanWithInterval.of_ratio(0.8 * base + rng.normal(size=60), base) for base in bases]
     assert np.mean([abs(mean - 0.8) < margin for mean, margin in estimates]) == pytest.approx(0.95, abs=0.02)
 
 

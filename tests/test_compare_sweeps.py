@@ -94,7 +94,7 @@ def test_scenario_flags_without_effect_are_named(capsys):
     assert run(f"{flags} --sweep tx_antennas=2,4") == 0
     assert len(set(column("utility", "full-power"))) == 1
     errors = capsys.readouterr().err
-    assert all(f"--{name} is not used" in errors for name in ("tx-antennas", "angular-spread-deg"))
+    assert all(f"--{name} makes no difference" in errors for name in ("tx-antennas", "angular-spread-deg"))
 
 
 def test_a_sweep_of_the_error_has_the_same_columns_where_it_is_zero():

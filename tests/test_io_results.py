@@ -86,13 +86,13 @@ def test_only_intact_chunks_of_the_same_run_count(tmp_path):
     writer = ResultWriter(tmp_path / "r.npz", 7, "run")
     writer.add(range(3), solved(NETWORK[:3]))
     other = ResultWriter(tmp_path / "r.npz", 7, "another run")
-    assert not other.has(range(3))
+    assert other.get(range(3)) is None
     other.add(range(7), solved(NETWORK))
     other.finish()
-    assert writer.has(range(3))
+    assert writer.get(range(3)) is not None
     (chunk,) = writer.folder.iterdir()
     chunk.write_bytes(chunk.read_bytes()[:-30])
-    assert not writer.has(range(3))
+    assert writer.get(range(3)) is None
 
 
 def test_a_result_too_large_for_matlab_is_refused_at_the_first_chunk(tmp_path):

@@ -58,10 +58,10 @@ def test_every_way_to_save_stations_and_times(tmp_path, times, stations):
         assert np.array_equal(from_deepmimo(given, total_subcarriers=1, **UNITS).channel, expected)
 
 
-def test_inspect_finds_the_axes_in_a_nameless_file(tmp_path, capsys):
+def test_inspect_offers_the_axes_of_a_nameless_file(tmp_path, capsys):
     np.savez(tmp_path / "x.npz", *(channels(station(seed), selected=16) for seed in range(3)))
     assert main(["inspect", str(tmp_path / "x.npz")]) == 0
-    assert "--axes tx,user,rx_ant,tx_ant,band" in capsys.readouterr().out.split("torchpct solve")[1]
+    assert "--axes tx,user,rx_ant,tx_ant,band" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("ragged", "outcome"), [(True, InputError), (False, ChannelWarning)])

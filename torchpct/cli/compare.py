@@ -5,37 +5,19 @@ from pathlib import Path
 from typing import Any
 
 from torchpct.cli import flags
-from torchpct.cli.channel_sets import DEFAULT_DRAWS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, nargs="?", help="channels: .npz, .npy, .mat, .h5, .pt or .csv")
-    add(
-        "--draws",
-        type=flags.positive_int,
-        metavar="N",
-        help=f"samples of a preset (default: {DEFAULT_DRAWS})",
-    )
-    add(
-        "--sweep",
-        action="append",
-        metavar="NAME=A,B,...",
-        help="compare at each value of a scenario parameter, the noise, the budget or the percentile",
-    )
-    add(
-        "--out",
-        default="runs/compare",
-        metavar="FOLDER",
-        help="the same command resumes an interrupted run (default: %(default)s)",
-    )
+    add("--draws", **flags.COUNT, help=f"samples of a preset (default: {flags.DEFAULT_DRAWS})")
+    sweep = "compare at each value of a scenario parameter, the noise, the budget or the percentile"
+    add("--sweep", action="append", metavar="NAME=A,B,...", help=sweep)
+    flags.add_folder_flag(parser, "runs/compare", "the same command resumes an interrupted run")
     flags.add_utility_flags(parser, required=False)
     add = flags.add_solver_flags(parser).add_argument
-    add(
-        "--methods",
-        metavar="A,B,...",
-        help="any methods of solve, or models as mine.Mine (default: the usual ones that fit)",
-    )
+    methods = "any methods of solve, or models as mine.Mine (default: the usual ones that fit)"
+    add("--methods", metavar="A,B,...", help=methods)
     repeated: dict[str, Any] = {"action": "append", "default": [], "metavar": "PATH"}
     add("--checkpoint", help="a trained network to add; repeat for more", **repeated)
     add("--result", help="a file of beamformers to score, whoever wrote it; repeat for more", **repeated)

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 from torchpct._support.atomic import local_path
 from torchpct.cli import flags, sweep
-from torchpct.cli.channel_sets import open_channel_set
+from torchpct.cli.channel_sets import open_channel_set, warn_of_unused_flags
 from torchpct.cli.console import progress_bar, stdout_console
 from torchpct.errors import InputError
 from torchpct.experiments import report
-from torchpct.experiments.channel_set import ChannelSet, has_error
+from torchpct.experiments.channel_set import has_error
 from torchpct.experiments.comparison import Comparison, compare
 from torchpct.experiments.entries import Entry, default_methods, file_labels, list_entries
 from torchpct.experiments.folders import output_folder
@@ -23,6 +23,7 @@ from torchpct.experiments.result_files import ResultFile
 from torchpct.experiments.scores import ChunkStore
 from torchpct.experiments.sweeps import Sweep, value_text
 from torchpct.experiments.tables import terminal_table
+from torchpct.io.results import remove_chunks
 
 logger = logging.getLogger(__name__)
 
@@ -75,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
             for number, (value, point) in enumerate(points.items(), 1)
         }
         report.write_report(out, Sweep(parameter, comparisons) if parameter else comparisons[None])
-        store.discard()
+        remove_chunks(store.folder, store.used)
     if store.resumed:
         logger.info(f"Resumed {store.resumed} of {len(store.used)} chunks from {store.folder}.")
     if store.folder.exists():
@@ -116,8 +117,10 @@ def _checked_entries(points: Sequence[_Point]) -> list[Entry]:
         with point.named_in_errors():
             utility, channels = flags.utility_from(point.args), open_channel_set(point.args, check=not trials)
             trials.append((next(channels.chunks())[[0]], utility))
-            for given, file in _result_files(point, channels).items():
-                file.check(channels.chunks(), same_settings=not point.name or "{}" in given)
+            if args.preset:
+                warn_of_unused_flags(point.args, channels.total)
+            for given, path in point.result_paths.items():
+                ResultFile(path, channels).check(same_settings=not point.name or "{}" in given)
             if args.methods is None:
                 defaults.append(default_methods(*trials[-1]))
     if args.methods is None:
@@ -134,20 +137,12 @@ def _checked_entries(points: Sequence[_Point]) -> list[Entry]:
     return entries
 
 
-def _result_files(point: _Point, channels: ChannelSet) -> dict[str, ResultFile]:
-    """The opened file of each --result."""
-    return {
-        given: ResultFile(path, next(channels.chunks()), channels.numbers, channels.total)
-        for given, path in point.result_paths.items()
-    }
-
-
 def _run_point(point: _Point, entries: list[Entry], store: ChunkStore, number: int, total: int) -> Comparison:
     """Run comparison `number` of `total` under a progress bar, and print its table."""
     args = point.args
     with point.named_in_errors(), progress_bar() as progress:
         channels, labels = open_channel_set(args, check=False), file_labels(args.result, "result", entries)
-        files = _result_files(point, channels)
+        files = {given: ResultFile(path, channels) for given, path in point.result_paths.items()}
         entries = entries + [Entry(labels[given], result_file=file) for given, file in files.items()]
         if point.name:
             progress.add_task(point.name, total=total, completed=number - 1)

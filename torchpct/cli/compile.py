@@ -23,12 +23,8 @@ _CACHE_UNWRITABLE = 3  # the exit status of a part's process
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--processes",
-        type=flags.positive_int,
-        metavar="N",
-        help=f"parts to build at once (default: one for each core, up to {len(PARTS)})",
-    )
+    text = f"parts to build at once (default: one for each core, up to {len(PARTS)})"
+    parser.add_argument("--processes", **flags.COUNT, help=text)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -38,10 +38,8 @@ def describe_sizes(shape: tuple[int, ...], power_control: bool, uplink: bool = F
     counts = {"sample": samples, "user": users, "base station" if uplink else "transmitter": transmitters}
     counts |= {"band": bands} if bands > 1 else {}
     words = [f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items()]
-    return ", ".join(
-        [*words, "power gains" if power_control else f"{antennas} transmit × {receive} receive antennas"]
-        + ["uplink"] * uplink
-    )
+    words.append("power gains" if power_control else f"{antennas} transmit × {receive} receive antennas")
+    return ", ".join(words + ["uplink"] * uplink)
 
 
 def progress_bar() -> "Progress":

@@ -13,6 +13,9 @@ from torchpct.scenarios import PRESETS, Scenario
 if TYPE_CHECKING:
     from torchpct.utilities import Utility
 
+DEFAULT_DRAWS = 64  # of a preset, for `compare`
+FILE_FLAGS = tuple(field.name for field in fields(FileOptions) if field.name != "clusters")
+SCENARIO_FLAGS = tuple(field.name for field in fields(Scenario))
 _SOLVER_FLAGS = ("backend", "iterations", "tolerance", "starts", "seed", "threads")
 
 
@@ -21,6 +24,15 @@ def positive_int(text: str) -> int:
     if not text.strip().isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1")
     return int(text)
+
+
+COUNT: dict[str, Any] = {"type": positive_int, "metavar": "N"}
+"""The arguments of a flag that takes a whole number from 1."""
+
+
+def add_folder_flag(parser: argparse.ArgumentParser, default: str, text: str) -> None:
+    """Add --out, for a command that writes a folder."""
+    parser.add_argument("--out", default=default, metavar="FOLDER", help=f"{text} (default: {default})")
 
 
 def add_file_flags(parser: argparse.ArgumentParser) -> None:
@@ -52,9 +64,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
 
 def file_options(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `open_channels` and `load_network`."""
-    return {
-        field.name: getattr(args, field.name) for field in fields(FileOptions) if field.name != "clusters"
-    }
+    return {name: getattr(args, name) for name in FILE_FLAGS}
 
 
 def add_utility_flags(parser: argparse.ArgumentParser, required: bool = True) -> None:
@@ -85,11 +95,9 @@ def add_solver_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup
     add("--backend", choices=("native", "cvxpylayers"), default="native", help="what solves the V-updates")
     add("--iterations", type=int, metavar="N", help="the most iterations")
     add("--tolerance", type=float, metavar="X", help="relative change at which to stop; 0 never stops early")
-    add(
-        "--starts", type=positive_int, default=1, metavar="N", help="auto adds N - 1 random starts to its own"
-    )
+    add("--starts", **COUNT, default=1, help="auto adds N - 1 random starts to its own")
     add("--seed", type=int, default=0, metavar="N", help="for whatever is random (default: 0)")
-    add("--threads", type=positive_int, metavar="N", help="threads to use (default: as PyTorch)")
+    add("--threads", **COUNT, help="threads to use (default: as PyTorch)")
     return group
 
 
@@ -110,7 +118,7 @@ def add_scenario_flags(parser: argparse.ArgumentParser, beside_file: bool = Fals
     start = "simulated channels, in place of a file" if beside_file else "the scenario (default: paper)"
     add("--preset", choices=PRESETS, default=None if beside_file else "paper", help=start)
     for field in fields(Scenario):
-        if beside_file and field.name in (option.name for option in fields(FileOptions)):
+        if beside_file and field.name in FILE_FLAGS:
             continue
         kind: dict[str, Any]
         if field.type is bool:
@@ -122,14 +130,13 @@ def add_scenario_flags(parser: argparse.ArgumentParser, beside_file: bool = Fals
         else:
             kind = {"type": int if field.type is int else _counts, "metavar": "N"}
         default = f"{field.default:g}" if field.type is float else field.default
-        add(
-            flag(field.name), help=f"{field.metadata['help']} (default: {default})".replace("%", "%%"), **kind
-        )
+        text = f"{field.metadata['help']} (default: {default})"
+        add(flag(field.name), help=text.replace("%", "%%"), **kind)
 
 
 def scenario_from(args: argparse.Namespace) -> Scenario:
     """The preset, with the changes that the flags make."""
-    given = {field.name: getattr(args, field.name) for field in fields(Scenario)}
+    given = {name: getattr(args, name) for name in SCENARIO_FLAGS}
     return Scenario.preset(args.preset, **{name: value for name, value in given.items() if value is not None})
 
 

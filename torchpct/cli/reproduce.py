@@ -3,7 +3,7 @@
 import argparse
 
 from torchpct.cli import flags
-from torchpct.cli.console import progress_bar, stdout_console
+from torchpct.cli.console import print_columns, progress_bar
 from torchpct.experiments.paper import EXPERIMENTS
 
 
@@ -11,16 +11,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", choices=(*EXPERIMENTS, "all"), metavar="NAME", help="one of %(choices)s")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--quick", action="store_true", help="the same networks, on a few draws")
-    size.add_argument("--draws", type=flags.positive_int, metavar="N", help="default: by experiment")
+    size.add_argument("--draws", **flags.COUNT, help="default: by experiment")
+    flags.add_folder_flag(parser, "runs/paper", "draws that are already here are kept, so a run resumes")
     add = parser.add_argument
-    add(
-        "--out",
-        default="runs/paper",
-        metavar="FOLDER",
-        help="draws that are already here are kept, so a run resumes (default: %(default)s)",
-    )
     add("--seed", type=int, default=0, metavar="N", help="of the draws (default: 0)")
-    add("--threads", type=flags.positive_int, metavar="N", help="threads to use (default: as PyTorch)")
+    add("--threads", **flags.COUNT, help="threads to use (default: as PyTorch)")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -44,8 +39,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _reproduce(name: str, args: argparse.Namespace) -> bool:
     """Run and print one experiment, and return whether any solve failed."""
-    from rich import box
-    from rich.table import Table
 
     from torchpct.experiments.paper import runner
 
@@ -55,8 +48,8 @@ def _reproduce(name: str, args: argparse.Namespace) -> bool:
         metrics = runner.reproduce(
             name, args.out, draws, args.seed, args.threads, lambda done: progress.update(task, completed=done)
         )
-    table = Table("", "measured, ± 95% interval", "paper", box=box.SIMPLE_HEAD)
-    for quantity, measured, paper in metrics:
-        table.add_row(quantity, str(measured), paper)
-    stdout_console().print(f"{name} (draws: {draws}): {args.out / name}.png, .csv and .npz", table)
+    print(f"{name} (draws: {draws}): {args.out / name}.png, .csv and .npz\n")
+    rows = [(quantity, str(measured), paper) for quantity, measured, paper in metrics]
+    print_columns([("", "measured, ± 95% interval", "paper"), *rows], heading=True)
+    print()
     return any(metric.quantity == runner.FAILURES for metric in metrics)

@@ -21,15 +21,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     known = f"{', '.join(METHODS)}, or a model of your own, such as mine.Mine (default: auto)"
     add("--method", default="auto", metavar="NAME", help=known)
     add("--checkpoint", metavar="PATH", help="a trained network to run: a file, or a shipped model's name")
-    add("--chunk-size", type=flags.positive_int, metavar="N", help="samples at once (default: by their size)")
+    add("--chunk-size", **flags.COUNT, help="samples at once (default: by their size)")
     flags.add_file_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     """Solve each chunk that an earlier run did not finish, print the summary, and give the exit status."""
     from torchpct.cli.summary import Summary
+    from torchpct.io.arrays import reading
     from torchpct.io.results import ResultWriter
     from torchpct.io.source import open_channels
+    from torchpct.methods.dispatch import fingerprint
     from torchpct.methods.solving import solve
 
     utility = flags.utility_from(args)
@@ -37,7 +39,8 @@ def run(args: argparse.Namespace) -> int:
     options = {"method": args.method, "checkpoint": args.checkpoint, **flags.solver_options(args)}
     writer = None
     if args.out is not None:
-        weights = _model_fingerprint(args.method, args.checkpoint)
+        with reading(Path(args.checkpoint or args.method)):
+            weights = fingerprint(args.method, args.checkpoint)
         identity = (source.fingerprint, str(utility), options | {"threads": None}, weights)
         writer = ResultWriter(args.out, len(source), repr(identity), inputs=(args.file, args.checkpoint))
     source.check()
@@ -63,12 +66,3 @@ def run(args: argparse.Namespace) -> int:
     summary.note_unused_options()
     summary.print(args.out)
     return int(summary.failed)
-
-
-def _model_fingerprint(method: str, checkpoint: str | None) -> str:
-    """Text that changes with the checkpoint's weights and with the code of a user's model."""
-    from torchpct.io.arrays import reading
-    from torchpct.methods.dispatch import fingerprint
-
-    with reading(Path(checkpoint or method)):
-        return fingerprint(method, checkpoint)

@@ -1,16 +1,19 @@
 """What `torchpct solve` prints."""
 
 import logging
-from collections import Counter, defaultdict
+from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchpct.cli.console import describe_sizes, print_columns
+from torchpct.experiments.scores import missed_share, true_utility
+from torchpct.io.arrays import first_few
 from torchpct.io.source import ChannelSource
 from torchpct.methods import registry
-from torchpct.network import Network, rates, units
+from torchpct.network import Network, units
 from torchpct.network.features import Feature
 from torchpct.scenarios.csi import with_true_channel
 from torchpct.solution import Solution, Status
@@ -21,7 +24,6 @@ logger = logging.getLogger(__name__)
 _PERCENTILES = {"minimum": 0, "5th percentile": 5, "10th percentile": 10, "25th percentile": 25, "median": 50}
 _EXAMPLES = 5  # the samples that are named for each failed status
 _NEAR_EDGE = 1.1  # a rate up to this multiple of the edge rate counts as at the edge
-_ROUNDING = 1e-9
 
 
 class Summary:
@@ -40,36 +42,31 @@ class Summary:
         self._then = parse_utility(options["then"]) if "then" in options else None
         self._first = source[0]
         self._rates: list[np.ndarray] = []
-        self._statuses: Counter[Status] = Counter()
-        self._examples: dict[Status, list[int]] = {}
+        self._samples: defaultdict[Status, list[int]] = defaultdict(list)  # their numbers, by status
         self._sums: defaultdict[str, float] = defaultdict(float)  # over the samples so far
         self.resumed = 0
 
     @property
     def failed(self) -> bool:
         """Whether some sample failed."""
-        return any(status.failed for status in self._statuses)
+        return any(status.failed for status in self._samples)
 
     def add(self, rows: range, network: Network, solution: Solution, resumed: bool) -> None:
         """Take in the solution of these samples, which are `network`."""
         self._rates.append(solution.rates.numpy(force=True).astype(np.float32))
         self.resumed += len(rows) * resumed
-        self._statuses.update(solution.status)
         for row, status in zip(rows, solution.status, strict=True):
-            if status.failed and len(examples := self._examples.setdefault(status, [])) < _EXAMPLES:
-                examples.append(self._source.numbers[row])
+            self._samples[status].append(self._source.numbers[row])
         figures = {name: getattr(solution, name) for name in ("utility", "iterations", "powers")}
         if self._then is not None:
             figures["second"] = units.utility_of_beamformers(network, self._then, solution.beamformers)
         network = with_true_channel(network, self._options["seed"], first=self._source.numbers[rows.start])
         if network.true_channel is not None:
-            system, utility = units.build_problem(network, self._utility)
-            beams = units.to_beams(network, solution.beamformers)
-            reached = solution.true_rates
-            reached = units.true_rates(network, system, beams) if reached is None else reached
-            assert reached is not None
-            figures["true utility"] = rates.utility_of_rates(system, utility, reached, beams)
-            figures["missed"] = (reached < solution.rates * (1 - _ROUNDING)).double().mean(1)
+            if solution.true_rates is None:  # the true channel has only just been drawn
+                system, beams = units.normalise(network), units.to_beams(network, solution.beamformers)
+                solution = replace(solution, true_rates=units.true_rates(network, system, beams))
+            figures["true utility"] = true_utility(solution, network, self._utility)
+            figures["missed"] = missed_share(solution)
         for name, values in figures.items():
             self._sums[name] += float(values.sum())
         self._sums["seconds"] += solution.solve_seconds
@@ -78,7 +75,7 @@ class Summary:
         """Tell the user of the solver's flags that were given to a method that does not iterate."""
         defaults = {"iterations": None, "tolerance": None, "backend": "native"}
         given = [f"--{name}" for name, default in defaults.items() if self._options[name] != default]
-        direct = Status.DONE in self._statuses and not self._sums["iterations"]
+        direct = Status.DONE in self._samples and not self._sums["iterations"]
         if given and direct and self._options["iterations"] != 0:
             logger.info(f"{self._method} does not iterate, so it does not use {' or '.join(given)}.")
 
@@ -111,8 +108,8 @@ class Summary:
             second = f"{self._then} = {mean['second']:.6g}{' W' * self._then._counts_power}"
             facts.append(("Then", f"{second}, for at most {100 * self._options['slack']:g}% of each utility"))
         facts.append(("Power", f"{mean['powers']:.6g} W in all, the mean over samples"))
-        for index, (status, number) in enumerate(self._statuses.most_common()):
-            facts.append(("" if index else "Status", self._describe_status(status, number)))
+        for index, status in enumerate(sorted(self._samples, key=lambda each: -len(self._samples[each]))):
+            facts.append(("" if index else "Status", _describe_status(status, self._samples[status])))
         time = f"{self._sums['seconds']:,.3f} s, {1000 * mean['seconds']:,.3f} ms a sample"
         resumed = f", with {self.resumed:,} samples from an earlier run" if self.resumed else ""
         facts.append(("Time", time + resumed))
@@ -135,26 +132,26 @@ class Summary:
             return 0.0
         return float((promised <= _NEAR_EDGE * np.sort(promised)[:, count - 1 : count]).mean())
 
-    def _describe_status(self, status: Status, number: int) -> str:
-        if status in (Status.CONVERGED, Status.DONE):
-            return f"{number:,} {status}"
-        examples = ", ".join(map(str, self._examples.get(status, ()))) + ", …" * (number > _EXAMPLES)
-        which = f" (sample{'s' * (number > 1)} {examples})" if status.failed else ""
-        return f"{number:,} {status}{which}. {status.remedy}"
-
     def _rate_table(self) -> list[tuple[str, ...]]:
         """The heading and the rows of the percentiles of all users' promised rates."""
         promised = np.concatenate(self._rates)
         mean = promised.mean(dtype=float)
         figures = dict(zip(_PERCENTILES, np.percentile(promised, list(_PERCENTILES.values())), strict=True))
         figures |= {"mean": mean, "sum over users": mean * promised.shape[1]}
-        rows = [(name, f"{rate:#.5g}", self._mbps(rate)) for name, rate in figures.items()]
-        return [
-            row[: 3 if self._first.bandwidth_hz else 2] for row in [("User rate", "bit/s/Hz", "Mbps"), *rows]
-        ]
+        rows = [("User rate", "bit/s/Hz", "Mbps")]
+        rows += [(name, f"{rate:#.5g}", self._mbps(rate)) for name, rate in figures.items()]
+        return [row[: 3 if self._first.bandwidth_hz else 2] for row in rows]
 
     def _mbps(self, rate: float) -> str:
         return f"{rate * (self._first.bandwidth_hz or 0) / 1e6:#.5g}".rstrip(".")
+
+
+def _describe_status(status: Status, samples: list[int]) -> str:
+    """How many samples ended with this status, the first few of them if it is a failure, and the remedy."""
+    if status in (Status.CONVERGED, Status.DONE):
+        return f"{len(samples):,} {status}"
+    which = f" (sample{'s' * (len(samples) > 1)} {first_few(samples, _EXAMPLES)})" if status.failed else ""
+    return f"{len(samples):,} {status}{which}. {status.remedy}"
 
 
 def _describe_extensions(network: Network) -> str:

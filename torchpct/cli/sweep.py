@@ -6,12 +6,13 @@ import warnings
 from typing import Any
 
 from torchpct.cli import flags
-from torchpct.cli.channel_sets import NETWORK_FLAGS, SCENARIO_FLAGS
+from torchpct.cli.channel_sets import NETWORK_FLAGS
 from torchpct.errors import InputError
-from torchpct.io.options import flag
+from torchpct.io.options import flag, is_given
 
 # Each pair states one thing in two ways, so a sweep of one replaces the other.
 UTILITY, NOISE, BUDGET = ("percentile", "count"), ("noise_dbm", "noise_power"), ("max_power_dbm", "max_power")
+_FILE_PARAMETERS = (*NOISE, *BUDGET, "max_site_power", "max_total_power", "cluster_size")
 # One result file can be scored at every value of these, since they change neither its shape nor the budgets.
 SCORING_ONLY = (*UTILITY, *NOISE, "noise_dbm_per_hz", "min_rate", "max_rate", "snr_gap_db", "slack")
 
@@ -22,16 +23,7 @@ def expand(args: argparse.Namespace) -> tuple[str, dict[Any, argparse.Namespace]
         raise InputError("--sweep takes one parameter. Run the command once for each value of the other.")
     typed, _, listed = args.sweep[0].partition("=")
     name, texts = typed.strip().lstrip("-").replace("-", "_"), [text.strip() for text in listed.split(",")]
-    known = [
-        *(
-            SCENARIO_FLAGS
-            if args.preset
-            else (*NOISE, *BUDGET, "max_site_power", "max_total_power", "cluster_size")
-        ),
-        *NETWORK_FLAGS,
-        *UTILITY,
-        "slack",
-    ]
+    known = (*(flags.SCENARIO_FLAGS if args.preset else _FILE_PARAMETERS), *NETWORK_FLAGS, *UTILITY, "slack")
     if name not in known:
         close = difflib.get_close_matches(name, known, n=1)
         raise InputError(
@@ -49,7 +41,7 @@ def expand(args: argparse.Namespace) -> tuple[str, dict[Any, argparse.Namespace]
         raise InputError(f"--sweep {args.sweep[0]} repeats a value. Give each once.")
     replaced = {other: None for pair in (UTILITY, NOISE, BUDGET) if name in pair for other in pair}
     for other in {name, *replaced}:
-        if getattr(args, other) is not None and getattr(args, other) is not False:
+        if is_given(getattr(args, other)):
             warnings.warn(f"{flag(other)} is not used, because --sweep {name} replaces it.", stacklevel=2)
     return name, {value: argparse.Namespace(**vars(args) | replaced | {name: value}) for value in values}
 

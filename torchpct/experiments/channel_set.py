@@ -21,6 +21,12 @@ class ChannelSet(NamedTuple):
     total: int
     fingerprint: str = ""
 
+    def numbered_chunks(self) -> Iterator[tuple[range, Network]]:
+        """Each chunk, after the positions of its samples in this set."""
+        rows = range(0)
+        for network in self.chunks():
+            yield (rows := range(rows.stop, rows.stop + len(network))), network
+
 
 def has_error(network: Network) -> bool:
     """Whether the network states an estimation error, as `csi_error` or as `error_variance`."""

@@ -11,14 +11,12 @@ import torch
 
 from torchpct.experiments.channel_set import ChannelSet, has_error
 from torchpct.experiments.entries import Entry
-from torchpct.experiments.scores import ChunkStore, Scores, join
-from torchpct.network import Network, rates, units
+from torchpct.experiments.scores import ChunkStore, Scores, join, missed_share, true_rates, true_utility
+from torchpct.network import Network
 from torchpct.scenarios.csi import with_true_channel
 from torchpct.solution import Solution
 from torchpct.utilities import Utility, parse_utility
 
-# A true rate that is below the promised one by less than this, in relative terms, differs only by rounding.
-_RATE_ROUNDING = 1e-6
 _TRUTH_IN_WORDS = {
     None: "",
     "given": ", scored on the file's true_channel",
@@ -95,23 +93,21 @@ def compare(
     then = parse_utility(options["then"]) if "then" in options else None
     parts: dict[str, list[Scores]] = {entry.label: [] for entry in entries}
     fingerprints = [repr((str(utility), options)) + entry.fingerprint for entry in entries]
-    first = 0
-    for network in channels.chunks():
-        rows = range(first, first + len(network))
+    for rows, network in channels.numbered_chunks():
         truth: Any = "given" if network.true_channel is not None else "drawn" if has_error(network) else None
-        network = with_true_channel(network, options.get("seed", 0), first=channels.numbers[first])
-        for entry in entries if first == 0 else ():
+        network = with_true_channel(network, options.get("seed", 0), first=channels.numbers[rows.start])
+        for entry in entries if rows.start == 0 else ():
             entry.warm_up(network, utility, options)
         for entry, fingerprint in zip(entries, fingerprints, strict=True):
             key = (channels.fingerprint, fingerprint + (truth or ""))
             scores = store.get(key, rows) if store else None
             if scores is None:
-                scores = _score(entry, entry.solve(network, utility, options, first), network, utility, then)
+                solution = entry.solve(network, utility, options, rows.start)
+                scores = _score(entry, solution, network, utility, then)
                 if store:
                     store.add(key, rows, scores)
             parts[entry.label].append(scores)
             on_progress(entry, len(network))
-        first = rows.stop
     joined = {label: join(each) for label, each in parts.items()}
     return Comparison(joined, utility, network.bandwidth_hz, truth, then)
 
@@ -120,31 +116,21 @@ def _score(
     entry: Entry, solution: Solution, network: Network, utility: Utility, then: Utility | None
 ) -> Scores:
     """The scores of one chunk. The promised rates are those that `solve` reports as `Solution.rates`."""
-    true_rates = solution.rates if solution.true_rates is None else solution.true_rates
-
-    def true_value(objective: Utility) -> np.ndarray:
-        if objective._counts_power:
-            return -solution.powers.sum(1).numpy(force=True)
-        return rates.utility_of_rates(*units.build_problem(network, objective), true_rates).numpy(force=True)
-
-    iterations, seconds = (
-        solution.iterations.double().numpy(force=True),
-        solution.solve_seconds / len(network),
-    )
-    elapsed = solution.seconds.numpy() / len(network)
-    if entry.result_file:
-        iterations, seconds = np.full(len(network), entry.result_file.iterations), entry.result_file.seconds
-        elapsed = np.array([seconds])
-    estimated, missed = solution.true_rates is not None, true_rates < solution.rates * (1 - _RATE_ROUNDING)
+    samples, estimated = len(network), solution.true_rates is not None
+    iterations = solution.iterations.double().numpy(force=True)
+    seconds, elapsed = solution.solve_seconds / samples, solution.seconds.numpy() / samples
+    if file := entry.result_file:
+        iterations = np.full(samples, file.iterations)
+        seconds, elapsed = file.seconds, np.array([file.seconds])
     return Scores(
-        utility=true_value(utility),
-        rates=true_rates.numpy(force=True),
+        utility=true_utility(solution, network, utility),
+        rates=true_rates(solution).numpy(force=True),
         iterations=iterations,
         statuses=Counter(solution.status),
         history=solution.history.mean(0).numpy(force=True),
         elapsed=elapsed,
         seconds=seconds,
-        second=None if then is None else true_value(then),
+        second=None if then is None else true_utility(solution, network, then),
         promised=solution.utility.numpy(force=True) if estimated else None,
-        missed=missed.double().mean(1).numpy(force=True) if estimated else None,
+        missed=missed_share(solution) if estimated else None,
     )

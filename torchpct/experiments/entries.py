@@ -48,7 +48,7 @@ class Entry:
         """Text that changes with the method, its weights or the result file, to key finished chunks by."""
         if self.result_file:
             return self.result_file.fingerprint
-        with reading(Path(self.checkpoint or "")):
+        with reading(Path(self.checkpoint or self.method)):
             weights = dispatch.fingerprint(self.method, self.checkpoint) or None
         return repr((self.method, weights, self.ignores_error))
 
@@ -111,11 +111,10 @@ def list_entries(
     Any other algorithm ignores the error anyway, which its label says. A model is given it, as by `solve`.
     """
     owners = {path: dispatch.owner(path, methods) for path in checkpoints}
-    names = [
-        name for name in dict.fromkeys(methods) if not (name in owners.values() and dispatch.is_class(name))
-    ]
     entries = []
-    for name in names:
+    for name in dict.fromkeys(methods):
+        if name in owners.values() and dispatch.is_class(name):
+            continue
         with warnings.catch_warnings(action="ignore"):
             dispatch.resolve(name)
         if not with_error or Entry(name, name).is_model:

@@ -36,12 +36,8 @@ def style(index: int, label: str) -> dict[str, Any]:
     """The arguments of `Axes.plot` for the series at `index`, with a label that is shown literally."""
     # Matplotlib would hide a label that starts with an underscore, and typeset what is between dollars.
     label = "\u200b" * label.startswith("_") + label.replace("$", r"\$")
-    return {
-        "label": label,
-        "color": _colour(index),
-        "marker": _MARKERS[index % len(_MARKERS)],
-        "markersize": 4,
-    }
+    marker = _MARKERS[index % len(_MARKERS)]
+    return {"label": label, "color": _colour(index), "marker": marker, "markersize": 4}
 
 
 @cache
@@ -109,9 +105,7 @@ def _drawable(labels: list[str]) -> tuple[list[str], list[str]]:
         masked = label.translate(dict.fromkeys(missing, "?"))
         drawable.append(label if masked == label else f"row {row}: {masked}")
         if masked != label:
-            message = (
-                f"No installed font has all the characters of {label}, so the plots call it "
-                f'"{drawable[-1]}". Install a font for that script, such as one of the Noto fonts.'
-            )
-            warnings.warn(message, stacklevel=2)
+            cause = f"No installed font has all the characters of {label}"
+            remedy = "Install a font for that script, such as one of the Noto fonts"
+            warnings.warn(f'{cause}, so the plots call it "{drawable[-1]}". {remedy}.', stacklevel=2)
     return drawable, families

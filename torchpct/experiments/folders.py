@@ -59,9 +59,8 @@ def replace_files(folder: Path, set_name: str, files: Mapping[str, bytes], old: 
     with writing(folder), FileLock(lock):
         try:
             _resolve_links(folder, staging)
-            before = {
-                name: (folder / name).read_bytes() for name in (*files, *old) if (folder / name).exists()
-            }
+            existing = [name for name in (*files, *old) if (folder / name).exists()]
+            before = {name: (folder / name).read_bytes() for name in existing}
             for side, contents in (("old", before), ("new", files)):
                 for name, content in contents.items():
                     for parent in (staging / side, folder):
@@ -101,7 +100,7 @@ def _link(path: Path, target: Path, staging: Path) -> None:
 def _resolve_links(folder: Path, staging: Path) -> None:
     """Replace each link into the staging folder by the file that it points to, and remove that folder."""
     names = {
-        path.relative_to(staging / side) for side in ("old", "new") for path in (staging / side).rglob("*")
+        path.relative_to(side) for side in (staging / "old", staging / "new") for path in side.rglob("*")
     }
     for name in names:
         path = folder / name

@@ -17,17 +17,14 @@ SWEEP_FILES = ("sweep.csv", "sweep.png")
 def write_report(folder: Path, result: Comparison | Sweep) -> None:
     """Write the files of `result`, in place of those of any earlier comparison or sweep in `folder`."""
     if isinstance(result, Sweep):
-        table, rows, runs = SWEEP_FILES[0], result.rows(), tensorboard.sweep_runs(result)
+        files, runs = {SWEEP_FILES[0]: tables.to_csv(result.rows())}, tensorboard.sweep_runs(result)
         drawn = {"sweep": plots.utility_against_parameter(result)}
     else:
-        table, rows, runs = (
-            COMPARISON_FILES[0],
-            tables.table_rows(result),
-            tensorboard.comparison_runs(result),
-        )
+        files = {COMPARISON_FILES[0]: tables.to_csv(tables.table_rows(result))}
+        runs = tensorboard.comparison_runs(result)
         drawn = {plot.__name__: plot(result) for plot in plots.COMPARISON_PLOTS}
     images = {name: figures.render(figure) for name, figure in drawn.items()}
-    files = {table: tables.to_csv(rows)} | {f"{name}.png": png for name, png in images.items()}
+    files |= {f"{name}.png": png for name, png in images.items()}
     files |= {f"{RUNS_FOLDER}/{name}": data for name, data in tensorboard.event_files(runs, images).items()}
     replace_files(folder, "compare", files, _earlier_files(folder))
 

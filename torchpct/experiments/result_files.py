@@ -1,18 +1,17 @@
 """Read and check the beamformers in a result file from any program, so that `compare` can score them."""
 
 import math
-import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from torchpct.errors import ChannelWarning, InputError
-from torchpct.experiments.channel_set import has_error
+from torchpct.experiments.channel_set import ChannelSet, has_error
 from torchpct.io import keys
-from torchpct.io.arrays import Array
+from torchpct.io.arrays import Array, file_fingerprint
 from torchpct.io.readers import open_arrays
 from torchpct.io.versions import RESULT_FORMAT, check_version
 from torchpct.network import Network, units
@@ -27,57 +26,47 @@ class ResultFile:
 
     Args:
         path: a file with a row of beamformers for each chosen sample, or for each sample of the set.
-        network: any of those samples, for its sizes.
-        numbers: the positions of the chosen samples in the set.
-        total: the size of the set.
+        channels: the chosen samples.
 
     Attributes:
+        fingerprint: text that changes with the file.
         seconds, iterations: the means for a sample if the file states them, and otherwise NaN.
     """
 
-    def __init__(self, path: Path, network: Network, numbers: Sequence[int], total: int) -> None:
-        self.path, self._arrays = path, open_arrays(path)
+    def __init__(self, path: Path, channels: ChannelSet) -> None:
+        self.path, self._channels, self._arrays = path, channels, open_arrays(path)
+        self.fingerprint, numbers = file_fingerprint(path), channels.numbers
         # Another program may mean something else by the other names of a result.
         self._from_torchpct = keys.is_result(self._arrays)
         if self._from_torchpct:
             check_version(self._arrays, RESULT_FORMAT)
         self._array = keys.select(self._arrays, _beamformers_key(path, self._arrays))
-        _, bands, users, streams, antennas = units.normalise(network[:1]).beam_shape
+        _, bands, users, streams, antennas = units.normalise(next(channels.chunks())[:1]).beam_shape
         sizes = (bands, users, antennas, streams)
         self._shape = _public_shape((1, *sizes))[1:]
-        fitting = [
-            count for count in (len(numbers), total) if _shape_matches(self._array.shape, (count, *sizes))
-        ]
-        if not fitting:
+        counts = (len(numbers), channels.total)
+        self._count = next((n for n in counts if _shape_matches(self._array.shape, (n, *sizes))), 0)
+        if not self._count:
             raise InputError(self._shape_error((len(numbers), *sizes)))
-        self._count = fitting[0]
         self._rows = np.asarray(range(self._count) if self._count == len(numbers) else numbers)
-        self.seconds, self.iterations = (
-            self._mean_per_sample(name) for name in ("solve_seconds", "iterations")
-        )
-
-    @property
-    def fingerprint(self) -> str:
-        """Text that changes with the file."""
-        status = self.path.stat()
-        return repr((str(self.path.resolve()), status.st_size, status.st_mtime_ns))
+        self.seconds, self.iterations = map(self._mean_per_sample, ("solve_seconds", "iterations"))
 
     def read(self, rows: range) -> np.ndarray:
         """The beamformers of these of the chosen samples, shaped like `Solution.beamformers`."""
         return self._read_rows(self._array, rows).reshape(len(rows), *self._shape)
 
-    def check(self, networks: Iterable[Network], same_settings: bool = True) -> None:
-        """Refuse beamformers that are infeasible for these consecutive chunks, and warn of likely mistakes.
+    def check(self, same_settings: bool = True) -> None:
+        """Refuse beamformers that are infeasible for the channels, and warn of likely mistakes.
 
         Those are beamformers whose conjugates do much better, and, if the file is meant for the
         `same_settings`, a result of torchpct whose stored rates differ from those that it gives here.
         """
-        start, as_given, conjugated, rates_agree = 0, np.float64(0), 0.0, True
-        for network in networks:
-            rows = range(start, start + len(network))
-            source = f"{self.path}, counted from its sample {self._rows[start]}," * bool(self._rows[start])
+        as_given, conjugated, rates_agree = np.float64(0), 0.0, True
+        for rows, network in self._channels.numbered_chunks():
+            first = self._rows[rows.start]
+            source = f"{self.path}, counted from its sample {first}," if first else str(self.path)
             beamformers = self.read(rows)
-            feasible_beams(network, units.normalise(network), beamformers, source or str(self.path))
+            feasible_beams(network, units.normalise(network), beamformers, source)
             achieved = network.rates(beamformers).numpy()
             as_given += achieved.sum()
             conjugated += network.rates(beamformers.conj()).sum().item()
@@ -85,7 +74,6 @@ class ResultFile:
                 stored = self._per_user_array("rates", rows, achieved.shape)
                 rates_agree &= stored is None or np.allclose(stored, achieved, rtol=1e-3, atol=1e-6)
             self._check_serving(network, rows)
-            start = rows.stop
         if not rates_agree:
             warning = "holds other rates than its beamformers give here. Check the channels, noise and units"
         elif conjugated > 1.25 * as_given:
@@ -150,9 +138,7 @@ class ResultFile:
 
 def _beamformers_key(path: Path, arrays: Mapping[str, Array]) -> str:
     """The key `beamformers`, also as a field of a struct or group, or else of the only complex array."""
-    named = [name for name in arrays if re.split(r"[./]", name)[-1] == _KEY]
-    if _KEY in arrays:
-        return _KEY
+    named = [_KEY] if _KEY in arrays else [name for name in arrays if keys.own_name(name) == _KEY]
     if len(named) > 1:
         raise InputError(f"{path} holds both {named[0]} and {named[1]}. Save each in a file of its own.")
     if named:

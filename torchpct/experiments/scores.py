@@ -1,27 +1,27 @@
 """The scores of one row of a comparison, and the finished chunks from which an interrupted run resumes."""
 
-import hashlib
-import shutil
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
-from torchpct._support.atomic import writing
-from torchpct._support.version import __version__
 from torchpct.errors import InputError
 from torchpct.io.arrays import reading
 from torchpct.io.readers import open_arrays
+from torchpct.io.results import chunk_path, write_chunk
 from torchpct.io.versions import check_version
-from torchpct.io.writing import write_arrays
-from torchpct.solution import Status
+from torchpct.network import Network, rates, units
+from torchpct.solution import Solution, Status
+from torchpct.utilities import Utility
 
 FORMAT_VERSION = 1
 _PER_SAMPLE = ("utility", "rates", "iterations", "second", "promised", "missed")
 _PER_STEP = ("history", "elapsed")
+# A true rate that is below the promised one by less than this, in relative terms, differs only by rounding.
+_RATE_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,29 @@ class Scores:
         return {name: values for name in names if (values := getattr(self, name)) is not None}
 
 
+def true_rates(solution: Solution) -> Tensor:
+    """The rates [sample, user] on the true channel. Without one, they are the promised rates."""
+    return solution.rates if solution.true_rates is None else solution.true_rates
+
+
+def true_utility(solution: Solution, network: Network, utility: Utility) -> np.ndarray:
+    """The utility [sample] of the `true_rates`."""
+    if utility._counts_power:
+        return -solution.powers.sum(1).numpy(force=True)
+    system, utility = units.build_problem(network, utility)
+    return rates.utility_of_rates(system, utility, true_rates(solution)).numpy(force=True)
+
+
+def missed_share(solution: Solution) -> np.ndarray:
+    """The share [sample] of users whose true rate is below the promised one."""
+    return (true_rates(solution) < solution.rates * (1 - _RATE_ROUNDING)).double().mean(1).numpy(force=True)
+
+
 def join(parts: Sequence[Scores]) -> Scores:
     """The scores of consecutive chunks as one. In the curves, a chunk that stopped keeps its last value."""
     sizes, steps = [len(part.utility) for part in parts], max(len(part.history) for part in parts)
-    arrays = {
-        name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays(_PER_SAMPLE)
-    }
+    held = parts[0].arrays(_PER_SAMPLE)
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in held}
     for name in _PER_STEP:
         curves = [np.pad(getattr(part, name), (0, steps - len(part.history)), "edge") for part in parts]
         arrays[name] = np.average(curves, 0, sizes)
@@ -93,7 +110,7 @@ class ChunkStore:
 
     def get(self, key: tuple[str, ...], rows: range) -> Scores | None:
         """The scores of these samples, if they are stored and intact."""
-        path = self._path(key, rows)
+        path = chunk_path(self.folder, (FORMAT_VERSION, *key), rows)
         try:
             stored = open_arrays(path)
             check_version(stored, FORMAT_VERSION)
@@ -111,21 +128,7 @@ class ChunkStore:
 
     def add(self, key: tuple[str, ...], rows: range, scores: Scores) -> None:
         """Store the scores of these samples."""
-        with writing(self.folder):
-            self.folder.mkdir(exist_ok=True)
-        self.used.add(path := self._path(key, rows))
+        self.used.add(path := chunk_path(self.folder, (FORMAT_VERSION, *key), rows))
         arrays = scores.arrays((*_PER_SAMPLE, *_PER_STEP, "seconds"))
         statuses = [status.value for status in scores.statuses.elements()]
-        write_arrays(path, [], {**arrays, "statuses": statuses, "format_version": FORMAT_VERSION})
-
-    def discard(self) -> None:
-        """Remove this run's chunks, and the folder unless it holds those of another run."""
-        with suppress(OSError):
-            for path in self.used:
-                path.unlink(missing_ok=True)
-            if all(path.match(".*.tmp.npz") for path in self.folder.iterdir()):
-                shutil.rmtree(self.folder)  # with what a killed run was writing
-
-    def _path(self, key: tuple[str, ...], rows: range) -> Path:
-        digest = hashlib.sha256(repr((__version__, FORMAT_VERSION, *key)).encode()).hexdigest()[:16]
-        return self.folder / f"{digest}-{rows.start}-{rows.stop}.npz"
+        write_chunk(path, {**arrays, "statuses": statuses, "format_version": FORMAT_VERSION})

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.special import stdtrit
 
 
-class Estimate(NamedTuple):
+class MeanWithInterval(NamedTuple):
     """A mean, and the half-width of its 95% Student-t interval, which is NaN where there is none."""
 
     mean: float
     margin: float = math.nan
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Estimate":
+    def of(cls, values: np.ndarray) -> "MeanWithInterval":
         """The mean of `values` [draw], with the margin t(0.975, n − 1) · standard deviation / √n."""
         count = len(values)
         with np.errstate(invalid="ignore"):
@@ -22,13 +22,13 @@ class Estimate(NamedTuple):
             return cls(float(values.mean()), float(stdtrit(count - 1, 0.975) * error))
 
     @classmethod
-    def of_difference(cls, first: np.ndarray, second: np.ndarray) -> "Estimate":
+    def of_difference(cls, first: np.ndarray, second: np.ndarray) -> "MeanWithInterval":
         """The mean of first − second on the same draws. Pairing removes the variance that both share."""
         with np.errstate(invalid="ignore"):
             return cls.of(first - second)
 
     @classmethod
-    def of_ratio(cls, first: np.ndarray, second: np.ndarray) -> "Estimate":
+    def of_ratio(cls, first: np.ndarray, second: np.ndarray) -> "MeanWithInterval":
         """The ratio r of two means on the same draws.
 
         By the delta method, its margin is that of the mean of (first − r · second) / mean(second).

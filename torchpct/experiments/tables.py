@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from rich import box
 from rich.console import Group
-from rich.table import Column, Table
+from rich.table import Table
 
 from torchpct.experiments.comparison import Comparison
 from torchpct.experiments.entries import NON_ROBUST_SUFFIX
-from torchpct.experiments.statistics import Estimate
+from torchpct.experiments.statistics import MeanWithInterval
 
 Row = dict[str, Any]
 
 # Where a spreadsheet could start a formula. Some split cells at semicolons or tabs, whatever the file meant.
 _FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[=+\-@＝＋－＠])")
-_MISSING = Estimate(math.nan)
+_MISSING, _NONE_MISSED = MeanWithInterval(math.nan), MeanWithInterval(0.0, 0.0)
 
 
 def table_rows(comparison: Comparison, error_columns: bool = False) -> list[Row]:
@@ -34,16 +34,16 @@ def table_rows(comparison: Comparison, error_columns: bool = False) -> list[Row]
         # A share of a utility that can be negative means nothing.
         positive = min(scores.utility.min(), best.min()) >= 0
         means = {
-            "utility": Estimate.of(scores.utility),
-            "share_of_best": Estimate.of_ratio(scores.utility, best) if positive else _MISSING,
-            "gap_to_best": Estimate.of_difference(best, scores.utility),
+            "utility": MeanWithInterval.of(scores.utility),
+            "share_of_best": MeanWithInterval.of_ratio(scores.utility, best) if positive else _MISSING,
+            "gap_to_best": MeanWithInterval.of_difference(best, scores.utility),
         }
         if error_columns:
             non_robust = comparison.scores.get(label + NON_ROBUST_SUFFIX)
-            gain = Estimate.of_difference(scores.utility, non_robust.utility) if non_robust else _MISSING
-            means["gain_over_naive"] = gain
+            baseline = non_robust.utility if non_robust else np.full_like(scores.utility, math.nan)
+            means["gain_over_naive"] = MeanWithInterval.of_difference(scores.utility, baseline)
         if scores.second is not None:
-            means["then"] = Estimate.of(scores.second)
+            means["then"] = MeanWithInterval.of(scores.second)
         row = {"method": label} | _with_margins(means)
         row |= {
             "rate_5th_percentile": float(np.percentile(scores.rates, 5)),
@@ -54,15 +54,15 @@ def table_rows(comparison: Comparison, error_columns: bool = False) -> list[Row]
             "samples": comparison.samples,
         }
         if error_columns:
-            promised = Estimate.of(scores.utility if scores.promised is None else scores.promised)
-            missed = Estimate(0.0, 0.0) if scores.missed is None else Estimate.of(scores.missed)
+            promised = MeanWithInterval.of(scores.utility if scores.promised is None else scores.promised)
+            missed = _NONE_MISSED if scores.missed is None else MeanWithInterval.of(scores.missed)
             row |= _with_margins({"promised_utility": promised, "missed_share": missed})
             row["true_channel_drawn"] = int(comparison.truth == "drawn")
         rows.append(row)
     return rows
 
 
-def _with_margins(means: Mapping[str, Estimate]) -> Row:
+def _with_margins(means: Mapping[str, MeanWithInterval]) -> Row:
     """The columns NAME and NAME_ci95 for each mean."""
     return {name + end: x for name, mean in means.items() for end, x in zip(("", "_ci95"), mean, strict=True)}
 
@@ -78,10 +78,8 @@ def terminal_table(comparison: Comparison, heading: str = "", notes: Sequence[st
         return max((abs(row[key]) for row in rows if math.isfinite(row[key])), default=1)
 
     def means(key: str, scale: float, factor: float = 1, margins: bool = True) -> list[str]:
-        return [
-            Estimate(factor * row[key], factor * row[f"{key}_ci95"] if margins else math.nan).text(scale)
-            for row in rows
-        ]
+        pairs = [(row[key], row[f"{key}_ci95"] if margins else math.nan) for row in rows]
+        return [MeanWithInterval(factor * mean, factor * margin).text(scale) for mean, margin in pairs]
 
     scale, rate_scale = largest("utility"), factor * largest("rate_mean")
     columns = {"true utility" if comparison.truth else "utility": means("utility", scale)}
@@ -116,15 +114,10 @@ def terminal_table(comparison: Comparison, heading: str = "", notes: Sequence[st
 
 def _table(title: str, comparison: Comparison, columns: Mapping[str, Sequence[str]]) -> Table:
     """A table of the rows' labels and these columns of numbers, with a dash in place of NaN."""
-    headings = [Column(name, justify="right", no_wrap=True) for name in columns]
-    table = Table(
-        Column("method", overflow="fold"),
-        *headings,
-        title=title,
-        box=box.SIMPLE_HEAD,
-        pad_edge=False,
-        collapse_padding=True,
-    )
+    table = Table(title=title, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column("method", overflow="fold")
+    for name in columns:
+        table.add_column(name, justify="right", no_wrap=True)
     for label, *cells in zip(comparison.scores, *columns.values(), strict=True):
         table.add_row(label, *(cell.replace("nan", "-") for cell in cells))
     return table

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchpct._support import checks
 from torchpct.errors import InputError
-from torchpct.io.arrays import Array, warn
+from torchpct.io.arrays import Array, Box, warn
 from torchpct.io.axes import merged_shape, sorting
 from torchpct.io.budgets import site_labels, total_budget
-from torchpct.io.claims import Claim, layout_axes
 from torchpct.io.data_warnings import ChannelStatistics, without_channel_warnings
+from torchpct.io.layout_validation import AxisReading, layout_axes
 from torchpct.io.layouts import LAYOUTS, TIMES, Order
 from torchpct.network import Network
 
@@ -139,37 +139,34 @@ def _stack(arrays: list[Tensor], antenna_axes: tuple[int, ...]) -> Tensor:
             "The arrays differ in more than their antenna counts. Give each the same other axes."
         )
     shape = [max(lengths) for lengths in zip(*(array.shape for array in arrays), strict=True)]
-    missing = [
-        np.subtract(shape, array.shape)[::-1].tolist() for array in arrays
-    ]  # pad starts at the last axis
-    paddings = [[amount for count in counts for amount in (0, count)] for counts in missing]
-    return torch.stack(list(map(torch.nn.functional.pad, arrays, paddings)))
+    padded = []
+    for array in arrays:
+        missing = np.subtract(shape, array.shape)[::-1].tolist()  # pad starts at the last axis
+        padded.append(torch.nn.functional.pad(array, [amount for count in missing for amount in (0, count)]))
+    return torch.stack(padded)
 
 
 def _arrange(values: Tensor, layout: str, stacked: int, subcarriers: str) -> Tensor:
     """The array of a layout, rearranged as [sample, (band,) user, tx, rx_ant, tx_ant]."""
     if subcarriers not in ("samples", "bands"):
         raise InputError(f"subcarriers is {subcarriers!r}. Choose 'samples' or 'bands'.")
-    claim = _layout_axes(values, layout, stacked, subcarriers)
-    for doubt in claim.doubts:
-        warn(doubt)
-    return values.permute(sorting(claim.axes)).reshape(merged_shape(claim.axes, values.shape)).squeeze(1)
+    reading = _layout_axes(values, layout, stacked, subcarriers)
+    for warning in reading.warnings:
+        warn(warning)
+    return values.permute(sorting(reading.axes)).reshape(merged_shape(reading.axes, values.shape)).squeeze(1)
 
 
-def _layout_axes(values: Tensor, layout: str, stacked: int, subcarriers: str) -> Claim:
+def _layout_axes(values: Tensor, layout: str, stacked: int, subcarriers: str) -> AxisReading:
     """The axes of a tensor in a layout, checked as those of a file would be."""
 
     def remedy(order: Order) -> str:
         return "[channels]" if order.version == TIMES else "list(channels)"
 
-    array = Array(
-        Path(),
-        tuple(values.shape),
-        np.dtype(complex),
-        lambda box: values[box].to(torch.complex128).numpy(force=True),
-        stacked=stacked,
-    )
-    return layout_axes(layout, array, "The array", {}, subcarriers, remedy=remedy)
+    def fetch(box: Box) -> np.ndarray:
+        return values[box].to(torch.complex128).numpy(force=True)
+
+    array = Array(Path(), tuple(values.shape), np.dtype(complex), fetch, stacked=stacked)
+    return layout_axes(layout, array, {}, subcarriers, remedy=remedy)
 
 
 def _network(

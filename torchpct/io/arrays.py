@@ -4,7 +4,7 @@ import errno
 import math
 import os
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,18 +18,11 @@ from torchpct.io.limits import check_loadable
 Box = tuple[slice, ...]  # one slice for each axis, with its start and stop, and no step
 
 UNNAMED = "data"  # the key of what a format stores without a name
+# The names of the real and imaginary parts in a record, which sort in reverse into this order.
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("real", "imaginary"))
+_PATH_FAILURES = ("ENOENT", "EISDIR", "ENOTDIR", "EACCES", "EPERM", "ELOOP", "ENAMETOOLONG")
 # The system's own failures. A damaged file gives others, such as EINVAL for a seek to a wild offset.
-_SYSTEM_FAILURES = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ESTALE, errno.ENODEV)
-_PATH_FAILURES = (
-    errno.ENOENT,
-    errno.EISDIR,
-    errno.ENOTDIR,
-    errno.EACCES,
-    errno.EPERM,
-    errno.ELOOP,
-    errno.ENAMETOOLONG,
-)
+_SYSTEM_FAILURES = ("EIO", "EMFILE", "ENFILE", "ENOMEM", "ESTALE", "ENODEV")
 
 
 @dataclass(frozen=True)
@@ -47,6 +40,7 @@ class Array:
 
     Attributes:
         fetch: reads the values in a box. `read` calls it, and turns its errors into `InputError`.
+        key: the `--key` that selects it. `str` gives it with the file, as messages name the array.
         matlab: whether trailing axes of length 1 may be missing, and vectors have two axes.
         table: its labels, if it comes from a CSV file and so holds gains.
         places: its subscripts, from 1, in each MATLAB cell or struct array around it.
@@ -59,12 +53,16 @@ class Array:
     shape: tuple[int, ...]
     dtype: np.dtype
     fetch: Callable[[Box], Any]
+    key: str = "The array"
     matlab: bool = False
     table: Labels | None = None
     places: tuple[tuple[int, ...], ...] = ()
     problem: str = ""
     stacked: int = 0
     uneven: tuple[int, ...] = ()
+
+    def __str__(self) -> str:
+        return f"{self.key} in {self.path}" if self.path.name else self.key
 
     @property
     def size(self) -> int:
@@ -73,6 +71,16 @@ class Array:
     @property
     def numeric(self) -> bool:
         return self.dtype.kind in "biufc"
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @property
+    def description(self) -> str:
+        """Its kind and shape in words, such as `complex 8×35×7`."""
+        kind = "complex" if self.is_complex else "real"
+        return f"{kind} {shape_text(self.shape) or 'scalar'}" if self.numeric else "not read as numbers"
 
     def read(self, box: Box | None = None) -> np.ndarray:
         """The values in `box`, or all of them."""
@@ -104,7 +112,7 @@ class Array:
         def fetch(box: Box) -> np.ndarray:
             parts = (part for part, length in zip(box, shape, strict=True) if length != 1)
             values = self.read(tuple(slice(0, 1) if length == 1 else next(parts) for length in self.shape))
-            return values.reshape([part.stop - part.start for part in box])
+            return values.reshape(box_shape(box))
 
         return replace(self, shape=shape, fetch=fetch)
 
@@ -115,16 +123,14 @@ class Array:
     def with_complex_fields(self) -> "Array":
         """Complex if each element is a record of a real and an imaginary part, and otherwise unchanged."""
         fields = {name.lower(): name for name in self.dtype.names or ()}
-        for pair in _COMPLEX_FIELDS:
-            if fields.keys() == {*pair}:
-                real, imag = (self.field(fields[name]) for name in pair)
-                if real.shape == imag.shape and {real.dtype.kind, imag.dtype.kind} <= set("iuf"):
-                    return self._derive(
-                        self.dtype[0].shape,
-                        np.result_type(real.dtype, imag.dtype, np.complex64),
-                        lambda records, pair=pair: to_complex(*(records[fields[name]] for name in pair)),
-                    )
-        return self
+        if (pair := tuple(sorted(fields, reverse=True))) not in _COMPLEX_FIELDS:
+            return self
+        real, imag = (fields[name] for name in pair)
+        first, second = self.dtype[real], self.dtype[imag]
+        if first.shape != second.shape or not {first.base.kind, second.base.kind} <= set("iuf"):
+            return self
+        dtype = np.result_type(first.base, second.base, np.complex64)
+        return self._derive(first.shape, dtype, lambda records: to_complex(records[real], records[imag]))
 
     def field(self, name: str) -> "Array":
         """One field of an array of records."""
@@ -137,15 +143,35 @@ class Array:
     def _derive(self, inner: tuple[int, ...], dtype: np.dtype, convert: Callable[..., np.ndarray]) -> "Array":
         """The array that `convert` makes of this one's values, with the further axes `inner`."""
         rank = len(self.shape)
-        return replace(
-            self,
-            shape=self.shape + inner,
-            dtype=dtype,
-            fetch=lambda box: convert(self.read(box[:rank]))[(slice(None),) * rank + box[rank:]],
-        )
+
+        def fetch(box: Box) -> np.ndarray:
+            return convert(self.read(box[:rank]))[(slice(None),) * rank + box[rank:]]
+
+        return replace(self, shape=self.shape + inner, dtype=dtype, fetch=fetch)
 
 
 Entries = Iterator[tuple[str, Array]]
+
+
+def box_shape(box: Iterable[slice]) -> list[int]:
+    """The length of each side of a box."""
+    return [side.stop - side.start for side in box]
+
+
+def shape_text(shape: Iterable[int]) -> str:
+    """A shape for a message, such as 8×35×7."""
+    return "×".join(map(str, shape))
+
+
+def first_few(items: Sequence[Any], most: int = 4) -> str:
+    """The first `most` items, for a message."""
+    return ", ".join(map(str, items[:most])) + ", …" * (len(items) > most)
+
+
+def file_fingerprint(path: Path) -> str:
+    """Text that changes when the file is written again."""
+    status = path.stat()
+    return repr((str(path.resolve()), status.st_size, status.st_mtime_ns))
 
 
 def warn(message: str) -> None:
@@ -164,17 +190,11 @@ def unreadable(path: Path, problem: str = "") -> Array:
     return in_memory(path, np.array(None), problem=problem)
 
 
-def not_numbers(array: Array, name: str) -> InputError:
+def not_numbers(array: Array) -> InputError:
     """The error for using what is text or `unreadable`."""
     kind = "text" if array.dtype.kind in "SU" else "text or an object"
     problem = array.problem or f"is not a numeric array, but {kind}. Save plain numbers"
-    return InputError(f"{name} in {array.path} {problem}.")
-
-
-def join_parts(real: Array, imag: Array) -> Array:
-    """The complex array real + j·imag. Nothing is read yet."""
-    dtype = np.result_type(real.dtype, imag.dtype, np.complex64)
-    return replace(real, dtype=dtype, fetch=lambda box: to_complex(real.read(box), imag.read(box)))
+    return InputError(f"{array} {problem}.")
 
 
 def to_complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
@@ -196,8 +216,9 @@ def reading(path: Path) -> Iterator[None]:
             f"Reading {path} needs a library that fails to load ({error}). Reinstall it."
         ) from error
     except Exception as error:  # the libraries raise a dozen unrelated types
-        if isinstance(error, OSError) and error.errno in (*_PATH_FAILURES, *_SYSTEM_FAILURES):
-            remedy = "Check the path" if error.errno in _PATH_FAILURES else "Try again, or from a local disk"
-            raise InputError(f"Cannot read {path}: {os.strerror(error.errno)}. {remedy}.") from error
+        code = (error.errno or 0) if isinstance(error, OSError) else 0
+        if (name := errno.errorcode.get(code)) in (*_PATH_FAILURES, *_SYSTEM_FAILURES):
+            remedy = "Check the path" if name in _PATH_FAILURES else "Try again, or from a local disk"
+            raise InputError(f"Cannot read {path}: {os.strerror(code)}. {remedy}.") from error
         cause = (str(error).strip() or type(error).__name__).splitlines()[0][:160].rstrip(".")
         raise InputError(f"{path} is damaged or cut short ({cause}). Copy or save it again.") from error

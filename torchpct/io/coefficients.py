@@ -4,23 +4,24 @@
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 from torchpct.errors import InputError
 from torchpct.io.arrays import Array
 from torchpct.io.axes import SampleReader
-from torchpct.io.keys import beside, describe
-from torchpct.io.options import FileOptions, flag
+from torchpct.io.keys import beside, own_name
+from torchpct.io.options import FileOptions, flag, is_given
 
 
 def find_signal(arrays: Mapping[str, Array], key: str, options: FileOptions) -> Array | None:
     """The signal that goes with the array `key`, if the two are to be read as coefficients."""
-    if key.replace("/", ".").split(".")[-1] != "interference" or options.power_control:
+    if own_name(key) != "interference" or options.power_control:
         return None
     signal = beside(arrays, key, "signal")
-    if signal is None or arrays[key].dtype.kind == "c":
+    if signal is None or arrays[key].is_complex:
         return None
     for name in ("uplink", "serving", "layout", "db"):
-        if getattr(options, name) not in (None, False):
+        if is_given(getattr(options, name)):
             raise InputError(
                 f"{signal.path} holds linear coefficients, which describe each user's link in full. "
                 f"Leave out {flag(name)}."
@@ -38,12 +39,10 @@ def signal_reader(signal: Array, interference: SampleReader) -> SampleReader:
             "square: [sample, (band,) user, user]. For another order, give --axes with tx for the sender."
         )
     if signal.dtype.kind in "biuf" and (len(signal.shape) == len(names) or signal.matlab):
-        try:
-            if list((reader := SampleReader(signal, names, "signal")).shape[:3]) == shape:
+        with suppress(InputError):
+            if list((reader := SampleReader(signal, names)).shape[:3]) == shape:
                 return reader
-        except InputError:
-            pass
     raise InputError(
-        f"signal in {signal.path} is {describe(signal)}, but must be real, with the axes {','.join(names)} "
+        f"{signal} is {signal.description}, but must be real, with the axes {','.join(names)} "
         "of interference and their lengths."
     )

@@ -1,14 +1,14 @@
 """What the headings of a table say: which columns are gains, and what its rows and columns stand for."""
 
-import fnmatch
 import re
 from collections import Counter
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 
 import numpy as np
 
 from torchpct.errors import InputError
-from torchpct.io.arrays import Array, Labels, in_memory, warn
+from torchpct.io.arrays import Array, Labels, first_few, in_memory, warn
 
 # The words that head a numbered row or column of each axis.
 _AXIS_WORDS = {
@@ -44,20 +44,18 @@ def gain_columns(array: Array, chosen: str | Sequence[str] | None) -> Array:
             f"The row {odd[0]!r} of {array.path} is labelled unlike the rest, and seems not to hold gains. "
             "Delete that row, or rename it."
         )
-    kept = (
-        _columns_headed_alike(array, headings) if chosen is None else _named_columns(array, headings, chosen)
-    )
+    kept = _headed_alike(array, headings) if chosen is None else _named_columns(array, headings, chosen)
     names = tuple(headings[column] for column in kept) if headings else ()
     numbers = [int(match[0]) for name in names if (match := re.search(r"\d{1,9}$", name))]
     one_kind = len(numbers) == len(names) and len({*map(_heading_pattern, names)}) == 1
     if chosen is None and one_kind and numbers != sorted(numbers):
         warn(
-            f"The columns of {array.path} are headed {_first_few(names)}, but transmitters count from 0 in "
+            f"The columns of {array.path} are headed {first_few(names)}, but transmitters count from 0 in "
             "the order of the columns. Sort the columns if that differs."
         )
     left_out = re.findall(r"[^\W\d_]+", " ".join(set(headings) - set(names)))
     words = " ".join([*(word for word in array.table.words.split() if word not in left_out), *names])
-    return in_memory(array.path, array.read()[:, kept], table=Labels(names, rows, words))
+    return in_memory(array.path, array.read()[:, kept], key=array.key, table=Labels(names, rows, words))
 
 
 def labelled_axes(array: Array) -> tuple[str, str] | None:
@@ -70,11 +68,9 @@ def labelled_axes(array: Array) -> tuple[str, str] | None:
     return rows or ("tx" if columns == "user" else "user"), columns or ("tx" if rows == "user" else "user")
 
 
-def mentions(array: Array, pattern: str) -> bool:
-    """Whether a table's text has a word that matches."""
-    return array.table is not None and bool(
-        re.search(rf"(?i)(?<![a-z])({pattern})(?![a-z])", array.table.words)
-    )
+def mentions_db(array: Array) -> bool:
+    """Whether a table's text has the word dB."""
+    return bool(array.table and re.search(r"(?i)(?<![a-z])db(?![a-z])", array.table.words))
 
 
 def looks_like_losses(values: np.ndarray) -> bool:
@@ -83,23 +79,22 @@ def looks_like_losses(values: np.ndarray) -> bool:
     return values.size > 1 and values.min() >= 20 and values.max() <= 1000 and 50 <= np.median(values) <= 250
 
 
-def _columns_headed_alike(array: Array, names: tuple[str, ...]) -> list[int]:
+def _headed_alike(array: Array, names: tuple[str, ...]) -> list[int]:
     """The positions of the columns of gains, whose headings must follow one pattern such as BS1, BS2.
 
     Columns of other quantities and of identifiers are left out with a warning.
     """
     if len(names) < 2:
         return list(range(array.shape[1]))
-    for name in names:
-        if _INDEX_HEADING.fullmatch(name) and names.count(name) == 1:
+    unique = [name for name, count in Counter(names).items() if count == 1]
+    for name in unique:
+        if _INDEX_HEADING.fullmatch(name):
             raise InputError(
                 f"{array.path} names a column {name!r}, which is not a transmitter. Keep only the matrix, "
                 "one row a user and one column a transmitter, or choose its columns with --columns."
             )
-    left_out = _other_quantities(names)
-    left_out += [
-        at for at, name in enumerate(names) if _IDENTIFIERS.fullmatch(name) and names.count(name) == 1
-    ]
+    identifiers = [names.index(name) for name in unique if _IDENTIFIERS.fullmatch(name)]
+    left_out = _other_quantities(names) + identifiers
     kept = [column for column in range(len(names)) if column not in left_out]
     forms = Counter(_heading_pattern(names[column]) for column in kept)
     usual = max(forms, key=lambda form: (forms[form], "#" in form), default="")
@@ -108,13 +103,13 @@ def _columns_headed_alike(array: Array, names: tuple[str, ...]) -> list[int]:
     if not kept or (odd and not _axis_named_by([names[column] for column in kept])):
         raise InputError(
             f"Not every column of {array.path} seems to hold gains: see "
-            f"{_first_few([*map(repr, odd or names)])}. Name those that do with --columns, as in "
+            f"{first_few([*map(repr, odd or names)])}. Name those that do with --columns, as in "
             "--columns 'BS*', or '*' for all."
         )
     if left_out:
         warn(
             f"{array.path} has columns that seem not to be gains, and they are left out: "
-            f"{_first_few([names[column] for column in left_out])}. To choose otherwise, give --columns."
+            f"{first_few([names[column] for column in left_out])}. To choose otherwise, give --columns."
         )
     return kept
 
@@ -138,11 +133,9 @@ def _named_columns(array: Array, names: tuple[str, ...], chosen: str | Sequence[
         if span := re.fullmatch(r"(-?\d+)?:(-?\d+)?", pattern):
             found = list(everything[slice(*(int(end) if end else None for end in span.groups()))])
         else:
-            found = [
-                at for at, name in enumerate(names) if name == pattern or fnmatch.fnmatchcase(name, pattern)
-            ]
+            found = [at for at, name in enumerate(names) if name == pattern or fnmatchcase(name, pattern)]
         if not found:
-            headed = f"Its headings are {_first_few(names, 12)}" if names else "It has no headings"
+            headed = f"Its headings are {first_few(names, 12)}" if names else "It has no headings"
             raise InputError(
                 f"{array.path} has no column {pattern!r}. {headed}: name some, or give a slice A:B."
             )
@@ -157,9 +150,8 @@ def _words(name: str) -> list[str]:
 
 def _heading_pattern(name: str) -> str:
     """A heading with # for what numbers it: BS 1, BS_12 and BS A are all `bs#`."""
-    return re.sub(
-        r"[\W_]+", lambda gap: "#" * ("#" in gap[0]), re.sub(r"\d+|(?<=[ _-])[A-Z]\b", "#", name)
-    ).lower()
+    marked = re.sub(r"\d+|(?<=[ _-])[A-Z]\b", "#", name)
+    return re.sub(r"[\W_]+", lambda gap: "#" * ("#" in gap[0]), marked).lower()
 
 
 def _axis_named_by(names: Sequence[str]) -> str | None:
@@ -170,8 +162,3 @@ def _axis_named_by(names: Sequence[str]) -> str | None:
         if len(set(names)) > 1 and all(own and own <= {*known.split()} for own in words):
             return axis
     return None
-
-
-def _first_few(names: Sequence[str], most: int = 4) -> str:
-    """The first `most` names, for a message."""
-    return ", ".join(names[:most]) + ", …" * (len(names) > most)

@@ -59,41 +59,28 @@ class ChannelStatistics:
 
     def warn(self) -> None:
         """Warn once of all-zero channels, of implausible SNRs, and of channels that seem normalised."""
-        for message in (self._silent_users_warning(), self._snr_warning(), self._normalisation_warning()):
-            if message:
-                warn(message)
-
-    def _silent_users_warning(self) -> str | None:
-        if not self._silent:
-            return None
-        return (
-            f"{self._first_silent} has an all-zero channel from its transmitter, so its rate is 0 "
-            f"({self._silent:,} in all). Leave such users out with --users if they should not count."
-        )
-
-    def _snr_warning(self) -> str | None:
-        if not self._highest:
-            return None
-        lowest, highest = 10 * math.log10(self._lowest), 10 * math.log10(self._highest)
-        if highest >= _LOW_DB and lowest <= _HIGH_DB:
-            return None
-        side = f"below {_LOW_DB}" if highest < _LOW_DB else f"above {_HIGH_DB}"
-        channels = (
-            "and --db takes gains, so path losses need --loss-db"
-            if self._db
-            else "channels are amplitudes, and --gains are linear powers"
-        )
-        return (
-            f"Every SNR is {side} dB (from {lowest:.0f} to {highest:.0f} dB). Check the units: --noise-power "
-            f"and --max-power are in W, {channels}."
-        )
-
-    def _normalisation_warning(self) -> str | None:
+        if self._silent:
+            warn(
+                f"{self._first_silent} has an all-zero channel from its transmitter, so its rate is 0 "
+                f"({self._silent:,} in all). Leave such users out with --users if they should not count."
+            )
+        if self._highest:
+            self._warn_of_snrs(10 * math.log10(self._lowest), 10 * math.log10(self._highest))
         mean = self._link_power / self._samples
         at_unit = (((mean * scale - 1).abs() < _UNIT_TOLERANCE).all() for scale in (1, self._antenna_pairs))
-        if mean.numel() < 2 or not any(at_unit):
-            return None
-        return (
-            "Every link has unit power, so the channels seem normalised and no user is at a cell edge. "
-            "If path loss was meant, save them without normalising (Sionna: normalize_channel=False)."
-        )
+        if mean.numel() > 1 and any(at_unit):
+            warn(
+                "Every link has unit power, so the channels seem normalised and no user is at a cell edge. "
+                "If path loss was meant, save them without normalising (Sionna: normalize_channel=False)."
+            )
+
+    def _warn_of_snrs(self, lowest: float, highest: float) -> None:
+        """Warn if this range of SNRs in dB lies wholly outside the plausible one."""
+        if highest < _LOW_DB or lowest > _HIGH_DB:
+            side = f"below {_LOW_DB}" if highest < _LOW_DB else f"above {_HIGH_DB}"
+            in_db = "and --db takes gains, so path losses need --loss-db"
+            channels = in_db if self._db else "channels are amplitudes, and --gains are linear powers"
+            warn(
+                f"Every SNR is {side} dB (from {lowest:.0f} to {highest:.0f} dB). Check the units: "
+                f"--noise-power and --max-power are in W, {channels}."
+            )

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchpct.errors import InputError
-from torchpct.io.arrays import Array, Box
+from torchpct.io.arrays import Array, Box, box_shape
 from torchpct.io.axes import FIXED_LENGTHS, stored_lengths
 
 _SMALL_READ = 2**20  # entries, below which one read is quicker than several exact ones
@@ -18,7 +18,7 @@ GroupLengths = list[tuple[int, ...]]
 
 
 def group_lengths(
-    array: Array, key: str, groups: list[tuple[str, ...]], sizes: str | Mapping[str, int] | None
+    array: Array, groups: list[tuple[str, ...]], sizes: str | Mapping[str, int] | None
 ) -> GroupLengths:
     """The length of each name in `groups`. One name in each group may be missing from `sizes`."""
     known, lengths = _parse_sizes(sizes), []
@@ -28,12 +28,12 @@ def group_lengths(
             "the axes as in --axes '(user rx_ant),tx_ant'."
         )
     known |= FIXED_LENGTHS
-    for group, length in zip(groups, stored_lengths(array, key, groups), strict=True):
+    for group, length in zip(groups, stored_lengths(array, groups), strict=True):
         missing = [name for name in group if name not in known]
         rest, remainder = divmod(length, math.prod(known.get(name, 1) for name in group))
         if len(group) > 1 and (remainder or len(missing) > 1 or (not missing and rest > 1)):
             raise InputError(
-                f"The axis ({' '.join(group)}) of {key} in {array.path} has length {length}. Give --sizes "
+                f"The axis ({' '.join(group)}) of {array} has length {length}. Give --sizes "
                 f"for all but one of its parts, with a product that divides {length}, as in "
                 f"--sizes {group[-1]}=N."
             )
@@ -59,7 +59,7 @@ def _split(array: Array, axis: int, inner: int) -> Array:
         def read(start: int, stop: int) -> np.ndarray:
             return array.read((*before, slice(start, stop), *after))
 
-        spanned = math.prod(side.stop - side.start for side in (*before, outer, *after)) * inner
+        spanned = math.prod(box_shape((*before, outer, *after))) * inner
         if part.stop - part.start < inner and spanned > _SMALL_READ:
             starts = range(outer.start * inner, outer.stop * inner, inner)
             return np.stack([read(start + part.start, start + part.stop) for start in starts], axis)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchpct.errors import InputError
-from torchpct.io.arrays import Array, Box, join_parts, not_numbers
+from torchpct.io.arrays import Array, Box, box_shape, not_numbers, to_complex
 from torchpct.network import settings
 
 # The settings whose keys count in any program's file.
@@ -24,18 +24,19 @@ _PART_NAMES = (("real", "imag"), ("Real", "Imag"), ("REAL", "IMAG"), ("re", "im"
 
 def select(arrays: Mapping[str, Array], key: str, imag_key: str | None = None) -> Array:
     """The array that `key` names. Each `*` in it stands for a number, and becomes a leading axis."""
-    array = _stack(arrays, key) if key not in arrays else arrays[key]
+    array = arrays[key] if key in arrays else replace(_stack(arrays, key), key=key)
     if not array.numeric:
-        raise not_numbers(array, key)
+        raise not_numbers(array)
     if imag_key is None:
         return array
     imag = select(arrays, imag_key)
-    if imag.shape != array.shape or "c" in (array.dtype.kind, imag.dtype.kind):
+    if imag.shape != array.shape or array.is_complex or imag.is_complex:
         raise InputError(
-            f"--key and --imag-key must name real arrays of one shape, but {key} is {describe(array)} and "
-            f"{imag_key} is {describe(imag)}."
+            f"--key and --imag-key must name real arrays of one shape, but {key} is {array.description} and "
+            f"{imag_key} is {imag.description}."
         )
-    return join_parts(array, imag)
+    dtype = np.result_type(array.dtype, imag.dtype, np.complex64)
+    return replace(array, dtype=dtype, fetch=lambda box: to_complex(array.read(box), imag.read(box)))
 
 
 def default_key(arrays: Mapping[str, Array], stack: bool) -> str:
@@ -45,16 +46,14 @@ def default_key(arrays: Mapping[str, Array], stack: bool) -> str:
             return key
     if has_coefficients(arrays):
         return "interference"
+    path = next(iter(arrays.values())).path
     if is_result(arrays):
-        raise InputError(
-            f"{arrays['rates'].path} is a result, not a channel file. Give the file it was made from."
-        )
-    names = candidates(arrays) or [name for name in arrays if arrays[name].dtype.kind == "c"] or list(arrays)
+        raise InputError(f"{path} is a result, not a channel file. Give the file it was made from.")
+    names = candidates(arrays) or [name for name in arrays if arrays[name].is_complex] or list(arrays)
     if stack and len(names) > 1 and len(families(names)) == 1:
         return next(iter(families(names)))
     if len(names) == 1:
         return names[0]
-    path = arrays[names[0]].path
     if len(names) == 2 and (real := next((name for name in names if imag_partner(name, arrays)), None)):
         raise InputError(
             f"{path} seems to hold real and imaginary parts: "
@@ -77,9 +76,7 @@ def sibling(arrays: Mapping[str, Array], key: str, name: str) -> bool:
 def stacked_names(key: str) -> list[str | None]:
     """For each `*` of a key, the axis that the word before it names, as `user{*}` does."""
     words = [re.findall(r"([a-z]*)[_{(\[/]?$", part.lower())[0] for part in re.split(r"\*|:", key)[:-1]]
-    return [
-        next((axis for axis, known in _NUMBERED.items() if re.fullmatch(known, word)), None) for word in words
-    ]
+    return [next((axis for axis in _NUMBERED if re.fullmatch(_NUMBERED[axis], word)), None) for word in words]
 
 
 def scalar(array: Array | None) -> float | None:
@@ -100,7 +97,7 @@ def is_own(arrays: Mapping[str, Array], key: str) -> bool:
 
 def has_coefficients(arrays: Mapping[str, Array]) -> bool:
     """Whether a file holds the coefficients of a power-control problem, and no complex channel."""
-    return {"signal", "interference"} <= arrays.keys() and all(a.dtype.kind != "c" for a in arrays.values())
+    return {"signal", "interference"} <= arrays.keys() and all(not a.is_complex for a in arrays.values())
 
 
 def is_result(arrays: Mapping[str, Array]) -> bool:
@@ -109,12 +106,23 @@ def is_result(arrays: Mapping[str, Array]) -> bool:
 
 
 def candidates(arrays: Mapping[str, Array]) -> list[str]:
-    """The arrays that are neither single numbers nor known settings."""
-    return [
-        name
-        for name, array in arrays.items()
-        if array.numeric and array.size > 1 and re.split(r"[./]", name)[-1] not in SETTINGS
-    ]
+    """The keys of the arrays that could be the channel."""
+    return [name for name, array in arrays.items() if is_candidate(array)]
+
+
+def is_candidate(array: Array) -> bool:
+    """Whether an array could be the channel: it is neither a single number nor a known setting."""
+    return array.numeric and array.size > 1 and own_name(array.key) not in SETTINGS
+
+
+def variable_name(key: str) -> str:
+    """The `own_name` without subscripts: H for `sim.H{2}`."""
+    return own_name(re.sub(r"[{(\[].*?[})\]]", "", key))
+
+
+def own_name(key: str) -> str:
+    """The last part of a key, without the structs and groups around the array."""
+    return re.split(r"[./]", key)[-1]
 
 
 def families(names: list[str]) -> dict[str, list[str]]:
@@ -129,21 +137,10 @@ def imag_partner(name: str, arrays: Mapping[str, Array]) -> str | None:
     """The array whose name says that it is the imaginary part of `name`."""
     for real, imag in _PART_NAMES:
         for partner in (name.removesuffix(real) + imag, imag + name.removeprefix(real)):
-            if (
-                len(partner) == len(name)
-                and partner in arrays
-                and arrays[partner].shape == arrays[name].shape
-            ):
+            other = arrays.get(partner)
+            if other and len(partner) == len(name) and other.shape == arrays[name].shape:
                 return partner
     return None
-
-
-def describe(array: Array) -> str:
-    """The kind and shape of an array in words, such as `complex 8×35×7`."""
-    if not array.numeric:
-        return "not read as numbers"
-    kind = "complex" if array.dtype.kind == "c" else "real"
-    return f"{kind} {'×'.join(map(str, array.shape)) or 'scalar'}"
 
 
 def _key_listing(arrays: Mapping[str, Array]) -> str:
@@ -153,8 +150,8 @@ def _key_listing(arrays: Mapping[str, Array]) -> str:
         shown = {pattern: names[0]} if len(names) > 4 else {name: name for name in names}
         for key, name in shown.items():
             count = f"{len(names):,} arrays, the first " * (key != name)
-            rank = (arrays[name].dtype.kind != "c", name.count("{"))
-            entries.append((rank, f"'{key}' ({count}{describe(arrays[name])})"))
+            rank = (not arrays[name].is_complex, name.count("{"))
+            entries.append((rank, f"'{key}' ({count}{arrays[name].description})"))
     listed = ", ".join(text for _, text in sorted(entries, key=lambda entry: entry[0])[:8])
     return listed + f" and {len(entries) - 8} more, which `torchpct inspect --all` lists" * (len(entries) > 8)
 
@@ -185,12 +182,9 @@ def _stack(arrays: Mapping[str, Array], key: str) -> Array:
     found = members(arrays, key)
     path = next(iter(arrays.values())).path
     if not found:
-        inside = {
-            name: array for name, array in arrays.items() if re.match(re.escape(key) + r"[{(\[./]", name)
-        }
-        raise InputError(
-            f"{path} has no array '{key}'. Choose one with --key: {_key_listing(inside or arrays)}."
-        )
+        inside = {name: arrays[name] for name in arrays if re.match(re.escape(key) + r"[{(\[./]", name)}
+        listing = _key_listing(inside or arrays)
+        raise InputError(f"{path} has no array '{key}'. Choose one with --key: {listing}.")
     if () in found:
         return found[()]
     numbers = [sorted(set(column)) for column in zip(*found, strict=True)]
@@ -211,14 +205,14 @@ def _stack(arrays: Mapping[str, Array], key: str) -> Array:
     stacked = len(numbers)
 
     def fetch(box: Box) -> np.ndarray:
-        values = np.zeros([part.stop - part.start for part in box], dtype)
+        values = np.zeros(box_shape(box), dtype)
         for index in np.ndindex(values.shape[:stacked]):
             member = found[tuple(numbers[axis][box[axis].start + at] for axis, at in enumerate(index))]
             inner = tuple(
                 slice(min(part.start, length), min(part.stop, length))
                 for part, length in zip(box[stacked:], member.shape, strict=True)
             )
-            target = values[index][tuple(slice(part.stop - part.start) for part in inner)]
+            target = values[index][tuple(map(slice, box_shape(inner)))]
             if target.size:
                 target[...] = member.read(inner)
         return values

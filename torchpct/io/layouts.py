@@ -19,11 +19,14 @@ class Order:
     version: str = ""
     trimmed: bool = True
 
+    @property
+    def names(self) -> list[str]:
+        return self.axes.split(",")
+
     def named(self, subcarriers: str | None) -> tuple[str, ...]:
         """The axes as `--axes` takes them."""
-        return tuple(
-            self.axes.replace("subcarrier", "band" if subcarriers == "bands" else "sample").split(",")
-        )
+        meaning = "band" if subcarriers == "bands" else "sample"
+        return tuple(meaning if name == "subcarrier" else name for name in self.names)
 
 
 @dataclass(frozen=True)
@@ -40,10 +43,6 @@ class Layout:
     conjugate: bool = False
     noise_power: float | None = None
     from_paths: str = ""  # how to get a frequency response, for a source that can give paths in its place
-
-    @property
-    def has_subcarriers(self) -> bool:
-        return "subcarrier" in self.orders[0].axes
 
 
 VERSION_1, VERSION_2, VERSION_NR, TIMES = "version 1", "version 2 or 3", "the 5G NR version", "several times"

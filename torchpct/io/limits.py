@@ -55,6 +55,5 @@ def check_problem(path: Path, shape: tuple[int, ...], remedy: str) -> None:
 def working_entries(shape: tuple[int, ...]) -> int:
     """The largest of a sample's channel, the couplings between its users, and its transmit covariances."""
     _, bands, users, transmitters, receive, antennas = shape
-    return bands * max(
-        users * transmitters * receive * antennas, users**2 * receive, transmitters * antennas**2
-    )
+    channel = users * transmitters * receive * antennas
+    return bands * max(channel, users**2 * receive, transmitters * antennas**2)

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchpct.errors import InputError
 from torchpct.io import keys
-from torchpct.io.arrays import Array, Box
+from torchpct.io.arrays import Array, Box, box_shape, shape_text
 from torchpct.io.axes import SampleReader
 from torchpct.io.grouped_axes import GroupLengths, ungroup
 
@@ -21,43 +21,43 @@ def channel_like_reader(
 ) -> SampleReader:
     """A reader of the array `key`, which is stored like the channel, whose stored axes hold `lengths`."""
     array, stored = keys.select(arrays, key), tuple(map(math.prod, lengths))
-    if channel.complex and array.dtype.kind != "c" and "re_im" not in channel.names:
+    if channel.complex and not array.is_complex and "re_im" not in channel.names:
         imag = keys.imag_partner(key, arrays)
-        if imag is None and (key, channel.key) != ("true_channel", "channel"):  # those may well be real
+        if imag is None and (key, channel.array.key) != ("true_channel", "channel"):  # those may well be real
             raise InputError(
-                f"{key} in {array.path} is real, but the channel is complex. Save it as a complex array, or "
+                f"{array} is real, but the channel is complex. Save it as a complex array, or "
                 "name its parts alike, as in true_re and true_im."
             )
         array = keys.select(arrays, key, imag)
     if not array.has_shape(stored):
         raise InputError(
-            f"{key} in {array.path} differs in shape from the channel: it is {keys.describe(array)}, not "
-            f"{'×'.join(map(str, stored))}. Mend it, or remove it."
+            f"{array} differs in shape from the channel: it is {array.description}, not "
+            f"{shape_text(stored)}. Mend it, or remove it."
         )
-    return SampleReader(ungroup(array, lengths), channel.stored_names, key, channel.uplink)
+    return SampleReader(ungroup(array, lengths), channel.stored_names, channel.uplink)
 
 
-def link_values_reader(array: Array, key: str, channel: SampleReader, lengths: GroupLengths) -> SampleReader:
+def link_values_reader(array: Array, channel: SampleReader, lengths: GroupLengths) -> SampleReader:
     """A reader of real values that have some of the channel's axes, and are repeated along the others.
 
     If they have no axis of antennas or sites, the reader gives one value for each link.
     """
     names, full = channel.stored_names, tuple(itertools.chain(*lengths))
-    present = _present_axes(array, key, names, lengths)
+    present = _present_axes(array, names, lengths)
     own = iter(length if axis in present else 1 for axis, length in enumerate(full))
     array = ungroup(array, [tuple(itertools.islice(own, len(group))) for group in lengths])
     constant = _WITHIN_LINK if _WITHIN_LINK.isdisjoint(names[axis] for axis in present) else {"re_im"}
 
     def fetch(box: Box) -> np.ndarray:
         values = array.read(tuple(part if axis in present else slice(0, 1) for axis, part in enumerate(box)))
-        return np.broadcast_to(values, [part.stop - part.start for part in box]).copy()
+        return np.broadcast_to(values, box_shape(box)).copy()
 
     shape = tuple(1 if name in constant else length for name, length in zip(names, full, strict=True))
     real_names = tuple("_" if name == "re_im" else name for name in names)
-    return SampleReader(replace(array, shape=shape, fetch=fetch), real_names, key, channel.uplink)
+    return SampleReader(replace(array, shape=shape, fetch=fetch), real_names, channel.uplink)
 
 
-def _present_axes(array: Array, key: str, names: tuple[str, ...], lengths: GroupLengths) -> frozenset[int]:
+def _present_axes(array: Array, names: tuple[str, ...], lengths: GroupLengths) -> frozenset[int]:
     """The positions in `names` of the axes, longer than 1, that an array has.
 
     The usual forms come first: all of the channel's axes, or all but those of antennas and then of bands,
@@ -83,8 +83,8 @@ def _present_axes(array: Array, key: str, names: tuple[str, ...], lengths: Group
     fitting = [axes for axes in fitting if antennas.isdisjoint(names[axis] for axis in axes)] or fitting
     if len(fitting) != 1:
         raise InputError(
-            f"{key} in {array.path} is {keys.describe(array)}, which fits the channel's axes "
-            f"{','.join(names)} ({'×'.join(map(str, full))}) in {'several ways' if fitting else 'no way'}. "
+            f"{array} is {array.description}, which fits the channel's axes "
+            f"{','.join(names)} ({shape_text(full)}) in {'several ways' if fitting else 'no way'}. "
             "Save it with all of those axes, and with length 1 for each that it does not vary along."
         )
     return fitting[0]

@@ -18,6 +18,8 @@ from torchpct.network.settings import SETTINGS, Form
 OPTION_OF = {name: s.flag[2:].replace("-", "_") for name, s in SETTINGS.items() if s.flag}
 # The options that give a setting in dBm.
 DBM_OPTION_OF = {"noise_power": "noise_dbm", "max_power": "max_power_dbm"}
+# The pairs of options of which only one may be given.
+_EXCLUSIVE = ("axes", "layout"), ("gains", "amplitudes"), ("clusters", "cluster_size"), *DBM_OPTION_OF.items()
 # The settings that have the channel's axes, and are read with it a few samples at a time.
 LINK_ARRAYS = tuple(name for name, s in SETTINGS.items() if s.form in (Form.LINK_VALUES, Form.CHANNEL))
 
@@ -25,6 +27,11 @@ LINK_ARRAYS = tuple(name for name, s in SETTINGS.items() if s.form in (Form.LINK
 def flag(name: str) -> str:
     """The command line's spelling of an option or of a setting."""
     return "--" + OPTION_OF.get(name, name).replace("_", "-")
+
+
+def is_given(value: Any) -> bool:
+    """Whether an option has a value, or a switch is on. A value of 0 counts."""
+    return value is not None and value is not False
 
 
 def _option(text: str, metavar: str | None = None, **details: Any) -> Any:
@@ -96,19 +103,14 @@ class FileOptions(_NetworkOptions):
     """
 
     def __post_init__(self) -> None:
-        for pair in (
-            ("axes", "layout"),
-            ("gains", "amplitudes"),
-            ("clusters", "cluster_size"),
-            *DBM_OPTION_OF.items(),
-        ):
-            if not any(getattr(self, name) is None or getattr(self, name) is False for name in pair):
+        for pair in _EXCLUSIVE:
+            if all(is_given(getattr(self, name)) for name in pair):
                 raise InputError(f"Give --{pair[0].replace('_', '-')} or {flag(pair[1])}, not both.")
         if self.layout not in (None, *LAYOUTS):
             raise InputError(f"There is no layout {self.layout!r}. Choose from {', '.join(LAYOUTS)}.")
         if self.subcarriers not in (None, "samples", "bands"):
             raise InputError(f"--subcarriers is {self.subcarriers!r}. Choose samples or bands.")
-        if self.subcarriers and not (self.layout and LAYOUTS[self.layout].has_subcarriers):
+        if self.subcarriers and not (self.layout and "subcarrier" in LAYOUTS[self.layout].orders[0].names):
             raise InputError(
                 "--subcarriers needs a --layout that has them. In --axes, call that axis sample or band."
             )

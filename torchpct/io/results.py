@@ -2,9 +2,8 @@
 
 import contextlib
 import hashlib
-import itertools
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +32,7 @@ def save_solution(path: str | Path, solution: Solution) -> None:
     """Write a result file: .npz, .mat or .h5."""
     path, arrays = check_output(path), _per_sample(solution)
     check_capacity(path, arrays, len(solution.status))
-    _write(path, [arrays], solution.solve_seconds)
+    write_arrays(path, [arrays], _shared(arrays, solution.solve_seconds))
 
 
 def load_solution(path: str | Path) -> Solution:
@@ -46,17 +45,14 @@ def load_solution(path: str | Path) -> Solution:
                 f"{path} has no {name}, so it is not a result. Give the --out of `torchpct solve`."
             )
     with reading(Path(path)):
-        values: dict[str, Any] = {
-            name: torch.tensor(arrays[name].read()) for name in _FORMAT_OF.keys() & arrays
-        }
+        values: Any = {name: torch.tensor(arrays[name].read()) for name in _FORMAT_OF.keys() & arrays}
         status = tuple(Status(text.strip()) for text in arrays["status"].read().astype(str).ravel())
         seconds = float(arrays["solve_seconds"].read().item())
         if any(len(value) != len(status) for value in values.values()):
             raise ValueError("its arrays differ in their number of samples")
     # MATLAB stores a vector as a column, and whole numbers as floating point.
-    values |= {
-        name: values[name].ravel() for name in values.keys() & {"utility", "iterations", "stationarity"}
-    }
+    for name in values.keys() & {"utility", "iterations", "stationarity"}:
+        values[name] = values[name].ravel()
     values["iterations"] = values["iterations"].long()
     return Solution(
         **values,
@@ -84,9 +80,8 @@ class ResultWriter:
             raise InputError(
                 f"{self.folder} is in the way of this run's chunks. Move it, or choose another output."
             )
-        identity = repr((__version__, RESULT_FORMAT, samples, fingerprint))
-        self._run = hashlib.sha256(identity.encode()).hexdigest()[:16]
-        if any(not chunk.name.startswith((self._run, ".")) for chunk in self.folder.glob("*.npz")):
+        self._key = (RESULT_FORMAT, samples, fingerprint)
+        if {*self.folder.glob("[!.]*.npz")} - {*self._chunks().values()}:
             logger.info(
                 f"{self.folder} holds chunks of a run with other settings or input. They are not used."
             )
@@ -94,13 +89,9 @@ class ResultWriter:
     def get(self, rows: range) -> Solution | None:
         """The solution of these samples, if it was finished earlier and is intact."""
         try:
-            return load_solution(self._chunk_path(rows))
+            return load_solution(chunk_path(self.folder, self._key, rows))
         except InputError:
             return None
-
-    def has(self, rows: range) -> bool:
-        """Whether these samples need no solving."""
-        return self.get(rows) is not None
 
     def add(self, rows: range, solution: Solution, serving: torch.Tensor | None = None) -> None:
         """Keep the solution of these consecutive samples, and the association that it was found for."""
@@ -108,51 +99,67 @@ class ResultWriter:
         if serving is not None:
             arrays["serving"] = to_numpy(serving.expand(len(rows), -1))
         check_capacity(self.path, arrays, self._samples)
-        with writing(self.folder):
-            self.folder.mkdir(exist_ok=True)
-        try:
-            _write(self._chunk_path(rows), [arrays], solution.solve_seconds)
-        except WriteError:
-            self._remove_folder_if_empty()
-            raise
+        arrays |= _shared(arrays, solution.solve_seconds)
+        write_chunk(chunk_path(self.folder, self._key, rows), arrays)
 
     def finish(self) -> None:
         """Join the chunks into the result, and then remove them."""
-        found = {
-            range(*map(int, chunk.stem.split("-")[1:])): chunk
-            for chunk in self.folder.glob(f"{self._run}-*.npz")
-        }
-        cover = [(found[rows], skip) for rows, skip in self._cover(found)]
+        found = self._chunks()
+        cover = list(self._cover(found))
         seconds = sum(open_arrays(chunk)["solve_seconds"].read().item() for chunk, _ in cover)
         chunks = (
             {name: array.read()[skip:] for name, array in open_arrays(chunk).items() if array.shape}
             for chunk, skip in cover
         )
-        _write(self.path, chunks, seconds)
-        with writing(self.folder):
-            for chunk in found.values():
-                chunk.unlink()
-            if all(file.name.startswith(".") for file in self.folder.iterdir()):
-                for unfinished in self.folder.glob(".*.tmp.npz"):  # what a killed run was writing
-                    unfinished.unlink()
-        self._remove_folder_if_empty()
+        write_arrays(self.path, chunks, _shared(open_arrays(cover[0][0]), seconds))
+        remove_chunks(self.folder, found.values())
 
-    def _remove_folder_if_empty(self) -> None:
-        with contextlib.suppress(OSError):
-            self.folder.rmdir()
+    def _chunks(self) -> dict[range, Path]:
+        """This run's finished chunks, by their samples."""
+        files = self.folder.glob(f"{_digest(self._key)}-*.npz")
+        return {range(*map(int, file.stem.split("-")[1:])): file for file in files}
 
-    def _chunk_path(self, rows: range) -> Path:
-        return self.folder / f"{self._run}-{rows.start}-{rows.stop}.npz"
-
-    def _cover(self, chunks: Iterable[range]) -> Iterator[tuple[range, int]]:
+    def _cover(self, chunks: Mapping[range, Path]) -> Iterator[tuple[Path, int]]:
         """Chunks in order, each with how many samples to skip: they overlap if the chunk size changed."""
         reached = 0
         for rows in sorted(chunks, key=lambda rows: (rows.start, -rows.stop)):
             if reached in rows:
-                yield rows, reached - rows.start
+                yield chunks[rows], reached - rows.start
                 reached = rows.stop
         if reached != self._samples:
             raise InputError(f"{self.folder} lacks sample {reached}. Run the same command again to finish.")
+
+
+def chunk_path(folder: Path, key: tuple[Any, ...], rows: range) -> Path:
+    """The file for these samples of a run. `key` must change with anything that changes its content."""
+    return folder / f"{_digest(key)}-{rows.start}-{rows.stop}.npz"
+
+
+def write_chunk(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write a chunk's file, and create its folder. A failed write leaves no empty folder behind."""
+    with writing(path.parent):
+        path.parent.mkdir(exist_ok=True)
+    try:
+        write_arrays(path, [], arrays)
+    except WriteError:
+        with contextlib.suppress(OSError):
+            path.parent.rmdir()
+        raise
+
+
+def remove_chunks(folder: Path, chunks: Iterable[Path]) -> None:
+    """Remove a run's chunks, and their folder unless it holds anything else."""
+    with contextlib.suppress(OSError):
+        for chunk in chunks:
+            chunk.unlink(missing_ok=True)
+        if all(file.name.startswith(".") for file in folder.iterdir()):
+            for unfinished in folder.glob(".*.tmp.npz"):  # what a killed run was writing
+                unfinished.unlink()
+        folder.rmdir()
+
+
+def _digest(key: tuple[Any, ...]) -> str:
+    return hashlib.sha256(repr((__version__, *key)).encode()).hexdigest()[:16]
 
 
 def _per_sample(solution: Solution) -> Arrays:
@@ -162,11 +169,6 @@ def _per_sample(solution: Solution) -> Arrays:
     return arrays | {"status": np.array([status.value for status in solution.status], _STATUS_TYPE)}
 
 
-def _write(path: Path, chunks: Iterable[Arrays], seconds: float) -> None:
-    """Write the joined chunks in the lowest format that holds them."""
-    chunks = iter(chunks)
-    first = next(chunks)
-    version = max(_FORMAT_OF.get(name, 1) for name in first)
-    write_arrays(
-        path, itertools.chain([first], chunks), {"solve_seconds": seconds, "format_version": version}
-    )
+def _shared(names: Iterable[str], seconds: float) -> dict[str, Any]:
+    """The arrays of a result file that have no sample axis. The format is the lowest that holds `names`."""
+    return {"solve_seconds": seconds, "format_version": max(_FORMAT_OF.get(name, 1) for name in names)}

@@ -4,7 +4,6 @@ Everything here follows the declarations in `network/settings.py`. A setting is 
 of its own.
 """
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +14,7 @@ from torchpct.errors import InputError
 from torchpct.io.arrays import Array, not_numbers, warn
 from torchpct.io.axes import SampleReader
 from torchpct.io.budgets import site_labels, total_budget
-from torchpct.io.keys import beside, is_native, is_own, scalar
+from torchpct.io.keys import beside, is_native, is_own, own_name, scalar
 from torchpct.io.layouts import LAYOUTS
 from torchpct.io.options import DBM_OPTION_OF, LINK_ARRAYS, OPTION_OF, FileOptions, flag
 from torchpct.io.versions import CHANNEL_FORMAT
@@ -31,16 +30,16 @@ class FileSettings:
     """Gathers the settings of one file.
 
     Attributes:
-        arrays, key: the file's arrays, and the name of the channel among them.
+        arrays: the file's arrays.
         reader: the reader of the channel.
         users: the numbers of the chosen users.
         kind: what the file holds. Gains are `Kind.GAINS` in the uplink too.
+        path, key: the file, and the name of the channel in it.
         values: the settings for the chosen users. Those with a sample axis cover all samples of the file.
         link_keys: the key of each setting that has the channel's axes, and is not in `values`.
     """
 
     arrays: Mapping[str, Array]
-    key: str
     reader: SampleReader
     options: FileOptions
     users: np.ndarray
@@ -49,6 +48,7 @@ class FileSettings:
     link_keys: dict[str, str] = field(init=False)
 
     def __post_init__(self) -> None:
+        self.path, self.key = self.reader.array.path, self.reader.array.key
         given, total = self._given(), self.reader.shape[2]
         stored = self._stored(given)
         self._accounted = {*given, *stored}
@@ -78,12 +78,8 @@ class FileSettings:
         used = {*named, *self._accounted, *self.link_keys.values()}
         used = used - {"serving"} | {"signal"} if self.kind == Kind.COEFFICIENTS else used
         native = is_native(self.arrays) and self._has_native_key
-        return [
-            key
-            for key in self.arrays
-            if used.isdisjoint((key, name := re.split(r"[./]", key)[-1]))
-            and (native or name in (*SETTINGS, "uplink"))
-        ]
+        expected = [key for key in self.arrays if native or own_name(key) in (*SETTINGS, "uplink")]
+        return [key for key in expected if used.isdisjoint((key, own_name(key)))]
 
     @property
     def _has_native_key(self) -> bool:
@@ -125,7 +121,7 @@ class FileSettings:
         unversioned += ["uplink"] * ("uplink" in self.arrays and not (own or self.reader.uplink))
         if unversioned and self._has_native_key:
             warn(
-                f"{self.reader.path} has no format_version, so these keys are ignored: "
+                f"{self.path} has no format_version, so these keys are ignored: "
                 f"{', '.join(unversioned)}. Save format_version = {CHANNEL_FORMAT} beside them if they are "
                 "meant for torchpct."
             )
@@ -176,13 +172,13 @@ class FileSettings:
         return chosen
 
     def _serving_by_cell(self) -> np.ndarray:
-        cells, transmitters = self.reader.length("cell"), self.reader.length("tx")
+        cells, transmitters = self.reader.lengths["cell"], self.reader.lengths["tx"]
         if cells > transmitters:
             raise InputError(
                 f"Cell b is served by tx b, but --axes gives {cells} cells and {transmitters} tx. "
                 "Check the axes, or add --serving."
             )
-        return np.repeat(np.arange(cells), self.reader.length("user"))
+        return np.repeat(np.arange(cells), self.reader.lengths["user"])
 
     def _check_kind(self, given: Mapping[str, Any]) -> None:
         """Refuse the settings that the file's kind of problem does not take."""
@@ -200,13 +196,11 @@ class FileSettings:
                     f"{flag(name)} needs complex channels with antennas, not gains. Leave it out."
                 )
         if self.kind == Kind.COEFFICIENTS or self.reader.uplink or shared_budget:
+            kinds = "Coefficients, the gains of an uplink and gains under --max-total-power"
             for name in [name for name in self.link_keys if Kind.COEFFICIENTS not in SETTINGS[name].kinds]:
-                cause = (
-                    f"Coefficients, the gains of an uplink and gains under --max-total-power take no {name}."
-                )
                 if name in given:
-                    raise InputError(f"{cause} Leave out {flag(name)}.")
-                warn(f"{cause} {self.link_keys.pop(name)} in {self.reader.path} is ignored.")
+                    raise InputError(f"{kinds} take no {name}. Leave out {flag(name)}.")
+                warn(f"{kinds} take no {name}. {self.link_keys.pop(name)} in {self.path} is ignored.")
 
     def _complete_sites(self) -> None:
         """Complete `sites` and `max_power` where sites have budgets or make clusters."""
@@ -221,12 +215,12 @@ class FileSettings:
                 values.pop("sites", None)
             return
         if "site" in self.reader.names:
-            values["sites"] = self.reader.length("site")
+            values["sites"] = self.reader.lengths["site"]
         elif "sites" not in values and self.options.layout == "bjornson-cell-free":
             values["sites"] = self._access_points(antennas)
         if values.get("sites") is None:
             raise InputError(
-                f"{self.reader.path} does not say how its {antennas} antennas make sites, which "
+                f"{self.path} does not say how its {antennas} antennas make sites, which "
                 f"{flag(needing[0])} needs. Add --sites with their number, or call an axis site in --axes."
             )
         values["sites"] = site_labels(values["sites"], antennas)
@@ -244,25 +238,24 @@ class FileSettings:
     def _check_complete(self) -> None:
         """Name, in one error, everything that a network needs and that is still missing."""
         reader, missing = self.reader, {}
-        if "serving" not in self.values and (count := reader.length("tx")) > 1:
+        if "serving" not in self.values and (count := reader.lengths["tx"]) > 1:
             ends = "base stations" if reader.uplink else "transmitters"
             question = f"which of its {count} {ends} serves each of its {len(self.users)} users"
             missing[question] = "--serving (such as 0,0,1,1, or strongest)"
         if "noise_power" not in self.values:
             missing["the noise power"] = "--noise-power W (or --noise-dbm)"
-        if "max_power" not in self.values and (
-            self.options.max_total_power is None or "loads" in self.values
-        ):
+        needs_budget = self.options.max_total_power is None or "loads" in self.values
+        if needs_budget and "max_power" not in self.values:
             other = "--max-site-power" if "site" in reader.names and not reader.uplink else "--max-power-dbm"
             missing["the power budget"] = f"--max-power W (or {other})"
         if missing:
             raise InputError(
-                f"{reader.path} does not give {' or '.join(missing)}. Add {' and '.join(missing.values())}."
+                f"{self.path} does not give {' or '.join(missing)}. Add {' and '.join(missing.values())}."
             )
 
     def _check_shapes(self) -> None:
         """Check what `Network` cannot see in a few samples: the sample axis of each setting."""
-        values, path, users = self.values, self.reader.path, len(self.users)
+        values, path, users = self.values, self.path, len(self.users)
         samples, _, _, transmitters, _, _ = self.reader.shape
         if self.kind == Kind.COEFFICIENTS:
             del values["serving"]
@@ -296,7 +289,7 @@ def _watts(dbm: Any) -> np.ndarray:
 def _read(array: Array, declared: Setting, own: bool) -> Any:
     """A setting's stored value, without the axes and the floating point that MATLAB adds."""
     if not array.numeric:
-        raise not_numbers(array, declared.name)
+        raise not_numbers(array)
     values = array.read()
     if values.size == 1 and declared.form in (Form.NUMBER, Form.COUNT, Form.SITE_MASK):
         number = values.item()
@@ -307,7 +300,7 @@ def _read(array: Array, declared: Setting, own: bool) -> Any:
         values = values.ravel()
     if declared.name == "serving" and array.matlab and not own and values.size and values.min() >= 1:
         warn(
-            f"serving in {array.path} never names transmitter 0. It is read as counting from 0: "
+            f"{array} never names transmitter 0. It is read as counting from 0: "
             "subtract 1 if it counts from 1, as MATLAB does."
         )
     return values

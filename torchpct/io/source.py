@@ -4,9 +4,10 @@ import hashlib
 import logging
 import math
 import re
-import textwrap
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,14 @@ from torchpct._support import checks
 from torchpct._support.atomic import local_path
 from torchpct.errors import InputError
 from torchpct.io import keys, limits
-from torchpct.io.arrays import Array, warn
+from torchpct.io.arrays import Array, file_fingerprint, warn
 from torchpct.io.axes import SampleReader, parse_axes
 from torchpct.io.budgets import with_total_power
-from torchpct.io.claims import Claim, layout_axes
 from torchpct.io.coefficients import find_signal, signal_reader
-from torchpct.io.columns import gain_columns, labelled_axes, looks_like_losses, mentions
+from torchpct.io.columns import gain_columns, labelled_axes, looks_like_losses, mentions_db
 from torchpct.io.data_warnings import ChannelStatistics, without_channel_warnings
 from torchpct.io.grouped_axes import group_lengths, ungroup
+from torchpct.io.layout_validation import AxisReading, layout_axes
 from torchpct.io.layouts import LAYOUTS
 from torchpct.io.link_arrays import channel_like_reader, link_values_reader
 from torchpct.io.native import native_axes
@@ -77,9 +78,8 @@ class ChannelSource:
         self.path, self._options = path, options
         arrays = open_arrays(path)
         # Another program's file may have a format_version of its own.
-        if {"channel", "gains", "interference"} & arrays.keys() or not (
-            options.axes or options.layout or options.power_control
-        ):
+        described = options.axes or options.layout or options.power_control
+        if {"channel", "gains", "interference"} & arrays.keys() or not described:
             check_version(arrays, CHANNEL_FORMAT)
         named = [getattr(options, OPTION_OF[name]) for name in LINK_ARRAYS if name in OPTION_OF]
         others = {name: array for name, array in arrays.items() if name not in named}
@@ -91,13 +91,13 @@ class ChannelSource:
         # The stored values are the gains in dB times this. It is 0 for linear ones.
         self._db_sign = -1 if options.loss_db else int(options.db)
 
-        self._claim = Claim(()) if options.axes is not None else self._implied_axes(arrays)
-        groups = parse_axes(self._claim.axes if options.axes is None else options.axes)
+        self._axis_reading = AxisReading(()) if options.axes is not None else self._implied_axes(arrays)
+        groups = parse_axes(self._axis_reading.axes if options.axes is None else options.axes)
         self.axes = directed_axes(sum(groups, ()), self.uplink, options)
-        self._lengths = group_lengths(array, self.key, groups, options.sizes)
-        self._reader = SampleReader(ungroup(array, self._lengths), self.axes, self.key, self.uplink)
+        self._lengths = group_lengths(array, groups, options.sizes)
+        self._reader = SampleReader(ungroup(array, self._lengths), self.axes, self.uplink)
         self._signal = signal and signal_reader(signal, self._reader)
-        self._check_kind()
+        self._check_kind(array)
 
         samples, bands, users, stations, *antennas = self._reader.shape
         self.users = choose_users(options.users, users, path)
@@ -108,16 +108,15 @@ class ChannelSource:
         self.shape = (len(self.numbers), bands, chosen, chosen if signal else stations, *antennas)
 
         kind = Kind.GAINS if self.power_control else Kind.UPLINK if self.uplink else Kind.DOWNLINK
-        self._settings = FileSettings(
-            arrays, self.key, self._reader, options, self.users, Kind.COEFFICIENTS if signal else kind
-        )
+        kind = Kind.COEFFICIENTS if signal else kind
+        self._settings = FileSettings(arrays, self._reader, options, self.users, kind)
         if isinstance(serving := self._settings.values.get("serving"), np.ndarray):
             # Only the whole of it shows that it counts from 1.
             checks.indices("serving", serving, self.shape[3], "transmitters")
         self._link_readers = {
             name: channel_like_reader(arrays, key, self._reader, self._lengths)
             if SETTINGS[name].form == Form.CHANNEL
-            else link_values_reader(keys.select(arrays, key), key, self._reader, self._lengths)
+            else link_values_reader(keys.select(arrays, key), self._reader, self._lengths)
             for name, key in self._settings.link_keys.items()
         }
 
@@ -155,9 +154,9 @@ class ChannelSource:
     @property
     def fingerprint(self) -> str:
         """Text that changes with the file, and with anything that changes what is read from it."""
-        status, options = self.path.stat(), self._options
+        options = self._options
         identity = (
-            (str(self.path.resolve()), status.st_size, status.st_mtime_ns),
+            file_fingerprint(self.path),
             (self.key, options.imag_key, options.columns, self._settings.link_keys),
             (self.axes, self._lengths, self.numbers, self.users.tolist()),
             (self._conjugate, self.power_control, self.uplink, self._db_sign, options.amplitudes),
@@ -182,7 +181,7 @@ class ChannelSource:
         if self._gives_truth or "true_channel" not in self._link_readers:
             return None
         truth = ChannelSource(self.path, self._options)
-        truth._gives_truth, truth.key = True, self._link_readers["true_channel"].key
+        truth._gives_truth, truth.key = True, self._link_readers["true_channel"].array.key
         return truth
 
     @property
@@ -192,44 +191,40 @@ class ChannelSource:
         # What a layout writes for hᴴx in the downlink is the uplink's own channel.
         return self._options.conjugate or bool(layout and LAYOUTS[layout].conjugate and not self.uplink)
 
-    def _implied_axes(self, arrays: Mapping[str, Array]) -> Claim:
+    def _implied_axes(self, arrays: Mapping[str, Array]) -> AxisReading:
         """The axes of a file without `--axes`: from its layout, its labels, or torchpct's own format."""
         options, array = self._options, self._array
         if options.layout is not None:
-            return layout_axes(options.layout, array, self.key, arrays, options.subcarriers, options.serving)
+            return layout_axes(options.layout, array, arrays, options.subcarriers, options.serving)
         if axes := labelled_axes(array):
-            return Claim(axes)
+            return AxisReading(axes)
         # With --users, a list of transmitters may be for those users alone.
         serving = options.serving if options.users is None else None
-        if claim := native_axes(array, self.key, arrays, self.power_control, serving):
-            return claim
+        if reading := native_axes(array, arrays, self.power_control, serving):
+            return reading
         raise InputError(
-            f"{self.key} in {self.path} is {keys.describe(array)}, and the file does not say which axis is "
-            "which. "
-            f"Add --axes or --layout: `torchpct inspect {self.path}` shows the likeliest."
+            f"{array} is {array.description}, and the file does not say which axis is "
+            f"which. Add --axes or --layout: `torchpct inspect {self.path}` shows the likeliest."
         )
 
-    def _check_kind(self) -> None:
+    def _check_kind(self, array: Array) -> None:
         """Refuse flags that contradict the array: gains are real, have no antennas, and alone take dB."""
-        where = f"{self.key} in {self.path}"
         if self._options.db and not self.power_control:
             raise InputError("--db is for power gains. Add --gains, or give complex amplitudes without --db.")
         if self.power_control and self._reader.complex:
             given = "amplitudes" if self._options.amplitudes else "gains"
-            raise InputError(f"{where} is complex, but {given} are real. Leave out --{given}.")
+            raise InputError(f"{array} is complex, but {given} are real. Leave out --{given}.")
         if self.power_control and (self._reader.shape[4:] != (1, 1) or "site" in self.axes):
             raise InputError(
-                f"{where} is read as gains, which have no antennas or sites. Check --axes, or drop --gains."
+                f"{array} is read as gains, which have no antennas or sites. Check --axes, or drop --gains."
             )
 
     def _network(self, numbers: np.ndarray) -> Network:
         """The network of the samples with these numbers in the file."""
         channel, arguments = self._read_channel(self._reader, numbers), self._settings.for_samples(numbers)
         for name, reader in self._link_readers.items():
-            like_channel = SETTINGS[name].form == Form.CHANNEL
-            arguments[name] = (self._read_channel if like_channel else self._read_link_values)(
-                reader, numbers
-            )
+            read = self._read_channel if SETTINGS[name].form == Form.CHANNEL else self._read_link_values
+            arguments[name] = read(reader, numbers)
         if self._signal:
             signal = self._read_channel(self._signal, numbers)[..., 0]
             return Network.from_coefficients(signal, channel[..., self.users], **arguments)
@@ -241,22 +236,19 @@ class ChannelSource:
 
     def _read_channel(self, reader: SampleReader, numbers: np.ndarray) -> np.ndarray:
         """Complex channels or linear power gains, with the axes that `Network` takes."""
-        values = reader.read(numbers, self.users)
+        values, refuse = reader.read(numbers, self.users), partial(self._refuse, reader, numbers)
         if values.dtype.kind in "biu" or self._db_sign or self._options.amplitudes:
             values = values.astype(float)
         if self._db_sign < 0 and values.max() < 0:
-            remedy = "If they are gains, give --gains --db"
-            self._refuse(reader, values < 0, numbers, "only negative losses", remedy)
+            refuse(values < 0, "only negative losses", "If they are gains, give --gains --db")
         if self._db_sign:  # an amplitude and its power are the same number of dB
             with np.errstate(over="ignore"):
                 values = 10 ** (self._db_sign * values / 10)
-        self._refuse(
-            reader, ~np.isfinite(values), numbers, "NaN or infinity", "Remove or replace those values"
-        )
+        refuse(~np.isfinite(values), "NaN or infinity", "Remove or replace those values")
         if self._signal:
-            self._refuse(reader, values < 0, numbers, "a negative coefficient", "Give linear powers, not dB")
+            refuse(values < 0, "a negative coefficient", "Give linear powers, not dB")
         elif self.power_control:
-            self._refuse(reader, values < 0, numbers, "a negative gain", "Add --db if the gains are in dB")
+            refuse(values < 0, "a negative gain", "Add --db if the gains are in dB")
         if self._options.amplitudes and not self._db_sign:
             values = values**2
         return self._in_network_order(values.conj() if self._conjugate else values, self.power_control)
@@ -265,7 +257,7 @@ class ChannelSource:
         """Linear real values [sample, (band,) user, tx], and the antennas' axes if they vary along those."""
         values = reader.read(numbers, self.users)
         bad = ~np.isfinite(values) | (values.real < 0)
-        self._refuse(reader, bad, numbers, "a negative value, NaN or infinity", "Give linear values, not dB")
+        self._refuse(reader, numbers, bad, "a negative value, NaN or infinity", "Give linear values, not dB")
         return self._in_network_order(values, per_link=bool((values == values[..., :1, :1]).all()))
 
     def _in_network_order(self, values: np.ndarray, per_link: bool) -> np.ndarray:
@@ -274,13 +266,13 @@ class ChannelSource:
         return values[..., 0, 0] if per_link else values.swapaxes(-1, -2) if self.uplink else values
 
     def _refuse(
-        self, reader: SampleReader, bad: np.ndarray, numbers: np.ndarray, what: str, remedy: str
+        self, reader: SampleReader, numbers: np.ndarray, bad: np.ndarray, what: str, remedy: str
     ) -> None:
         """Raise an error that locates the first `bad` entry, if there is one."""
         if bad.any():
             sample, _, user, tx, _, _ = np.unravel_index(bad.argmax(), bad.shape)
             raise InputError(
-                f"{reader.key} in {self.path} holds {what}, first at sample {numbers[sample]}, "
+                f"{reader.array} holds {what}, first at sample {numbers[sample]}, "
                 f"user {self.users[user]}, tx {tx}. {remedy}."
             )
 
@@ -290,20 +282,16 @@ class ChannelSource:
         for rows in self.chunks():
             part = slice(rows.start, rows.stop)
             statistics.add(samples[part], self.numbers[part])
-        if self._claim.note:
-            logger.info(self._claim.note)
+        if self._axis_reading.note:
+            logger.info(self._axis_reading.note)
         if unused := self._settings.unused_keys():
-            logger.info(
-                f"These keys of {self.path} are not used: {textwrap.shorten(', '.join(unused), 200)}."
-            )
+            logger.info(f"These keys of {self.path} are not used: {shorten(', '.join(unused), 200)}.")
         if self._options.conjugate and not self._reader.complex:
-            logger.info(f"--conjugate changes nothing, since {self.key} in {self.path} is real.")
-        if self._db_sign and (linear := self._settings.link_keys.get("error_variance")):
-            logger.info(
-                f"{linear} in {self.path} is read as a linear variance, although the gains are in dB."
-            )
+            logger.info(f"--conjugate changes nothing, since {self._array} is real.")
+        if self._db_sign and (linear := self._link_readers.get("error_variance")):
+            logger.info(f"{linear.array} is read as a linear variance, although the gains are in dB.")
         antennas = antenna_warning(self._reader, self._options)
-        for message in filter(None, (*self._claim.doubts, self._quantity_warning(), antennas)):
+        for message in filter(None, (*self._axis_reading.warnings, self._quantity_warning(), antennas)):
             warn(message)
         statistics.warn()
 
@@ -313,10 +301,10 @@ class ChannelSource:
             return None
         if self.power_control and self._db_sign >= 0 and looks_like_losses(self._array.corner(_PROBED)):
             return (
-                f"{self.key} in {self.path} looks like path losses in dB, but is read as gains. Give "
+                f"{self._array} looks like path losses in dB, but is read as gains. Give "
                 "--loss-db if it holds losses."
             )
-        if mentions(self._array, "db") and not self._db_sign:
+        if mentions_db(self._array) and not self._db_sign:
             return f"{self.path} mentions dB, but its gains are read as linear. Add --db if they are in dB."
         if self._array.table and re.search("(?i)rsrp|rssi|dbm", " ".join(self._array.table.columns)):
             return (
@@ -325,9 +313,9 @@ class ChannelSource:
             )
         if not (self.power_control or self._reader.complex):
             return (
-                f"{self.key} in {self.path} is real, and is read as amplitudes. "
-                "Add --gains if it holds power gains, or --amplitudes "
-                "for power control on |h|, or give the imaginary part with --imag-key or a re_im axis."
+                f"{self._array} is real, and is read as amplitudes. Add --gains if it holds power gains, or "
+                "--amplitudes for power control on |h|, or give the imaginary part with --imag-key or a "
+                "re_im axis."
             )
         return None
 

@@ -49,7 +49,7 @@ def directed_axes(names: tuple[str, ...], uplink: bool, options: FileOptions) ->
 def antenna_warning(reader: SampleReader, options: FileOptions) -> str | None:
     """A warning if users have more antennas than stations, as when --uplink is added to a downlink's axes."""
     # The reader has the names of the reciprocal downlink.
-    sending, listening = reader.length("rx_ant"), reader.length("tx_ant")
+    sending, listening = reader.lengths["rx_ant"], reader.lengths["tx_ant"]
     if not (options.uplink and options.axes) or sending <= listening:
         return None
     listener = "site" if "site" in reader.names else "base station"

@@ -23,4 +23,4 @@ def check_version(arrays: Mapping[str, Array], newest: int) -> None:
             "Upgrade torchpct."
         )
     if version not in range(1, newest + 1):
-        raise InputError(f"format_version in {array.path} is not a whole number from 1. Save the file again.")
+        raise InputError(f"{array} is not a whole number from 1. Save the file again.")

@@ -1,7 +1,7 @@
 """Hybrid utilities in power control, by QFT: the trade-off, per-cell SLqP and proportional-fair SLqP."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -15,11 +15,9 @@ from torchpct.experiments.paper.experiment import (
     Experiment,
     Measurements,
     Metric,
-    percent_of_draws,
+    at_both_noise_levels,
     plot_mean,
 )
-from torchpct.experiments.paper.noise_levels import at_both_noise_levels
-from torchpct.experiments.statistics import Estimate
 from torchpct.scenarios import Scenario
 from torchpct.utilities import GeometricMean, Log, Mean, Minimum, PerCell, SLqP, Sum, Utility
 
@@ -41,7 +39,7 @@ def _measure_tradeoff(draws: DrawBatch, scenario: Scenario) -> Measurements:
     return {"sum_mbps": mbps.sum(-1).numpy(), "edge_mbps": edge(mbps).numpy()}
 
 
-def _plot_tradeoff_panel(axes: Axes, data: Measurements) -> None:
+def _plot_tradeoff(data: Measurements, axes: Axes) -> None:
     """The edge rate against the sum rate as w grows, beside the two end points that the paper reports."""
     points = np.array([data["sum_mbps"], data["edge_mbps"]])
     axes.plot(*points.mean(1), **style(0, "mean"))
@@ -54,17 +52,12 @@ def _plot_tradeoff_panel(axes: Axes, data: Measurements) -> None:
     axes.set(xlabel="sum rate (Mbps)", ylabel="25th-percentile SLqP rate (Mbps)", xlim=(0, None))
 
 
-def _tradeoff_metrics(level: str, data: Measurements) -> list[Metric]:
+def _tradeoff_metrics(level: str, data: Measurements) -> Iterator[Metric]:
     """The sum rate and the edge rate at the weights for which the paper gives either."""
-    return [
-        Metric(
-            f"{level}, w = {weight}: {name} rate, Mbps",
-            Estimate.of(data[f"{name}_mbps"][:, _WEIGHTS.index(weight)]),
-            claims.get(weight, ""),
-        )
-        for weight in (0, 10, 100)
-        for name, claims in _PAPER_MBPS.items()
-    ]
+    for weight in (0, 10, 100):
+        for name, claims in _PAPER_MBPS.items():
+            values = data[f"{name}_mbps"][:, _WEIGHTS.index(weight)]
+            yield Metric.mean(f"{level}, w = {weight}: {name} rate, Mbps", values, claims.get(weight, ""))
 
 
 def _measure_per_cell(percentile: float, draws: DrawBatch, scenario: Scenario) -> Measurements:
@@ -76,24 +69,25 @@ def _measure_per_cell(percentile: float, draws: DrawBatch, scenario: Scenario) -
     }
 
 
-def _plot_per_cell_panel(axes: Axes, data: Measurements) -> None:
+def _plot_per_cell(data: Measurements, axes: Axes) -> None:
     for index, name in enumerate(_ACROSS_CELLS):
         plot_mean(axes, data[f"{name}_mbps"], name.replace("_", " "), index)
     axes.set_ylabel("utility of the cells' SLqP rates (Mbps)")
 
 
-def _per_cell_metrics(level: str, data: Measurements) -> list[Metric]:
+def _per_cell_metrics(level: str, data: Measurements) -> Iterator[Metric]:
     """The final utilities, and how often minimum ≤ geometric mean ≤ arithmetic mean holds among them."""
     finals = {name.replace("_", " "): data[f"{name}_mbps"][:, -1] for name in _ACROSS_CELLS}
     ordered = (np.diff(list(finals.values()), axis=0) <= 0).all(0)
-    metrics = [Metric(f"{level}: {name}, Mbps", Estimate.of(final)) for name, final in finals.items()]
-    return [*metrics, Metric(f"{level}: % of draws in falling order", percent_of_draws(ordered), "100")]
+    for name, final in finals.items():
+        yield Metric.mean(f"{level}: {name}, Mbps", final)
+    yield Metric.percent(f"{level}: % of draws in falling order", ordered, "100")
 
 
 def _per_cell(percentile: float) -> Experiment:
     """The experiment on per-cell SLqP at this percentile."""
     title, measure = f"Per-cell SLqP at {percentile}%, K = 140", partial(_measure_per_cell, percentile)
-    return at_both_noise_levels(title, measure, _plot_per_cell_panel, _per_cell_metrics, users_per_cell=20)
+    return at_both_noise_levels(title, measure, _plot_per_cell, _per_cell_metrics, users_per_cell=20)
 
 
 def _measure_proportional_fair(draws: DrawBatch, scenario: Scenario) -> Measurements:
@@ -102,25 +96,23 @@ def _measure_proportional_fair(draws: DrawBatch, scenario: Scenario) -> Measurem
     return {"slqp_of_log_mbps": history + 7 * math.log(TO_MBPS)}
 
 
-def _plot_proportional_fair_panel(axes: Axes, data: Measurements) -> None:
+def _plot_proportional_fair(data: Measurements, axes: Axes) -> None:
     plot_mean(axes, data["slqp_of_log_mbps"], "QFT", 0)
     axes.set_ylabel("sum of the 7 least log(rate in Mbps)")
 
 
-def _proportional_fair_metrics(level: str, data: Measurements) -> list[Metric]:
+def _proportional_fair_metrics(level: str, data: Measurements) -> Iterator[Metric]:
     """The utility at the start and at the end, and how often it never decreases."""
     history = data["slqp_of_log_mbps"]
-    return [
-        Metric(f"{level}: at the start", Estimate.of(history[:, 0])),
-        Metric(f"{level}: after {_STEPS} iterations", Estimate.of(history[:, -1])),
-        Metric(f"{level}: % that never decrease", percent_of_draws((np.diff(history) >= 0).all(1)), "100"),
-    ]
+    yield Metric.mean(f"{level}: at the start", history[:, 0])
+    yield Metric.mean(f"{level}: after {_STEPS} iterations", history[:, -1])
+    yield Metric.percent(f"{level}: % that never decrease", (np.diff(history) >= 0).all(1), "100")
 
 
 TRADEOFF = at_both_noise_levels(
     "Sum rate + w × SLqP at 25%, K = 56",
     _measure_tradeoff,
-    _plot_tradeoff_panel,
+    _plot_tradeoff,
     _tradeoff_metrics,
     users_per_cell=8,
 )
@@ -129,7 +121,7 @@ PER_CELL_5 = _per_cell(5)
 PROPORTIONAL_FAIR = at_both_noise_levels(
     "Proportional-fair SLqP, K = 70, Kq = 7",
     _measure_proportional_fair,
-    _plot_proportional_fair_panel,
+    _plot_proportional_fair,
     _proportional_fair_metrics,
     users_per_cell=10,
 )

@@ -9,11 +9,11 @@ from zipfile import BadZipFile
 import numpy as np
 
 from torchpct.errors import InputError
-from torchpct.experiments.figures import render
+from torchpct.experiments.figures import new_figure, render
 from torchpct.experiments.folders import replace_files
 from torchpct.experiments.paper import EXPERIMENTS
 from torchpct.experiments.paper.experiment import DrawBatch, Experiment, Measurements, Metric
-from torchpct.experiments.statistics import Estimate
+from torchpct.experiments.statistics import MeanWithInterval
 from torchpct.experiments.tables import to_csv
 from torchpct.io.writing import write_arrays
 
@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 FAILURES = "solves that stalled or failed"
+_REMEDY = "move it, or change --out"
 
 
 def reproduce(
@@ -41,20 +42,23 @@ def reproduce(
         on_progress(done)
         batch = DrawBatch(range(done, min(done + spec.batch, draws)), seed, threads)
         new = experiment.measure(batch) | {"failed_solves": batch.failed}
-        if data and _shapes_per_draw(data) != _shapes_per_draw(new):
-            raise InputError(f"{path} holds other measurements than {name} makes: move it, or change --out.")
+        stored, made = ({key: values.shape[1:] for key, values in each.items()} for each in (data, new))
+        if data and stored != made:
+            raise InputError(f"{path} holds other measurements than {name} makes: {_REMEDY}.")
         data = {key: np.concatenate([data[key], values]) if data else values for key, values in new.items()}
         write_arrays(path, [], {"format_version": FORMAT_VERSION, "seed": seed, **data})
     on_progress(draws)
 
     data = {key: values[:draws] for key, values in data.items()}
     failed = data.pop("failed_solves").sum()
+    figure, panels = new_figure(f"{experiment.title} (draws: {draws})", experiment.panels)
     try:
-        figure, metrics = experiment.plot(data), experiment.metrics(data)
+        experiment.plot(data, *panels)
+        metrics = list(experiment.metrics(data))
     except KeyError as error:
-        raise InputError(f"{path} lacks the measurement {error}: move it, or change --out.") from None
+        raise InputError(f"{path} lacks the measurement {error}: {_REMEDY}.") from None
     if failed:
-        metrics.append(Metric(FAILURES, Estimate(float(failed))))
+        metrics.append(Metric(FAILURES, MeanWithInterval(float(failed))))
     rows = [
         {"quantity": quantity, "mean": mean, "ci95": margin, "draws": draws, "paper": paper}
         for quantity, (mean, margin), paper in metrics
@@ -74,15 +78,9 @@ def load(path: Path, seed: int) -> Measurements:
         if version <= FORMAT_VERSION:
             stored_seed, _ = int(data.pop("seed")), len(data["failed_solves"])
     except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile):
-        raise InputError(
-            f"{path} is damaged or not an experiment's data: move it, or change --out."
-        ) from None
+        raise InputError(f"{path} is damaged or not an experiment's data: {_REMEDY}.") from None
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format {version}, which is newer than this torchpct reads: upgrade.")
     if stored_seed != seed:
         raise InputError(f"{path} was made with --seed {stored_seed}: use that seed, or change --out.")
     return data
-
-
-def _shapes_per_draw(data: Measurements) -> dict[str, tuple[int, ...]]:
-    return {key: values.shape[1:] for key, values in data.items()}

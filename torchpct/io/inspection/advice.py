@@ -86,7 +86,7 @@ def _notes(entry: Entry, readings: Sequence[Reading]) -> list[str]:
     """Sentences on the choices that these readings make for the user, and that no values can settle."""
     roles, flags = {role for reading in readings for role, _ in reading.axes}, readings[0].flags
     plain_channel = not entry.gains and "--layout" not in flags
-    others = [name for name in entry.members if entry.key != entry.solve_key != name]
+    others = [name for name in entry.members if entry.key != entry.array.key != name]
     notes = {
         f"This is the largest of its family. --key takes another, such as {''.join(others[:1])}.": others,
         "Bands share one budget. To solve each alone, call that axis sample.": "band" in roles,

@@ -23,7 +23,6 @@ _SIZES = {
     "tx_ant": (11, 1.05, 0.72, 0.0),
 }
 ROLES = tuple(_SIZES)
-_DEEPMIMO_ORDER = ("tx", "user", "rx_ant", "tx_ant", "band")  # common, although it has no samples
 
 
 def length_prior(role: str, length: int) -> float:
@@ -86,4 +85,4 @@ def order_prior(roles: Sequence[str], matlab: bool) -> float:
     for (first, second), ratio in {("user", "tx_ant"): 0.8 if matlab else 1.6, **pairs}.items():
         if first in roles and second in roles:
             prior *= ratio ** (0.5 if roles.index(first) < roles.index(second) else -0.5)
-    return prior * (20 if tuple(roles) == _DEEPMIMO_ORDER else 1)
+    return prior

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchpct.io.measures import Axis, log_power, mean_of_known, measure
+from torchpct.io.path_loss import AxisPathLoss, log_power, mean_of_known, path_loss_by_axis, unit_phasors
 
 _PATH_LOSS_VARIANCES = np.geomspace(0.05, 60, 60)  # of ln(path loss), which are deviations of 1 to 34 dB
 
@@ -36,7 +36,7 @@ def axis_statistics(values: np.ndarray, shape: tuple[int, ...]) -> AxisStatistic
     """Measure complex amplitudes or linear power gains, which are the first part of an array of `shape`."""
     # Two users may well be equally far away, so a short axis never rules path loss out firmly.
     floors = [min(length, 6) ** -3 for length in values.shape]
-    path_loss = list(map(max, map(_path_loss_ratio, measure(values)), floors))
+    path_loss = list(map(max, map(_path_loss_ratio, path_loss_by_axis(values)), floors))
     correlation = _correlations(values) if np.iscomplexobj(values) else [""] * values.ndim
     levels = log_power(values)
     levels = np.nan_to_num(levels - mean_of_known(levels))
@@ -47,7 +47,7 @@ def axis_statistics(values: np.ndarray, shape: tuple[int, ...]) -> AxisStatistic
     return AxisStatistics(path_loss, correlation, own_cell)
 
 
-def _path_loss_ratio(measured: Axis) -> float:
+def _path_loss_ratio(measured: AxisPathLoss) -> float:
     """The likelihood of a measured variance of ln(path loss) if path loss varies, over that if it does not.
 
     The measurement is taken as Gaussian, with its standard error and a relative error of 30%. Without path
@@ -66,8 +66,8 @@ def _path_loss_ratio(measured: Axis) -> float:
 
 def _correlations(values: np.ndarray) -> list[str]:
     """The kind of phase correlation along each axis. It is measured on z = h/|h|, which has no path loss."""
-    known = np.isfinite(values) & (values != 0)
-    phasors = np.exp(1j * np.angle(np.where(known, values, 1))) * known
+    phasors = unit_phasors(values)
+    known = phasors != 0
     phasors = (phasors - phasors.sum() / max(known.sum(), 1)) * known  # a common mean marks no axis
     phasors /= max(math.sqrt((abs(phasors) ** 2).mean()), 1e-3)
     found = [_phase_correlation(np.moveaxis(phasors, axis, 0)) for axis in range(values.ndim)]

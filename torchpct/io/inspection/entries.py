@@ -2,10 +2,9 @@
 
 import contextlib
 import itertools
-import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +12,9 @@ import numpy as np
 from torchpct.errors import InputError
 from torchpct.io import keys
 from torchpct.io.arrays import Array
-from torchpct.io.columns import looks_like_losses, mentions
+from torchpct.io.columns import looks_like_losses, mentions_db
 from torchpct.io.inspection import name_hints
-from torchpct.io.measures import PROBED
+from torchpct.io.path_loss import PROBED
 
 _EXAMINED = 60  # arrays whose values are read to rank them
 _RAYS = re.compile(r"(?i)(?<![a-z])(rays?|paths|path_params|mpcs?|cir|do[ad])(?![a-z])")
@@ -30,8 +29,7 @@ class Entry:
     Attributes:
         key: its name, with `*` for the numbers.
         members: the names of the arrays that it stands for.
-        solve_key: the `--key` for `solve`: `key`, or the largest member if they cannot be stacked.
-        array: the array that `solve_key` names.
+        array: what `solve` is to read: the stacked members, or the largest if they cannot be stacked.
         imag_key: the imaginary part that belongs to it.
         kind: `complex`; `parts` if an axis holds real and imaginary parts; for gains, `linear` (powers or
             amplitudes), `db` or `loss`; or nothing if it cannot be a channel.
@@ -42,7 +40,6 @@ class Entry:
 
     key: str
     members: list[str]
-    solve_key: str
     array: Array
     imag_key: str | None = None
     kind: str = ""
@@ -63,13 +60,12 @@ class Entry:
 def list_entries(arrays: Mapping[str, Array], key: str | None = None) -> list[Entry]:
     """Every array, or the one that `key` names, with the highest score first."""
     if key is None:
-        entries = [
-            Entry(pattern if len(members) > 1 else members[0], members, largest, arrays[largest])
-            for pattern, members in _families(arrays).items()
-            for largest in [max(members, key=lambda name: arrays[name].size)]
-        ]
+        entries = []
+        for pattern, members in _families(arrays).items():
+            largest = max((arrays[name] for name in members), key=lambda array: array.size)
+            entries.append(Entry(pattern if len(members) > 1 else members[0], members, largest))
     else:
-        entries = [Entry(key, [key], key, keys.select(arrays, key))]
+        entries = [Entry(key, [key], keys.select(arrays, key))]
     for entry in sorted(entries, key=_score_unread, reverse=True)[:_EXAMINED]:
         try:
             _examine(entry, arrays)
@@ -80,8 +76,8 @@ def list_entries(arrays: Mapping[str, Array], key: str | None = None) -> list[En
     imaginary_parts = {entry.imag_key for entry in entries}
     candidates = keys.candidates(arrays)
     for entry in entries:
-        entry.needs_key = candidates != [entry.solve_key]
-        if entry.solve_key in imaginary_parts:
+        entry.needs_key = candidates != [entry.array.key]
+        if entry.array.key in imaginary_parts:
             entry.score, entry.remark = 0.0, "an imaginary part"
     return sorted(entries, key=lambda entry: (-entry.score, entry.array.size < 2))
 
@@ -90,7 +86,7 @@ def _families(arrays: Mapping[str, Array]) -> dict[str, list[str]]:
     """Numbered arrays together, unless only their names are alike, as those of `numpy.savez` may be."""
     families: dict[str, list[str]] = {}
     for pattern, members in keys.families(list(arrays)).items():
-        kinds = {(arrays[name].dtype.kind == "c", arrays[name].size > 1) for name in members}
+        kinds = {(arrays[name].is_complex, arrays[name].size > 1) for name in members}
         unlike = len(kinds) > 1 or (len(members) < 4 and len({arrays[name].shape for name in members}) > 1)
         apart = unlike and len(members) <= 8 and (pattern.endswith("*") or len(kinds) > 1)
         families |= {name: [name] for name in members} if apart else {pattern: members}
@@ -101,9 +97,9 @@ def _score_unread(entry: Entry) -> float:
     """The score by name, type and shape, which needs no values to be read."""
     array = entry.array
     long = sum(length > 1 for length in array.shape) + (len(entry.members) > 1)
-    if not array.numeric or array.size < 2 or re.split(r"[./]", entry.key)[-1] in keys.SETTINGS:
+    if not keys.is_candidate(array):
         return 0.0
-    is_complex = array.dtype.kind == "c" or bool(entry.imag_key)
+    is_complex = array.is_complex or bool(entry.imag_key)
     by_shape = (1 if is_complex else 0.2) * (0, 1e-4, 0.5, 1)[min(long, 3)]
     return by_shape * name_hints.channel_name_ratio(entry.key, not is_complex)
 
@@ -112,8 +108,8 @@ def _examine(entry: Entry, arrays: Mapping[str, Array]) -> None:
     """Stack an entry's members, join its imaginary part, and set its kind, score and remark."""
     if not (entry.array.numeric and entry.array.size) or (entry.members[1:] and not _stack(entry, arrays)):
         return
-    if entry.array.dtype.kind != "c" and (partner := _imag_key(entry, arrays)):
-        entry.array, entry.imag_key = keys.select(arrays, entry.solve_key, partner), partner
+    if not entry.array.is_complex and (partner := _imag_key(entry, arrays)):
+        entry.array, entry.imag_key = keys.select(arrays, entry.array.key, partner), partner
     if not (score := _score_unread(entry)):
         return
     values = entry.values.squeeze()
@@ -131,7 +127,7 @@ def _examine(entry: Entry, arrays: Mapping[str, Array]) -> None:
 
 def _imag_key(entry: Entry, arrays: Mapping[str, Array]) -> str | None:
     """The key of the real array, or stack of arrays, whose name marks it as this entry's imaginary part."""
-    partner = keys.imag_partner(entry.members[0] if entry.array.stacked else entry.solve_key, arrays)
+    partner = keys.imag_partner(entry.members[0] if entry.array.stacked else entry.array.key, arrays)
     if partner is None or arrays[partner].dtype.kind not in "iuf":
         return None
     return next(iter(keys.families([partner]))) if entry.array.stacked and partner != entry.key else partner
@@ -144,18 +140,16 @@ def _stack(entry: Entry, arrays: Mapping[str, Array]) -> bool:
     lengths = np.array([shape + (1,) * (rank - len(shape)) for shape in shapes])
     uneven = np.flatnonzero(np.ptp(lengths, axis=0)).tolist()
     ragged = len(entry.members) > 8 and len(uneven) == 1 and lengths[:, uneven].min() <= 1
-    if entry.array.dtype.kind != "c" and rank == 2 and ragged:
+    if not entry.array.is_complex and rank == 2 and ragged:
         entry.remark = _RAYS_REMARK
         return False
-    if entry.array.dtype.kind == "c" and uneven == [2] and ("*,*" in entry.key or "coeff" in entry.key):
+    if entry.array.is_complex and uneven == [2] and ("*,*" in entry.key or "coeff" in entry.key):
         entry.remark = "path coefficients, not channels: save the frequency response (QuaDRiGa: fr)"
         return False
     # Only users' antennas are likely to differ within one network.
-    if not uneven or (entry.array.dtype.kind == "c" and len(uneven) == 1 and lengths[:, uneven].max() <= 4):
+    if not uneven or (entry.array.is_complex and len(uneven) == 1 and lengths[:, uneven].max() <= 4):
         with contextlib.suppress(InputError):  # some are missing
-            entry.array, entry.solve_key = keys.select(arrays, entry.key), entry.key
-    if entry.solve_key != entry.key:
-        entry.array = replace(entry.array, stacked=0)
+            entry.array = keys.select(arrays, entry.key)
     return True
 
 
@@ -183,7 +177,7 @@ def _complex_kind(values: np.ndarray) -> tuple[float, str]:
 def _real_kind(entry: Entry, values: np.ndarray) -> tuple[str, float, str]:
     """The kind of real values, the likelihood ratio that they are a channel, and a remark."""
     finite = values[np.isfinite(values)]
-    in_db = "db" in name_hints.words(entry.key) or mentions(entry.array, "db")
+    in_db = "db" in name_hints.words(entry.key) or mentions_db(entry.array)
     if entry.array.table is None and _RAYS.search(entry.key):
         return "", 0.0, _RAYS_REMARK
     integers = bool((finite % 1 == 0).all())
@@ -199,13 +193,3 @@ def _real_kind(entry: Entry, values: np.ndarray) -> tuple[str, float, str]:
     if looks_like_losses(finite):
         return "loss", 1, "like path losses in dB"
     return "linear", _UNLIKELY if integers else 5 if np.median(finite) < 1e-3 else 0.2, ""
-
-
-def describe_shape(entry: Entry, arrays: Mapping[str, Array]) -> str:
-    """The type and shape in words, such as `complex 8×4`, or `120 arrays, real 8×0 to 8×6`."""
-    if entry.solve_key == entry.key:
-        return keys.describe(entry.array)
-    smallest = min((arrays[name].shape for name in entry.members), key=math.prod)
-    kind, _, largest = keys.describe(entry.array).partition(" ")
-    span = f"{'×'.join(map(str, smallest))} to " * (smallest != entry.array.shape and entry.array.numeric)
-    return f"{len(entry.members):,} arrays, {kind} {span}{largest}"

@@ -64,8 +64,7 @@ class LengthHint:
 
 def words(key: str) -> list[str]:
     """The words of an array's own name, without those of the structs and groups around it."""
-    own = re.split(r"[./]", re.sub(r"[{(\[].*?[})\]]", "", key))[-1]
-    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", own).lower())
+    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", keys.variable_name(key)).lower())
 
 
 def channel_name_ratio(key: str, gains: bool) -> float:
@@ -82,8 +81,8 @@ def channel_name_ratio(key: str, gains: bool) -> float:
     return ratio * (0.05 if other else 0.1 if any(map(_DERIVED.fullmatch, own)) else 1)
 
 
-def length_hints(arrays: Mapping[str, Array], key: str, channel: Array) -> list[LengthHint]:
-    """The hints at the lengths of the axes of `channel`, whose name is `key`.
+def length_hints(arrays: Mapping[str, Array], channel: Array) -> list[LengthHint]:
+    """The hints at the lengths of the axes of `channel`.
 
     They come from counts such as `K = 8`, from names such as `K4_Nt16.mat` or `8users`, and from the word
     before each `*` of the key.
@@ -92,13 +91,13 @@ def length_hints(arrays: Mapping[str, Array], key: str, channel: Array) -> list[
     for name, array in list(arrays.items())[:_MOST_NAMES]:
         roles = _counted_roles("".join(words(name))) if array.size == 1 else {}
         if roles and (value := keys.scalar(array)) and float(value).is_integer():
-            source = f"{re.split(r'[./]', name)[-1]} = {value:g}"
+            source = f"{keys.own_name(name)} = {value:g}"
             found += [LengthHint(role, int(value), ratio, source) for role, ratio in roles.items()]
-    for part in re.split(r"[\W_]+", f"{channel.path.stem} {key}"):
+    for part in re.split(r"[\W_]+", f"{channel.path.stem} {channel.key}"):
         if match := re.fullmatch(r"([a-z]+)(\d{1,7})|(\d{1,7})([a-z]{2,})", part.lower()):
             for role, ratio in _counted_roles(match[1] or match[4]).items():
                 found.append(LengthHint(role, int(match[2] or match[3]), ratio**0.7, f"{part} in the name"))
-    stacked = zip(keys.stacked_names(key), channel.shape[: channel.stacked], strict=False)
+    stacked = zip(keys.stacked_names(channel.key), channel.shape[: channel.stacked], strict=False)
     return found + [LengthHint(role, length, 30, "the key") for role, length in stacked if role]
 
 

@@ -11,15 +11,15 @@ from torchpct.errors import InputError
 from torchpct.io import keys, limits
 from torchpct.io.arrays import Array, to_complex
 from torchpct.io.axes import merged_shape
-from torchpct.io.claims import layout_axes
 from torchpct.io.columns import gain_columns, labelled_axes
 from torchpct.io.inspection import axis_priors, name_hints
 from torchpct.io.inspection.axis_statistics import axis_statistics
 from torchpct.io.inspection.entries import Entry
 from torchpct.io.inspection.ranking import AxisEvidence, explain, rank_namings
+from torchpct.io.layout_validation import layout_axes
 from torchpct.io.layouts import LAYOUTS
-from torchpct.io.measures import PROBED
-from torchpct.io.paths import PathsError
+from torchpct.io.path_coefficients import PathsError
+from torchpct.io.path_loss import PROBED
 
 _MOST_AXES = 8
 _MOST_USERS = 500  # more are a grid of places, of which `--users` takes a few
@@ -56,7 +56,7 @@ def list_readings(arrays: Mapping[str, Array], entry: Entry) -> list[Reading]:
     array = gain_columns(entry.array, None)
     if not entry.kind or sum(length > 1 for length in array.shape) > _MOST_AXES:
         return []
-    hints = name_hints.length_hints(arrays, entry.solve_key, array)
+    hints = name_hints.length_hints(arrays, array)
     readings: list[Reading] = []
     interpretations = list(_interpretations(entry, array.corner(PROBED) if array.table else entry.values))
     for weight, units, re_im, values in interpretations:
@@ -117,16 +117,16 @@ def _layout_readings(arrays: Mapping[str, Array], entry: Entry, path_loss: list[
     """The readings by `--layout` of simulators that show in the file's names, or in Sionna's seven axes.
 
     They come before all other readings. One has full support if the sign of its simulator is inside the file,
-    `solve` has no doubt of it, and path loss varies where it has users and stations. Otherwise it has none.
-    `path_loss` is that of `AxisStatistics`.
+    `solve` gives no warning about it, and path loss varies where it has users and stations. Otherwise it has
+    none. `path_loss` is that of `AxisStatistics`.
     """
     array, marks = entry.array, name_hints.simulator_marks(arrays)
     if len(array.shape) - array.stacked == 7:
         marks["sionna"] = "its seven axes"
     for name, mark in marks.items():
         try:
-            claim = layout_axes(name, array, entry.solve_key, arrays)
-            reading = _reading(arrays, entry, array, "complex", claim.axes, name)
+            implied = layout_axes(name, array, arrays)
+            reading = _reading(arrays, entry, array, "complex", implied.axes, name)
         except PathsError:
             raise
         except InputError:
@@ -134,9 +134,9 @@ def _layout_readings(arrays: Mapping[str, Array], entry: Entry, path_loss: list[
         ratios = zip(reading.axes, path_loss, strict=True)
         varies = all(ratio > 10 for (role, _), ratio in ratios if role in ("user", "tx", "site"))
         # A file may be named after a simulator, and yet have been rearranged.
-        support = float(varies and not claim.doubts and mark not in array.path.name)
-        reasons = [f"The file seems to come from {LAYOUTS[name].source}, because of {mark}.", *claim.doubts]
-        yield replace(reading, probability=2 + support, support=support, reasons=reasons)
+        support = float(varies and not implied.warnings and mark not in array.path.name)
+        origin = f"The file seems to come from {LAYOUTS[name].source}, because of {mark}."
+        yield replace(reading, probability=2 + support, support=support, reasons=[origin, *implied.warnings])
 
 
 def _reading(
@@ -149,17 +149,17 @@ def _reading(
 
     def lacks(name: str, count: int) -> bool:
         """Whether the file lacks this setting with one value, `count` values, or `count` a sample."""
-        stored = keys.beside(arrays, entry.solve_key, name)
+        stored = keys.beside(arrays, array.key, name)
         return stored is None or stored.size not in (1, count, samples * count)
 
     # Flags override the file's own settings, which may have been saved for other sizes than this reading has.
-    if serving := keys.beside(arrays, entry.solve_key, "serving"):
+    if serving := keys.beside(arrays, array.key, "serving"):
         associated = serving.numeric and not lacks("serving", users) and serving.read().max() < transmitters
     else:
         associated = transmitters == 1 or "cell" in axes or (entry.gains and users == transmitters)
     needs_noise = not (layout and LAYOUTS[layout].noise_power) and lacks("noise_power", users)
     needed = {
-        f"--key {shlex.quote(entry.solve_key)}": entry.needs_key,
+        f"--key {shlex.quote(array.key)}": entry.needs_key,
         f"--imag-key {shlex.quote(entry.imag_key or '')}": entry.imag_key,
         _UNIT_FLAGS.get(units, ""): entry.gains,
         f"--layout {layout}" if layout else f"--axes {','.join(axes)}": True,
@@ -170,4 +170,4 @@ def _reading(
         "--max-power W": lacks("max_power", users if entry.gains else transmitters) and "site" not in axes,
     }
     sizes = tuple(size for size in zip(axes, array.shape, strict=False) if size[1] > 1)
-    return Reading(entry.solve_key, units, sizes, " ".join(flag for flag in needed if needed[flag]))
+    return Reading(array.key, units, sizes, " ".join(flag for flag in needed if needed[flag]))

@@ -2,6 +2,7 @@
 
 import struct
 import zipfile
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -49,7 +50,7 @@ def _fields(name: str, array: Array) -> Entries:
     """Records of two parts are complex numbers, and other records give an array for each field."""
     array = array.with_complex_fields()
     if not array.dtype.names:
-        yield name, array
+        yield name, replace(array, key=name)
     for field in array.dtype.names or ():
         yield from _fields(f"{name}.{field}", array.field(field))
 
@@ -72,9 +73,8 @@ def _reader_for(path: Path) -> str:
         return "numpy_files"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with zipfile.ZipFile(path) as archive:
-            return (
-                "tensors" if any(name.endswith("/data.pkl") for name in archive.namelist()) else "numpy_files"
-            )
+            from_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
+        return "tensors" if from_torch else "numpy_files"
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return "matlab"
     if head[:1] == b"\x80" and head[1:2] in (b"\x02", b"\x03", b"\x04", b"\x05"):

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from torchpct.errors import InputError
-from torchpct.io.arrays import Array, Box, unreadable
+from torchpct.io.arrays import Array, Box, box_shape, unreadable
 from torchpct.io.limits import STREAMED_BYTES, check_bytes
 
 with contextlib.suppress(ImportError):
@@ -105,7 +105,7 @@ class _DatasetReader:
 
     def _widen(self, box: Box) -> Box:
         """Extend a box towards the ends of the blocks that it touches."""
-        wanted = math.prod(part.stop - part.start for part in box) * self._node.dtype.itemsize
+        wanted = math.prod(box_shape(box)) * self._node.dtype.itemsize
         room, wider = min(_READ_AHEAD_FACTOR, _READ_AHEAD_BYTES // max(1, wanted)), []
         for part, block, length in zip(box, self._node.chunks, self._node.shape, strict=True):
             width = max(1, part.stop - part.start)

@@ -59,10 +59,8 @@ def _child_entries(
         if not isinstance(link, h5py.SoftLink | h5py.ExternalLink):
             raise
         target = link.path + (f" in {link.filename}" if isinstance(link, h5py.ExternalLink) else "")
-        yield (
-            name,
-            unreadable(path, f"is a link to {target}, which cannot be opened. Restore that, or close it"),
-        )
+        problem = f"is a link to {target}, which cannot be opened. Restore that, or close it"
+        yield name, unreadable(path, problem)
     else:
         yield from _flatten(path, name, node, parents)
 
@@ -108,10 +106,11 @@ def _matlab_entries(path: Path, name: str, node: Any, parents: tuple[Any, ...]) 
 def _referenced(path: Path, before: str, after: str, node: Any, parents: tuple[Any, ...]) -> Entries:
     """The arrays that a cell or struct array refers to, with `before` and `after` around each subscript."""
     references = _column_major(path, node).read()
-    return elements(
-        references.shape,
-        lambda index, at: _flatten(path, before + at + after, node.file[references[index]], parents),
-    )
+
+    def element(index: tuple[int, ...], subscript: str) -> Entries:
+        return _flatten(path, before + subscript + after, node.file[references[index]], parents)
+
+    return elements(references.shape, element)
 
 
 def _sparse(path: Path, node: Any) -> Array:

@@ -151,16 +151,13 @@ def _check_matrix(path: Path, body: memoryview, order: str, depth: int = 0) -> N
     flags, _ = struct.unpack(f"{order}II", parts[0][1])
     array_class = flags & 0xFF
     if array_class in _CONTAINER_HEADINGS:
-        headings, members = (
-            parts[: _CONTAINER_HEADINGS[array_class]],
-            parts[_CONTAINER_HEADINGS[array_class] :],
-        )
-        complete = len(headings) == _CONTAINER_HEADINGS[array_class]
+        count = _CONTAINER_HEADINGS[array_class]
+        headings, members = parts[:count], parts[count:]
     else:
+        count = (6 if array_class == _SPARSE else 4) + bool(flags & _COMPLEX_FLAG)
         headings, members = parts, []
-        complete = len(parts) == (6 if array_class == _SPARSE else 4) + bool(flags & _COMPLEX_FLAG)
     known = all(kind in _PLAIN_TYPES for kind, _ in headings) and all(kind == _MATRIX for kind, _ in members)
-    if not (complete and known):
+    if len(headings) != count or not known:
         raise ValueError("a variable has an unknown structure")
     if array_class != _OPAQUE:
         shape = np.frombuffer(parts[1][1], f"{order}u4").tolist()

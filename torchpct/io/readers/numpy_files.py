@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from torchpct.errors import InputError
-from torchpct.io.arrays import UNNAMED, Array, Box, Entries, not_numbers, unreadable
+from torchpct.io.arrays import UNNAMED, Array, Box, Entries, box_shape, not_numbers, unreadable
 from torchpct.io.limits import STREAMED_BYTES, check_bytes, check_loadable
 
 _WINDOW_BYTES = 2**24
@@ -19,7 +19,7 @@ _PICKLE = (
     "is pickled, as numpy.save leaves a dict or a ragged list. Pickles could run code, and are never loaded: "
     "save each array of numbers by name with numpy.savez"
 )
-_DEFLATE64, _PPMD, _ZSTANDARD, _XZ = 9, 98, 93, 95
+_OTHER_COMPRESSIONS = (9, 98, 93, 95)  # Deflate64, PPMd, Zstandard and XZ
 
 
 def entries(path: Path) -> Entries:
@@ -28,7 +28,7 @@ def entries(path: Path) -> Entries:
         if file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
             file.seek(0)
             if (header := _header(path, file, path.stat().st_size)) is None:
-                raise not_numbers(unreadable(path, _PICKLE), "The array")
+                raise not_numbers(unreadable(path, _PICKLE))
             shape, by_columns, dtype = header
             array = Array(path, shape, dtype, partial(_read_box, path, file.tell(), shape, dtype))
             yield UNNAMED, array.reversed() if by_columns else array
@@ -66,7 +66,7 @@ def _header(path: Path, file: IO[bytes], length: int) -> tuple[tuple[int, ...], 
 
 def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
     """The array of one member of an archive. Its checksum is verified when it is first read."""
-    if member.flag_bits & 1 or member.compress_type in (_DEFLATE64, _PPMD, _ZSTANDARD, _XZ):
+    if member.flag_bits & 1 or member.compress_type in _OTHER_COMPRESSIONS:
         raise InputError(
             f"{path} is encrypted, or compressed in a way that NumPy does not write. Unpack it, and give the "
             ".npy file inside."
@@ -110,7 +110,7 @@ def _read_box(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, 
     Only a window of the file is mapped at a time, so that memory stays flat even when the box is spread
     over the whole file, as it is when samples are the last axis.
     """
-    values = np.empty([part.stop - part.start for part in box], dtype)
+    values = np.empty(box_shape(box), dtype)
     if not values.nbytes:
         return values
     if not shape:

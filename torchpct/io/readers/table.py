@@ -9,15 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchpct.errors import InputError
-from torchpct.io.arrays import UNNAMED, Entries, Labels, in_memory, warn
+from torchpct.io.arrays import UNNAMED, Entries, Labels, first_few, in_memory, warn
 from torchpct.io.limits import TEXT_BYTES, check_bytes
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NUMBER = re.compile(r"(?i)[+-]?((\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|inf|infinity)")
 # Meant as a value, whether or not it can be read as one: 0.5, (80), 1+2j, -80 dB, NaN, #DIV/0!, but no date
 _VALUE = re.compile(
@@ -61,19 +55,17 @@ def entries(path: Path) -> Entries:
     gains = _parse_gains(table)
     _check_labels(table)
     _check_thousands_marks(table, separator)
-    labels = Labels(
-        _headings(table, rows, separator),
-        tuple(" ".join(row.cells[: table.columns.start]).strip() for row in table.body),
-        " ".join(re.findall(r"[^\W\d_]{2,}", text)),
-    )
-    yield UNNAMED, in_memory(path, gains, table=labels)
+    row_labels = tuple(" ".join(row.cells[: table.columns.start]).strip() for row in table.body)
+    words = " ".join(re.findall(r"[^\W\d_]{2,}", text))
+    yield UNNAMED, in_memory(path, gains, table=Labels(_headings(table, rows, separator), row_labels, words))
 
 
 def _decode(data: bytes) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
     if data.count(0) > len(data) / 4:  # UTF-16 without a mark: every other byte of a digit is zero
         return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be")
     # Numbers read the same in every code page, and the words are only labels.
@@ -121,9 +113,7 @@ def _find_matrix(path: Path, rows: list[_Row]) -> _Table:
         if found := [column for column, cell in enumerate(row.cells) if _VALUE.fullmatch(cell)]:
             spans[range(found[0], found[-1] + 1)] += len(found)
     columns = spans.most_common(1)[0][0] if spans else range(1)
-    found = [
-        index for index, row in enumerate(rows) if 2 * _count(_VALUE, row.within(columns)) >= len(columns)
-    ]
+    found = [at for at, row in enumerate(rows) if 2 * _count(_VALUE, row.within(columns)) >= len(columns)]
     # A spreadsheet's (88.2) and 88.2- are real numbers, and are refused later with their line.
     if not any(_NUMBER.fullmatch(cell.strip("()-")) for index in found for cell in rows[index].cells):
         raise InputError(
@@ -160,8 +150,7 @@ def _is_numbering(path: Path, what: str, cells: list[str], labelled: bool) -> bo
     if not labelled and len(cells) > 1:
         reading = "as numbering, not gains" if len(cells) > 2 else "as gains, not numbering"
         warn(
-            f"The first {what} of {path} ({', '.join(cells[:4])}{', …' * (len(cells) > 4)}) is read "
-            f"{reading}. "
+            f"The first {what} of {path} ({first_few(cells)}) is read {reading}. "
             "Write gains with a decimal point, or label the numbering, to say which it is."
         )
     return labelled or len(cells) > 2
@@ -212,9 +201,8 @@ def _headings(table: _Table, rows: list[_Row], separator: str) -> tuple[str, ...
         if prose and not (len(cells) == columns.stop and any(re.search(r"[^\W\d][ _]?\d", n) for n in names)):
             continue
         named = len(set(names) - {""})
-        if len(names) == len(columns) and named >= max(
-            len(set(best) - {""}), len(names) / 2, min(2, len(names))
-        ):
+        needed = max(len(set(best) - {""}), len(names) / 2, min(2, len(names)))
+        if len(names) == len(columns) and named >= needed:
             best = names
     return tuple(best) if any(best) else ()
 

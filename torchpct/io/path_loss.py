@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-PROBED = 2**17  # entries that are enough to measure
+PROBED = 2**17  # entries that are enough to path_loss_by_axis
 # The variance of ln|h|² under Rayleigh fading, and the variance of one entry's estimate of it. A line of
 # sight or correlation gives less, so any excess is path loss or shadowing.
 FADING, FADING_ERROR = math.pi**2 / 6, 11.9
@@ -17,8 +17,8 @@ _DB = 10 / math.log(10)
 
 
 @dataclass(frozen=True)
-class Axis:
-    """The measures of one axis.
+class AxisPathLoss:
+    """The path loss along one axis.
 
     Attributes:
         excess: the variance of ln(power) along it, less the most that fading gives.
@@ -39,15 +39,13 @@ class Axis:
         return _DB * math.sqrt(max(self.excess, 0))
 
 
-def measure(values: np.ndarray) -> list[Axis]:
-    """The measures of each axis of complex amplitudes or real power gains. Zeros count as missing."""
+def path_loss_by_axis(values: np.ndarray) -> list[AxisPathLoss]:
+    """The path loss along each axis of complex amplitudes or real power gains. Zeros count as missing."""
     levels = log_power(values)
     long = [axis for axis, length in enumerate(values.shape) if length > 1]
     # Fading that is correlated along an axis averages out more slowly, and makes every estimate noisier.
-    independent = {
-        axis: _effective_length(values.shape[axis], _coherence(values, levels, axis)) for axis in long
-    }
-    axes = [Axis()] * values.ndim
+    independent = {axis: _effective_length(values.shape[axis], _coherence(values, axis)) for axis in long}
+    axes = [AxisPathLoss()] * values.ndim
     for axis in long:
         others = [other for other in long if other != axis]
         pools = {(), *((other,) for other in others), tuple(others)}
@@ -55,7 +53,7 @@ def measure(values: np.ndarray) -> list[Axis]:
         excess, error = max(estimates, key=lambda estimate: estimate[0] / estimate[1])
         if excess < 3 * error:
             excess, error = min(estimates, key=lambda estimate: estimate[1])
-        axes[axis] = Axis(excess, error)
+        axes[axis] = AxisPathLoss(excess, error)
     return axes
 
 
@@ -64,6 +62,12 @@ def log_power(values: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         levels = 2 * np.log(abs(values.astype(complex))) if np.iscomplexobj(values) else np.log(values * 1.0)
     return np.where(np.isfinite(levels), levels, np.nan).astype(float)
+
+
+def unit_phasors(values: np.ndarray) -> np.ndarray:
+    """h/|h|, with 0 where h is 0 or not finite."""
+    known = np.isfinite(values) & (values != 0)
+    return np.exp(1j * np.angle(np.where(known, values, 1))) * known
 
 
 def mean_of_known(values: np.ndarray, axes: tuple[int, ...] | None = None) -> np.ndarray:
@@ -86,20 +90,16 @@ def _excess_variance(
         independent[other] / levels.shape[other] for other in independent if other not in (*pool, axis)
     )
     fading_variance = FADING / pooled
-    error = math.sqrt(
-        (2 * fading_variance**2 + (FADING_ERROR - 2 * FADING**2) / pooled**3) / degrees_of_freedom
-    )
+    squared_error = 2 * fading_variance**2 + (FADING_ERROR - 2 * FADING**2) / pooled**3
     # A few strong paths are correlated in ways that neighbours do not show.
-    return variance - fading_variance, math.hypot(error, 0.06)
+    return variance - fading_variance, math.hypot(math.sqrt(squared_error / degrees_of_freedom), 0.06)
 
 
-def _coherence(values: np.ndarray, levels: np.ndarray, axis: int) -> float:
+def _coherence(values: np.ndarray, axis: int) -> float:
     """The squared correlation of neighbours' phases, if each line along the axis may turn at its own rate."""
     if not np.iscomplexobj(values):
         return 0.0
-    phasors = np.moveaxis(
-        np.where(np.isnan(levels), 0, np.exp(1j * np.nan_to_num(np.angle(values)))), axis, -1
-    )
+    phasors = np.moveaxis(unit_phasors(values), axis, -1)
     steps = phasors[..., 1:] * phasors[..., :-1].conj()
     counts = (steps != 0).sum(-1)
     pairs = float(counts.sum())

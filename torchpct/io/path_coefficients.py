@@ -10,7 +10,7 @@ from torchpct.errors import InputError
 from torchpct.io import keys
 from torchpct.io.arrays import Array
 from torchpct.io.layouts import Layout, Order
-from torchpct.io.measures import Axis, log_power, mean_of_known, measure
+from torchpct.io.path_loss import AxisPathLoss, log_power, mean_of_known, path_loss_by_axis
 
 _COEFFICIENTS = re.compile(r"(?i)(\w*coeffs?|coefficients|a|cir|\w*_cir|\w*taps|h_time)")
 _LINES, _MOST_ENTRIES = 2048, 2**20  # that are read along the axis in question
@@ -22,38 +22,35 @@ class PathsError(InputError):
 
 
 def check_not_paths(
-    layout: Layout, order: Order, array: Array, key: str, arrays: Mapping[str, Array], where: str
+    layout: Layout, order: Order, array: Array, arrays: Mapping[str, Array]
 ) -> tuple[str, ...]:
     """Refuse what surely has paths where `order` has subcarriers, or return a warning if it may."""
-    names = order.axes.split(",")[: len(array.shape)]
+    names = order.names[: len(array.shape)]
     # Sionna's paths come before the time, which is where its frequency response has symbols.
-    last = order.axes.split(",").index("subcarrier")
+    last = order.names.index("subcarrier")
     places = [axis for axis in range(last - (layout.source == "Sionna"), last + 1) if axis < len(names)]
     places = [axis for axis in places if array.shape[axis] > 1]
-    named = _COEFFICIENTS.fullmatch(re.sub(r"[{(\[].*?[})\]]", "", key).replace("/", ".").split(".")[-1])
+    named = _COEFFICIENTS.fullmatch(keys.variable_name(array.key))
     # DeepMIMO gives each user times of arrival only in the time domain.
-    delays = any(keys.sibling(arrays, key, name) for name in ("ToA", *(_DELAYS if named else ())))
+    delays = any(keys.sibling(arrays, array.key, name) for name in ("ToA", *(_DELAYS if named else ())))
     proof = "delays are saved beside them" if delays and places else ""
     evidence = ""
     for axis in places:
         if axis in array.uneven:
             proof = "the links differ in their number"
-        elif array.dtype.kind == "c" and array.size and not proof:
+        elif array.is_complex and array.size and not proof:
             values = array.corner(min(_LINES * array.shape[axis], _MOST_ENTRIES), whole=[axis])
             levels = log_power(values)
             antennas = tuple(at for at, name in enumerate(names) if name.endswith("_ant"))
             links = [at for at, name in enumerate(names) if name in ("user", "tx")]
             proof = _zero_padding_evidence(levels, axis, antennas)
-            evidence = (
-                evidence
-                or _plane_wave_evidence(levels, axis, antennas)
-                or _decay_evidence(levels, axis, links)
-            )
-            evidence = evidence or _unequal_power_evidence(measure(values)[axis])
+            evidence = evidence or _plane_wave_evidence(levels, axis, antennas)
+            evidence = evidence or _decay_evidence(levels, axis, links)
+            evidence = evidence or _unequal_power_evidence(path_loss_by_axis(values)[axis])
     finding = f"path coefficients, not a frequency response: {proof or evidence}. {layout.from_paths}."
     if proof:
-        raise PathsError(f"{where} holds {finding}")
-    return (f"{where} seems to hold {finding}",) * bool(evidence)
+        raise PathsError(f"{array} holds {finding}")
+    return (f"{array} seems to hold {finding}",) * bool(evidence)
 
 
 def _zero_padding_evidence(levels: np.ndarray, axis: int, antennas: tuple[int, ...]) -> str:
@@ -76,13 +73,12 @@ def _plane_wave_evidence(levels: np.ndarray, axis: int, antennas: tuple[int, ...
     if math.prod(levels.shape[at] for at in antennas) < 4:
         return ""
     means = mean_of_known(levels, antennas)
-    across, along = (
-        mean_of_known(abs(part)).item() for part in (levels - means, means - mean_of_known(means, (axis,)))
-    )
+    across = mean_of_known(abs(levels - means)).item()
+    along = mean_of_known(abs(means - mean_of_known(means, (axis,)))).item()
     return "each is one plane wave, of its own strength" * (across < 1e-3 and along > 0.2)
 
 
-def _unequal_power_evidence(axis: Axis) -> str:
+def _unequal_power_evidence(axis: AxisPathLoss) -> str:
     """A reason if the power spreads by over 8 dB more than fading explains, and otherwise ''.
 
     Two equal paths give the deepest fades of a frequency response, which count as a spread of 5.6 dB.
@@ -99,8 +95,7 @@ def _decay_evidence(levels: np.ndarray, axis: int, links: list[int]) -> str:
     profiles = np.moveaxis(mean_of_known(levels, others), axis, -1).reshape(-1, levels.shape[axis])
     early, late = (mean_of_known(part, (1,)) for part in np.array_split(profiles, 2, axis=1))
     falls = (early - late)[~np.isnan(early - late)]
-    if len(falls) < 4 or falls.mean() < max(
-        0.7, (3 + 20 / len(falls)) * falls.std(ddof=1) / len(falls) ** 0.5
-    ):
+    count = len(falls)
+    if count < 4 or falls.mean() < max(0.7, (3 + 20 / count) * falls.std(ddof=1) / count**0.5):
         return ""
     return f"the later ones are {falls.mean() * 10 / math.log(10):.0f} dB weaker"
