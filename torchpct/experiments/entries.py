@@ -48,7 +48,7 @@ class Entry:
         """Text that changes with the method, its weights or the result file, to key finished chunks by."""
         if self.result_file:
             return self.result_file.fingerprint
-        with reading(Path(self.checkpoint or "")):
+        with reading(Path(self.checkpoint or self.method)):
             weights = dispatch.fingerprint(self.method, self.checkpoint) or None
         return repr((self.method, weights, self.ignores_error))
 
@@ -75,7 +75,7 @@ class Entry:
         # A closed form ignores these two itself, and `solve` still checks their values.
         ignored = self.ignored_options() - (set() if self.is_model else {"iterations", "tolerance"})
         options = {name: value for name, value in options.items() if name not in ignored}
-        network = network._without_error() if self.ignores_error else network
+        options |= {"robust": "none"} if self.ignores_error else {}
         return solve(network, utility, self.method, checkpoint=self.checkpoint, **options)
 
     def warm_up(self, network: Network, utility: Utility, options: dict[str, Any]) -> None:
@@ -111,11 +111,10 @@ def list_entries(
     Any other algorithm ignores the error anyway, which its label says. A model is given it, as by `solve`.
     """
     owners = {path: dispatch.owner(path, methods) for path in checkpoints}
-    names = [
-        name for name in dict.fromkeys(methods) if not (name in owners.values() and dispatch.is_class(name))
-    ]
     entries = []
-    for name in names:
+    for name in dict.fromkeys(methods):
+        if name in owners.values() and dispatch.is_class(name):
+            continue
         with warnings.catch_warnings(action="ignore"):
             dispatch.resolve(name)
         if not with_error or Entry(name, name).is_model:

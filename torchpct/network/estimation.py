@@ -60,3 +60,8 @@ def rates_on(truth: Tensor, network: NetworkSettings, system: System, beams: Ten
 def true_rates(network: NetworkSettings, system: System, beams: Tensor) -> Tensor | None:
     """`rates_on` the network's `true_channel`, or None if it has none."""
     return None if network.true_channel is None else rates_on(network.true_channel, network, system, beams)
+
+
+def is_missed(true: Tensor, promised: Tensor) -> Tensor:
+    """Whether each true rate is below the promised one by more than rounding. Both are in bit/s/Hz."""
+    return true < (1 - 1e-6) * promised - 1e-9

@@ -6,12 +6,10 @@ import torch
 from torch import Tensor
 
 from torchpct.network import Network, units
-from torchpct.network.estimation import true_rates
+from torchpct.network.estimation import is_missed, true_rates
 from torchpct.network.robust import Design
 from torchpct.scenarios.csi import with_true_channel
 from torchpct.solution import Solution
-
-_ROUNDING = 1e-9  # a true rate within this share of the promised one has not missed it
 
 
 class Delivery(NamedTuple):
@@ -52,6 +50,6 @@ def score_slot(network: Network, solution: Solution, design: Design, seed: int) 
     if true is None:
         return None
     promised, true = solution.rates.nan_to_num(0, 0, 0), true.nan_to_num(0, 0, 0)
-    missed = true < promised * (1 - _ROUNDING)
+    missed = is_missed(true, promised)
     delivered = promised * ~missed if design.outage else true
     return Delivery(promised, true, delivered, missed.to(true), 1, int(solution.true_rates is None))

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from torchpct.network import rates, units
+from torchpct.network.estimation import is_missed
 from torchpct.solution import Status
 from torchpct.solvers.feasibility import meets
 from torchpct.solvers.initialisers import matched_filter
 from torchpct.training.data import Task
 from torchpct.training.losses import utility_scale
-
-_ROUNDING = 1e-9  # in bit/s/Hz: a true rate this close to the promised one has not missed it
 
 # `fit` logs each validation twice, since TensorBoard opens at the name that sorts first.
 FIT_PREFIXES = ("val", "at_validation")
@@ -55,7 +54,7 @@ def score(task: Task, beams: Tensor, status: Tensor) -> Score:
     if task.network.true_channel is not None:
         actual = task.true_rates(system, beams)
         true_value = rates.utility_of_rates(system, utility, actual, beams)
-        missed = actual < promised - _ROUNDING
+        missed = is_missed(actual, promised)
         if task.truth_is_drawn:
             figures |= {"_drawn": true_value, "_drawn_missed": missed}
         else:
@@ -65,11 +64,10 @@ def score(task: Task, beams: Tensor, status: Tensor) -> Score:
     infeasible = (status == Status.FLOORS_UNMET._code) | ~meets(system, beams)
     if system.rate.floors is not None or system.power.cones is not None:
         figures["_infeasible"] = infeasible
-    scale = (
-        system.power.cost(reference)
-        if utility._counts_power
-        else utility_scale(system, utility, reference_rates)
-    )
+    if utility._counts_power:
+        scale = system.power.cost(reference)
+    else:
+        scale = utility_scale(system, utility, reference_rates)
     gains = value - rates.utility_of_rates(system, utility, reference_rates, reference)
     gain = torch.where(infeasible, -scale, gains).mean() / scale.mean()
     return Score(gain.item(), {suffix: each.double().mean().item() for suffix, each in figures.items()})
@@ -85,6 +83,5 @@ def metrics_of(scores: Mapping[str, Score], *prefixes: str) -> dict[str, float]:
 def describe(metrics: Mapping[str, float | Tensor], tag: str) -> str:
     """One set's figures as a line of text. `tag` is its PREFIX/NAME in the `metrics`."""
     found = {suffix: float(metrics[tag + suffix]) for suffix in FIGURES if tag + suffix in metrics}
-    return "".join(
-        FIGURES[end].format(value) for end, value in found.items() if value or end != "_infeasible"
-    )
+    shown = (FIGURES[end].format(value) for end, value in found.items() if value or end != "_infeasible")
+    return "".join(shown)

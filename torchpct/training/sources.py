@@ -1,6 +1,7 @@
 """Where batches of channels come from: the simulator, or a user's file."""
 
 import itertools
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,17 @@ from torchpct._support import names
 from torchpct.errors import InputError
 from torchpct.io import open_channels
 from torchpct.network import Constraints, Network
+from torchpct.network.settings import SETTINGS, Form
 from torchpct.scenarios import Scenario
 from torchpct.training.config import SAMPLES_HINT
 
-# Arguments of `Network` that a scenario does not set.
-_SETTINGS = ("streams", "max_antenna_power", "min_rate", "max_rate", "csi_error", "snr_gap_db", "groups")
+logger = logging.getLogger(__name__)
+
+# The arguments of `Network` that hold for any draw, less those that are parameters of a scenario.
+_FORMS = (Form.NUMBER, Form.COUNT, Form.LEVELS, Form.SHARED_LEVELS, Form.LABELS)
+_SETTINGS = {
+    name for name, declared in SETTINGS.items() if declared.form in _FORMS and not hasattr(Scenario, name)
+}
 _MOST_CHECKED_PAIRS = 2000
 
 
@@ -57,6 +64,9 @@ class ScenarioSource:
             self._scenario(chosen)
             if any(name in _SETTINGS for change in pair for name in change):
                 self._draw(chosen, 1, (0,))
+        unused = [self._scenario(first | change)._unused_parameters() for change in ({}, *changes)]
+        for name in (name for name in self._choices if all(name in each for each in unused)):
+            logger.info(f"The source's {name} makes no difference, because {unused[0][name]}.")
         return [self._draw(first | change, 1, (0,)) for change in ({}, *changes)]
 
     def _scenario(self, chosen: dict[str, Any]) -> Scenario:
