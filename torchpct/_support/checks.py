@@ -35,7 +35,10 @@ def numbers(name: str, values: Any) -> Tensor:
 
 
 def levels(name: str, values: Any, size: int, per: str, unit: str = "W", allow_zero: bool = False) -> Tensor:
-    """Positive real numbers in double precision: a single one, or `size` of them, one for each `per`."""
+    """Positive real numbers in double precision: a single one, or `size` of them, one for each `per`.
+
+    With `allow_zero`, 0 is accepted too. `unit` is for the message.
+    """
     values = numbers(name, values)
     if values.is_complex() or values.ndim > 1 or values.numel() not in (1, size):
         raise InputError(

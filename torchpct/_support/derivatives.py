@@ -72,7 +72,10 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 
 def tracked(*values: Any) -> bool:
-    """Whether a derivative may be taken through these values, by autograd, forward mode or `torch.func`."""
+    """Whether a derivative may be taken through these values, by autograd, forward mode or `torch.func`.
+
+    In forward mode or inside a transform it is True whatever the values, and even with none.
+    """
     # Outside forward mode, `unpack_dual` returns the very tensor that it was given.
     if _in_transform() or forward_ad.unpack_dual(_EMPTY).primal is not _EMPTY:
         return True

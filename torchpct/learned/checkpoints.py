@@ -34,7 +34,10 @@ _MOST_BYTES = 2**32
 
 
 class Saved(NamedTuple):
-    """A checkpoint's contents: a model's design, training coverage and `state_dict`, and the file's name."""
+    """A checkpoint's contents: a model's design, training coverage and `state_dict`, and the file's name.
+
+    `class_path` is None for a model made of the package's classes alone.
+    """
 
     design: designs.Design
     coverage: Coverage
@@ -59,7 +62,11 @@ class Saved(NamedTuple):
         return self.fill(model, built=True)
 
     def fill(self, model: Model, built: bool = False) -> Model:
-        """Load the weights into a model in their saved precision. `built` says that it came from `design`."""
+        """Load the weights into a model in their saved precision. `built` says that it came from `design`.
+
+        It also restores the `coverage` of a `Layered` model, and refuses weights that do not fit or are not
+        finite.
+        """
         weights = model.state_dict(keep_vars=True) if isinstance(model, nn.Module) else {}
         if mismatch := _mismatch(self.weights, weights):
             if built and not self.class_path:
@@ -222,7 +229,7 @@ def shipped_path(name: str) -> Path:
 
 
 def _mismatch(saved: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    """The first difference between two sets of weights, other than their values."""
+    """The first difference between two sets of weights, other than their values, or None."""
     for name in {**wanted, **saved}:
         if name not in saved or name not in wanted:
             return f"only the {'file' if name in saved else 'model'} has {name}"

@@ -1,4 +1,7 @@
-"""The range of problems that a model was trained on, so that it can warn of a problem outside it."""
+"""The range of problems that a model was trained on, so that it can warn of a problem outside it.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -21,7 +24,7 @@ class Coverage:
 
     Attributes:
         ranges: the least and greatest of each of `_SIZES`, of "SNR" (a batch's median, at full power
-            over one antenna pair, in dB) and of "percentile" (of plain SLqP as stated, or else
+            over one antenna pair, in dB) and of "percentile" (q of plain SLqP if it was stated, or else
             100 (K_q − 1)/K, below which K_q would be smaller).
         utilities: the text of every utility other than plain SLqP.
     """
@@ -87,7 +90,11 @@ def _snr(system: System) -> np.ndarray:
 
 
 def _measure(system: System, utility: Utility | None) -> dict[str, float]:
-    """This problem's value of each quantity in `Coverage.ranges`."""
+    """This problem's value of each quantity in `Coverage.ranges`.
+
+    "SNR" is the lower median of the positive SNRs, or 0 dB if there is none. "percentile" is absent unless
+    the utility is plain SLqP.
+    """
     users, snr = system.serving.shape[1], _snr(system)
     receive, transmit = system.channel.coupling.shape[4:] or (1, 1)
     positive = snr[snr > 0]

@@ -39,7 +39,10 @@ def build(
     step_width: int = 32,
     general: bool = True,
 ) -> Layered:
-    """One of the package's models, untrained. The unrolled kinds take a `start`: a name or a model."""
+    """One of the package's models, untrained. The unrolled kinds take a `start`: a name or a model.
+
+    `step_width` 0 gives each V-update two scalars in place of a controller.
+    """
     if kind not in (*KINDS, *_POWER_CONTROL):
         raise InputError(f"There is no kind of network {kind!r}: choose from {', '.join(KINDS)}.")
     if not callable(start) and start not in _STARTS:
@@ -137,7 +140,7 @@ def same_class(first: str, second: str) -> bool:
 
 
 def is_plain(value: Any) -> bool:
-    """Whether it is made of numbers, text, booleans and None alone."""
+    """Whether it is made of numbers, text, booleans and None alone, in any lists, tuples and dicts."""
     if type(value) in (list, tuple):
         return all(map(is_plain, value))
     if type(value) is dict:

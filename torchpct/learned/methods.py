@@ -59,6 +59,8 @@ def learned_start(system: System, utility: Utility, differentiable: bool = False
 
     None for multicast and `least_power`, which the layers cannot run, and where a derivative is wanted
     that they lack. `differentiable` gives the beams that a derivative would be of, even if none is wanted.
+
+    The derivative is lacking for a utility with no expression graph.
     """
     if system.channel.groups is not None or utility._counts_power:
         return None
@@ -76,7 +78,10 @@ def learned_start(system: System, utility: Utility, differentiable: bool = False
 def frozen(
     checkpoint: str | Path, device: torch.device, dtype: torch.dtype | None = None, given: tuple = ()
 ) -> Model:
-    """A checkpoint's model, for inference and shared by all callers. `given` are the user's classes."""
+    """A checkpoint's model, for inference and shared by all callers. `given` are the user's classes.
+
+    A `dtype` of None keeps the saved precision.
+    """
     with clock.paused():
         path = checkpoints.locate(checkpoint)
         status = path.stat()

@@ -32,7 +32,8 @@ class Problem(NamedTuple):
         system, utility: the normalised problem.
         settings: how to solve its V-updates.
         stated: the network and the utility as the user gave them, which a user's model is called with.
-        tolerance: the relative change below which the duality layers stop early. None is their default.
+        tolerance: the relative change below which the duality layers stop early. None is their default,
+            and 0 runs every layer.
         greedy_start: whether the duality layers may also run from a greedy start.
         keep_beams: whether `Trace.layer_beams` is wanted, which costs the duality layers time.
     """
@@ -122,7 +123,10 @@ class Layered(nn.Module, ABC):
         return {name: value.item() for name, value in scalars if not value.is_complex()}
 
     def outside_training(self, system: System, utility: Utility) -> list[str]:
-        """Each way in which this problem lies outside the model's training."""
+        """Each way in which this problem lies outside the model's training.
+
+        The list is empty if there is none, or if the model has no record of its training.
+        """
         return self.coverage.outside_training(system, utility)
 
     def unsupported(self, system: System) -> Feature | None:

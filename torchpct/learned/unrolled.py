@@ -33,6 +33,9 @@ class ScalarStart(Layered):
     Each beam's direction moves by the share `nulling` from the matched filter to that of the optimal form,
     (e^loading I + Σ_l g_lb g_lbᴴ / K_b(l))⁻¹ g_kb, where K_b is the number of users of transmitter b. Each
     transmitter shares out its power in proportion to ‖g_kb‖^(−2 inversion).
+
+    Here g_kb is the channel from transmitter b to user k through that user's matched receiver. The sum leaves
+    out a user who is alone at b, and the matrix also gets a small relative loading.
     """
 
     handles = frozenset({Feature.BEAMS, Feature.LEAST_POWER})
@@ -138,7 +141,11 @@ class Unrolled(Layered):
         return result._replace(steps=learned.outputs, proposed_rates=torch.stack(learned.proposed_rates))
 
     def _start_beams(self, problem: Problem) -> Tensor:
-        """The beams of the start. One that does not support floors or constraints runs without them."""
+        """The beams of the start. One that does not support floors or constraints runs without them.
+
+        The matched filter is used if `start` is None or duality layers under `least_power`, and, with a
+        warning, if the start lacks any other feature.
+        """
         system, start = problem.system, self.start
         if start is None or (isinstance(start, Duality) and problem.utility._counts_power):
             return matched_filter(system)

@@ -29,8 +29,8 @@ _FEW_ITERATIONS = 50  # a limit below this leaves no room to converge
 def auto(system: System, utility: Utility, options: Options) -> Run:
     """Trust-region ascent to a local optimum, whose derivative is then taken implicitly.
 
-    With a fixed or small number of iterations, or off the native back end, the steps are those of MQFT with
-    Nesterov momentum instead, and the derivative is that of the unrolled steps.
+    With a tolerance of 0, fewer than 50 iterations, or off the native back end, the steps are those of MQFT
+    with Nesterov momentum instead, and the derivative is that of the unrolled steps.
     """
     brief = options.tolerance == 0 or (
         options.iterations is not None and options.iterations < _FEW_ITERATIONS

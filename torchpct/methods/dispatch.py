@@ -85,7 +85,10 @@ def is_class(name: str) -> bool:
 
 
 def owner(checkpoint: str | Path, methods: Sequence[str]) -> str | None:
-    """The one of these method names that a checkpoint was saved from. Only they are ever imported."""
+    """The one of these method names that a checkpoint was saved from. Only they are ever imported.
+
+    None if there is no such name, or if the checkpoint holds no user's class.
+    """
     own = [name for name in methods if is_dotted(name) and not _is_file_name(name)]
     if not own or (path := checkpoints.read(checkpoint).class_path) is None:
         return None
@@ -95,7 +98,10 @@ def owner(checkpoint: str | Path, methods: Sequence[str]) -> str | None:
 
 
 def fingerprint(method: str, checkpoint: str | Path | None = None) -> str:
-    """Text that changes with a checkpoint's weights and a user's code, so that stale work is not resumed."""
+    """Text that changes with a checkpoint's weights and a user's code, so that stale work is not resumed.
+
+    It is empty for one of the package's methods with no checkpoint.
+    """
     code = names.fingerprint(method) if is_dotted(method) and not _is_file_name(method) else ""
     return code + ("" if checkpoint is None else checkpoints.fingerprint(checkpoint))
 

@@ -31,7 +31,7 @@ def _run(method: Method, system: System, utility: Utility, options: Options) -> 
 
 
 def _converge(method: Method, system: System, utility: Utility, options: Options) -> Run:
-    """Run the method, and go on from its answer with `auto`, except where the user's own limit stopped it."""
+    """Run the method, and go on with `auto` where it converged, slowed, or met its default limit on steps."""
     run = method.run(system, utility, options)
     unfinished = (run.status == Status.CONVERGED._code) | (run.status == Status.SLOWED._code)
     if options.iterations is None:

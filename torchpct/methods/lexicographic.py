@@ -1,4 +1,7 @@
-"""`then`, or lexicographic optimisation: maximise a second objective, and keep nearly all of the first."""
+"""`then`, or lexicographic optimisation: maximise a second objective, and keep nearly all of the first.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -24,7 +27,10 @@ _SILENT = 1e-6  # a share of the mean rate of a link
 
 
 def check_second(utility: Utility, then: Utility | str | None, slack: Any) -> tuple[Utility | None, float]:
-    """Check and parse the second objective and its slack, as a user gave them after the first `utility`."""
+    """Check and parse the second objective and its slack, as a user gave them after the first `utility`.
+
+    Without `then`, the objective returned is None.
+    """
     if then is None:
         if slack is not None:
             raise InputError("slack is what a second objective may cost: name one with then (--then sum).")
@@ -48,7 +54,10 @@ def with_second_objective(method: Method, network: Network) -> Method:
 
 
 def _run(method: Method, network: Network, system: System, utility: Utility, options: Options) -> Run:
-    """Maximise `then` subject to utility ≥ (1 − slack) · its first optimum, for the samples that have one."""
+    """Maximise `then` subject to utility ≥ U − slack · |U|, for the first optimum U. See `Keeping.at`.
+
+    A sample keeps its first answer if U is not finite, or if its status is `FLOORS_UNMET` or `INFEASIBLE`.
+    """
     then, plain = options.then, replace(options, then=None)
     assert then is not None
     if not then._counts_power:  # so that a utility that does not fit the network is refused before any work

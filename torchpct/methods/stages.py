@@ -1,6 +1,8 @@
 """The stages of `auto`, as a table: where each starts, for which samples it runs, and why.
 
 `benchmarks/stages.py` counts how often each stage wins, and measures what is lost without it.
+
+`network/system.py` defines the sizes in the shapes, such as S.
 """
 
 import math
@@ -76,7 +78,7 @@ class Context:
 
     @property
     def doubtful(self) -> Tensor:
-        """[S], whether the first optimum may be poor: the utility is selective, or the start was far off."""
+        """[S], whether the first optimum may be poor: `selective`, or the ascent gained 0.3% or more."""
         return self.selective | ~(self.search.first_gain < 0.003)
 
     @cached_property
@@ -109,7 +111,7 @@ def _once(beams: Callable[[Context], Tensor | None]) -> Callable[[Context], Iter
 
 
 def _previous_beams(system: System) -> Tensor:
-    """The last time slot's beams, plus a trace of the matched filter so that a silent user can come back."""
+    """The last time slot's beams, plus 1e-6 of the matched filter for silent users, within the budgets."""
     assert system.previous is not None
     return system.power.fit_budgets(system.previous + 1e-6 * matched_filter(system))
 
@@ -135,6 +137,7 @@ def _random(context: Context, first: int, last: int, per_round: int) -> Iterable
 
 
 def _greedy_applies(context: Context) -> Tensor | bool:
+    """Whether `auto` searches, greedy on/off handles the system, and the utility rewards selection."""
     if not context.searches or not greedy.handles(context.system):
         return False
     if context.next_slot:  # with past rates even a fair utility is selective, but this start does not help it
@@ -149,7 +152,11 @@ def _has_many_directions(context: Context) -> bool:
 
 
 def _unsettled(context: Context) -> Tensor | bool:
-    """Whether some ascent missed the best utility, and under 12 reached it (40 where beams can align)."""
+    """Whether some ascent missed the best utility, and under 12 reached it (40 where beams can align).
+
+    It is never so on a network that is not `small`, after 8,000 iterations in all, or for selective power
+    control in which no stage after "greedy" has won.
+    """
     if not context.small:
         return False
     search = context.search
@@ -160,7 +167,10 @@ def _unsettled(context: Context) -> Tensor | bool:
 
 
 def _unfinished(context: Context) -> Tensor | bool:
-    """Whether the best ascent stalled, or reached a limit on its iterations that the user did not set."""
+    """Whether the best ascent stalled, or reached a limit on its iterations that the user did not set.
+
+    It holds only for trust-region steps, and where the best utility is finite.
+    """
     best = context.search.best
     limited = (best.status == Status.ITERATION_LIMIT._code) & (context.options.iterations is None)
     return context.newton and ((best.status == Status.STALLED._code) | limited) & best.history[0].isfinite()

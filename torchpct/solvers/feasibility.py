@@ -1,4 +1,7 @@
-"""A user's `Constraints`: a test of whether beams meet them, and a start that does."""
+"""A user's `Constraints`: a test of whether beams meet them, and a start that does.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 import torch
 from torch import Tensor
@@ -9,7 +12,7 @@ from torchpct.network.system import System
 from torchpct.updates.backends import project
 from torchpct.updates.interface import Update
 
-_SILENT = 1e-10  # the share of its power that a beam keeps
+_SILENT = 1e-10  # a beam that keeps less than this share of its power counts as silenced
 # Multiples of a start whose projections silence other beams: a small one passes a bound on a sum of norms,
 # and one with another phase passes a bound on a sign.
 _VARIANTS = (1e-3, -1, 1j, -1j)
@@ -24,7 +27,7 @@ def meets(system: System, beams: Tensor) -> Tensor:
 
 
 def feasible_start(system: System, start: Tensor) -> Update:
-    """The nearest feasible beams. A sample that has none gets zeros, and is not `solved`.
+    """Feasible beams at or near the projection of `start`. A sample with none gets zeros, not `solved`.
 
     No iteration moves a beam of 0. So where the nearest point silences one, other feasible points are
     mixed in.

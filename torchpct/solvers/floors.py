@@ -55,7 +55,8 @@ class FloorShare(Utility):
 def ascend_above_floors(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
     """`loop.ascend`, after moving the start to beams that meet the system's constraints and floors.
 
-    A sample whose constraints no beams meet gets zero beams and the status `INFEASIBLE`.
+    A sample whose constraints no beams meet gets zero beams and the status `INFEASIBLE`. One that cannot
+    reach its floors keeps the closest beams found, with the status `FLOORS_UNMET`.
     """
     if system.power.cones is None:
         return _ascend_above_floors(system, utility, start, ascent)
@@ -87,9 +88,9 @@ def _ascend_above_floors(system: System, utility: Utility, start: Tensor, ascent
 def _reach_floors(system: System, floors: Tensor, start: Tensor, ascent: Ascent) -> Tensor:
     """Maximise `FloorShare` until it is just above 1. These steps count in neither iterations nor history.
 
-    They are MQFT's for every algorithm, since WMSE is slow at a high SINR. They drive the users who have no
-    floor towards a rate of 0, from which no later step would recover. So such users are reactivated, at the
-    cost of at most half of the margin above the floors.
+    They are MQFT's for every algorithm but "newton", since WMSE is slow at a high SINR. They drive the users
+    with no floor towards a rate of 0, from which no later step would recover. So such users are
+    reactivated, at the cost of at most half of the margin above the floors.
     """
     share, free = (
         FloorShare(tuple(floors.tolist())),

@@ -8,6 +8,8 @@ where
 
 GMRES solves that with one backward pass through the V-update for each step. The matrix is singular, since a
 beam's phase and the mix of a user's streams are free, but a loss that ignores them has a solution.
+
+`network/system.py` defines the sizes in the shapes, such as S.
 """
 
 import warnings
@@ -50,7 +52,7 @@ def attach_implicit_gradient(
 
     `converged` [S] marks the samples that a solver has reported as converged. Any other counts too if an
     iteration leaves it in place. The rest get a warning, and the gradient that they would have if they were
-    at one.
+    at a local optimum.
     """
     subject = "An implicit gradient"
     found, settled = derivatives.first_order(
@@ -95,7 +97,11 @@ def _attach(
 
 
 def _undetermined_rates(system: System, utility: Utility, achieved: Tensor) -> Tensor:
-    """[S, G], the rates that could fall at no cost. The optimum is then not unique in them."""
+    """[S, G], the rates that could fall at no cost. The optimum is then not unique in them.
+
+    No rate is marked where power has a price. Nor is a rate below 1e-6 of the largest, or one within 0.1% of
+    its floor.
+    """
     if system.power.prices is not None:  # every rate costs power
         return torch.zeros_like(achieved, dtype=torch.bool)
     value, lowered = rates.utility_of_rates(system, utility, achieved), achieved * (1 - _SLIGHT)
@@ -108,7 +114,10 @@ def _undetermined_rates(system: System, utility: Utility, achieved: Tensor) -> T
 
 
 def _held_by_cap(system: System, utility: Utility, achieved: Tensor) -> Tensor:
-    """[S], where the rate cap alone limits the utility, so that beams in many directions would do."""
+    """[S], where the rate cap alone limits the utility, so that beams in many directions would do.
+
+    It is False with one transmit antenna, and where power has a price.
+    """
     _, bands, _, streams, antennas = system.beam_shape
     if system.rate.cap is None or system.power.prices is not None or antennas == 1:
         return torch.zeros_like(achieved[:, 0], dtype=torch.bool)

@@ -1,4 +1,7 @@
-"""Initial beams [S, F, G, D, M] for the iterative methods. All are within the budgets."""
+"""Initial beams [S, F, G, D, M] for the iterative methods. All are within the budgets.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 from weakref import WeakKeyDictionary
 
@@ -14,7 +17,10 @@ _matched_filters: WeakKeyDictionary[System, Tensor] = WeakKeyDictionary()
 
 
 def equal_power(system: System, directions: Tensor) -> Tensor:
-    """Beams along `directions` [S, F, G, D, M] that share each transmitter's budget equally."""
+    """Beams along `directions` [S, F, G, D, M] that share each transmitter's budget equally.
+
+    They are then scaled down into any antenna or shared budgets.
+    """
     _, bands, _, streams, _ = system.beam_shape
     messages_here = (system.serving[:, :, None] == system.serving[:, None]).sum(-1, dtype=torch.float64)
     share = (messages_here * bands * streams).rsqrt()[:, None, :, None, None]
@@ -56,6 +62,8 @@ def perturbed_matched_filter(system: System) -> Tensor:
     """The matched filter with each entry changed at random by about 1%, in the same way for every sample.
 
     The iterations preserve symmetry, so users with the same channel would otherwise keep the same beam.
+
+    The result is scaled down into the budgets.
     """
     noise = _complex_normal(system, torch.Generator().manual_seed(0))
     return system.power.fit_budgets(

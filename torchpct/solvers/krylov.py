@@ -1,4 +1,7 @@
-"""GMRES for a batch of systems. SciPy's takes one at a time, and PyTorch has none."""
+"""GMRES for a batch of systems. SciPy's takes one at a time, and PyTorch has none.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 from collections.abc import Callable
 
@@ -9,8 +12,9 @@ from torch import Tensor
 def gmres(
     multiply: Callable[[Tensor], Tensor], right: Tensor, tolerance: float, steps: int
 ) -> tuple[Tensor, Tensor]:
-    """Solve Ax = `right` for real rows [S, n]. Returns x, and each residual as a coefficient of its right
-    side.
+    """Solve Ax = `right` for real rows [S, n], where `multiply` applies A, in at most `steps` steps.
+
+    Returns x and the relative residuals ‖Ax − right‖ / ‖right‖, [S], which may exceed the `tolerance`.
 
     This is the adaptive simpler GMRES of Jiránek and Rozložník, which needs no least-squares problem: it
     keeps directions whose images under A are orthonormal. A may be singular, if there is a solution.

@@ -39,7 +39,8 @@ def iterate(
 
     A sample has converged when its utility reaches `target`, or has changed by less than
     `tolerance` of its size in each of `patience` steps in a row. It has stalled if the last of
-    those steps failed.
+    those steps failed. It is `FAILED` if its first utility is not finite, and otherwise ends at the
+    `ITERATION_LIMIT`. An infinite `target` is none.
     """
     state = State.at(system, utility, start)
     beams, latest = start, state.utility.detach()

@@ -55,7 +55,10 @@ def without_gradient(run: Function) -> Function:
 
 
 def features(system: System, options: Options) -> list[Feature]:
-    """The features that this problem and these options ask of a method, in the order of `Feature`."""
+    """The features that this problem and these options ask of a method, in the order of `Feature`.
+
+    `RATE_CAP` and `PAST_RATES` are left out, since every method supports them.
+    """
     given = {
         Feature.START: options.start is not None,
         Feature.STARTS: options.starts > 1,

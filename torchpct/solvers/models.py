@@ -1,4 +1,7 @@
-"""Users' models: any callable (network, utility) -> beamformers. Whatever they return is checked."""
+"""Users' models: any callable (network, utility) -> beamformers. Whatever they return is checked.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -41,7 +44,10 @@ def check_model(model: Any, role: str) -> Model:
 
 
 def feasible_beams(network: Network, system: System, beamformers: Any, source: str) -> Tensor:
-    """Normalised beams from the `beamformers` that `source` gave, which must be finite and in the budgets."""
+    """Normalised beams from the `beamformers` that `source` gave, which must be finite and in the budgets.
+
+    They must also be 0 outside each user's cluster. An excess of up to 1e-5 over a budget is scaled away.
+    """
     try:
         beams = units.to_beams(network, beamformers)
     except InputError as error:
@@ -77,7 +83,10 @@ def call(model: Model, network: Network, utility: Utility, system: System) -> Te
 
 
 def verdict(system: System, beams: Tensor) -> Tensor:
-    """The status [S] of beams within the budgets from a model or a file: `DONE` or `FLOORS_UNMET`."""
+    """The status [S] of beams within the budgets from a model or a file: `DONE` or `FLOORS_UNMET`.
+
+    A floor counts as met to within a relative 1e-5. `Constraints` are not checked.
+    """
     status = torch.full((len(system),), Status.DONE._code, device=system.device)
     if system.rate.floors is None:
         return status

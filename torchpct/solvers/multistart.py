@@ -1,4 +1,7 @@
-"""Local ascent from several starts, of which each sample keeps the best result."""
+"""Local ascent from several starts, of which each sample keeps the best result.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -77,7 +80,7 @@ class Multistart:
                 self._keep_if_better(rows, run, part, steps[part], label)
 
     def screen(self, start: Start, rows: Tensor, label: int, tolerance: float) -> None:
-        """As `add`, but the ascent stops at this `tolerance` unless it has passed the best result by then."""
+        """As `add`, but the ascent stops at this `tolerance` unless it leads or `best` has not converged."""
         system, best = self._samples(rows), self.best
         beams, steps = self._initialise(system, system, rows, [start])
         rough, held = self._ascend(system, beams, tolerance), best.history[0][rows]
@@ -133,7 +136,11 @@ class Multistart:
     def _keep_if_better(
         self, rows: Tensor, run: Run, part: Tensor, earlier_steps: Tensor, label: int
     ) -> None:
-        """Count the ascents `part` of a run, which belong to the samples `rows`, and keep those that win."""
+        """Count the ascents `part` of a run, which belong to the samples `rows`, and keep those that win.
+
+        An ascent wins by a higher utility, by replacing NaN, or by converging at the utility of one that did
+        not. If either misses the floors, the higher `FloorShare` wins instead.
+        """
         best, beams, status, steps = self.best, run.beams[part], run.status[part], run.iterations[part]
         history = run.history[:, part]
         held, found = best.history[0][rows], history[-1]

@@ -1,4 +1,7 @@
-"""Give silent beams some power again. No iteration of the paper's algorithms can move a beam of 0."""
+"""Give silent beams some power again. No iteration of the paper's algorithms can move a beam of 0.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 from collections.abc import Callable
 
@@ -16,6 +19,7 @@ def reactivate(system: System, beams: Tensor, acceptable: Callable[[Tensor], Ten
     A beam is silent if its rate is `below` this share of the mean rate of a link. The multiples are 10⁻² to
     10⁻⁷. One is allowed if the result meets the system's constraints, and if `acceptable` maps its rates
     [S, G] to True. A sample for which none is keeps its beams.
+    Each trial is scaled down into the budgets.
     """
     link_rates = rates.receivers(system, beams.detach()).sinr.log1p()
     beam_rates = (

@@ -1,4 +1,7 @@
-"""What a method is asked for, and what it returns, in normalised units."""
+"""What a method is asked for, and what it returns, in normalised units.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -47,7 +50,7 @@ class Ascent(NamedTuple):
         iterations: the most V-updates.
         tolerance: the stationarity for "newton", and else the relative change in utility.
         accelerated: whether the paper's steps get Nesterov momentum and restart.
-        target: a utility at which a sample stops.
+        target: a utility at which a sample stops. Infinity is none.
     """
 
     algorithm: str
@@ -66,7 +69,7 @@ class Run:
         beams: [S, F, G, D, M], within the budgets.
         history: [step, S], the utility, detached, at the start and after each step.
         clock: `clock.now()` at each row of `history`.
-        iterations: [S].
+        iterations: [S], the steps that each sample took.
         status: [S], each a `Status._code`.
         differentiable: [S] under an implicit gradient, whether every rate has one.
         stationarity: [S] as in `trust_region.py`, infinite for a sample that was not measured.
@@ -91,7 +94,10 @@ class Run:
         return cls(beams, history, clock, steps, torch.full_like(steps, Status.DONE._code))
 
     def continued(self, rows: Tensor, part: "Run") -> "Run":
-        """A run in which the samples `rows` follow `part`, and the others stay where this run ended."""
+        """A run in which the samples `rows` follow `part`, and the others stay where this run ended.
+
+        Its history, clock and iterations are those of `part` alone, with 0 iterations for the other samples.
+        """
         return Run(
             self.beams.index_copy(0, rows, part.beams),
             self.history[-1].expand(len(part.history), -1).index_copy(1, rows, part.history),

@@ -1,4 +1,7 @@
-"""One iteration of the paper's algorithms: the same module is a solver's step and a network's layer."""
+"""One iteration of the paper's algorithms: the same module is a solver's step and a network's layer.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -27,7 +30,7 @@ class State(NamedTuple):
         previous: the beams one step ago. They equal `beams` at the start and after a rejected step.
         previous_filters: the receivers of those.
         streak: [S], steps accepted in a row.
-        solved: [S], whether the last V-update was.
+        solved: [S], whether the last V-update was solved. It is True at the start.
         hint: [S, ·], the warm start of the next V-update. It is empty for a cold start.
     """
 
@@ -67,7 +70,8 @@ class Step(nn.Module):
 
     The receivers are those of V + β(V − V_previous), moved on by ρ(χ − χ_previous). With the
     `extrapolation` β and the `receiver_step` ρ at their initial 0, this is the paper's algorithm.
-    A step that would lower the utility or break a floor is rejected, and the iterate stays.
+    A step that would lower the utility or break a floor is rejected, and the iterate stays. So is an unsolved
+    V-update under `Constraints`. V are the beams, and χ the receive filters.
 
     Args:
         algorithm: "mqft", "wmse", "qft" or "lft".
@@ -117,7 +121,11 @@ def advance(
 
 
 def accept(system: System, utility: Utility, state: State, update: Update, safeguard: bool = True) -> State:
-    """Move to a V-update's beams, unless they break a floor or, under the `safeguard`, lower the utility."""
+    """Move to a V-update's beams, unless they break a floor or, under the `safeguard`, lower the utility.
+
+    The beams are first trimmed to any rate cap. Under `Constraints`, an unsolved update is always rejected.
+    Without the `safeguard`, only a solved one may lower the utility.
+    """
     new = State.at(system, utility, trim(system, update.beams))
     accepted = new.utility >= state.utility
     if not safeguard:

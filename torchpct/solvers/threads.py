@@ -25,7 +25,7 @@ class Share(NamedTuple):
 
     Attributes:
         rows: its samples.
-        threads: how many threads its V-updates may use.
+        threads: how many threads its V-updates may use. None is the default number.
         abandoned: is set after Ctrl-C or an error in another share, and the run should then raise.
         trial: whether the run only serves to compile the kernels, so that one step is enough.
     """

@@ -3,6 +3,8 @@
 The *stationarity* of beams is the gain that a second-order model finds near them, as a share of the utility's
 size. That size is how far the utility moves for a relative change in all rates. `_kernels/trust_region/` has
 the model.
+
+`network/system.py` defines the sizes in the shapes, such as S.
 """
 
 import math
@@ -29,7 +31,11 @@ _HUGE_RATE = 1e4  # in nats, more than any link can have
 
 
 def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
-    """Take trust-region Newton steps, without gradients, until the stationarity is below the tolerance."""
+    """Take trust-region Newton steps, without gradients, until the stationarity is below the tolerance.
+
+    The status is `CONVERGED` at a stationarity of at most max(tolerance, 1e-6), else `STALLED` if steps were
+    left, and else `ITERATION_LIMIT`. The beams are trimmed to any rate cap.
+    """
     run = _run_kernel(system, utility, start, ascent, 0.0)
     assert run.stationarity is not None
     stationarity = _zero_at_upper_bound(system, utility, run.history[-1], run.stationarity)
@@ -76,6 +82,7 @@ def check_stationarity(
     """Measure the samples that stopped on small steps, and mark those far from an optimum as `SLOWED`.
 
     Off the native back end the stationarity is only estimated, from the last step.
+    "Far" is a stationarity above max(10 · tolerance, 1e-4).
     """
     if not len(rows := (run.status == Status.CONVERGED._code).nonzero()[:, 0]):
         return run
@@ -115,7 +122,10 @@ def _measure(system: System, utility: Utility, beams: Tensor, settings: Settings
 
 
 def _bound_from_last_step(system: System, run: Run) -> Tensor:
-    """A cautious stationarity [S] from the last step, which covers about 1 / SINR of the way at worst."""
+    """A cautious stationarity [S] from the last step, which covers about 1 / SINR of the way at worst.
+
+    It is max(that step's relative change, 1e-9) · (10 + the largest SINR).
+    """
     last = run.iterations.clamp(max=len(run.history) - 1)
     before, after = run.history.gather(0, torch.stack([(last - 1).clamp(min=0), last]))
     step = ((after - before) / after.abs()).abs().nan_to_num(0).clamp(min=_CONIC_ACCURACY)

@@ -142,6 +142,7 @@ class BestCheckpoint(Callback):
         storage.AtomicCheckpointIO().save_checkpoint({checkpoints.KEY: entry}, path)
 
     def _finish(self, trainer: Trainer, module: Any) -> None:
+        """On the first process, print the report and write `out`."""
         if not trainer.is_global_zero:
             return
         # The report comes first, since it says where the weights are if `out` cannot be written.

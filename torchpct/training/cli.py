@@ -46,7 +46,7 @@ class _CommandLine(LightningCLI):
 
     Attributes:
         stated: the command's keys, from its configs and flags.
-        status: the exit status.
+        status: the exit status: 1 if a scored sample is infeasible or a predicted one failed, and else 0.
     """
 
     status = 0
@@ -75,6 +75,7 @@ class _CommandLine(LightningCLI):
         )
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        """Parse, check the config's version, apply the model's flags, and prepare the command."""
         super().parse_arguments(parser, args)
         self.stated = stated = self.config[self._stage]
         config.check_version(stated.format_version, "the command")
@@ -188,6 +189,7 @@ class _CommandLine(LightningCLI):
         self._note_what_is_unused()
 
     def before_validate(self) -> None:
+        """Check the evaluation sets against the model, and score the baselines."""
         self.datamodule.setup(self._stage)
         for task in self.datamodule.evaluation_sets:
             self.model.check(task)
@@ -211,6 +213,7 @@ class _CommandLine(LightningCLI):
     before_test, after_test = before_validate, after_validate
 
     def before_predict(self) -> None:
+        """Add the writer, with a fingerprint of the weights, code and settings that allows resuming."""
         self.datamodule.setup("predict")
         model = self.model
         inputs = () if model.checkpoint is None else (checkpoints.locate(model.checkpoint),)
@@ -256,7 +259,11 @@ class _CommandLine(LightningCLI):
 
 
 def main(argv: list[str]) -> int:
-    """Run the subcommand that `argv` begins with, and return the exit status."""
+    """Run the subcommand that `argv` begins with, and return the exit status.
+
+    It is 0, 1 as in `_CommandLine.status`, 2 if another process failed, or 143 after SIGTERM. Bad input
+    raises `InputError`, and Ctrl-C raises `KeyboardInterrupt`.
+    """
     parser = {"exit_on_error": False}
     try:
         with _lightning_environment() as cleanup:

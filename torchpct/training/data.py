@@ -1,4 +1,7 @@
-"""The Lightning data module: training batches, the fixed evaluation sets, and the chunks to predict."""
+"""The Lightning data module: training batches, the fixed evaluation sets, and the chunks to predict.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 import itertools
 import logging

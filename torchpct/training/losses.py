@@ -1,4 +1,7 @@
-"""The training loss: minus the utility after each layer, with penalties for what a model may violate."""
+"""The training loss: minus the utility after each layer, with penalties for what a model may violate.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 import torch
 from torch import Tensor
@@ -23,7 +26,7 @@ def utility_loss(system: System, utility: Utility, achieved: Tensor, costs: Tens
     Args:
         achieved: the rates r_t at the start (t = 0) and after each layer, [step, S, G] in bit/s/Hz. A model
             without layers has one step, of weight 1.
-        costs: for `least_power`, the total powers [step, S] in W. Their logarithm replaces the utility.
+        costs: for `least_power`, the total powers [step, S] in W. Minus their logarithm replaces U / scale.
     """
     floors = system.rate.floors
     if costs is not None:
@@ -55,7 +58,8 @@ def constraint_penalty(system: System, beams: Tensor) -> Tensor:
 def utility_scale(system: System, utility: Utility, achieved: Tensor) -> Tensor:
     """Σ_k r_k ∂U/∂r_k at rates [S, G], as [S], by a finite difference. For SLqP it is U itself.
 
-    That sum vanishes where a utility saturates, so the result is at least (U(r) − U(0)) / 10.
+    That sum vanishes where a utility saturates, so the result is at least 1e-12, and at least
+    (U(r) − U(0)) / 10 where that is finite.
     """
     here, above, at_zero = (
         rates.utility_of_rates(system, utility, factor * achieved) for factor in (1, 1.01, 0)

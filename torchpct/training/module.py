@@ -241,6 +241,8 @@ class PercentileModule(LightningModule):
         """Clip the gradient, set the scheduled learning rates and step. Return the norm before clipping.
 
         A gradient that is not finite is dropped, and the step is counted as skipped.
+
+        A `clip` of 0 means no clipping.
         """
         gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]
         norm = nn.utils.get_total_norm(gradients)
@@ -279,5 +281,8 @@ def _package_matrices(model: Any) -> Iterator[Tensor]:
 
 
 def _learning_rate(name: str, value: float) -> float:
-    """A learning rate, checked to be finite and not negative."""
+    """A learning rate, checked to be finite and not negative.
+
+    It is a step size of the optimiser, not a user's rate.
+    """
     return checks.levels(name, value, 1, "run", "linear terms", allow_zero=True).item()

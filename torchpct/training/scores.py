@@ -1,4 +1,7 @@
-"""The scores of beams on an evaluation set, and how they are named in the logs and printed."""
+"""The scores of beams on an evaluation set, and how they are named in the logs and printed.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 from collections.abc import Mapping
 from statistics import fmean
@@ -33,9 +36,10 @@ class Score(NamedTuple):
     """The score of a model or a method on one evaluation set.
 
     Attributes:
-        gain: the relative gain in mean utility on the matched filter, on the true channel if the set has
-            one. A sample that misses a rate floor or a constraint on the estimate counts as −1.
-        figures: by their suffix in `FIGURES`. "" is the mean utility, on the true channel if the set has one.
+        gain: the gain in mean utility over the matched filter, divided by that filter's mean `utility_scale`
+            (its power for `least_power`). It is on the true channel if the set has one that was not drawn.
+            A sample that misses a rate floor or a constraint on the estimate loses its whole scale.
+        figures: by their suffix in `FIGURES`. "" is the mean utility, on the same channel as the gain.
     """
 
     gain: float

@@ -133,7 +133,7 @@ def job_folder(root: str | None) -> str:
 
 
 def check(trainer: Trainer) -> None:
-    """Refuse a device or a strategy that cannot work, once Lightning has resolved "auto" and the like."""
+    """Refuse a device, a strategy or `sync_batchnorm` that cannot work, once "auto" is resolved."""
     if (device := trainer.strategy.root_device.type) not in ("cpu", "cuda"):
         raise InputError(
             f"The accelerator {device} has no complex128, which rates need: use --trainer.accelerator cpu."

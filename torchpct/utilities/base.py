@@ -70,7 +70,7 @@ class Utility(Expression):
         return self._extract_tensors(store), {"parameters": store.joined()}
 
     def _plain_count(self, users: int) -> int | None:
-        """K_q, if this is the sum of the K_q smallest rates and nothing else."""
+        """K_q, if this is the sum of the K_q smallest rates and nothing else, and otherwise None."""
         return None
 
     @property

@@ -183,6 +183,7 @@ class _PowerMean(_OfNonNegative):
         return AlphaFair(self._alpha, self.of)
 
     def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
+        """The α-fair sum where the mean has fallen by `loss`, but to no less than 1e-6 of itself."""
         # The goal has the same value where every entry is the mean.
         entries, now = self.of._evaluate(batch), self._evaluate(batch)
         mean = (now - loss).maximum(1e-6 * now)[..., None].expand_as(entries.values)
@@ -206,7 +207,10 @@ class GeometricMean(_PowerMean):
 
 
 class HarmonicMean(_PowerMean):
-    """n / Σ (1 / x_k)."""
+    """n / Σ (1 / x_k).
+
+    It is 0 if any x_k is 0.
+    """
 
     _name = "harmonic_mean"
     _alpha = 2

@@ -93,7 +93,10 @@ def _validated_expression(utility: Custom, size: int) -> tuple[Any, Any]:
 
 
 class _CvxpyValue(torch.autograd.Function):
-    """Evaluates a `Custom` utility on each row of [..., entry]. The gradient is CVXPY's supergradient."""
+    """Evaluates a `Custom` utility on each row of [..., entry]. The gradient is CVXPY's supergradient.
+
+    A row with NaN, or outside the function's domain, gives −∞ and a gradient of 0.
+    """
 
     @staticmethod
     def forward(ctx: Any, values: Tensor, present: Tensor, utility: Custom, with_gradient: bool) -> Tensor:

@@ -31,7 +31,7 @@ class RateBatch(NamedTuple):
     Attributes:
         rates: [..., user], in bit/s/Hz.
         cells: each user's cell, [..., user] or [user].
-        parameters: [..., P], the values that the utility's slots refer to.
+        parameters: [..., P], the P values that the utility's slots refer to. None if it has no slots.
         members: [..., user], a mask of the users in the current cell or group. None is all users.
     """
 

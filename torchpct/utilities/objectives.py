@@ -69,7 +69,8 @@ class Keeping(Utility):
         """The objective whose level is the fraction `slack` below the value of `kept` for `batch`.
 
         The tensors of `kept` must already be in `batch.parameters`. The parameters [sample, P] that are
-        returned hold those, the tensors of `of`, and the levels.
+        returned hold those, the tensors of `of`, and the levels. `slack` is at least 1e-7. Where `kept` is at
+        its value for rates of 0, the level is 1 below that value.
         """
         store = ParameterStore([] if batch.parameters is None else [batch.parameters])
         of = of._extract_tensors(store) if of._holds_tensors else of

@@ -2,7 +2,7 @@
 
 The back ends cache their programmes by the utility, and solvers slice the system but never the utility. So
 before a solve, each tensor of a utility moves into `System.parameters`, [sample, P], and the utility keeps
-a `Slot` that says in which columns it is.
+a `Slot` that says in which columns it is. P is the number of columns.
 """
 
 from collections.abc import Iterable, Sequence

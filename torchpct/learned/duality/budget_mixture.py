@@ -1,9 +1,12 @@
 """Antenna, site and shared budgets in the duality layers.
 
 A cell with several budgets Σ_m w_cm P_m ≤ 1 on its antenna powers P_m has a multiplier for each. The layers
-write that multiplier as μ θ_c: the cell's one price μ times a *mixture* θ that sums to 1. The cell then has
+write that multiplier as μ θ_c: the cell's one price μ times a *mixture* θ of sum about 1. The cell then has
 the single budget Σ_m ω_m P_m ≤ 1, with the *antenna weights* ω_m = Σ_c θ_c w_cm, and the rest of the layer
 works as under a total budget. Each layer moves θ towards the budgets that are the most loaded.
+Here c counts budgets and m antennas. θ is normalised and then floored, so its sum may be a little above 1.
+
+`network/system.py` defines the sizes in the shapes, such as S.
 """
 
 from typing import NamedTuple
@@ -15,7 +18,7 @@ from torchpct.learned.duality.rows import Partition, less
 
 
 class Mixture(NamedTuple):
-    """Rows [S, budgets] of θ and of the last step of log θ."""
+    """Rows [S, budgets]: `weights` is θ, not the budgets' entries w, and `step` the last step of log θ."""
 
     weights: Tensor
     step: Tensor
@@ -52,14 +55,19 @@ class ExtraBudgets(NamedTuple):
         return self._normalised(weights, 0 * weights)
 
     def next_mixture(self, old: Mixture, loads: Tensor) -> tuple[Mixture, Tensor]:
-        """θ and ω after log θ_c += log(load_c / Σ θ load) / 2, which is larger while it keeps its sign."""
+        """θ and ω, `_normalised` after log θ_c += step_c, for the `loads` [S, budgets].
+
+        With e_c = log(load_c / Σ θ load), the step is e + (the last step)/2 if those two have the same sign,
+        and else e/2. It is clamped to ±0.5.
+        """
         mean = self.cells.spread(self.cells.total(old.weights * loads))
         error = ((loads + 1e-14) / (mean + 1e-14)).log()
         step = (error / 2 + less(-error * old.step, 0) * (error + old.step) / 2).clamp(-0.5, 0.5)
         return self._normalised(old.weights * step.exp(), step)
 
-    def _normalised(self, weights: Tensor, step: Tensor) -> tuple[Mixture, Tensor]:
+    def _normalised(self, theta: Tensor, step: Tensor) -> tuple[Mixture, Tensor]:
+        """Scale each cell's θ to a sum of 1, floor it at 0.04 / (budgets a cell), and return it with ω."""
         # A budget that is slack keeps enough weight to come back in a few layers.
         least = 0.04 * self.cells.parts / self.budgets.parts
-        weights = (weights / self.cells.spread(self.cells.total(weights))).clamp(min=least)
-        return Mixture(weights, step), self.antennas.total(self.weights * self.budgets.spread(weights))
+        theta = (theta / self.cells.spread(self.cells.total(theta))).clamp(min=least)
+        return Mixture(theta, step), self.antennas.total(self.weights * self.budgets.spread(theta))

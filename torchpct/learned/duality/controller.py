@@ -1,4 +1,9 @@
-"""The small graph network that corrects the step sizes of the duality layers."""
+"""The small graph network that corrects the step sizes of the duality layers.
+
+`layer.py` defines p, λ, μ, I, J and the gains G_jl. Its J and G are not sizes.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 from typing import NamedTuple
 
@@ -71,6 +76,7 @@ class Controller(nn.Module):
         m = h / √(1 + mean(h²))
         corrections = act · m / 2 + act_bias[t]
 
+    Deeper layers reuse the last biases.
     So `sense`, `recall` and `act` are the input, recurrent and output weights. Checkpoints fix those names.
     The context c averages a quarter of h in each of four ways: over the link's cell, over all links with the
     level weights, over its interferers j with the weights p_j G_jl / I_l, and over the links j that it
@@ -131,13 +137,13 @@ class Controller(nn.Module):
 
 
 def _cell_means(values: Tensor, cells: Partition) -> Tensor:
-    """Replace each entry of [X, S, links] by the mean over its link's cell."""
+    """Replace each entry of [width/4, S, links] by the mean over its link's cell."""
     index = cells.index.expand_as(values)
     sums = values.new_zeros(*values.shape[:2], cells.parts).scatter_add(2, index, values)
     return sums.gather(2, index) / cells.spread(cells.total(values.new_ones(1, 1)))
 
 
 def _through_gains(values: Tensor, gains: Tensor) -> Tensor:
-    """Σ_j values_j gains_jl within each band, [X, S, links], for gains [S, F, from j, to l]."""
+    """Σ_j values_j gains_jl within each band, [width/4, S, links], for gains [S, F, from j, to l]."""
     by_band = values.unflatten(2, (gains.shape[1], -1)).permute(1, 2, 0, 3)
     return (by_band @ gains).permute(2, 0, 1, 3).flatten(2)

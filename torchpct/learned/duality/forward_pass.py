@@ -1,4 +1,7 @@
-"""Run the duality layers on a batch, compiled or in PyTorch, and keep each sample's best layer."""
+"""Run the duality layers on a batch, compiled or in PyTorch, and keep each sample's best layer.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 import math
 from functools import cache
@@ -27,7 +30,7 @@ from torchpct.utilities import Utility
 _BLOCK_ENTRIES = 2**20
 # Gradients through many nearly converged layers explode, so `truncate` cuts them there.
 _FIRST_CUT, _CUT_EVERY = 14, 7
-# That of `initial_receivers` before training. It is multiplied by exp(2 · `Duality.start`[0]).
+# The weight of leakage in the first receivers, before its factor exp(2 · `Duality.start`[0]).
 _LEAKAGE_WEIGHT = 0.3
 
 
@@ -54,7 +57,11 @@ class RunOptions(NamedTuple):
 
 
 def run(options: RunOptions, system: System, utility: Utility, powers: Tensor | None = None) -> Trace:
-    """Run the layers, from their own start or from the `powers` [S, links]. The trace has no clock yet."""
+    """Run the layers, from their own start or from the `powers` [S, links]. The trace has no clock yet.
+
+    A general model takes the compiled kernel only on a CPU, in single precision, for supported features and a
+    utility with a graph, and with neither a derivative nor `keep_beams` wanted.
+    """
 
     def in_groups(groups: list[Tensor]) -> Trace:
         parts = [
@@ -147,8 +154,8 @@ def _run_in_pytorch(
         values.append(score.value.detach()[:, 0].nan_to_num(-torch.inf))
         best_values.append(values[-1].maximum(best_values[-1]) if step else values[-1])
         if 0 < patience <= step:
-            gain = best_values[-1] - best_values[-1 - patience]
-            rising = gain > options.tolerance * score.scale.detach()[:, 0]
+            rise = best_values[-1] - best_values[-1 - patience]
+            rising = rise > options.tolerance * score.scale.detach()[:, 0]
             layers = layers.where(rising, layers.clamp(max=step))
             if (layers <= step).all():
                 break
@@ -217,7 +224,7 @@ def _detach(leaf: Any) -> Any:
 
 
 def _within_budgets(system: System, beams: Tensor) -> Tensor:
-    """Scale beams exactly into the budgets. Samples that single precision lost get the matched filter."""
+    """Scale beams into the budgets. Non-finite or near-zero samples get the matched filter."""
     size = torch.view_as_real(beams.detach()).abs().flatten(1).sum(1)
     failed = (~size.isfinite() | (size < 1e-9)).nonzero()[:, 0]
     beams = beams.index_copy(0, failed, matched_filter(system[failed])) if len(failed) else beams

@@ -10,10 +10,13 @@ these, and returns the power gains G_jl from beam j to receiver l. With unit noi
 With a_l = ∂U/∂r_l, the KKT conditions say that γ_l = γ'_l, that λ_l = a_l γ_l / ((1 + γ_l) I_l), and that a
 cell with a positive price spends its budget. `utility_weights.py` turns the first two into an error in each
 log SINR, and `advance` takes damped steps in log p, log λ and log μ that reduce those errors. A learned
-controller corrects the step sizes. A common factor on λ and μ does not matter, so each is kept at a sum of 1.
+controller corrects the step sizes. A common factor on λ and μ does not matter, so each is scaled to sum to 1
+and then floored just above 0. Here G and J are the gains and the dual interference above, never sizes.
 
 Every variable is a row [S, links] or [S, cells], and only the operations of `rows.py` are used. That lets
 `compiled/` record these functions, so they must not branch on a row's values.
+
+`network/system.py` defines the sizes in the shapes, such as S.
 """
 
 from collections.abc import Callable, Sequence
@@ -47,7 +50,7 @@ class LayerSetup(NamedTuple):
         weighting: how the utility weighs the links.
         budgets: any budgets besides each cell's total.
         perturbation: [1, links], factors near 1 on the first powers. Format 1 has none.
-        initial_powers: [S, links], powers to start from in place of the layers' own.
+        initial_powers: [S, links], powers to start from in place of the layers' own, or None.
         users, links_per_user, receive_antennas, antennas: K, F·D, N and M.
         own_budgets: whether each user has a budget to itself, as in power control and the uplink.
         general: False for the layers of checkpoint format 1.
@@ -123,6 +126,10 @@ def initialise(setup: LayerSetup, strengths: Tensor, exponents: Sequence[Tensor]
 
     Before training, λ ∝ 1/s, p ∝ 1/√s within the budgets, and μ_b is the sum of its cell's λ.
     The three learned `exponents`, each [1, 1], are added to those of λ, p and μ.
+
+    `LayerSetup.initial_powers`, if given, replace p, and their shares replace λ. Otherwise p is multiplied by
+    any `perturbation` before it is scaled. A link with s = 0 is treated as very strong, so that it starts
+    with almost no power.
     """
     cells, (dual_exponent, power_exponent, price_exponent) = setup.cells, exponents
     has_channel, zero = less(-strengths, 0), 0 * less(strengths, 0)
@@ -149,7 +156,7 @@ def initialise(setup: LayerSetup, strengths: Tensor, exponents: Sequence[Tensor]
 
 
 def score(setup: LayerSetup, state: State, gains: LinkGains) -> Score:
-    """Scale the powers into every budget, and evaluate the rates log₂(1 + γ) and their utility.
+    """Scale the powers down into any `ExtraBudgets`, and evaluate the rates log₂(1 + γ) and their utility.
 
     The receivers are those of the `gains`. If the powers have moved since, the rates are a lower bound.
     """
@@ -168,7 +175,9 @@ def advance(setup: LayerSetup, constants: Constants, old: State, gains: LinkGain
         log p += 0.9 (e − s),    log λ += 0.8 (e' − s),    log μ_b += 0.5 log(the load that cell b asked for).
 
     p and λ then follow the interference that those steps cause, and p is scaled into the budgets.
-    `correct` runs the controller, whose `Corrections` are added to the coefficients here.
+    `correct` runs the controller, whose `Corrections` are added to the coefficients here. The steps
+    are clamped to ±4 in log p and log λ, and to ±3 in log μ. At the end p and λ are floored at 1e-14, and
+    μ at 1e-9.
     """
     # Measure both SINRs, and find how far the utility wants them to move.
     cells, budgets, duals, price = setup.cells, setup.budgets, old.inputs.dual_powers, old.inputs.price
@@ -242,6 +251,7 @@ def advance(setup: LayerSetup, constants: Constants, old: State, gains: LinkGain
 
 
 def _softmax(values: Tensor) -> Tensor:
+    """The softmax of a row, floored at 1e-14."""
     return shares((values - values.amax(1, keepdim=True)).exp()).clamp(min=1e-14)
 
 
@@ -271,7 +281,7 @@ def _track_downlink(
     """Iterate p = proposed · (I(p) / old_interference)^tracking, scaled to Σ μ p = 1 and into the budgets.
 
     A link whose `tracking` is 1 keeps the SINR that its proposed power aimed at, and one at 0 keeps that
-    power. Returns the powers, and for each link the load of its cell before the last scaling.
+    power. Returns the powers, floored at 1e-14, and the load of each link's cell before the last scaling.
     """
     cells, imbalance = setup.cells, None
     if setup.budgets is not None:
@@ -294,7 +304,7 @@ def _track_downlink(
 def _track_uplink(
     gains: LinkGains, proposed: Tensor, price: Tensor, old_interference: Tensor, tracking: Tensor
 ) -> Tensor:
-    """Iterate λ = proposed · (J(λ) / old_interference)^tracking, scaled to sum to 1."""
+    """Iterate λ = proposed · (J(λ) / old_interference)^tracking, scaled to sum to 1 and floored at 1e-14."""
     duals = proposed = shares(proposed)
     for _ in range(_TRACKING_STEPS):
         growth = (price + gains.dual_interference(duals)) / old_interference

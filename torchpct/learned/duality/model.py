@@ -34,14 +34,16 @@ class Duality(Layered):
             The layers share their weights, so any number of them can run.
         width: the size of each link's hidden state in the controllers, a multiple of 4.
         power_control: True or False refuses the other kind of network, as trained weights should.
+            None takes both.
         truncate: cut the gradient every 7 layers from the 14th, as `torchpct fit` does. Training of
             deep stacks is then steadier, but the gradient is no longer the derivative.
         general: False gives the layers of checkpoint format 1. They never stop early, take one link for each
             user, and follow SLqP's optimality conditions whatever the utility.
 
     Attributes:
-        controller: corrects the steps for SLqP up to the median with one link for each user.
-        general: corrects the steps for every other problem. It is None in format 1.
+        controller: corrects the steps for plain SLqP up to the median, on a network whose features are all in
+            `features.CLOSED_FORM_SLQP`. In format 1 it serves every problem.
+        general: a second controller, not the flag above, for every other problem. It is None in format 1.
         start: four numbers that shape the start: the weight of leakage in the first receivers, and the
             exponents of the first dual uplink powers, powers and prices.
     """
@@ -78,6 +80,7 @@ class Duality(Layered):
         return FORMAT_1_HANDLES if self.general is None else HANDLES
 
     def check(self, system: System) -> None:
+        """Refuse unsupported features, the other kind of network, and half precision."""
         if not system.features <= self.handles:
             super().check(system)
         if self.power_control not in (None, system.power_control):
@@ -105,7 +108,11 @@ class Duality(Layered):
         return found
 
     def trace(self, problem: Problem, iterations: int | None = None) -> Trace:
-        """Run up to `layers` layers, or exactly `iterations` unless the problem gives a tolerance."""
+        """Run up to `layers` layers, or exactly `iterations` unless the problem gives a tolerance.
+
+        Layers of format 1 never stop early, nor do those in training mode with `truncate`. Otherwise power
+        control may also run from a greedy start, and keeps the better answer.
+        """
         system, utility, began = problem.system, problem.utility, clock.now()
         self.check(system)
         if utility._counts_power:

@@ -2,6 +2,8 @@
 
 A row is a tensor [S, n], or [S, 1] for one number of each sample. `compiled/recording.py` has classes with
 the same methods, so the same code of the layer serves both training and compiled inference.
+
+`network/system.py` defines the sizes in the shapes, such as S.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""From a `System` and a utility to the `LayerSetup` that the duality layers read."""
+"""From a `System` and a utility to the `LayerSetup` that the duality layers read.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -25,7 +28,7 @@ _NO_PARAMETER = -1  # in place of a parameter's column
 def build_setup(
     system: System, utility: Utility, like: Tensor, format_1: bool, initial_powers: Tensor | None = None
 ) -> LayerSetup:
-    """The setup, in the precision and on the device of the tensor `like`.
+    """The `LayerSetup`, in the precision and on the device of the tensor `like`.
 
     If the utility depends on the cells, all samples must have the same ones. Layers of `format_1` follow
     SLqP whatever the utility, and take the 25th percentile if it is not SLqP.
@@ -91,6 +94,7 @@ def _cached_constant(function: Any) -> Any:
 def _slqp_weights(
     count: int, users: int, unbiased: bool, dtype: torch.dtype, device: torch.device
 ) -> SlqpWeights:
+    """The `SlqpWeights` for K_q = `count`."""
     everyone = Partition(torch.zeros(1, users, dtype=torch.long, device=device), 1)
     return SlqpWeights(torch.full((1, 1), count, dtype=dtype, device=device), everyone, unbiased)
 
@@ -154,6 +158,7 @@ class AutogradWeights(GraphWeights):
         return value[:, None].to(achieved)
 
     def _update_slopes(self, state: Any, values: Tensor, sensitivity: Tensor) -> tuple[Any, Tensor]:
+        """Move the weights 3/(steps + 6) of the way to the gradient over its mean. `pinned` is 0.5."""
         steps, (weights,) = state
         with torch.inference_mode(False), torch.enable_grad():
             at = values.detach().clone().requires_grad_()
@@ -163,7 +168,10 @@ class AutogradWeights(GraphWeights):
 
 
 class _LevelTemplate(NamedTuple):
-    """A level, and the columns of `System.parameters` that multiply its weights and its offsets."""
+    """A level, and the columns of `System.parameters` that multiply its weights and its offsets.
+
+    The column `_NO_PARAMETER`, −1, selects a 1 that is appended to the parameters.
+    """
 
     level: GraphLevel
     weights: list[int]

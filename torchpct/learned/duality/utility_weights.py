@@ -6,6 +6,8 @@ and both γ and γ' reach it exactly when the KKT conditions hold.
 
 At a kink of the utility, such as a minimum, a is a Lagrange multiplier. It takes the value that holds the
 users at the kink at a common level. `SlqpWeights` finds it in closed form, and `GraphWeights` iteratively.
+
+`network/system.py` defines the sizes in the shapes, such as S.
 """
 
 import math
@@ -76,7 +78,7 @@ class SlqpWeights(NamedTuple):
     unbiased: bool
 
     def initialise(self, has_channel: Tensor) -> Any:
-        """The state that the other methods take: K_q less the number of users with no channel, [S, 1]."""
+        """The state that the other methods take: max(1, K_q − users with no channel), [S, 1]."""
         return (self.size - total(1 - has_channel)).clamp(min=1)
 
     def targets(self, count: Tensor, sinrs: LinkSinrs) -> tuple[SinrTargets, Any]:
@@ -111,6 +113,9 @@ class GraphLevel(NamedTuple):
     the term is weight · x or, on a curved edge, x^exponent / exponent, which stands for log x at exponent 0.
     An edge's *slope* is the derivative of the node along it, and a node's *adjoint* is ∂U/∂node.
 
+    An edge's slope is unrelated to `LinkSinrs.slope`, and a level of the graph to the common level of SINRs
+    or values at a kink.
+
     Attributes:
         child, parent: the edges, grouped by their node in the level below and by their node in this level.
         weight: [S or 1, edges].
@@ -136,7 +141,10 @@ class GraphLevel(NamedTuple):
         return self.weight + less(-even, 0) * (even - self.weight)
 
     def value(self, below: Tensor) -> Tensor:
-        """The nodes' values, [S, nodes], from those of the level `below`."""
+        """The nodes' values, [S, nodes], from those of the level `below`.
+
+        On curved edges x is floored at 1e-9, and x^exponent is capped at e⁶⁰.
+        """
         terms = self._terms(self.child.spread(below), self.weight)
         if self.size is not None:
             count = self.parent.spread(self.size)
@@ -190,9 +198,9 @@ class GraphLevel(NamedTuple):
         return self.curved * curve + (1 - self.curved) * slope * x
 
     def _multipliers(self, old: Tensor, x: Tensor, edge_sensitivity: Tensor, count: Tensor) -> Tensor:
-        """The slopes at a kink: old + (level − x) / edge_sensitivity, clamped into (0, 1].
+        """The slopes at a kink: old + (level − x) / edge_sensitivity, clamped to [old / 8, 1].
 
-        Each node's level is that at which its slopes sum to its `count`.
+        Each node's level is that at which its slopes sum to its `count`. No slope falls below 1e-12.
         """
         parent, least = self.parent, (old / _LARGEST_FALL).clamp(_LEAST_MULTIPLIER, 1)
         # Single precision must resolve the range of levels over which a multiplier moves.
@@ -238,7 +246,7 @@ class GraphWeights(NamedTuple):
         base, scaled_weights = up - implied_weights.log(), implied_weights * slope
 
         def log_targets(weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            """Each link's a in the scale of â, its target log(γ' a/â), and 1 if that is below the cap."""
+            """Each link's a in the scale of â, log(γ' a/â) within ±60 and the cap, and 1 if uncapped."""
             weights = users.spread(weights) * slope
             weights = (total(scaled_weights) * shares(weights + 1e-30) / slope).clamp(min=1e-30)
             target = (base + weights.log()).clamp(-60, 60)
@@ -276,6 +284,7 @@ class GraphWeights(NamedTuple):
         return rates, self._value(rates + self.offset), total(state[1][0] * rates)
 
     def _value(self, rates: Tensor) -> Tensor:
+        """The root's value [S, 1], an increasing function of the utility, for the rates [S, K]."""
         for level in self.levels:
             rates = level.value(rates)
         return rates
@@ -313,5 +322,5 @@ UtilityWeights = SlqpWeights | GraphWeights
 
 
 def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """The quotient, which is 0 and has a finite gradient where both are 0."""
+    """The quotient, with 1 added to a denominator below 1e-24, so that 0/0 is 0 with a finite gradient."""
     return numerator / (denominator + less(denominator, 1e-24))

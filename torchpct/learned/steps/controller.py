@@ -1,4 +1,7 @@
-"""The graph network that chooses each link's step sizes. Checkpoints fix the names of its weights."""
+"""The graph network that chooses each link's step sizes. Checkpoints fix the names of its weights.
+
+`network/system.py` defines the sizes in the shapes, such as S.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -47,6 +50,8 @@ class StepController(nn.Module):
         """The outputs, each [S, F, L], and the next memory, [S, F, L, width].
 
         `features` are [S, F, L, FEATURES], and `graph` [S, F, 4, L, L] holds the weights of the means.
+
+        `name` is a key of `STAGES`, and `layer` counts from 0. `memory` is None on the first run.
         """
         stage, layer = self.stages[name], min(layer, _DISTINCT_LAYERS - 1)
         assert isinstance(stage, Stage)

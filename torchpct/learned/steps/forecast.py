@@ -1,6 +1,8 @@
 """One learned step: a forecast of the receivers that the next V-update should be given.
 
 docs/unrolled.md describes the parts of a step, and what each output of the controller does.
+
+`network/system.py` defines the sizes in the shapes, such as S.
 """
 
 from dataclasses import replace
@@ -75,7 +77,8 @@ class LearnedSteps:
 
         The receivers are updated, the beams follow in closed form, the powers adapt, and the receivers are
         updated again. Each link then moves by its `trust` from the classic receiver to this one. A sample
-        whose last step was rejected takes the classic step, which cannot lower the utility.
+        takes the classic step, which cannot lower the utility, if its last step was rejected, if its forecast
+        is not finite, or if the objective counts power.
         """
         system, multipliers, log_sinr = self._system, self._multipliers, _log(state.sinr)
         links = LinkSignals.of(system, state.beams, self._filters) if self._layer else self._last
@@ -128,7 +131,10 @@ class LearnedSteps:
         return LinkSignals.of(self._system, beams, filters + overshoot + momentum)
 
     def _update_powers(self, links: LinkSignals, log_sinr: Tensor, outputs: _Outputs) -> Tensor:
-        """The beams, with more power for the links whose SINR has gained less than that of the others."""
+        """The beams, with more power for the links whose SINR has gained less than that of the others.
+
+        The beams are then scaled down into the budgets.
+        """
         lag = (log_sinr if self._layer else 0) - _log(links.sinr)
         step = (0.5 + outputs["power_gain"]) * self._centred(lag) + outputs["power_shift"]
         return self._system.power.fit_budgets(links.beams * _bounded_exp(self._mean_by_beam(step) / 2))
@@ -198,6 +204,7 @@ def _between_min_and_mean(system: System, utility: Utility, state: State) -> Ten
     """(U(r) − U(min r)) / (U(mean r) − U(min r)), [S, 1, 1], which is 0 for max-min and 1 for the sum rate.
 
     Until there are multipliers, this is all that the controller knows of the utility.
+    The rates r are first raised by 0.001, and the result is clamped to [0, 2].
     """
     achieved = state.rates(system) + 1e-3
     probes = achieved, achieved.amin(1, keepdim=True), achieved.mean(1, keepdim=True)
@@ -216,6 +223,7 @@ def _closeness_to_floor(system: System, links: LinkSignals) -> Tensor:
 
 
 def _log(sinr: Tensor) -> Tensor:
+    """log(SINR + `_LEAST_SINR`)."""
     return (sinr + _LEAST_SINR).log()
 
 
