@@ -29,7 +29,7 @@ test: compile
 	$(PYTEST) -m "not full"
 
 test-full: compile
-	$(PYTEST)
+	$(PYTEST) $(TESTS)
 
 test-bounds: .venv/installed
 	TORCHPCT_CHECK_BOUNDS=1 $(PYTEST) $(KERNEL_TESTS)

@@ -50,7 +50,10 @@ def least_power(draws: int, seed: int) -> None:
     print("\n| network | rate floor | greatest excess over the cone program |\n|---|---|---|")
     for preset in ("paper", "dense"):
         network = Scenario.preset(preset, rx_antennas=1).draw(draws, seed=seed)
-        channels, serving = units.normalise(network).channel[:, 0, :, :, 0], network.serving.expand(draws, -1)
+        channels, serving = (
+            units.normalise(network).channel.matrices[:, 0, :, :, 0],
+            network.serving.expand(draws, -1),
+        )
         cells, users = channels.shape[2], channels.shape[1]
         best = torchpct.solve(network, "min", then="least_power", slack=0.1)
         floor = 0.5 * best.utility.min().item()

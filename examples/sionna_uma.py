@@ -69,7 +69,7 @@ class WhiteningLMMSE(PostEqualizationSINR):
         return self.compute_sinr(desired, undesired, noise, equaliser)[:, 0, 0, :, 0]
 
 
-class Client:
+class SionnaLink:
     """Sionna's precoder, equaliser and link adaptation on a flat-fading `response`.
 
     The users must be sorted by sector, and each has one stream.
@@ -120,7 +120,7 @@ def main() -> dict[str, torch.Tensor]:
     args = parser.parse_args()
 
     config.seed = 0
-    client = Client(torch.stack([sort_users(draw_response(1)[0]) for _ in range(args.drops)]))
+    client = SionnaLink(torch.stack([sort_users(draw_response(1)[0]) for _ in range(args.drops)]))
     network = from_sionna(client.response, client.serving, noise_power=NOISE_POWER, max_power=MAX_POWER)
     practical = network.replace(snr_gap_db=GAP_DB, max_rate=MAX_RATE)
     sinrs = {"Sionna's RZF": client.equaliser(client.precode_rzf())}

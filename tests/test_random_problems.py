@@ -28,7 +28,7 @@ def checked(network, utility, method):
         rates = scorer.rates()
         assert scorer.loads().max() <= 1 + 1e-9
         np.testing.assert_allclose(solution.rates[sample], rates, rtol=1e-7, atol=1e-12)
-        np.testing.assert_allclose(solution.powers[sample], scorer.power.sum(1), rtol=1e-9)
+        np.testing.assert_allclose(solution.powers[sample], scorer.power.sum(1), rtol=1e-9, atol=1e-300)
         if network.true_channel is not None:
             np.testing.assert_allclose(solution.true_rates[sample], scorer.rates(True), rtol=1e-6, atol=1e-12)
         if network.constraints is not None and status != Status.INFEASIBLE:

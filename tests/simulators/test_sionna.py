@@ -49,7 +49,7 @@ def test_sionna_carries_our_beams_at_our_rates():
 
 
 def test_symbols_through_sionnas_receiver_have_our_sinrs():
-    client = EXAMPLE["Client"](EXAMPLE["sort_users"](EXAMPLE["draw_response"](1)[0])[None])
+    client = EXAMPLE["SionnaLink"](EXAMPLE["sort_users"](EXAMPLE["draw_response"](1)[0])[None])
     noise = torch.tensor(EXAMPLE["NOISE_POWER"], dtype=torch.float64)
     network = from_sionna(client.response, client.serving, noise_power=noise, max_power=EXAMPLE["MAX_POWER"])
     solution = solve(network, "slqp(10%)", "mqft", iterations=3)
