@@ -245,10 +245,17 @@ def test_generate_sets_every_parameter(capsys):
         "rician_factor": 2.0, "angular_spread_deg": 5.0, "cluster_size": 4,
     }  # fmt: skip
     switches = {"uneven", "power_control", "uplink", "cell_free"}
-    assert {field.name for field in fields(Scenario)} == {*changed, *square, *switches}
+    pilots = {"pilot_power_dbm": 20.5, "pilots": 4, "ageing": 0.9, "users_per_cell": 1, "rx_antennas": 1}
+    feedback = {"feedback_bits": 6, "users_per_cell": 1, "rx_antennas": 1}
+    assert {field.name for field in fields(Scenario)} == {*changed, *square, *switches, *pilots, *feedback}
     for values, words, switched in (
         (changed, "--preset power-control --no-power-control --uneven", {"uneven": True}),
         (square, "--uplink --cell-free", {"uplink": True, "cell_free": True}),
+        (pilots, "", {}),
+        (pilots | {"tx_correlation": 0.5, "tx_antennas": 3}, "", {}),
+        (pilots, "--cell-free", {"cell_free": True}),
+        (pilots, "--uplink --cell-free", {"uplink": True, "cell_free": True}),
+        (feedback, "", {}),
     ):
         flags = [f"--{name.replace('_', '-')} {value}" for name, value in values.items()]
         assert run(capsys, "generate --out g.h5 --samples 150 --seed 3", words, *flags)[0] == 0

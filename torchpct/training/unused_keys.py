@@ -20,7 +20,7 @@ _USED_BY = {
     "test": "data.test trainer.limit_test_batches",
     "predict": "data.predict trainer.limit_predict_batches",
 }
-DESIGN_KEYS = ("kind", "layers", "width", "start", "step_width")
+DESIGN_KEYS = ("kind", "layers", "width", "start", "step_width", "general")
 
 
 def unused_keys(stage: str, stated: Namespace, defaults: Namespace, design: Design) -> list[str]:
@@ -36,7 +36,7 @@ def unused_keys(stage: str, stated: Namespace, defaults: Namespace, design: Desi
         keys.append("data.train")
     if design.get("start", "matched-filter") == "matched-filter" and design["kind"] != "model":
         keys.append("model.start_learning_rate")
-    for name in (*DESIGN_KEYS, "general"):
+    for name in DESIGN_KEYS:
         if not isinstance(design.get(name), dict) and stated.model[name] != design.get(name):
             keys.append(f"model.{name}")
     return sorted({key for key in keys if stated[key] != defaults[key]})
