@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import block_diag
 
 from torchpct import Constraints, Network
 
@@ -56,6 +57,15 @@ def draw_network(rng):
     if kind != "coefficients" and maybe(0.3):
         if "link" in kind and maybe(0.4):
             options["csi_error"] = rng.uniform(0.01, 0.3)
+        elif "link" in kind and maybe(0.35):
+            axes = [size if maybe(0.6) else 1 for size in antennas]
+            options["error_variance"] = strength * rng.uniform(0.01, 0.3, (*channel.shape[:4], *axes))
+        elif "link" in kind and maybe(0.6):
+            blocks = 2 if "sites" in options or maybe() else 1
+            factors = fading(*channel.shape[:4], blocks, station_antennas // blocks, rng.integers(1, 4))
+            options["error_covariance"] = (
+                0.03 * strength[..., None] * factors @ factors.conj().swapaxes(-1, -2)
+            )
         else:
             options["error_variance"] = (
                 rng.uniform(0.01, 0.3, (SAMPLES, users, stations)) * strength[:, 0, :, :, 0, 0]
@@ -133,10 +143,18 @@ class Scorer:
             loads.append(np.where(power[~allowed] > 0, np.inf, 0))
         return np.concatenate([np.ravel(each) for each in loads])
 
-    def variance(self, band, user, station):
-        if self.network.error_variance is not None:
-            return self.network.error_variance[self.sample, user, station].item()
-        return self.network.csi_error * (abs(self.channel[band, user, station]) ** 2).mean()
+    def error_noise(self, band, user, station, beams):
+        """The covariance of what these beams send through the error of one link."""
+        network, channel, link = self.network, self.channel[band, user, station], (self.sample, user, station)
+        if network.error_covariance is not None:
+            covariance = block_diag(*network.error_covariance[self.sample, band, user, station].numpy())
+            if network.uplink:
+                return covariance * (abs(beams) ** 2).sum()
+            return np.trace(beams.conj().T @ covariance @ beams) * np.eye(len(channel))
+        variance = network.csi_error * (abs(channel) ** 2).mean()
+        if (given := network.error_variance) is not None:
+            variance = (given[link] if given.ndim == 3 else given[:, band][link]).numpy()
+        return np.diag(np.broadcast_to(variance, channel.shape) @ (abs(beams) ** 2).sum(1))
 
     def signal_and_covariance(self, channel, band, user, stream, with_error):
         """What a link receives of its own beam, and the covariance of all else after cancellation."""
@@ -150,7 +168,7 @@ class Scorer:
         covariance = noise * np.eye(rows.sum(), dtype=complex)
         for message, beams in enumerate(self.beams[band]):
             link = (band, message, home) if network.uplink else (band, user, self.station[message])
-            covariance += with_error * self.variance(*link) * (abs(beams) ** 2).sum() * np.eye(rows.sum())
+            covariance += with_error * self.error_noise(*link, beams)[rows][:, rows]
             for other, received in enumerate((channel[link][rows] @ beams).T):
                 if message != self.message[user] or other > stream:
                     covariance += np.outer(received, received.conj())

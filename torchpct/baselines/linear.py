@@ -12,6 +12,7 @@ from torch import Tensor
 from torchpct.baselines.selection import select, water_fill
 from torchpct.baselines.weights import linear_weights
 from torchpct.network.algebra import abs2, safe_sqrt, unit_vectors
+from torchpct.network.error_model import block_diagonal, block_factors
 from torchpct.network.features import EVERY_PROBLEM, Feature
 from torchpct.network.optimal_form import optimal_form
 from torchpct.network.system import System
@@ -21,7 +22,7 @@ from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
 
-# None of these designs reads the estimation error: they take the estimate for the channel.
+# Only `robust_mmse` reads the estimation error. The others take the estimate for the channel.
 _HANDLED = frozenset({Feature.BEAMS, Feature.BANDS, Feature.STREAMS, Feature.ERROR})
 
 
@@ -45,20 +46,43 @@ def rzf(system: System, utility: Utility, options: Options) -> Run:
     P is the budget of one band. The beams are scaled down together into any site or antenna budgets.
     With clusters, each beam is designed on the antennas of its own.
     """
+    return one_shot(system, utility, _regularised(system, None))
+
+
+@method(*_HANDLED, Feature.GAP, Feature.BUDGETS, Feature.CLUSTERS, robust=True)
+def robust_mmse(system: System, utility: Utility, options: Options) -> Run:
+    """The robust MMSE precoder: v_l ∝ (L_b σ²/P I + Σ_j (g_jb g_jbᴴ + C_jb))⁻¹ g_lb, and otherwise `rzf`.
+
+    C_jb is the covariance of the estimation error in g_jb.
+    """
+    error = system.channel.error
+    leak = None if error is None else error.leak(_combiners(system).flatten(2, 3).conj())
+    return one_shot(system, utility, _regularised(system, leak))
+
+
+def _regularised(system: System, leak: Tensor | None) -> Tensor:
+    """The beams of `rzf`, with each cell's sum of any `EffectiveChannels.leak` in the inverted matrix."""
     served = _served(system)
-    channels = _effective_rows(system).conj() * served[..., None]
+    channels, count = _effective_rows(system).conj() * served[..., None], served.shape[3]
     loading = system.beam_shape[1] * served.sum(-1, keepdim=True).clamp(min=1)
+    if leak is not None:
+        leak = leak[..., None, None] if leak.ndim == 4 else leak
+        summed = (leak * served.mT[..., None, None]).sum(2)
+        if summed.shape[4] == 1:
+            loading = loading + summed[..., 0]
+        else:  # the columns of its factor count as further channels
+            channels = torch.cat([channels, block_diagonal(block_factors(summed)).mT], 3)
     if system.power.clusters is None:
-        directions = _at_own_transmitter(system, optimal_form(channels, loading=loading))
+        directions = _at_own_transmitter(system, optimal_form(channels, loading=loading)[:, :, :, :count])
     else:
         parts = []
-        links = torch.arange(channels.shape[3], device=system.device).view(-1, 1, 1, 1, system.streams)
+        links = torch.arange(count, device=system.device).view(-1, 1, 1, 1, system.streams)
         for user, cluster in enumerate(system.power.clusters[:, None, None].unbind(3)):
             own = system.serving[:, user, None, None, None]
             cell = channels.take_along_dim(own[..., None], 2), None, loading.take_along_dim(own, 2)
             parts.append(optimal_form(*cell, mask=cluster, links=links[user]))
         directions = torch.cat(parts, 2)
-    return one_shot(system, utility, initialisers.equal_power(system, directions))
+    return initialisers.equal_power(system, directions)
 
 
 @method(*_HANDLED, Feature.GAP)
@@ -109,13 +133,17 @@ def _served(system: System) -> Tensor:
     return torch.nn.functional.one_hot(system.channel.beam_serving, system.transmitters).mT[:, None].bool()
 
 
-def _effective_rows(system: System) -> Tensor:
-    """The rows g_lbᴴ = u_lᴴ H_kb, [S, F, B, L, M], or 0 for a stream beyond the direct channel's rank."""
+def _combiners(system: System) -> Tensor:
+    """The rows u_lᴴ, [S, F, K, D, N], or 0 for a stream beyond the direct channel's rank."""
     direct = system.direct
     direct = direct / direct.detach().abs().amax((3, 4), keepdim=True).clamp(min=1e-300)
     combiners = initialisers.left_vectors(direct, system.streams).mH
-    combiners = combiners * (abs2((combiners @ direct).detach()).sum(-1, keepdim=True) > 1e-14)
-    return torch.einsum("sfkdn,sfkbnm->sfbkdm", combiners, system.channel.matrices).flatten(3, 4)
+    return combiners * (abs2((combiners @ direct).detach()).sum(-1, keepdim=True) > 1e-14)
+
+
+def _effective_rows(system: System) -> Tensor:
+    """The rows g_lbᴴ = u_lᴴ H_kb, [S, F, B, L, M]."""
+    return torch.einsum("sfkdn,sfkbnm->sfbkdm", _combiners(system), system.channel.matrices).flatten(3, 4)
 
 
 def _zero_force(system: System, rows: Tensor, chosen: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ METHODS = {
     "matched-filter": "torchpct.baselines.linear:matched_filter",
     "zf": "torchpct.baselines.linear:zf",
     "rzf": "torchpct.baselines.linear:rzf",
+    "robust-mmse": "torchpct.baselines.linear:robust_mmse",
     "zf-nulling": "torchpct.baselines.linear:zf_nulling",
     "zf-greedy": "torchpct.baselines.linear:zf_greedy",
     "cwsr": "torchpct.baselines.weighted_sum_rate:cwsr",

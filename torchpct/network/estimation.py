@@ -21,6 +21,8 @@ def drawn_truth(network: NetworkSettings, normal: Tensor) -> Tensor:
     """
     channel = network.channel
     bandless = 6 - channel.ndim
+    if network.cells is not None:
+        normal = _shared_by_receiver(network, normal)
     present = torch.logical_and(*units.present_antennas(network)).flatten(0, bandless)
     if network.error_covariance is not None:
         covariance, receiving = units.error_covariance(network)
@@ -38,6 +40,17 @@ def drawn_truth(network: NetworkSettings, normal: Tensor) -> Tensor:
         present = (channel != 0).any(-1, keepdim=True) & (channel != 0).any(-2, keepdim=True)
         error = safe_sqrt(network.csi_error * abs2(channel).mean((-2, -1), keepdim=True)) * present * normal
     return channel + error if network.gains is None else abs2((channel + error)[..., 0, 0])
+
+
+def _shared_by_receiver(network: NetworkSettings, normal: Tensor) -> Tensor:
+    """The same numbers for the users of a cell whose gains are all equal, as at one station of an uplink."""
+    assert network.cells is not None
+    channel, cells = units.channel_with_bands(network), network.cells.expand(len(network.channel), -1)
+    first = (cells[:, :, None] == cells[:, None]).int().argmax(2)
+    same = (channel == channel.take_along_dim(first[:, None, :, None, None, None], 2)).all((1, 3, 4, 5))
+    source = first.where(same, torch.arange(cells.shape[1], device=cells.device))
+    source = source[:, None, :, None, None, None].flatten(0, 6 - network.channel.ndim)
+    return normal.take_along_dim(source[(None,) * (normal.ndim - source.ndim)], -4)
 
 
 def rates_on(truth: Tensor, network: NetworkSettings, system: System, beams: Tensor) -> Tensor:

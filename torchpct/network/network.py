@@ -117,7 +117,8 @@ class Network(NetworkSettings):
             max_power: in W, a scalar or one for each user, or with `loads` for each budget.
             loads: [(sample,) budget, user], for budgets Σ_k loads_lk p_k ≤ max_power_l over all bands.
             cells: [(sample,) user], each user's cell for per-cell utilities. By default each has its own.
-            options: those of `from_gains`, except the estimation error and the true channel.
+            options: those of `from_gains`. An estimation error or a true channel is that of the `gains`,
+                which are `interference` with `signal` on its diagonal.
         """
         signal, interference = validation.signal_and_interference(signal, interference)
         gains = interference.diagonal_scatter(signal, dim1=-2, dim2=-1)
@@ -190,6 +191,14 @@ class Network(NetworkSettings):
         exact = copy.copy(self)
         vars(exact).update(NO_ERROR)
         return exact
+
+    def _with_exact_channel(self, truth: Tensor) -> "Network":
+        """The network whose channel, or whose gains, are `truth`, with no error and no other true channel."""
+        arrays = {CHANNEL_ARRAYS[self._kind][0]: truth}
+        if self.interference is not None:
+            interference = truth.diagonal_scatter(self.interference.diagonal(0, -2, -1), 0, -2, -1)
+            arrays = {"signal": truth.diagonal(0, -2, -1), "interference": interference}
+        return self._without_error().replace(**arrays, true_channel=None)
 
     def _without_truth(self) -> "Network":
         """The network as a method or a model may see it."""

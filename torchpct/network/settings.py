@@ -275,7 +275,6 @@ class NetworkSettings:
         "its own. Rates are then the robust bound, which counts the error as noise.",
         unit="the channel's own units",
         allow_zero=True,
-        kinds=(*_ANTENNAS, Kind.GAINS),
         flag="--error-key",
         metavar="NAME",
         help="the array of each link's error variance, with the axes of --axes that it has",
@@ -286,14 +285,12 @@ class NetworkSettings:
         "in place of `error_variance`, the C with E|e v|² = vᴴCv for each row e of a link's error, "
         "[sample, (band,) user, tx, tx_ant, tx_ant]. With one axis more than the channel, "
         "[…, tx, site, n, n], it has one block for each site of n antennas.",
-        kinds=(*_ANTENNAS, Kind.GAINS),
         file_version=3,
     )
     true_channel: Tensor | None = setting(
         Form.CHANNEL,
         "the channel that `channel` estimates, of the same shape, or for power control the true gains. It "
         "only serves to score an answer: a method or a model gets a network without it.",
-        kinds=(*_ANTENNAS, Kind.GAINS),
         flag="--true-key",
         metavar="NAME",
         help="the array of the true channel, on which the answer is scored",

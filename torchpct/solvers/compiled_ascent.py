@@ -13,6 +13,7 @@ from torchpct._kernels.interior_point.state import SolverState
 from torchpct._kernels.runtime.simd import aligned, padded
 from torchpct._kernels.runtime.threads import parallel_map
 from torchpct._kernels.trust_region.ascent import ascend
+from torchpct._kernels.trust_region.error_moments import ErrorMoments
 from torchpct._kernels.trust_region.gain_operator import GainOperator
 from torchpct._kernels.trust_region.lanczos import LanczosBasis
 from torchpct._kernels.trust_region.mimo_operator import MimoOperator, MimoWorkspace
@@ -24,7 +25,7 @@ from torchpct.network.system import System
 from torchpct.solvers.run import MOST_RECORDED, Ascent
 from torchpct.updates.interface import Settings
 from torchpct.updates.native.batch import Batch
-from torchpct.updates.native.setup import array, array_or_zeros
+from torchpct.updates.native.setup import array
 from torchpct.updates.surrogates import Fractional, Quadratic, Surrogate
 from torchpct.utilities import Utility
 
@@ -133,7 +134,11 @@ def _empty_surrogate(system: System) -> Surrogate:
     if system.power_control:
         return Fractional(empty(links), empty(), empty(), True, empty(), empty())
     directions = empty(system.transmitters, antennas, dtype=torch.complex128)
-    leak = None if system.channel.error is None else empty(system.transmitters)
+    leak = None
+    if (error := system.channel.error) is not None:
+        leak = empty(system.transmitters)
+        if error.transmit_width:
+            leak = empty(system.transmitters, antennas, error.transmit_width, dtype=torch.complex128)
     return Quadratic(directions, empty().fill_(system.rate.gap**-0.5), empty(), leak, True, empty(), empty())
 
 
@@ -153,9 +158,11 @@ def _mimo_operator(system: System, data: dict[str, Any], change: np.ndarray) -> 
     masks = aligned(2, len(own_beam), padded(beams))
     masks[0, :, :beams], masks[1, np.arange(len(own_beam)), own_beam] = array(system.channel.interferes), 1
     serving, model = array(system.channel.beam_serving), system.channel.error
-    if model is not None and not model.uniform:
-        raise NotImplementedError("The compiled ascent needs one error variance for each link.")
-    error = array_or_zeros(None if model is None else model.mean_variance, 0, 0, 0, 0)
+    error, moments, widths = np.zeros((0,) * 4), np.zeros((0,) * 6, complex), (0, 0)
+    if model is not None and model.uniform:
+        error = array(model.mean_variance)
+    elif model is not None:
+        moments, widths = array(model.moments + 0j), (model.receive_width, model.transmit_width)
     fields: list[Any] = [
         float(system.rate.gap),
         channel,
@@ -164,8 +171,14 @@ def _mimo_operator(system: System, data: dict[str, Any], change: np.ndarray) -> 
         np.ascontiguousarray(rows),
         receiver,
     ]
-    fields += [*masks, data["point"], change, data["directions"], data["constant"], data["leak"]]
-    return lambda: MimoOperator(MimoWorkspace.allocate(channel.shape, beams), *fields), rows.shape[2]
+    fields += [*masks, data["point"], change]
+    fields += [data[name] for name in ("directions", "constant", "leak", "leak_matrices")]
+
+    def new_operator() -> MimoOperator:
+        varying = ErrorMoments(moments, *widths, receive, np.zeros(moments.shape[3::2], complex))
+        return MimoOperator(MimoWorkspace.allocate(channel.shape, beams), varying, *fields)
+
+    return new_operator, rows.shape[2]
 
 
 def _gain_operator(system: System, data: dict[str, Any], change: np.ndarray) -> tuple[Callable[[], Any], int]:

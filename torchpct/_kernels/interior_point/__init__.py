@@ -10,6 +10,7 @@ surrogate_interface          what the loop asks of the rows that come from the s
 power_control                those rows for QFT and LFT
 beamforming, beam_workspace  those rows for MQFT and WMSE, and their arrays
 columns, beam_elimination    how the beams are eliminated from the Newton system
+leak_matrices                the terms of an estimation error that differs among the transmit antennas
 schur                        the Schur complement that the elimination leaves
 ordering, ldl                the elimination order of the KKT matrix, and its factorisation
 linear_algebra               small dense products and Gram-Schmidt

@@ -22,11 +22,12 @@ give Woodbury's T = diag(1 / w) − NᴴN. Its rounding is small beside 1 / w, a
 multiplier, which the KKT matrix adds for a slack budget.
 
 Each link that is *excluded* from a beam's Q_j, as its own is in MQFT, adds one more term uᴴu to T, by the
-Sherman-Morrison formula.
+Sherman-Morrison formula. `leak_matrices.py` adds the terms of a leak that differs among the antennas.
 """
 
 import numpy as np
 
+from torchpct._kernels.interior_point import leak_matrices
 from torchpct._kernels.interior_point import linear_algebra as linalg
 from torchpct._kernels.interior_point.beam_workspace import BeamArrays
 from torchpct._kernels.interior_point.columns import end_column, fill_link_columns, slots
@@ -73,8 +74,12 @@ def _factorise_q(surrogate: BeamArrays, band: int, block: int) -> None:
         linalg.scale_columns(channels, root, rows, first)
         for m in range(len(rows)):
             put(complex(get(root, first + m)), rows, m, first + m)
+    if structure.leak_width > 1:
+        leak_matrices.factorise(surrogate, block, rows)
     linalg.orthonormalise(rows, end if structure.woodbury else first, end, work.change)
-    linalg.scale_columns(rows, inverse, rows, end)
+    linalg.scale_columns(rows, inverse, rows, first if structure.leak_width > 1 else end)
+    if structure.leak_width > 1:
+        leak_matrices.divide_by_factor(surrogate, block, rows)
 
 
 @inline
@@ -105,7 +110,7 @@ def _combine_basis(
 
 
 @paste
-def _exclude_link(surrogate: BeamArrays, band: int, slot: int, stage: int, end: int) -> None:
+def _exclude_link(surrogate: BeamArrays, band: int, block: int, slot: int, stage: int, end: int) -> None:
     """Take the `stage`-th excluded link out of a beam's Q_j, by the Sherman-Morrison formula.
 
     With t the link's row of T and κ = η / (1 − η gᴴQ⁻¹g), it sets u = √κ t and adds κ (v̂ᴴg) t to
@@ -126,6 +131,8 @@ def _exclude_link(surrogate: BeamArrays, band: int, slot: int, stage: int, end: 
         weights = load(work.weights, column) * load(structure.interferes, beam, column)
         received = fma(weights, abs2(load(row, column)), received)
     others = total(received)
+    if structure.leak_width > 1:
+        others += leak_matrices.off_diagonal_power(surrogate, block, row)
     for later in structure.excluded[beam, stage + 1 :]:
         if later >= 0:
             others += work.weights[later] * (get(row, later) * get(row, later).conjugate()).real
@@ -163,7 +170,7 @@ def maximise_lagrangian(surrogate: BeamArrays, band: int, block: int) -> None:
             _combine_basis(surrogate, band, block, out[first:last], 0, False)
         for slot in range(first, last if stage >= 0 else first):
             if structure.excluded[work.slot_beam[slot], stage] >= 0:
-                _exclude_link(surrogate, band, slot, stage, end)
+                _exclude_link(surrogate, band, block, slot, stage, end)
 
     linalg.zero(work.change)
     linalg.zero(received)
@@ -178,6 +185,13 @@ def maximise_lagrangian(surrogate: BeamArrays, band: int, block: int) -> None:
             store(fma(interferes, abs2(current), load(received, column)), received, column)
         for link in structure.own_link[structure.first_own[beam] : structure.first_own[beam + 1]]:
             work.signal_term[band, link] = 2 * signal[link] * get(amplitude, link).real
+    if structure.leak_width:
+        for slot in range(first, last):
+            for column in range(structure.first_antenna, end, WIDTH):
+                move = load(work.maximiser, band, slot, column) - load(work.amplitude, band, slot, column)
+                store(move, work.solution, slot - first, column)
+        leak_matrices.add_to_links(surrogate, band, block, work.solution, 2.0, work.change)
+        leak_matrices.add_to_links(surrogate, band, block, work.amplitude[band, first:last], -1.0, received)
 
 
 @inline
@@ -208,6 +222,8 @@ def weighted_slopes(surrogate: BeamArrays, band: int, block: int) -> np.ndarray:
     work, (first, last) = surrogate.work, slots(surrogate, block)
     rhs = work.rhs[: last - first]
     linalg.scale_columns(work.slope[band, first:last], work.weights, rhs, end_column(surrogate, block))
+    if surrogate.structure.leak_width > 1:
+        leak_matrices.add_products(surrogate, band, block, rhs)
     return rhs
 
 

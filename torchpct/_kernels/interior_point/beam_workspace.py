@@ -11,6 +11,7 @@ from torchpct._kernels.runtime.simd import WIDTH, aligned, padded
 
 # Past this many, excluding links from a shared Q one by one costs more than a Q for each beam.
 _MAX_EXCLUDED = 4
+_NO_LEAK_MATRICES = np.zeros((0,) * 4, complex), np.zeros((0,) * 3, np.int64), *np.zeros((2, 0, 0), complex)
 
 
 class BeamStructure(NamedTuple):
@@ -32,7 +33,8 @@ class BeamStructure(NamedTuple):
         masked: whether a block's Q is already its one beam's Q_j, so that no link is excluded.
         excludes_own_only: whether each beam excludes just its one own link.
         woodbury: whether Q⁻¹ is held as a row for each link (N), and not for each antenna (W).
-        has_leak: whether the surrogate has a leak e.
+        has_leak: whether the surrogate has a leak e, one number for each link and transmitter.
+        leak_width: the size w of the blocks of a leak that is a matrix, and otherwise 0.
     """
 
     own_beam: np.ndarray
@@ -53,6 +55,7 @@ class BeamStructure(NamedTuple):
     excludes_own_only: bool
     woodbury: bool
     has_leak: bool
+    leak_width: int
 
     @classmethod
     def build(
@@ -63,12 +66,12 @@ class BeamStructure(NamedTuple):
         transmitters: int,
         bands: int,
         cluster: int | None,
-        has_leak: bool,
+        leak_width: int | None,
     ) -> Self:
         """Choose the cheapest form for these sizes.
 
         `interferes` is m, [L, J]. `in_budget` [P, M] says whether each budget weighs each antenna. `cluster`
-        is the size of the largest cluster, or None without clusters.
+        is the size of the largest cluster, or None without clusters. `leak_width` is None without a leak.
         """
         (links, beams), antennas = interferes.shape, cluster or in_budget.shape[1]
         masks = aligned(2, beams, _row_length(links, antennas))
@@ -76,6 +79,7 @@ class BeamStructure(NamedTuple):
         masks[0, :, :links] = interferes.T
         masks[1, own_beam, np.arange(links)] = 1
         excluded, woodbury = _marked_rows(~interferes), antennas > max(2 * links, 2 * WIDTH)
+        woodbury = woodbury and (leak_width or 0) <= 1  # it needs Q to be diagonal plus rank L
         masked = not woodbury and (cluster is not None or len(excluded) > _MAX_EXCLUDED)
         return cls(
             own_beam,
@@ -95,7 +99,8 @@ class BeamStructure(NamedTuple):
             masked,
             links == beams and bool((masks[0] + masks[1] == 1).all()),
             woodbury,
-            has_leak,
+            leak_width == 0,
+            leak_width or 0,
         )
 
 
@@ -124,6 +129,9 @@ class BeamWorkspace(NamedTuple):
             weights in them.
         channels: [F, blocks, antennas, links], g on each block's antennas.
         leak: [F, blocks, links], e for each block's transmitter.
+        leak_matrices: [F, blocks, antennas · w, links], T on each block's antennas.
+        partners, mixed_leak, leak_factor: [blocks, antennas, 2], and twice [antennas, w] for the block in
+            hand, as in `leak_matrices.py`.
         basis: [F, blocks, rows, columns], W or N.
         inverse_weights: [F, blocks, columns], 1 / w.
         signal: [F, columns], α.
@@ -151,6 +159,10 @@ class BeamWorkspace(NamedTuple):
     budget_weight: np.ndarray
     channels: np.ndarray
     leak: np.ndarray
+    leak_matrices: np.ndarray
+    partners: np.ndarray
+    mixed_leak: np.ndarray
+    leak_factor: np.ndarray
     basis: np.ndarray
     inverse_weights: np.ndarray
     signal: np.ndarray
@@ -176,6 +188,11 @@ class BeamWorkspace(NamedTuple):
         blocks = structure.transmitters if structure.per_transmitter else beams
         rows = links if structure.woodbury else antennas
         block_beams = beams if structure.per_transmitter else 1
+        matrices, partners, mixed, factor = _NO_LEAK_MATRICES
+        if size := structure.leak_width:
+            matrices = aligned(bands, blocks, antennas * size, padded(links), dtype=complex)
+            partners = np.zeros((blocks, antennas, 2), np.int64)
+            mixed, factor = np.zeros((2, antennas, size), complex)
         return cls(
             slot_beam=np.zeros(beams, np.int64),
             first_slot=np.zeros(blocks + 1, np.int64),
@@ -186,6 +203,10 @@ class BeamWorkspace(NamedTuple):
             budget_weight=aligned(blocks, len(structure.antenna_budgets), antennas),
             channels=aligned(bands, blocks, antennas, _row_length(links, 0), dtype=complex),
             leak=aligned(bands, blocks, padded(links) * structure.has_leak),
+            leak_matrices=matrices,
+            partners=partners,
+            mixed_leak=mixed,
+            leak_factor=factor,
             basis=aligned(bands, blocks, rows, width, dtype=complex),
             inverse_weights=aligned(bands, blocks, width),
             signal=aligned(bands, width),

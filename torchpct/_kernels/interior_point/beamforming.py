@@ -6,20 +6,20 @@ Each link has the row q_l(V) − (its rate's term) ≥ 0, with
 
 and each budget p of a transmitter has the row 1 − Σ_m a_pm (the power of antenna m) ≥ 0. Each band's link
 rows, and then the budget rows, are the first unknowns of the KKT matrix. The beams are not in that matrix:
-`beam_elimination.py` has the mathematics.
+`beam_elimination.py` has the mathematics, and `leak_matrices.py` that of a matrix T_lb in place of e_lb I.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from torchpct._kernels.interior_point import beam_elimination, columns
+from torchpct._kernels.interior_point import beam_elimination, columns, leak_matrices
 from torchpct._kernels.interior_point.beam_workspace import BeamStructure, BeamWorkspace
 from torchpct._kernels.interior_point.columns import end_column, slots
 from torchpct._kernels.interior_point.ldl import KktMatrix
 from torchpct._kernels.interior_point.linear_algebra import add_multiple, copy, zero
 from torchpct._kernels.interior_point.program import Program
-from torchpct._kernels.interior_point.schur import add_pairs, add_total_power_row
+from torchpct._kernels.interior_point.schur import add_leak_matrices, add_pairs, add_total_power_row
 from torchpct._kernels.runtime.jit import inline, paste
 from torchpct._kernels.runtime.simd import WIDTH, abs2, fill, fma, get, load, put, store
 
@@ -35,6 +35,7 @@ class BeamSurrogate(NamedTuple):
         directions: g, [S, F, L, B, M].
         signal, constant: α and c, [S, F, L].
         leak: e, [S, F, L, B], or empty for none.
+        leak_matrices: T, [S, F, L, B, M, w], or empty for none.
         anchor, point: [S, F, J, M], the beams at which a solve starts, and its solution.
     """
 
@@ -48,6 +49,7 @@ class BeamSurrogate(NamedTuple):
     signal: np.ndarray
     constant: np.ndarray
     leak: np.ndarray
+    leak_matrices: np.ndarray
     anchor: np.ndarray
     point: np.ndarray
 
@@ -128,6 +130,8 @@ class BeamSurrogate(NamedTuple):
                 if work.first_slot[block] < work.first_slot[block + 1]:
                     add_pairs(self, band, block, kkt.dense)
                     add_total_power_row(self, band, block, kkt.dense)
+                    if self.structure.leak_width:
+                        add_leak_matrices(self, band, block, kkt.dense)
 
     def take_step(self, sample: int, step: np.ndarray, length: float) -> float:
         """Move the beams along Δv_j = v̂_j − v_j + Q_j⁻¹ Σ Δy x z, for the Δy in `step`."""
@@ -167,10 +171,12 @@ class BeamSurrogate(NamedTuple):
         for band in range(self.structure.bands):
             for block in range(len(work.tx)):
                 rhs = work.rhs[: work.first_slot[block + 1] - work.first_slot[block]]
-                _clear_antennas(self, block, rhs)
+                columns.clear_antennas(self, block, rhs)
                 _add_gradients(self, block, gradient[sample, band], rhs)
                 beam_elimination.solve_q(self, band, block, rhs, self.structure.first_antenna, 0)
                 beam_elimination.column_changes(self, band, block)
+                if self.structure.leak_width:
+                    leak_matrices.add_to_links(self, band, block, work.solution, 2.0, work.change)
                 columns.add_to_rows(self, band, block, -1.0, vector)
 
     def back_substitute(self, sample: int, vector: np.ndarray, gradient: np.ndarray) -> None:
@@ -220,21 +226,15 @@ def _load_block(surrogate: BeamSurrogate, sample: int, band: int, block: int) ->
             put(directions[antenna[m]], channels, m, link)
         if structure.has_leak:
             work.leak[band, block, link] = surrogate.leak[sample, band, link, tx]
+    if structure.leak_width:
+        leak_matrices.load_block(surrogate, band, block, surrogate.leak_matrices[sample, band])
     amplitudes = work.amplitude[band, work.first_slot[block] : work.first_slot[block + 1]]
-    _clear_antennas(surrogate, block, amplitudes)
+    columns.clear_antennas(surrogate, block, amplitudes)
     for n in range(len(amplitudes)):
         anchor = surrogate.anchor[sample, band, work.slot_beam[work.first_slot[block] + n]]
         for m in range(len(antenna)):
             put(anchor[antenna[m]].conjugate(), amplitudes, n, structure.first_antenna + m)
     columns.fill_link_columns(surrogate, band, block, amplitudes)
-
-
-@inline
-def _clear_antennas(surrogate: BeamSurrogate, block: int, rows: np.ndarray) -> None:
-    """Set the antenna columns of `rows` [beams, columns] to 0."""
-    for row in range(len(rows)):
-        for column in range(surrogate.structure.first_antenna, end_column(surrogate, block), WIDTH):
-            store(fill(0j), rows, row, column)
 
 
 @inline

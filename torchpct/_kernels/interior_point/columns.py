@@ -11,6 +11,7 @@ holds −w |vᴴx|² for each column, with a weight w that is linear in the rows
 
 import numpy as np
 
+from torchpct._kernels.interior_point import leak_matrices
 from torchpct._kernels.interior_point.beam_workspace import BeamArrays
 from torchpct._kernels.interior_point.linear_algebra import multiply
 from torchpct._kernels.runtime.jit import inline
@@ -27,6 +28,14 @@ def end_column(surrogate: BeamArrays, block: int) -> int:
 def slots(surrogate: BeamArrays, block: int) -> tuple[int, int]:
     """A block's first slot, and the one after its last."""
     return surrogate.work.first_slot[block], surrogate.work.first_slot[block + 1]
+
+
+@inline
+def clear_antennas(surrogate: BeamArrays, block: int, rows: np.ndarray) -> None:
+    """Set the antenna columns of `rows` [beams, columns] to 0."""
+    for row in range(len(rows)):
+        for column in range(surrogate.structure.first_antenna, end_column(surrogate, block), WIDTH):
+            store(fill(0j), rows, row, column)
 
 
 @inline
@@ -57,6 +66,8 @@ def set_antenna_weights(
         for m in range(work.antenna_count[block]):
             multiplier = get(multipliers, structure.first_budget + get(budget, entry, m))
             weights[structure.first_antenna + m] += get(budget_weight, entry, m) * multiplier
+    if structure.leak_width:
+        leak_matrices.mix(surrogate, band, block)
 
 
 @inline

@@ -7,11 +7,12 @@ excluded links. `dense` is `KktMatrix.dense`, of which only the upper triangle i
 
 import numpy as np
 
+from torchpct._kernels.interior_point import leak_matrices
 from torchpct._kernels.interior_point.beam_elimination import basis, column_changes, solve_q
 from torchpct._kernels.interior_point.beam_workspace import BeamArrays
-from torchpct._kernels.interior_point.columns import add_to_budgets, end_column, slots
+from torchpct._kernels.interior_point.columns import add_to_budgets, clear_antennas, end_column, slots
 from torchpct._kernels.interior_point.linear_algebra import gram, real_gram
-from torchpct._kernels.runtime.jit import inline, paste
+from torchpct._kernels.runtime.jit import inline, kernel, paste
 from torchpct._kernels.runtime.simd import WIDTH, abs2, fill, fma, get, load, put, real, store
 
 
@@ -123,3 +124,21 @@ def add_total_power_row(surrogate: BeamArrays, band: int, block: int, dense: np.
                 crossed = fma(leak[link], load(change, column), load(band_rows, link, column))
                 crossed = fma(change[link] + leak[link] * sent, load(leak, column), crossed)
                 store(crossed, band_rows, link, column)
+
+
+@kernel
+def add_leak_matrices(surrogate: BeamArrays, band: int, block: int, dense: np.ndarray) -> None:
+    """Add the entries of S that involve a leak matrix T_l, by one solve with Q for each link."""
+    structure, work, (first, last) = surrogate.structure, surrogate.work, slots(surrogate, block)
+    band_rows, rhs = dense[band * structure.first_antenna :], work.rhs[: last - first]
+    for link in range(len(structure.own_beam)):
+        clear_antennas(surrogate, block, rhs)
+        leak_matrices.select(surrogate, band, block, link)
+        leak_matrices.add_products(surrogate, band, block, rhs)
+        solve_q(surrogate, band, block, rhs, structure.first_antenna, 0)
+        column_changes(surrogate, band, block)
+        add_to_budgets(surrogate, block, work.change, 1.0, band_rows[link, _first_budget_column(surrogate) :])
+        # A pair of leaks counts half, since it comes up for each of its two links.
+        leak_matrices.add_to_links(surrogate, band, block, work.solution, 1.0, work.change)
+        for other in range(len(structure.own_beam)):
+            band_rows[min(link, other), max(link, other)] += (1 + (link == other)) * work.change[other]

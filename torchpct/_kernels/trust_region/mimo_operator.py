@@ -5,7 +5,8 @@ With A_j = H v_j the signal of beam j at a link's antennas, its surrogate is
     q = 2 Re(χᴴA_own) − Σ_j m_j |χᴴA_j|² − (1 + Σ_b e_b ‖V_b‖²) ‖χ‖².
 
 The mask m is `ChannelModel.interferes`, and e is the variance of the estimation error. So q has the gradient
-2χz_j in A_j, with the slope z_j = [j is the link's own beam] − m_j χᴴA_j.
+2χz_j in A_j, with the slope z_j = [j is the link's own beam] − m_j χᴴA_j. `error_moments.py` has the other
+forms of the error.
 """
 
 from typing import NamedTuple, Self
@@ -14,8 +15,10 @@ import numpy as np
 
 from torchpct._kernels.interior_point.linear_algebra import multiply, project
 from torchpct._kernels.runtime import simd
-from torchpct._kernels.runtime.jit import inline, kernel
+from torchpct._kernels.runtime.jit import inline, kernel, paste
 from torchpct._kernels.runtime.simd import WIDTH, aligned, conj, fill, fma, get, load, padded, put, store
+from torchpct._kernels.trust_region import error_moments
+from torchpct._kernels.trust_region.error_moments import ErrorMoments
 from torchpct._kernels.trust_region.receivers import LinkReceivers, real_inner
 
 
@@ -64,6 +67,7 @@ class MimoOperator(NamedTuple):
     """A batch of channels and one thread's workspace. `channel_operator.py` specifies the methods.
 
     Attributes:
+        varying: an error that differs among a link's antennas, in place of `error`.
         snr_gap: Γ.
         channel: H, [S, F, receivers, B, N, M].
         serving: [S, J], the transmitter of each beam.
@@ -72,10 +76,11 @@ class MimoOperator(NamedTuple):
         receiver: [S, L], the user or station whose antennas those are.
         interferes, decodes: [L, J], m and the mask of each link's own beam.
         point, change: [S, F, J, M].
-        directions, constant, leak: the arrays of the `BeamSurrogate`, which `build_surrogate` writes.
+        directions, constant, leak, leak_matrices: the `BeamSurrogate`'s, which `build_surrogate` writes.
     """
 
     work: MimoWorkspace
+    varying: ErrorMoments
     snr_gap: float
     channel: np.ndarray
     serving: np.ndarray
@@ -89,6 +94,7 @@ class MimoOperator(NamedTuple):
     directions: np.ndarray
     constant: np.ndarray
     leak: np.ndarray
+    leak_matrices: np.ndarray
 
     def load(self, sample: int) -> None:
         """Sort a sample's beams by transmitter, and copy its channel with the rows last."""
@@ -123,6 +129,9 @@ class MimoOperator(NamedTuple):
                             entry = fma(unwanted, conj(load(received, rows[other], j)), entry)
                         links.covariance[at, n, other] = simd.total(entry)
                     links.covariance[at, n, n] += 1 + _error_power(self, sample, band, link)
+                if self.varying.moments.size:
+                    moments, offset = _moments(self, sample, band, link)
+                    error_moments.add_noise(self.varying, moments, rows, offset, links.covariance[at])
 
     def build_surrogate(self, sample: int, links: LinkReceivers) -> None:
         """Write g = Hᴴχ / √Γ, the constant −‖χ‖² / Γ and the leak e ‖χ‖² / Γ."""
@@ -146,6 +155,8 @@ class MimoOperator(NamedTuple):
                             direction[m] += entries[m].conjugate() * (scale * weight)
                 if self.error.size:
                     self.leak[sample, band, link, tx] = norm2 * self.error[sample, band, receiver, tx]
+            if self.varying.moments.size:
+                _write_leak(self, sample, band, link, links.trial[at])
 
     def vjp(self, sample: int, links: LinkReceivers) -> None:
         """Sum the change in 2ηχz_j over the links into `tangent`, and take it back through the channel."""
@@ -157,6 +168,7 @@ class MimoOperator(NamedTuple):
                     store(fill(0j), tangent, row, j)
             for tx in range(len(work.sent)):
                 work.sent[tx] = 0.0
+            error_moments.clear(self.varying)
             for link in range(count):
                 at, rows = band * count + link, self.rows[sample, link]
                 centre, delta, multiplier = links.centre[at], links.delta[at], 2 * links.multiplier[at]
@@ -171,6 +183,11 @@ class MimoOperator(NamedTuple):
                 for tx in range(len(work.sent) if self.error.size else 0):
                     error = self.error[sample, band, self.receiver[sample, link], tx]
                     work.sent[tx] -= 2 * multiplier * error * real_inner(links.centre, links.delta, at)
+                if self.varying.moments.size:
+                    moments, offset = _moments(self, sample, band, link)
+                    error_moments.add_leak(
+                        self.varying, moments, rows, offset, centre, delta, -2 * multiplier
+                    )
             _apply_adjoint(self, sample, band)
 
     def jvp(self, sample: int, links: LinkReceivers) -> None:
@@ -184,6 +201,11 @@ class MimoOperator(NamedTuple):
                 centre, leaked = links.centre[at], 2 * _error_power(self, sample, band, link)
                 for n in range(width):
                     links.delta[at, n] = -leaked * centre[n]
+                if self.varying.moments.size:
+                    moments, offset = _moments(self, sample, band, link)
+                    error_moments.subtract_noise_change(
+                        self.varying, moments, rows, offset, centre, links.delta[at]
+                    )
                 for j in range(0, tangent.shape[1], WIDTH):
                     interferes = load(self.interferes, link, j)
                     output = interferes * _filtered(centre, received, rows, j)
@@ -212,6 +234,28 @@ def _error_power(operator: MimoOperator, sample: int, band: int, link: int) -> f
     return result
 
 
+@paste
+def _moments(operator: MimoOperator, sample: int, band: int, link: int) -> tuple[np.ndarray, int]:
+    """The error's moments at a link's receiver, and the row of A at which that receiver's antennas start."""
+    receiver = operator.receiver[sample, link]
+    return operator.varying.moments[sample, band, receiver], receiver * operator.varying.receive
+
+
+@kernel
+def _write_leak(operator: MimoOperator, sample: int, band: int, link: int, receiver: np.ndarray) -> None:
+    """Write a link's leak T / Γ for its `receiver`, where the error differs among the antennas."""
+    error, width, rows = operator.varying, operator.varying.transmit_width, operator.rows[sample, link]
+    moments, offset = _moments(operator, sample, band, link)
+    error_moments.clear(error)
+    error_moments.add_leak(error, moments, rows, offset, receiver, receiver, 1 / operator.snr_gap)
+    for tx in range(len(error.matrices)):
+        if not width:
+            operator.leak[sample, band, link, tx] = error.matrices[tx, 0].real
+        for a in range(operator.leak_matrices.shape[4]):
+            for b in range(width):
+                operator.leak_matrices[sample, band, link, tx, a, b] = error.matrices[tx, a * width + b]
+
+
 @kernel
 def _apply_channel(
     operator: MimoOperator, sample: int, band: int, beams: np.ndarray, received: np.ndarray
@@ -222,6 +266,8 @@ def _apply_channel(
     is the transmitter's power if `beams` is V, and otherwise half of the power's change along `beams`.
     """
     work, point = operator.work, operator.point[sample, band]
+    if operator.varying.moments.size:
+        error_moments.set_sent(operator.varying, operator.serving[sample], point, beams[sample, band])
     for tx in range(len(work.sent)):
         own, work.sent[tx] = work.sorted_beams[work.first_beam[tx] : work.first_beam[tx + 1]], 0.0
         for n in range(len(own)):
@@ -249,3 +295,5 @@ def _apply_adjoint(operator: MimoOperator, sample: int, band: int) -> None:
         for n in range(len(own)):
             for m in range(point.shape[1]):
                 change[own[n], m] = get(work.packed, n, m) + work.sent[tx] * point[own[n], m]
+    if operator.varying.moments.size:
+        error_moments.apply_leak(operator.varying, operator.serving[sample], point, change)

@@ -159,6 +159,9 @@ class BeamLinks:
 
     Those receivers are a variable of the layers. Each step overshoots the MMSE receiver and has momentum,
     since plain alternation between beams and receivers is slow at a high SINR.
+
+    An estimation error that differs among a link's antennas enters the layers as that link's mean variance.
+    The rates that are reported for their beams are still those of the exact bound.
     """
 
     def __init__(self, system: System, dtype: torch.dtype) -> None:

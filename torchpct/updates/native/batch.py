@@ -18,6 +18,7 @@ from torchpct.utilities import Utility
 
 # From this many links a solve may take seconds, so it leaves the calling thread free for Ctrl-C.
 _MANY_LINKS = 400
+_NO_MATRICES = np.zeros((0,) * 6, complex)
 
 
 class Batch:
@@ -151,10 +152,14 @@ class Batch:
         data = {"signal": array(surrogate.signal), "anchor": anchor, "point": self.point}
         if not isinstance(surrogate, Quadratic):
             return data | {"cross": array(surrogate.cross), "noise": array(surrogate.noise)}
+        leak, matrices = surrogate.leak, _NO_MATRICES
+        if leak is not None and leak.ndim > 4:
+            matrices, leak = array(leak.to(torch.complex128)), None
         return data | {
             "directions": array(surrogate.directions),
             "constant": array(surrogate.constant),
-            "leak": array_or_zeros(surrogate.leak, 0, 0, 0, 0),
+            "leak": array_or_zeros(leak, 0, 0, 0, 0),
+            "leak_matrices": matrices,
         }
 
     def _run(self, entry: Entry, anchor: np.ndarray, *rest: Any) -> None:

@@ -66,14 +66,7 @@ class SolverSetup:
         bands, users, totals = self._shape.bands, len(self._shape.messages), self._shape.cell_totals
         stride = users if totals or bands == 1 else program.pattern.span
         first_link, first_power = int(program.rows[0]), int(program.variables[0])
-        layout: list[Any] = [
-            program.logarithmic,
-            totals,
-            first_link,
-            first_power,
-            stride,
-            program.power_entry,
-        ]
+        layout = program.logarithmic, totals, first_link, first_power, stride, program.power_entry
         work = PowerWorkspace.allocate(bands, users, totals)
         return PowerSurrogate(*layout, work, **self._fields, **data)
 
@@ -90,11 +83,10 @@ def array_or_zeros(values: Tensor | None, *shape: int) -> np.ndarray:
 
 def _beamforming_fields(system: System, surrogate: Quadratic) -> dict[str, Any]:
     """The fields of a `BeamSurrogate` that the receivers do not change, but for the prices."""
-    if surrogate.leak is not None and surrogate.leak.ndim > 4:
-        raise NotImplementedError("The native V-update needs one error variance for each link.")
     clusters, budgets = np.zeros((0, 0, 0), bool), array(system.power.budgets)
     if system.power.clusters is not None and not system.power.clusters.all():
         clusters = array(system.power.clusters).repeat(system.streams, 1)
+    leak = surrogate.leak
     structure = BeamStructure.build(
         array(system.channel.own_beam),
         array(surrogate.counted(system)),
@@ -102,7 +94,7 @@ def _beamforming_fields(system: System, surrogate: Quadratic) -> dict[str, Any]:
         system.transmitters,
         system.beam_shape[1],
         int(clusters.sum(2).max()) if clusters.size else None,
-        surrogate.leak is not None,
+        None if leak is None else leak.shape[5] if leak.ndim > 4 else 0,
     )
     serving = array(system.channel.beam_serving)
     return {"structure": structure, "clusters": clusters, "budgets": budgets, "serving": serving}
