@@ -224,7 +224,7 @@ def test_the_back_ends_agree_under_every_other_setting(name, algorithm):
     assert native == pytest.approx(conic, rel=1e-5)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", ["native", pytest.param("cvxpylayers", marks=pytest.mark.full)])
 @pytest.mark.parametrize("name", ["bands", "clusters", "multicast", "uplink stations", "many variances"])
 def test_gradients_of_a_v_update_match_finite_differences(name, backend):
     network = NETWORKS[name]()

@@ -66,9 +66,18 @@ class SolverSetup:
         bands, users, totals = self._shape.bands, len(self._shape.messages), self._shape.cell_totals
         stride = users if totals or bands == 1 else program.pattern.span
         first_link, first_power = int(program.rows[0]), int(program.variables[0])
-        layout = program.logarithmic, totals, first_link, first_power, stride, program.power_entry
         work = PowerWorkspace.allocate(bands, users, totals)
-        return PowerSurrogate(*layout, work, **self._fields, **data)
+        return PowerSurrogate(
+            program.logarithmic,
+            totals,
+            first_link,
+            first_power,
+            stride,
+            program.power_entry,
+            work,
+            **self._fields,
+            **data,
+        )
 
 
 def array(values: Tensor) -> np.ndarray:
