@@ -33,7 +33,7 @@ def local_path(path: str | os.PathLike[str]) -> Path:
 
 @contextmanager
 def writing(place: str | os.PathLike[str]) -> Iterator[None]:
-    """Turn any `OSError` in the block into a `WriteError` that names `place`, the cause and the remedy."""
+    """Turn an `OSError` other than a broken pipe into a `WriteError` that names `place` and the remedy."""
     try:
         yield
     except (WriteError, BrokenPipeError):
@@ -71,7 +71,10 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 @contextmanager
 def _locked(path: Path, required: bool) -> Iterator[None]:
-    """Hold a lock on the file, which the system releases if the process dies. It marks a live writer."""
+    """Hold a lock on the file, which the system releases if the process dies. It marks a live writer.
+
+    Unless the lock is `required`, a failure to take it is ignored. On Windows no lock is taken.
+    """
     if sys.platform == "win32":  # there, a file that a writer has open cannot be removed anyway
         yield
         return

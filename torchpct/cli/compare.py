@@ -8,6 +8,7 @@ from torchpct.cli import flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's flags."""
     add = parser.add_argument
     add("file", type=Path, nargs="?", help="channels: .npz, .npy, .mat, .h5, .pt or .csv")
     add("--draws", **flags.COUNT, help=f"samples of a preset (default: {flags.DEFAULT_DRAWS})")

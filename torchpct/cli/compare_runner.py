@@ -89,7 +89,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _points(args: argparse.Namespace) -> tuple[str | None, dict[Any, _Point]]:
-    """The swept parameter, and the comparison to run at each of its values. Both are None without a sweep."""
+    """The swept parameter, and the comparison to run at each of its values.
+
+    Without a sweep the parameter is None, and the one comparison has the key None.
+    """
     parameter, points = None, {None: _Point(args)}
     if args.sweep:
         parameter, variants = sweep.expand(args)

@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Build every part under a progress bar, and return the exit status 0."""
     built: list[str] = []
 
     def report(part: str) -> None:
@@ -44,7 +45,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def build_all(processes: int | None = None, report: Callable[[str], None] = lambda part: None) -> None:
-    """Build every part, in up to `processes` processes at once, and call `report` as each one ends."""
+    """Build every part, in up to `processes` processes at once, and call `report` as each one ends.
+
+    If `processes` is None, the limit is the number of cores.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONIOENCODING": "utf-8"}
     children: list[subprocess.Popen[str]] = []

@@ -36,7 +36,7 @@ def add_folder_flag(parser: argparse.ArgumentParser, default: str, text: str) ->
 
 
 def add_file_flags(parser: argparse.ArgumentParser) -> None:
-    """Add a flag for each attribute of `FileOptions`, from its declaration."""
+    """Add a flag for each attribute of `FileOptions` but `clusters`, from its declaration."""
     add = parser.add_argument_group("reading the file").add_argument
     for option in fields(ReadingOptions):
         add(flag(option.name), **option.metadata)
@@ -89,7 +89,7 @@ def utility_from(args: argparse.Namespace) -> "Utility":
 
 
 def add_solver_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """Add the settings of `solve` other than the method and the checkpoint, and return their group."""
+    """Add the settings of `solve` that all rows of a comparison share, and return their group."""
     group = parser.add_argument_group("solving")
     add = group.add_argument
     add("--backend", choices=("native", "cvxpylayers"), default="native", help="what solves the V-updates")
@@ -109,7 +109,7 @@ def add_solver_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup
 
 
 def solver_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The keyword arguments of `solve` that `add_solver_flags` covers, and any second objective."""
+    """The keyword arguments of `solve` from the flags, less a default `robust` and an absent `then`."""
     from torchpct.methods.lexicographic import check_second
 
     options = {name: getattr(args, name) for name in _SOLVER_FLAGS}

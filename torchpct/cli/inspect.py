@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _native_file_advice(arrays: Mapping[str, Any], path: Path, key: str | None, command: str) -> list[str]:
-    """The command for a file in one of torchpct's own formats, or nothing."""
+    """The command for a file in one of torchpct's own formats, or an empty list for any other."""
     from torchpct.io import keys
     from torchpct.io.source import open_channels
 

@@ -37,7 +37,11 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return 0 when done, 1 if some sample failed, or 2 for bad input."""
+    """Run a command, and return its exit status.
+
+    That is 0 when done, 1 if some sample failed, 2 for bad input, a lack of memory or an error of the
+    operating system, 130 after Ctrl-C, and 141 if the reader of the output closed its pipe.
+    """
     try:
         with messages_on_stderr():
             status = _dispatch(list(sys.argv[1:] if argv is None else argv))

@@ -8,6 +8,7 @@ from torchpct.experiments.paper import EXPERIMENTS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's flags."""
     parser.add_argument("name", choices=(*EXPERIMENTS, "all"), metavar="NAME", help="one of %(choices)s")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--quick", action="store_true", help="the same networks, on a few draws")

@@ -26,7 +26,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Solve each chunk that an earlier run did not finish, print the summary, and give the exit status."""
+    """Solve each chunk that an earlier run did not finish, print the summary, and give the exit status.
+
+    The status is 1 if any sample failed, and otherwise 0.
+    """
     from torchpct.cli.summary import Summary
     from torchpct.io.arrays import reading
     from torchpct.io.results import ResultWriter

@@ -128,7 +128,10 @@ class Summary:
             )
 
     def _share_at_edge(self, count: int) -> float:
-        """The share of users near the highest rate that SLqP counts, or 0 where --then is no remedy."""
+        """The share of users near the highest rate that SLqP counts, or 0 where --then is no remedy.
+
+        `count` is K_q. The share is 0 if --then was given, the method does not take it, or K_q > K / 2.
+        """
         takes_then = self._method in registry.METHODS and Feature.THEN in registry.find(self._method).handles
         promised = np.concatenate(self._rates)
         if self._then is not None or not takes_then or 2 * count > promised.shape[1]:
@@ -136,7 +139,7 @@ class Summary:
         return float((promised <= _NEAR_EDGE * np.sort(promised)[:, count - 1 : count]).mean())
 
     def _rate_table(self) -> list[tuple[str, ...]]:
-        """The heading and the rows of the percentiles of all users' promised rates."""
+        """The heading, and rows for the percentiles, the mean and the sum of the users' promised rates."""
         promised = np.concatenate(self._rates)
         mean = promised.mean(dtype=float)
         figures = dict(zip(_PERCENTILES, np.percentile(promised, list(_PERCENTILES.values())), strict=True))

@@ -22,7 +22,7 @@ class ChannelSet(NamedTuple):
     fingerprint: str = ""
 
     def numbered_chunks(self) -> Iterator[tuple[range, Network]]:
-        """Each chunk, after the positions of its samples in this set."""
+        """Pairs (rows, chunk), where `rows` counts from 0 in this set, unlike `numbers`."""
         rows = range(0)
         for network in self.chunks():
             yield (rows := range(rows.stop, rows.stop + len(network))), network

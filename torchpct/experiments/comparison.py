@@ -31,7 +31,7 @@ class Comparison:
     Attributes:
         scores: by the label of each row.
         utility: what was maximised and scored.
-        bandwidth_hz: the width of a band, if it is known.
+        bandwidth_hz: the width of a band, or None if it is unknown.
         truth: where the true channels come from: "given" with the estimates, or "drawn" from their stated
             error. It is None if the channels are exact.
         then: the second objective, if any.
@@ -49,7 +49,10 @@ class Comparison:
 
     @property
     def best(self) -> Scores:
-        """The row of highest mean utility among those that failed least, since missing a floor can pay."""
+        """The row of highest mean utility among those with the fewest failed samples.
+
+        Failures come first because a row that violates a rate floor can have a higher utility.
+        """
         return max(
             self.scores.values(),
             key=lambda each: (-each.failed, np.nan_to_num(each.utility.mean(), nan=-math.inf)),

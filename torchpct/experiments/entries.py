@@ -85,7 +85,7 @@ class Entry:
 
 
 def default_methods(network: Network, utility: Utility) -> list[str]:
-    """`auto`, the trained networks, the paper's algorithms and two baselines, less those that refuse."""
+    """`auto`, the trained networks, the paper's algorithms and baselines, less those that refuse."""
     usual = ["learned", "unrolled-mqft", "mqft", "wmse", "rzf", "matched-filter"]
     if network.uplink:
         usual[-2:] = "fractional-power", "full-power"

@@ -70,7 +70,7 @@ def plot_cdf(axes: Axes, values: np.ndarray, label: str, index: int) -> None:
 
 
 def render(figure: Figure, file_format: str = "png") -> bytes:
-    """Add one legend for all panels, widen the figure to make room for it, and return the file's content."""
+    """Return the file's content. Several series first get one legend, for which the figure is widened."""
     series: dict[str, Artist] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
@@ -87,7 +87,8 @@ def render(figure: Figure, file_format: str = "png") -> bytes:
 def _drawable(labels: list[str]) -> tuple[list[str], list[str]]:
     """The labels of a legend, and the font families that can draw them, starting with the default.
 
-    A label with a character that no installed font has is replaced by its row's number, with a warning.
+    A label with a character that no installed font has gets its row's number and a ? for each such
+    character, with a warning.
     """
     families = list(rcParams["font.family"])
     missing = set(map(ord, "".join(labels))) - get_font(findfont(FontProperties())).get_charmap().keys()

@@ -18,7 +18,10 @@ _MOST_TICKS = 12
 
 
 def utility_against_iteration(comparison: Comparison) -> Figure:
-    """The mean utility after each step, on an axis that is linear up to 10 and logarithmic beyond."""
+    """The mean utility after each step, on an axis that is linear up to 10 and logarithmic beyond.
+
+    A row that takes no steps is a horizontal line.
+    """
     figure, (axes,) = new_figure(comparison.title)
     for index, (label, scores) in enumerate(comparison.scores.items()):
         if len(scores.history) > 1:
@@ -38,7 +41,8 @@ def utility_against_time(comparison: Comparison) -> Figure:
     """The mean utility against the solving time per sample, with a marker where each method stops.
 
     The good methods are hard to tell apart there, so a second panel shows the top 5% of the range. It is left
-    out where a share of the best means nothing: for a negative utility, or one that is only promised.
+    out where a share of the best means nothing: unless the best is positive and finite, and the channels
+    are exact.
     """
     best = max(scores.history[-1] for scores in comparison.scores.values())
     magnified = 0 < best < np.inf and not comparison.truth

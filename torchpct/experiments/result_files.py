@@ -102,14 +102,14 @@ class ResultFile:
         return array.read(box)[wanted - first]
 
     def _per_user_array(self, name: str, rows: range, shape: tuple[int, ...]) -> np.ndarray | None:
-        """These rows of another array [sample, user], if the file has it."""
+        """These rows of another array [sample, user], or None if the file has none of that shape."""
         array = self._arrays.get(name)
         if array is None or not array.numeric or array.shape != (self._count, shape[1]):
             return None
         return self._read_rows(array, rows)
 
     def _mean_per_sample(self, name: str) -> float:
-        """The mean per sample of `solve_seconds` or `iterations`, or NaN if the file does not state it.
+        """The mean per sample of `solve_seconds` or `iterations`, or NaN if the file has no valid one.
 
         A single value is taken for the time of all samples together, or for the iterations of each.
         """

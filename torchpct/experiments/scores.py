@@ -67,7 +67,7 @@ def true_rates(solution: Solution) -> Tensor:
 
 
 def true_utility(solution: Solution, network: Network, utility: Utility) -> np.ndarray:
-    """The utility [sample] of the `true_rates`."""
+    """The utility [sample] of the `true_rates`, or minus the total power in W for `least_power`."""
     if utility._counts_power:
         return -solution.powers.sum(1).numpy(force=True)
     system, utility = units.build_problem(network, utility)
@@ -108,7 +108,7 @@ class ChunkStore:
     resumed: int = 0
 
     def get(self, key: tuple[str, ...], rows: range) -> Scores | None:
-        """The scores of these samples, if they are stored and intact."""
+        """The scores of these samples, or None unless they are stored and intact."""
         path = chunk_path(self.folder, (FORMAT_VERSION, *key), rows)
         try:
             stored = open_arrays(path)

@@ -15,7 +15,7 @@ class MeanWithInterval(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray) -> "MeanWithInterval":
-        """The mean of `values` [draw], with the margin t(0.975, n − 1) · standard deviation / √n."""
+        """The mean of `values` [draw], with the margin t(0.975, n − 1) · deviation / √n of n draws."""
         count = len(values)
         with np.errstate(invalid="ignore"):
             error = values.std(ddof=1) / math.sqrt(count) if count > 1 else math.nan
@@ -38,7 +38,10 @@ class MeanWithInterval(NamedTuple):
             return cls(float(ratio), cls.of((first - ratio * second) / second.mean()).margin)
 
     def text(self, scale: float) -> str:
-        """Mean ± margin, with the decimals that give `scale` four significant digits, to align a column."""
+        """Mean ± margin, with the decimals that give `scale` four significant digits, to align a column.
+
+        A margin of 0 or NaN is left out. A `scale` that is not positive and finite gives three decimals.
+        """
         decimals = max(0, 3 - math.floor(math.log10(scale))) if 0 < scale < math.inf else 3
         return f"{self.mean:.{decimals}f}" + (f" ± {self.margin:.{decimals}f}" if self.margin > 0 else "")
 

@@ -27,6 +27,7 @@ def table_rows(comparison: Comparison, error_columns: bool = False) -> list[Row]
     """One row for each entry, all with the same keys, which docs/compare.md explains.
 
     The columns on estimation error are there if the channels are estimates, or if `error_columns` is set.
+    A value that does not apply is NaN, as `share_of_best` is where a utility is negative.
     """
     best, rows = comparison.best.utility, []
     error_columns |= comparison.truth is not None

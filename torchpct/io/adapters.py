@@ -36,6 +36,7 @@ def from_sionna(
     `response` is [(batch,) rx, rx_ant, tx, tx_ant, symbol, subcarrier], or the pair of real and imaginary
     parts that the ray tracer gives. Batch, symbol and subcarrier merge into samples in that order. The
     other arguments are those of `Network`.
+    With `subcarriers="bands"`, the subcarriers are instead bands that share one budget.
     """
     if isinstance(response, tuple) and len(response) == 2:
         real, imag = (checks.numbers("response", part) for part in response)
@@ -58,6 +59,8 @@ def from_deepmimo(
     """A network from DeepMIMO's [user, rx_ant, tx_ant, subcarrier], or a list of one for each base station.
 
     Version 4 adds a last axis for several times, which become samples after the subcarriers.
+
+    With `subcarriers="bands"`, the subcarriers are bands that share one budget.
 
     Args:
         total_subcarriers: the size of the OFDM grid, however few subcarriers were selected. DeepMIMO

@@ -44,7 +44,7 @@ class Array:
         matlab: whether trailing axes of length 1 may be missing, and vectors have two axes.
         table: its labels, if it comes from a CSV file and so holds gains.
         places: its subscripts, from 1, in each MATLAB cell or struct array around it.
-        problem: why it cannot be read, as the rest of a sentence that begins with its name.
+        problem: why it cannot be read, as the rest of a sentence that begins with its name, or "".
         stacked: how many leading axes run over several arrays of the file.
         uneven: the axes along which those arrays differ in length, and are padded with zeros.
     """
@@ -99,7 +99,7 @@ class Array:
         return self.read(tuple(slice(0, length) for length in lengths))
 
     def has_shape(self, shape: Sequence[int], squeeze: bool = False) -> bool:
-        """Whether it has this shape. Axes of length 1 are ignored if `squeeze`, or if MATLAB drops them."""
+        """Whether it has this shape, but for axes of length 1: any if `squeeze`, or MATLAB's last ones."""
         if squeeze:
             return [n for n in self.shape if n != 1] == [n for n in shape if n != 1]
         return self.shape + (1,) * (len(shape) - len(self.shape)) * self.matlab == tuple(shape)
@@ -206,7 +206,10 @@ def to_complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a format's library raises on a bad file into one InputError."""
+    """Turn whatever a format's library raises on a bad file into one InputError.
+
+    An `InputError`, a warning and a `MemoryError` pass unchanged.
+    """
     try:
         yield
     except (InputError, Warning, MemoryError):

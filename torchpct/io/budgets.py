@@ -24,7 +24,7 @@ def site_labels(sites: Any, antennas: int) -> Any:
 
 
 def total_budget(sites: Any, max_site_power: Any) -> Any:
-    """The sum of the sites' budgets in W: a `max_power` that takes nothing from them."""
+    """The sum of the sites' budgets in W: a `max_power` that adds no constraint to them."""
     count = len(checks.indices("sites", sites).unique())
     budgets = checks.numbers("max_site_power", max_site_power)
     for row in torch.atleast_2d(budgets)[:1]:  # `Network` checks the other samples
@@ -36,7 +36,7 @@ def total_budget(sites: Any, max_site_power: Any) -> Any:
 def with_total_power(network: Network, max_total_power: Any, keep_budgets: bool) -> Network:
     """A power-control network as coefficients, under the budget Σ_k p_k ≤ `max_total_power` in W.
 
-    Its own budgets hold too if `keep_budgets`.
+    Here p_k is the power for user k. The network's own budgets hold too if `keep_budgets`.
     """
     assert network.gains is not None
     samples, users = len(network), network.gains.shape[-2]

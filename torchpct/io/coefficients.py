@@ -14,7 +14,7 @@ from torchpct.io.options import FileOptions, flag, is_given
 
 
 def find_signal(arrays: Mapping[str, Array], key: str, options: FileOptions) -> Array | None:
-    """The signal that goes with the array `key`, if the two are to be read as coefficients."""
+    """The signal that goes with the array `key`, or None unless the two are read as coefficients."""
     if own_name(key) != "interference" or options.power_control:
         return None
     signal = beside(arrays, key, "signal")

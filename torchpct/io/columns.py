@@ -59,7 +59,7 @@ def gain_columns(array: Array, chosen: str | Sequence[str] | None) -> Array:
 
 
 def labelled_axes(array: Array) -> tuple[str, str] | None:
-    """What a table's rows and columns are, if its labels say."""
+    """The axes of a table's rows and columns, or None if its labels do not say."""
     if array.table is None:
         return None
     rows, columns = _axis_named_by(array.table.rows), _axis_named_by(array.table.columns)
@@ -155,7 +155,7 @@ def _heading_pattern(name: str) -> str:
 
 
 def _axis_named_by(names: Sequence[str]) -> str | None:
-    """The axis that every one of some labels names, such as tx for Macro, Pico 1 and Pico 2."""
+    """The axis that every one of some labels names, such as tx for Macro, Pico 1 and Pico 2, or None."""
     quantities = {"gain", "loss", "path", "pathloss", "pl", "db", "base"}
     words = [set(_words(re.sub(r"(?<=[ _-])[A-Z]\b", "", name))) - quantities for name in names]
     for axis, known in _AXIS_WORDS.items():

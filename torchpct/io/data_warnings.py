@@ -22,10 +22,11 @@ def without_channel_warnings() -> AbstractContextManager[Any]:
 
 
 class ChannelStatistics:
-    """The range of SNRs, the silent users and the mean link powers of a set, gathered a chunk at a time.
+    """The range of SNRs, the users with no channel and the mean link powers of a set, chunk by chunk.
 
     A user's SNR is its transmitter's whole budget, times the mean |entry|² of their link, over the noise.
-    `users` are the users' numbers in their file.
+    `users` are the users' numbers in their file, or None to count from 0. `db` says that the file holds gains
+    in dB, and only changes a warning's advice.
     """
 
     def __init__(self, db: bool = False, users: Any = None) -> None:

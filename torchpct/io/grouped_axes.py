@@ -78,6 +78,7 @@ def _split(array: Array, axis: int, inner: int) -> Array:
 
 
 def _parse_sizes(sizes: str | Mapping[str, int] | None) -> dict[str, int]:
+    """The length of each axis that `--sizes` names, from a mapping or text such as `rx_ant=2,user=6`."""
     text = ",".join(f"{name}={n}" for name, n in sizes.items()) if isinstance(sizes, Mapping) else sizes
     pair = r"(\w+)\s*=\s*([1-9]\d*)"
     pairs = re.findall(pair, text := str(text or ""))

@@ -74,24 +74,24 @@ def sibling(arrays: Mapping[str, Array], key: str, name: str) -> bool:
 
 
 def stacked_names(key: str) -> list[str | None]:
-    """For each `*` of a key, the axis that the word before it names, as `user{*}` does."""
+    """For each `*` of a key, the axis that the word before it names, as `user{*}` does, or None."""
     words = [re.findall(r"([a-z]*)[_{(\[/]?$", part.lower())[0] for part in re.split(r"\*|:", key)[:-1]]
     return [next((axis for axis in _NUMBERED if re.fullmatch(_NUMBERED[axis], word)), None) for word in words]
 
 
 def scalar(array: Array | None) -> float | None:
-    """The value of an array that is one real number."""
+    """The value of an array that is one real number, and None for any other."""
     return array.read().item() if array and array.size == 1 and array.dtype.kind in "biuf" else None
 
 
 def is_native(arrays: Mapping[str, Array]) -> bool:
-    """Whether a file follows torchpct's own format. Elsewhere, `channel` is too common a name to tell."""
+    """Whether a file may be torchpct's: any .npz, or one with `format_version` or with noise and budget."""
     npz = next(iter(arrays.values())).path.suffix.lower() == ".npz"
     return npz or "format_version" in arrays or {"noise_power", "max_power"} <= arrays.keys()
 
 
 def is_own(arrays: Mapping[str, Array], key: str) -> bool:
-    """Whether all of a file's keys have torchpct's meaning, beside the array `key`."""
+    """Whether every key has torchpct's meaning: there is a `format_version`, and `key` is a native name."""
     return "format_version" in arrays and key in ("channel", "true_channel", "gains", "interference")
 
 
@@ -134,7 +134,7 @@ def families(names: list[str]) -> dict[str, list[str]]:
 
 
 def imag_partner(name: str, arrays: Mapping[str, Array]) -> str | None:
-    """The array whose name says that it is the imaginary part of `name`."""
+    """The array whose name says that it is the imaginary part of `name`, by its key, or None."""
     for real, imag in _PART_NAMES:
         for partner in (name.removesuffix(real) + imag, imag + name.removeprefix(real)):
             other = arrays.get(partner)

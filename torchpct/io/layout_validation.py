@@ -82,7 +82,11 @@ def layout_axes(
 
 
 def _orders_of_rank(name: str, array: Array) -> list[Order]:
-    """The layout's orders that have as many axes as the array, allowing for those that MATLAB drops."""
+    """The layout's orders that have as many axes as the array, allowing for those that MATLAB drops.
+
+    Orders that a trailing axis of length 1 or the number of symbols makes unlikely are dropped, if others
+    remain.
+    """
     rank = len(array.shape)
     # QuaDRiGa's library for Python leaves out a lone snapshot, as MATLAB does.
     trimmed = array.matlab or (name == "quadriga" and array.stacked > 0 and rank > array.stacked + 1)
@@ -162,7 +166,10 @@ def _with_uniform_antenna_power(orders: list[Order], array: Array) -> list[Order
 
 
 def _with_usual_sizes(orders: list[Order], array: Array) -> list[Order]:
-    """The one order that gives a usual network, if the others leave a transmitter few antennas."""
+    """The one order that gives a usual network, if the others leave a transmitter few antennas.
+
+    If no single order stands out, all are returned.
+    """
     sizes = {order: axis_lengths(order.names, array.shape) for order in orders}
     kept = [order for order in orders if max(sizes[order]["rx_ant"], 2) <= sizes[order]["tx_ant"]]
     return kept if len(kept) == 1 and sizes[kept[0]]["tx"] <= sizes[kept[0]]["user"] else orders

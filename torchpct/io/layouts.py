@@ -33,8 +33,8 @@ class Order:
 class Layout:
     """How a source arranges its channels.
 
-    `conjugate` says that it writes hᴴx, and `noise_power` is the noise in W that its scaling implies. The
-    user is shown `note` when the layout is used.
+    `conjugate` says that it writes hᴴx, and `noise_power` is the noise in W that its scaling implies, or
+    None if it implies none. The user is shown `note` when the layout is used.
     """
 
     source: str

@@ -53,7 +53,7 @@ def check_problem(path: Path, shape: tuple[int, ...], remedy: str) -> None:
 
 
 def working_entries(shape: tuple[int, ...]) -> int:
-    """The largest of a sample's channel, the couplings between its users, and its transmit covariances."""
+    """The entries of a sample's largest array: its channel, its users' couplings or its covariances."""
     _, bands, users, transmitters, receive, antennas = shape
     channel = users * transmitters * receive * antennas
     return bands * max(channel, users**2 * receive, transmitters * antennas**2)

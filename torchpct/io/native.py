@@ -15,7 +15,7 @@ from torchpct.io.layout_validation import AxisReading
 def native_axes(
     array: Array, arrays: Mapping[str, Array], gains: bool, serving: Any = None
 ) -> AxisReading | None:
-    """The axes that need no flag: those of gains, and of torchpct's own files.
+    """The axes that need no flag: those of gains, and of torchpct's own files. None for any other array.
 
     MATLAB drops trailing axes of length 1, so a file that it saved may or may not have bands. Then `serving`,
     as given or else as stored, shows which axis has the users.
@@ -44,7 +44,10 @@ def native_axes(
 
 
 def _fits_serving(serving: np.ndarray | None, axes: tuple[str, ...], shape: tuple[int, ...]) -> bool:
-    """Whether `serving` has a transmitter for each user of these axes."""
+    """Whether `serving` has a transmitter for each user of these axes.
+
+    If `serving` is None, it is enough that the array has the users' axis.
+    """
     if serving is None:
         return "user" in axes[: len(shape)]
     samples, _, users, transmitters, _, _ = merged_shape(axes, shape)

@@ -79,7 +79,7 @@ def _plane_wave_evidence(levels: np.ndarray, axis: int, antennas: tuple[int, ...
 
 
 def _unequal_power_evidence(axis: AxisPathLoss) -> str:
-    """A reason if the power spreads by over 8 dB more than fading explains, and otherwise ''.
+    """A reason if the spread of the power that fading does not explain is over 8 dB, and otherwise ''.
 
     Two equal paths give the deepest fades of a frequency response, which count as a spread of 5.6 dB.
     """

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-PROBED = 2**17  # entries that are enough to path_loss_by_axis
+PROBED = 2**17  # how many entries of an array are read to estimate its path loss
 # The variance of ln|h|² under Rayleigh fading, and the variance of one entry's estimate of it. A line of
 # sight or correlation gives less, so any excess is path loss or shadowing.
 FADING, FADING_ERROR = math.pi**2 / 6, 11.9
@@ -35,7 +35,7 @@ class AxisPathLoss:
 
     @property
     def spread_db(self) -> float:
-        """The standard deviation of the path loss along it."""
+        """The standard deviation in dB of the path loss along it, or 0 if `excess` is negative."""
         return _DB * math.sqrt(max(self.excess, 0))
 
 
@@ -58,7 +58,7 @@ def path_loss_by_axis(values: np.ndarray) -> list[AxisPathLoss]:
 
 
 def log_power(values: np.ndarray) -> np.ndarray:
-    """ln|h|² of complex values and ln g of real ones, with NaN for those that have none."""
+    """ln|h|² of complex amplitudes h and ln g of real gains g, with NaN where that is not finite."""
     with np.errstate(all="ignore"):
         levels = 2 * np.log(abs(values.astype(complex))) if np.iscomplexobj(values) else np.log(values * 1.0)
     return np.where(np.isfinite(levels), levels, np.nan).astype(float)
@@ -79,7 +79,10 @@ def mean_of_known(values: np.ndarray, axes: tuple[int, ...] | None = None) -> np
 def _excess_variance(
     levels: np.ndarray, axis: int, pool: tuple[int, ...], independent: dict[int, float]
 ) -> tuple[float, float]:
-    """The excess variance along `axis` and its error, after fading is averaged out over the axes `pool`."""
+    """The excess variance along `axis` and its error, after fading is averaged out over the axes `pool`.
+
+    The error is at least 0.06. Where nothing can be measured, the result is (0, infinity).
+    """
     means = mean_of_known(levels, pool)
     degrees_of_freedom = float(np.maximum((~np.isnan(means)).sum(axis) - 1, 0).sum())
     if not degrees_of_freedom:
@@ -96,7 +99,10 @@ def _excess_variance(
 
 
 def _coherence(values: np.ndarray, axis: int) -> float:
-    """The squared correlation of neighbours' phases, if each line along the axis may turn at its own rate."""
+    """The squared correlation of neighbours' phases, if each line along the axis may turn at its own rate.
+
+    It is at least 0, and is 0 for real values or fewer than two pairs of neighbours.
+    """
     if not np.iscomplexobj(values):
         return 0.0
     phasors = np.moveaxis(unit_phasors(values), axis, -1)

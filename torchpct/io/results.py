@@ -87,7 +87,7 @@ class ResultWriter:
             )
 
     def get(self, rows: range) -> Solution | None:
-        """The solution of these samples, if it was finished earlier and is intact."""
+        """The solution of these samples, or None unless it was finished earlier and is intact."""
         try:
             return load_solution(chunk_path(self.folder, self._key, rows))
         except InputError:

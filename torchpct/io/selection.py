@@ -36,7 +36,10 @@ def choose_users(part: Any, total: int, path: Path) -> np.ndarray:
 
 
 def _sliced(what: str, part: Any, total: int, path: Path, remedy: str) -> range:
-    """The range that a slice or its text selects from `total` samples or users. It may not be empty."""
+    """The range that a slice or its text selects from `total` samples or users. It may not be empty.
+
+    A `part` of None selects all.
+    """
     try:
         if part is None or isinstance(part, slice):
             chosen = range(total)[part or slice(None)]

@@ -172,6 +172,7 @@ class FileSettings:
         return chosen
 
     def _serving_by_cell(self) -> np.ndarray:
+        """Each user's transmitter [user], where the array has an axis of cells: cell b is served by tx b."""
         cells, transmitters = self.reader.lengths["cell"], self.reader.lengths["tx"]
         if cells > transmitters:
             raise InputError(
@@ -228,7 +229,11 @@ class FileSettings:
             values["max_power"] = total_budget(values["sites"], values["max_site_power"])
 
     def _access_points(self, antennas: int) -> int | None:
-        """L, if the workspace has the cell-free book's L and N, or its N×N×L×K correlation matrices R."""
+        """The number of access points, or None if the file's variables do not give one that fits.
+
+        These have the cell-free book's names, not the paper's: L access points of N antennas each, or else
+        the N×N×L×K correlation matrices R of K users.
+        """
         sites, each = (scalar(beside(self.arrays, self.key, name)) for name in ("L", "N"))
         matrices = beside(self.arrays, self.key, "R")
         if not (sites and each) and matrices and len(matrices.shape) == 4:
@@ -280,6 +285,7 @@ class FileSettings:
 
 
 def _watts(dbm: Any) -> np.ndarray:
+    """Powers in dBm, in W. Values beyond ±1000 dBm are refused."""
     levels = np.asarray(dbm)
     if levels.dtype.kind not in "iuf" or not (abs(levels) <= 1000).all():
         raise InputError(f"{dbm} is not a power in dBm. Give a number such as 43 or -92.")

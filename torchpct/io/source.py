@@ -174,7 +174,7 @@ class ChannelSource:
         self._check_values(self)
 
     def truth(self) -> "ChannelSource | None":
-        """A source whose channels are the true ones, if the file holds them beside an estimate.
+        """A source whose channels are the true ones, or None unless the file holds them beside an estimate.
 
         Its association and clusters are those chosen on the estimate, which is all that the network knows.
         """
@@ -296,7 +296,7 @@ class ChannelSource:
         statistics.warn()
 
     def _quantity_warning(self) -> str | None:
-        """A warning if the array seems to hold another quantity than it is read as."""
+        """A warning if the array seems to hold another quantity than it is read as, or None."""
         if self._signal:
             return None
         if self.power_control and self._db_sign >= 0 and looks_like_losses(self._array.corner(_PROBED)):
@@ -327,7 +327,10 @@ def _remedy_for_size(users: int) -> str:
 
 
 def split(shape: tuple[int, ...], size: int | None = None) -> Iterator[range]:
-    """Consecutive ranges of `size` samples, for channels [sample, band, user, tx, rx_ant, tx_ant]."""
+    """Consecutive ranges of `size` samples, for channels [sample, band, user, tx, rx_ant, tx_ant].
+
+    The last may be shorter. If `size` is None, it is chosen from the memory that one sample takes.
+    """
     if size is None:
         entries = limits.working_entries(shape)
         size = int(np.clip(_CHUNK_ENTRIES // entries, *_CHUNK_SAMPLES))

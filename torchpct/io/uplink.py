@@ -49,11 +49,11 @@ def directed_axes(names: tuple[str, ...], uplink: bool, options: FileOptions) ->
 def antenna_warning(reader: SampleReader, options: FileOptions) -> str | None:
     """A warning if users have more antennas than stations, as when --uplink is added to a downlink's axes."""
     # The reader has the names of the reciprocal downlink.
-    sending, listening = reader.lengths["rx_ant"], reader.lengths["tx_ant"]
-    if not (options.uplink and options.axes) or sending <= listening:
+    sending, receiving = reader.lengths["rx_ant"], reader.lengths["tx_ant"]
+    if not (options.uplink and options.axes) or sending <= receiving:
         return None
-    listener = "site" if "site" in reader.names else "base station"
+    receiver = "site" if "site" in reader.names else "base station"
     return (
-        f"Each user sends from {sending} antennas, and each {listener} listens with only {listening}. In an "
-        f"uplink, tx_ant is a user's antennas and rx_ant a {listener}'s: check that --axes has them so."
+        f"Each user sends from {sending} antennas, and each {receiver} listens with only {receiving}. In an "
+        f"uplink, tx_ant is a user's antennas and rx_ant a {receiver}'s: check that --axes has them so."
     )

@@ -26,7 +26,10 @@ Arrays = Mapping[str, np.ndarray]
 def check_output(
     path: str | Path, inputs: Iterable[str | Path | None] = (), suffixes: Sequence[str] = SUFFIXES
 ) -> Path:
-    """Refuse an output that has another suffix, would replace an input, or cannot be written."""
+    """Refuse an output that has another suffix, would replace an input, or cannot be written.
+
+    Return its `local_path`. An empty `suffixes` allows any suffix.
+    """
     path = local_path(path)
     with writing(path):
         sources = [os.path.expanduser(source) for source in inputs if source]

@@ -12,8 +12,10 @@ def draw_true_channel(estimate: "Network", seed: Seed = 0, *, first: int = 0) ->
     """The network with true channels H = Ĥ + E, on which to score a design made for `estimate`.
 
     E is independent of Ĥ, as the error of an MMSE estimate is. Its entries are CN(0, v), where v is
-    `estimate.error_variance`, or `estimate.csi_error` times the mean |entry|² of that link's Ĥ. The result
-    has no error of its own. Samples are numbered from `first`, so that a set can be drawn in parts.
+    `estimate.error_variance`, or `estimate.csi_error` times the mean |entry|² of that link's Ĥ. With
+    `estimate.error_covariance` they are correlated as that says. The result has no error of its own, and
+    a network without an error is returned as it is. Samples are numbered from `first`, so that a set can
+    be drawn in parts.
     """
     from torchpct.network.estimation import drawn_truth
 

@@ -25,6 +25,7 @@ def estimated_slots(
     With ageing ρ, the scattering is the Gauss-Markov process H_t = ρ H_(t−1) + √(1 − ρ²) W_t, and the
     stations measure H_(t−1). If that estimate Ĥ has the error C, they predict H_t as ρ Ĥ with the error
     ρ² C + (1 − ρ²) R, where R is the covariance of the fading. The line of sight is fixed and known.
+    W_t is new scattering, independent in each slot t. If `ageing` is None, H_t = W_t is measured itself.
     """
     estimator: _Estimator | None = None
     if scenario.pilot_power_dbm is not None:
@@ -72,8 +73,10 @@ def _pilot_estimator(scenario: Parameters, drop: Drop, covariance: np.ndarray) -
 
     A user with N antennas takes N pilots, and divides its power p among them and the F bands. A station
     then observes y = h_k + Σ_j h_j + z for a row h_k, where the users j share k's pilots and z has the
-    variance σ² N F / (τ p). With Q_k the covariance of all but h_k in y, the estimate is y W_k for
-    W_k = (R_k + Q_k)⁻¹ R_k, and its error is Q_k W_k.
+    variance σ² N F / (τ p), for the noise power σ². With R_k the covariance of h_k and C_k that of the
+    rest of y, the estimate is y A_k for A_k = (R_k + C_k)⁻¹ R_k, and its error is C_k A_k.
+    For correlated antennas, the noise in C_k is at least 10⁻¹³ of the received power, and the error's
+    negative eigenvalues are set to 0.
     """
     assert scenario.pilot_power_dbm is not None
     bands, users, stations, at_user, at_station = scenario._fading_shape
@@ -109,12 +112,12 @@ def _pilot_estimator(scenario: Parameters, drop: Drop, covariance: np.ndarray) -
 
 
 def _feedback_estimator(scenario: Parameters) -> _Estimator:
-    """Random vector quantisation of each link's direction with B bits. Its norm and phase arrive exactly.
+    """Random vector quantisation of each link's direction with n bits. Its norm and phase arrive exactly.
 
-    The nearest of 2^B isotropic codewords to a channel h of D entries is c = √(1 − Z) h/‖h‖ + √Z s, where
-    the unit vector s is isotropic among those orthogonal to h, and P(Z > z) = (1 − z^(D−1))^(2^B). So it is
+    The nearest of 2^n isotropic codewords to a channel h of d entries is c = √(1 − Z) h/‖h‖ + √Z s, where
+    the unit vector s is isotropic among those orthogonal to h, and P(Z > z) = (1 − z^(d−1))^(2^n). So it is
     drawn without a codebook. The estimate is the mean of h given the feedback, m ‖h‖ c with m = E√(1 − Z),
-    and its error has the variance (1 − m²) ‖h‖² / D.
+    and its error has the variance (1 − m²) ‖h‖² / d.
     """
     from scipy.integrate import quad
 

@@ -19,6 +19,7 @@ class Fading(NamedTuple):
     """The distribution of the channels of a batch of drops: a fixed line of sight plus Gaussian scattering.
 
     Attributes:
+        line_of_sight: the fixed part of the channels, or 0.0 without one.
         scattering: draws one slot's scattered part, from a generator for each sample.
         covariance: returns R = E[hᴴh] for each row h of that part, [sample, 1, user, station, antenna,
             antenna]. For uncorrelated antennas the last two axes have length 1, and hold the variance.
@@ -86,7 +87,10 @@ def _steering(angles: np.ndarray, antennas: int) -> np.ndarray:
 
 
 def _correlate(channel: np.ndarray, correlation: float, bearings: np.ndarray) -> np.ndarray:
-    """Give the last axis the correlation R_mn = ρ^|m−n| exp(jπ(m − n) sin θ) at each link's bearing θ."""
+    """Give the last axis the correlation R_mn = ρ^|m−n| exp(jπ(m − n) sin θ) at each link's bearing θ.
+
+    ρ is `correlation`, and m and n number the antennas.
+    """
     antennas = np.arange(channel.shape[-1])
     root = np.linalg.cholesky(correlation ** abs(antennas[:, None] - antennas).astype(float))
     return np.tensordot(channel, root, (-1, -1)) * _steering(bearings, len(antennas))[..., None, :]

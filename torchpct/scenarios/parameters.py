@@ -25,7 +25,11 @@ def _parameter(default: Any, meaning: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Parameters:
-    """The attributes of `Scenario`."""
+    """The attributes of `Scenario`.
+
+    `cells` counts sites, but `users_per_cell` is for each station, of which a site has `sectors`.
+    `tx_antennas` and `rx_antennas` are a station's and a user's, in the uplink too.
+    """
 
     cells: int = _parameter(7, "base station sites: 1, 7 or 19 hexagons, or any number on a square")
     users_per_cell: int | tuple[int, ...] = _parameter(5, "one number, or one for each cell or sector")
@@ -102,7 +106,7 @@ class Parameters:
 
     @property
     def users(self) -> int:
-        """K, the users in the network."""
+        """K, the number of users in the network: `total_users`, or if that is 0, those of all cells."""
         counts = self.users_per_cell
         return self.total_users or (sum(counts) if isinstance(counts, tuple) else counts * self.stations)
 

@@ -63,7 +63,8 @@ class Scenario(Parameters):
     Users are uniform over their cell. The channel at distance d is √(g(d) 10^(s/10)) R_rx^½ Z R_tx^½, where g
     is the path loss, s the shadowing in dB and Z has independent CN(0, 1) entries.
     With correlation ρ, [R]_mn = ρ^|m−n| exp(jπ(m − n) sin θ) for a link at bearing θ.
-    The uplink's channel is the transpose of the downlink's.
+    `rician_factor` adds a line of sight, `paths` replaces Z by a sum over paths (see `fading.draw_fading`),
+    and three `sectors` add an antenna pattern. The uplink's channel is the transpose of the downlink's.
 
     With `pilot_power_dbm`, `ageing` or `feedback_bits`, a network holds the base stations' estimate, its
     error and the `true_channel`.
@@ -115,7 +116,7 @@ class Scenario(Parameters):
 
     @property
     def _largest_array(self) -> int:
-        """The entries of a sample's largest array: its channel, its paths or its error's covariances."""
+        """The entries of a sample's largest array: channel, paths, error covariances or pilot sharing."""
         *links, at_user, at_station = self._fading_shape
         rows = max(at_user, at_station) if self._estimated and self._correlated_at_station else at_user
         sharing = self.users**2 if self.pilot_power_dbm is not None else 0

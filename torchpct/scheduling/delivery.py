@@ -19,6 +19,7 @@ class Delivery(NamedTuple):
         promised: the rates of the solutions, in bit/s/Hz.
         true: the rates of their beamformers on the true channel.
         delivered: the true rates, or under an outage design the promised rates with 0 for a missed one.
+            For a `drawn` slot, the scheduler's averages take the promised rates and not these.
         missed: the share of the slots in which the true rate was below the promised one.
         slots: how many slots these means cover.
         drawn: how many of them had no true channel, and were scored on a seeded draw from the error.

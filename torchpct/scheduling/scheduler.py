@@ -35,7 +35,8 @@ class Scheduler:
     The average is exponential, r̄ ← (1 − α) r̄ + α r from r̄ = 0, or the mean over the latest `window` slots.
     Each sample is scheduled independently, so every slot must hold the same samples and users. In a slot
     with a `true_channel`, r is what was delivered: the true rate, or under an outage design the promised
-    rate if the true one reaches it, and otherwise 0.
+    rate if the true one reaches it, and otherwise 0. In any other slot, r is the solution's rate. A rate
+    that is NaN or infinite, as in a sample that failed, counts as 0.
 
     Args:
         utility: of the average rates, such as `SLqP(percentile=20)`, or its text.
@@ -162,7 +163,7 @@ class Scheduler:
         return solution
 
     def _previous(self, network: Network) -> Tensor | None:
-        """The last slot's answer as beams of this network, or None if its sizes have changed."""
+        """The last slot's answer as beams of this network, or None if none is kept or its sizes changed."""
         if self._beamformers is None:
             return None
         try:
@@ -171,7 +172,7 @@ class Scheduler:
             return None
 
     def save(self, path: str | Path) -> None:
-        """Write the settings and averages to an `.npz` file, atomically."""
+        """Atomically write an `.npz` file of the settings, averages, `delivery` and any kept beamformers."""
         averaging = {"forgetting": self._forgetting, "window": self._window}
         options = dict(self._options)
         if not isinstance(options["method"], str):

@@ -1,4 +1,7 @@
-"""The convergence of Algorithms 1 and 2, and their comparison with the baselines on 14 users."""
+"""The convergence of Algorithms 1 and 2, and their comparison with the baselines on 14 users.
+
+In the titles, Kq is the paper's K_q, and `network/system.py` defines K, M and N.
+"""
 
 import math
 from collections.abc import Iterator
@@ -74,7 +77,7 @@ def _measure_wmse(draws: DrawBatch) -> Measurements:
     """The convergence of Algorithm 2: its SLqP, its objective SGqP-WMSE and MQFT's SLqP, [draw, step]."""
     original, auxiliary = _slqp_and_auxiliary_histories(draws, "wmse")
     mqft = draws.history(draws.network(Scenario.preset("paper")), _UTILITY, "mqft", _STEPS)
-    # The weighted MSE, w e − log w − 1, is minus the auxiliary rate in nats.
+    # The weighted MSE, w e − log w − 1 for the MSE e and its weight w, is minus the auxiliary rate in nats.
     return {
         "slqp_mbps": TO_MBPS * original,
         "sgqp_wmse": -math.log(2) * auxiliary,

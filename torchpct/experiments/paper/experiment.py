@@ -108,16 +108,16 @@ def at_both_noise_levels(
     measure: Callable[[DrawBatch, Scenario], Measurements],
     plot: Callable[[Measurements, Axes], None],
     metrics: Callable[[str, Measurements], Iterable[Metric]],
-    **scenario: Any,
+    **changes: Any,
 ) -> Experiment:
     """A power-control experiment on the same drops at two noise levels, from functions of one level.
 
     Its measurements have the noise level as their second axis, and its figure has a panel for each level.
-    `metrics` is given the level's name, and `scenario` holds the changes to the power-control presets.
+    `metrics` is given the level's name, and `changes` are applied to the power-control presets.
     """
 
     def measure_both(draws: DrawBatch) -> Measurements:
-        parts = [measure(draws, Scenario.preset(preset, **scenario)) for preset in _NOISE_LEVELS.values()]
+        parts = [measure(draws, Scenario.preset(preset, **changes)) for preset in _NOISE_LEVELS.values()]
         return {name: np.stack([part[name] for part in parts], 1) for name in parts[0]}
 
     def plot_both(data: Measurements, *panels: Axes) -> None:

@@ -40,7 +40,7 @@ def _measure_tradeoff(draws: DrawBatch, scenario: Scenario) -> Measurements:
 
 
 def _plot_tradeoff(data: Measurements, axes: Axes) -> None:
-    """The edge rate against the sum rate as w grows, beside the two end points that the paper reports."""
+    """The SLqP at 25% against the sum rate as its weight w grows, beside the paper's two end points."""
     points = np.array([data["sum_mbps"], data["edge_mbps"]])
     axes.plot(*points.mean(1), **style(0, "mean"))
     axes.plot(*np.median(points, 1), **style(1, "median"))
@@ -53,7 +53,7 @@ def _plot_tradeoff(data: Measurements, axes: Axes) -> None:
 
 
 def _tradeoff_metrics(level: str, data: Measurements) -> Iterator[Metric]:
-    """The sum rate and the edge rate at the weights for which the paper gives either."""
+    """The sum rate and the SLqP at 25% at the weights for which the paper gives either."""
     for weight in (0, 10, 100):
         for name, claims in _PAPER_MBPS.items():
             values = data[f"{name}_mbps"][:, _WEIGHTS.index(weight)]

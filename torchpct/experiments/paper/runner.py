@@ -68,7 +68,10 @@ def reproduce(
 
 
 def load(path: Path, seed: int) -> Measurements:
-    """The measurements that an earlier run with this seed saved, which are empty if there was none."""
+    """The measurements that an earlier run with this seed saved, which are empty if there was none.
+
+    They include `failed_solves`. A file that is damaged, newer or made with another seed is refused.
+    """
     if not path.exists():
         return {}
     try:

@@ -48,16 +48,19 @@ def advise(arrays: Mapping[str, Array], entries: Sequence[Entry], command: str) 
     return lines + _bullets([evidence, *_notes(entry, answers), _OTHER_AXES])
 
 
-def _choose_answers(arrays: Sequence[tuple[float, list[Reading]]]) -> list[Reading]:
-    """The best reading of each array, and the most probable of the rest. Each array comes with its share."""
-    rest = [(share * way.probability, way) for share, ways in arrays for way in ways[1:]]
+def _choose_answers(ranked: Sequence[tuple[float, list[Reading]]]) -> list[Reading]:
+    """The best reading of each array, and the most probable of the rest. Each array comes with its share.
+
+    Readings of probability up to 0.002 are not among the rest, and at most `_MOST_ANSWERS` are returned.
+    """
+    rest = [(share * way.probability, way) for share, ways in ranked for way in ways[1:]]
     probable = [way for probability, way in sorted(rest, key=lambda pair: -pair[0]) if probability > 0.002]
-    chosen = ([ways[0] for _, ways in arrays] + probable)[:_MOST_ANSWERS]
-    return [way for _, ways in arrays for way in ways if way in chosen]
+    chosen = ([ways[0] for _, ways in ranked] + probable)[:_MOST_ANSWERS]
+    return [way for _, ways in ranked for way in ways if way in chosen]
 
 
 def _confidence(entry: Entry, best: Reading, share: float) -> str | None:
-    """`Sure`, `Likely` or None, for the best reading of an entry that has this `share` of the scores."""
+    """`Sure`, `Likely`, or None for `Cannot tell`, for an entry's best reading and `share` of the scores."""
     # A lone matrix often stacks the antennas of several users or stations along one axis.
     lone_matrix = not entry.gains and sum(name != "re_im" for name, _ in best.axes) == 2
     if entry.remark or lone_matrix or share < _LIKELY[0] or best.support < _LIKELY[1]:

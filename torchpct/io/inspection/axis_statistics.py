@@ -22,7 +22,7 @@ class AxisStatistics:
 
     Attributes:
         path_loss: for each axis, the likelihood ratio that path loss varies along it, against that it does
-            not.
+            not. It is at least 1 / min(length, 6)³.
         correlation: for each axis, the kind of correlation that `_phase_correlation` finds, or "" if unknown.
         own_cell: the pairs (user axis, station axis) for which `_strongest_in_own_cell` holds.
     """
@@ -51,7 +51,8 @@ def _path_loss_ratio(measured: AxisPathLoss) -> float:
     """The likelihood of a measured variance of ln(path loss) if path loss varies, over that if it does not.
 
     The measurement is taken as Gaussian, with its standard error and a relative error of 30%. Without path
-    loss the true variance is 0, or rarely up to 0.4 under correlated fading. The ratio is at most 10,000.
+    loss the true variance is 0, or rarely up to 0.4 under correlated fading. The ratio is at most 10,000,
+    and is 1 where nothing could be measured.
     """
     if not math.isfinite(measured.error):
         return 1.0
@@ -65,7 +66,10 @@ def _path_loss_ratio(measured: AxisPathLoss) -> float:
 
 
 def _correlations(values: np.ndarray) -> list[str]:
-    """The kind of phase correlation along each axis. It is measured on z = h/|h|, which has no path loss."""
+    """The kind of phase correlation along each axis. It is measured on z = h/|h|, which has no path loss.
+
+    A correlation below a fifth of the strongest axis's counts as `none`.
+    """
     phasors = unit_phasors(values)
     known = phasors != 0
     phasors = (phasors - phasors.sum() / max(known.sum(), 1)) * known  # a common mean marks no axis
@@ -82,7 +86,7 @@ def _phase_correlation(lines: np.ndarray) -> tuple[str, float]:
     With the steps s[n] = z[n + 1] conj(z[n]), the common part is |E s|², and the part of each line is what
     that gains if the mean is taken line by line. The kinds are:
 
-    - `none`: neither part is significant.
+    - `none`: neither part is significant, or "" if there are also no more than 40 steps to judge by.
     - `steering`: each line has its own phase step, as a steering vector does.
     - `delay`: all lines share a phase step, as a delay gives over subcarriers.
     - `smooth`: neighbours are alike, with no phase step.

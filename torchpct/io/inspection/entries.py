@@ -30,9 +30,9 @@ class Entry:
         key: its name, with `*` for the numbers.
         members: the names of the arrays that it stands for.
         array: what `solve` is to read: the stacked members, or the largest if they cannot be stacked.
-        imag_key: the imaginary part that belongs to it.
+        imag_key: the key of its imaginary part, or None.
         kind: `complex`; `parts` if an axis holds real and imaginary parts; for gains, `linear` (powers or
-            amplitudes), `db` or `loss`; or nothing if it cannot be a channel.
+            amplitudes), `db` or `loss`; or "" if it cannot be a channel or was not examined.
         score: its weight as the channel. Only its ratio to those of the other entries matters.
         remark: what it seems to be, if that is not a channel or is easy to misread.
         needs_key: whether `solve` would not find it by itself.
@@ -58,7 +58,10 @@ class Entry:
 
 
 def list_entries(arrays: Mapping[str, Array], key: str | None = None) -> list[Entry]:
-    """Every array, or the one that `key` names, with the highest score first."""
+    """Every array, or the one that `key` names, with the highest score first.
+
+    Only the `_EXAMINED` likeliest by name and shape are read. The others have a score of 0.
+    """
     if key is None:
         entries = []
         for pattern, members in _families(arrays).items():

@@ -16,7 +16,7 @@ from torchpct.io.inspection.name_hints import LengthHint
 
 Roles = tuple[str, ...]  # the name that `--axes` gives to each axis longer than 1
 
-_BEAM_WIDTH = 1500  # a narrow beam drops rivals, which inflates the support of the rest
+_BEAM_WIDTH = 1500  # namings kept by the search; too few inflate the support of those that remain
 _LINK_ROLES = {"user", "cell", "tx", "site"}  # along which path loss varies
 _CORRELATIONS = ("none", "steering", "delay", "smooth")
 # For each role, the probability of each of those kinds of phase correlation.
@@ -57,8 +57,8 @@ class Naming(NamedTuple):
         roles: the roles.
         probability: the posterior probability, by which namings are sorted.
         support: the posterior probability under a cautious prior, by which confidence is judged. That prior
-            is the square root of the one for sizes, and ignores the order. So habit alone never separates two
-            axes of equal length, and must be overwhelming to separate any others.
+            is the square root of the one for sizes, and ignores the order. So the prior alone never separates
+            two axes of equal length, and separates others only where it is very uneven.
     """
 
     roles: Roles
@@ -93,7 +93,7 @@ def explain(roles: Roles, evidence: AxisEvidence) -> list[str]:
 
 def _beam_search(evidence: AxisEvidence) -> list[Roles]:
     """The best namings by what each axis shows alone, since seven axes have too many to score in full."""
-    beam: list[tuple[float, Roles]] = [(1.0, ())]
+    kept: list[tuple[float, Roles]] = [(1.0, ())]
     for axis, length in enumerate(evidence.lengths):
         ratio = evidence.statistics.path_loss[axis]
         factors = {
@@ -104,12 +104,12 @@ def _beam_search(evidence: AxisEvidence) -> list[Roles]:
         }
         extended = (
             (score * factor * (0.1 if role in roles else 1), (*roles, role))
-            for score, roles in beam
+            for score, roles in kept
             for role, factor in factors.items()
             if role == "sample" or role not in roles
         )
-        beam = heapq.nlargest(_BEAM_WIDTH, extended)
-    return [roles for _, roles in beam]
+        kept = heapq.nlargest(_BEAM_WIDTH, extended)
+    return [roles for _, roles in kept]
 
 
 def _axis_likelihood(axis: int, role: str, evidence: AxisEvidence) -> float:
@@ -129,6 +129,7 @@ def _likelihood(roles: Roles, evidence: AxisEvidence) -> float:
 
 
 def _matches_own_cell(roles: Roles, statistics: AxisStatistics) -> bool:
+    """Whether, under these roles, the users (or cells) are strongest at their own transmitter."""
     wanted = ("cell" if "cell" in roles else "user", "tx")
     return any((roles[first], roles[second]) == wanted for first, second in statistics.own_cell)
 

@@ -37,8 +37,9 @@ class Reading:
         units: a key of `_UNIT_FLAGS`, or `complex`.
         axes: the name and length of each stored axis that is longer than 1.
         flags: what `solve` needs, with W for a power that only the user knows.
-        probability: as in `Naming`, among the readings of this array.
-        support: likewise.
+        probability: as in `Naming`, among the readings of this array. A reading by `--layout` has 2 or 3
+            instead, so that it sorts first.
+        support: as in `Naming`, among the readings of this array. A reading by `--layout` has 0 or 1.
         reasons: sentences on the evidence, and on what `solve` will warn of.
     """
 
@@ -52,7 +53,10 @@ class Reading:
 
 
 def list_readings(arrays: Mapping[str, Array], entry: Entry) -> list[Reading]:
-    """The ways to read an entry, with the most probable first. It raises if `solve` would refuse all."""
+    """The ways to read an entry, with the most probable first. It is empty if there is none.
+
+    It raises for a table whose columns `solve` would refuse, and for path coefficients.
+    """
     array = gain_columns(entry.array, None)
     if not entry.kind or sum(length > 1 for length in array.shape) > _MOST_AXES:
         return []

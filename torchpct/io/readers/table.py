@@ -98,6 +98,7 @@ def _choose_separator(text: str) -> str:
 
 
 def _is_comment(first: str) -> bool:
+    """Whether a row with this first cell is a comment. A lone # and a value such as #N/A are not."""
     return first.startswith(("#", "%")) and first != "#" and not _VALUE.fullmatch(first)
 
 
@@ -144,7 +145,10 @@ def _drop_numbering(table: _Table) -> None:
 
 
 def _is_numbering(path: Path, what: str, cells: list[str], labelled: bool) -> bool:
-    """Whether cells count up from 0 or 1. With no label to confirm it, warn of the reading taken."""
+    """Whether cells are a numbering: they count up from 0 or 1, and are `labelled` or at least three.
+
+    Two or more such cells with no label get a warning of the reading taken.
+    """
     if not any(cells == [str(first + step) for step in range(len(cells))] for first in (0, 1)):
         return False
     if not labelled and len(cells) > 1:
@@ -187,6 +191,7 @@ def _headings(table: _Table, rows: list[_Row], separator: str) -> tuple[str, ...
     """The heading of each column, from the row above the matrix that names the most of them.
 
     That may be a comment, as numpy.savetxt writes it, or lack a cell over the row labels, as R does.
+    The result is empty if no row names enough of them.
     """
     columns, best = table.columns, [""]
     for row in (row for row in rows if row.line < table.body[0].line):
@@ -208,7 +213,7 @@ def _headings(table: _Table, rows: list[_Row], separator: str) -> tuple[str, ...
 
 
 def _parse_gains(table: _Table) -> list[list[float]]:
-    """The matrix as numbers. A cell that is none, an uneven row and mixed decimal marks are refused."""
+    """The matrix as numbers. A cell that is no number, an uneven row and mixed decimal marks are refused."""
     path, columns = table.path, table.columns
     marks: dict[str, str] = {}
     matrix = []
