@@ -194,7 +194,7 @@ class Scorer:
             receiver = receiver if network.uplink else np.linalg.solve(covariance, signal)
         if not (scale := abs(receiver).max()):
             return 0.0
-        receiver = receiver / scale
+        receiver = receiver.real / scale + 1j * (receiver.imag / scale)  # a complex division would underflow
         return abs(receiver.conj() @ signal) ** 2 / (receiver.conj() @ covariance @ receiver).real
 
     def rates(self, on_truth=False):

@@ -6,7 +6,7 @@ import pytest
 import torch
 from small_networks import OPTIONS, beamforming, crowded_cells, first_surrogate, objective
 
-from torchpct import SLqP, solve
+from torchpct import Network, SLqP, solve
 from torchpct.network import rates, units
 from torchpct.scenarios import Scenario
 from torchpct.solvers.initialisers import matched_filter
@@ -62,3 +62,11 @@ def test_an_ascent_is_that_of_cold_steps_and_ignores_the_batch(preset, algorithm
     )
     torch.testing.assert_close(together.utility, state.utility, rtol=1e-5, atol=0)
     torch.testing.assert_close(together.utility[1:2], alone.utility, rtol=1e-9, atol=0)
+
+
+def test_a_warm_start_survives_the_end_of_the_only_sample_that_uses_the_last_cell():
+    gains = torch.tensor([[[1e-9, 1e-9]] * 3, [[30.0, 1.0], [2.0, 1.0], [9.0, 1.0]]])
+    network = Network.from_gains(gains, [[0, 1, 1], [0, 0, 0]])
+    together, alone = (solve(each, "min", "lft") for each in (network, network[1]))
+    assert together.iterations[0] < together.iterations[1]
+    torch.testing.assert_close(together.rates[1], alone.rates[0], rtol=1e-4, atol=0)

@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
 
     def parts() -> Iterator[Network]:
         for rows, network in channels.numbered_chunks():
-            yield with_true_channel(network, args.seed, first=rows.start)
+            yield with_true_channel(network, args.seed, rows)
             progress.advance(task, len(rows))
 
     with progress_bar() as progress:

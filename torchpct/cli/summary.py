@@ -61,7 +61,9 @@ class Summary:
         figures = {name: getattr(solution, name) for name in ("utility", "iterations", "powers")}
         if self._then is not None:
             figures["second"] = units.utility_of_beamformers(network, self._then, solution.beamformers)
-        network = with_true_channel(network, self._options["seed"], first=self._source.numbers[rows.start])
+        network = with_true_channel(
+            network, self._options["seed"], self._source.numbers[rows.start : rows.stop]
+        )
         if network.true_channel is not None:
             if solution.true_rates is None:  # the true channel has only just been drawn
                 system, beams = units.normalise(network), units.to_beams(network, solution.beamformers)

@@ -98,7 +98,7 @@ def compare(
     fingerprints = [repr((str(utility), options)) + entry.fingerprint for entry in entries]
     for rows, network in channels.numbered_chunks():
         truth: Any = "given" if network.true_channel is not None else "drawn" if has_error(network) else None
-        network = with_true_channel(network, options.get("seed", 0), first=channels.numbers[rows.start])
+        network = with_true_channel(network, options.get("seed", 0), channels.numbers[rows.start : rows.stop])
         for entry in entries if rows.start == 0 else ():
             entry.warm_up(network, utility, options)
         for entry, fingerprint in zip(entries, fingerprints, strict=True):

@@ -44,8 +44,16 @@ def with_total_power(network: Network, max_total_power: Any, keep_budgets: bool)
     arguments = {name: getattr(network, name) for name in settings_of(Kind.COEFFICIENTS)}
     signal, interference, budgets = network.signal, network.interference, network.max_power
     if signal is None:
+        if network.error_covariance is not None:
+            raise InputError("--max-total-power takes no error_covariance. Save it as error_variance.")
         serving = units.message_serving(network)
-        gains = network.gains.take_along_dim(serving.view(samples, *[1] * (network.gains.ndim - 2), -1), -1)
+        index = serving.view(samples, *[1] * (network.gains.ndim - 2), -1)
+        gains = network.gains.take_along_dim(index, -1)
+        if (variance := network.error_variance) is not None:
+            variance = units.link_values(network, variance)[..., 0, 0].flatten(0, 4 - gains.ndim)
+            arguments["error_variance"] = variance.expand_as(network.gains).take_along_dim(index, -1)
+        if network.true_channel is not None:
+            arguments["true_channel"] = network.true_channel.take_along_dim(index, -1)
         signal = gains.diagonal(dim1=-2, dim2=-1)
         interference, arguments["cells"] = gains - signal.diag_embed(), network.serving
         budgets = budgets.expand(samples, network.gains.shape[-1]).gather(1, serving)

@@ -35,7 +35,8 @@ def signal_reader(signal: Array, interference: SampleReader) -> SampleReader:
     *shape, senders = interference.shape[:4]
     if senders != shape[-1]:
         raise InputError(
-            f"interference in {signal.path} is read as {shape[-1]} users that hear {senders}, but must be "
+            f"interference in {signal.path} is read as {shape[-1]} users that receive from {senders}, "
+            "but must be "
             "square: [sample, (band,) user, user]. For another order, give --axes with tx for the sender."
         )
     if signal.dtype.kind in "biuf" and (len(signal.shape) == len(names) or signal.matlab):

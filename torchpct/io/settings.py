@@ -18,11 +18,10 @@ from torchpct.io.keys import beside, is_native, is_own, own_name, scalar
 from torchpct.io.layouts import LAYOUTS
 from torchpct.io.options import DBM_OPTION_OF, LINK_ARRAYS, OPTION_OF, FileOptions, flag
 from torchpct.io.versions import CHANNEL_FORMAT
-from torchpct.network.settings import SETTINGS, Form, Kind, Setting
+from torchpct.network.settings import NO_ERROR, SETTINGS, Form, Kind, Setting
 
 # The axis that counts the users, for the forms that always have one.
 _USER_AXIS = {Form.INDICES: -1, Form.BUDGET_WEIGHTS: -1, Form.SITE_MASK: -2}
-_ERRORS = {"csi_error", "error_variance"}  # an option for either replaces both in the file
 
 
 @dataclass
@@ -104,7 +103,11 @@ class FileSettings:
         """The settings that the file, its axes and its layout hold, other than those `given`."""
         own, unversioned = is_own(self.arrays, self.key), []
         stored: dict[str, Any] = {}
-        skipped = {*given, *(_ERRORS if _ERRORS & given.keys() or self.key == "true_channel" else ())}
+        # An option for one form of the error replaces all of them in the file.
+        skipped = {
+            *given,
+            *(NO_ERROR if NO_ERROR.keys() & given.keys() or self.key == "true_channel" else ()),
+        }
         if "serving" not in given and "cell" in self.reader.names:
             stored["serving"] = self._serving_by_cell()
         for name, declared in SETTINGS.items():
@@ -162,6 +165,8 @@ class FileSettings:
         chosen, total = dict(settings), self.reader.shape[2]
         for name, value in settings.items():
             axis = _USER_AXIS.get(SETTINGS[name].form, -self._is_per_user(SETTINGS[name], stored))
+            if SETTINGS[name].form == Form.LINK_MATRICES:  # the users follow the samples and any bands
+                axis = 1 + (self.reader.shape[1] > 1 and np.ndim(value) > 5) - np.ndim(value)
             if axis and np.ndim(value) >= -axis and np.shape(value)[axis] == total:
                 chosen[name] = np.take(np.asarray(value), self.users, axis)
         if np.shape(settings.get("groups", 0)) == (total,):
@@ -196,12 +201,6 @@ class FileSettings:
                 raise InputError(
                     f"{flag(name)} needs complex channels with antennas, not gains. Leave it out."
                 )
-        if self.kind == Kind.COEFFICIENTS or self.reader.uplink or shared_budget:
-            kinds = "Coefficients, the gains of an uplink and gains under --max-total-power"
-            for name in [name for name in self.link_keys if Kind.COEFFICIENTS not in SETTINGS[name].kinds]:
-                if name in given:
-                    raise InputError(f"{kinds} take no {name}. Leave out {flag(name)}.")
-                warn(f"{kinds} take no {name}. {self.link_keys.pop(name)} in {self.path} is ignored.")
 
     def _complete_sites(self) -> None:
         """Complete `sites` and `max_power` where sites have budgets or make clusters."""

@@ -34,7 +34,7 @@ from torchpct.io.settings import FileSettings
 from torchpct.io.uplink import antenna_warning, directed_axes, is_uplink
 from torchpct.io.versions import CHANNEL_FORMAT, check_version
 from torchpct.network import Network
-from torchpct.network.settings import CHANNEL_ARRAYS, SETTINGS, Form, Kind
+from torchpct.network.settings import SETTINGS, Form, Kind
 from torchpct.network.uplink_gains import from_uplink_gains
 
 logger = logging.getLogger(__name__)
@@ -140,11 +140,9 @@ class ChannelSource:
         with without_channel_warnings():
             network = self._network(numbers)
             if (total := self._options.max_total_power) is not None:
-                return with_total_power(network, total, keep_budgets="max_power" in self._settings.values)
-            if self._gives_truth:
-                channel = {CHANNEL_ARRAYS[network._kind][0]: network.true_channel}
-                exact = {"csi_error": 0.0} if network.csi_error else {"error_variance": None}
-                return network.replace(**channel, **exact, true_channel=None)
+                network = with_total_power(network, total, keep_budgets="max_power" in self._settings.values)
+            if self._gives_truth and network.true_channel is not None:
+                return network._with_exact_channel(network.true_channel)
             return network
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -224,7 +222,10 @@ class ChannelSource:
         channel, arguments = self._read_channel(self._reader, numbers), self._settings.for_samples(numbers)
         for name, reader in self._link_readers.items():
             read = self._read_channel if SETTINGS[name].form == Form.CHANNEL else self._read_link_values
-            arguments[name] = read(reader, numbers)
+            # Coefficients have the users along their last axis too.
+            arguments[name] = read(reader, numbers)[..., self.users if self._signal else slice(None)]
+        if self._conjugate and "error_covariance" in arguments:
+            arguments["error_covariance"] = arguments["error_covariance"].conj()
         if self._signal:
             signal = self._read_channel(self._signal, numbers)[..., 0]
             return Network.from_coefficients(signal, channel[..., self.users], **arguments)

@@ -54,6 +54,6 @@ def antenna_warning(reader: SampleReader, options: FileOptions) -> str | None:
         return None
     receiver = "site" if "site" in reader.names else "base station"
     return (
-        f"Each user sends from {sending} antennas, and each {receiver} listens with only {receiving}. In an "
+        f"Each user sends from {sending} antennas, and each {receiver} receives with only {receiving}. In an "
         f"uplink, tx_ant is a user's antennas and rx_ant a {receiver}'s: check that --axes has them so."
     )

@@ -256,9 +256,12 @@ class PowerGains(Downlink):
     Attributes:
         coupling: [S, F, K, K], the power gain to user k from user j's transmitter.
         self_interference: [S, F, K], the diagonal of `cross`. Coefficients always give one.
+        cell_count: how many base stations the users of the whole batch have. A part of the batch keeps it, so
+            that the solver's layout and warm start stay valid when some samples have finished.
     """
 
     self_interference: Tensor | None = None
+    cell_count: int = 0
 
     @property
     def features(self) -> dict[Feature, bool]:

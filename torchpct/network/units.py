@@ -98,7 +98,7 @@ def _power_control(network: NetworkSettings, serving: Tensor) -> tuple[ChannelMo
     if network.loads is not None:
         shared = (_shares(network, network.loads) * power_units(network)[:, None]).expand(len(users), -1, -1)
     power = PowerConstraints(users, scale.new_ones(*serving.shape, 1, 1), shared)
-    return PowerGains(gains, users, self_interference=own), power
+    return PowerGains(gains, users, self_interference=own, cell_count=int(serving.max()) + 1), power
 
 
 def _receivers_first(network: NetworkSettings, values: Tensor) -> Tensor:

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from torchpct.scenarios.seeding import Seed, Stream, complex_normal, generators
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from torchpct.network import Network
 
 
@@ -17,19 +19,24 @@ def draw_true_channel(estimate: "Network", seed: Seed = 0, *, first: int = 0) ->
     a network without an error is returned as it is. Samples are numbered from `first`, so that a set can
     be drawn in parts.
     """
-    from torchpct.network.estimation import drawn_truth
-
     if estimate._without_error() is estimate:
         return estimate
-    rngs = generators(seed, Stream.CSI_ERROR, range(first, first + len(estimate)))
-    normal = estimate.channel.new_tensor(complex_normal(rngs, estimate.channel.shape[1:]))
-    name = "gains" if estimate.power_control else "channel"
-    return estimate._without_error().replace(**{name: drawn_truth(estimate, normal)}, true_channel=None)
+    return estimate._with_exact_channel(_draw(estimate, seed, range(first, first + len(estimate))))
 
 
-def with_true_channel(network: "Network", seed: Seed = 0, *, first: int = 0) -> "Network":
-    """The network, with a `true_channel` from `draw_true_channel` if it has an error but no true channel."""
-    truth = draw_true_channel(network, seed, first=first) if network.true_channel is None else network
-    if truth is network:
+def with_true_channel(network: "Network", seed: Seed = 0, numbers: range | None = None) -> "Network":
+    """The network, with a drawn `true_channel` if it has an error but no true channel.
+
+    Each sample's draw depends on the seed and on its entry in `numbers`, which count from 0 by default.
+    """
+    if network.true_channel is not None or network._without_error() is network:
         return network
-    return network.replace(true_channel=truth.gains if network.power_control else truth.channel)
+    return network.replace(true_channel=_draw(network, seed, numbers or range(len(network))))
+
+
+def _draw(estimate: "Network", seed: Seed, numbers: range) -> "Tensor":
+    """The true channel, or the true gains, of the samples with these numbers."""
+    from torchpct.network.estimation import drawn_truth
+
+    normal = complex_normal(generators(seed, Stream.CSI_ERROR, numbers), estimate.channel.shape[1:])
+    return drawn_truth(estimate, estimate.channel.new_tensor(normal))

@@ -114,7 +114,7 @@ def _cell_totals(system: System, surrogate: Surrogate) -> int:
     # A system given by coefficients has gains that differ between the users of one cell.
     if isinstance(surrogate, Quadratic) or system.gains.self_interference is not None:
         return 0
-    cells = int(system.cells.max()) + 1
+    cells = system.gains.cell_count
     return 0 if 3 * cells > system.cells.shape[1] else cells
 
 
