@@ -2,6 +2,8 @@
 
 The local optima of such a utility differ in which users are served at all, and an ascent from equal powers
 seldom finds the best of them.
+
+`network/system.py` defines the sizes in the shapes.
 """
 
 from torch import Tensor
@@ -33,6 +35,7 @@ def start(system: System, utility: Utility) -> Tensor:
     """Beams [S, F, G, D, M] for a high weighted sum rate, with `single_user_gains` as the weights.
 
     For power control, links are switched on greedily at full power. Beamforming uses greedy zero forcing.
+    A link that is left out keeps the amplitude `_OFF_AMPLITUDE`, and the beams are scaled into the budgets.
     """
     weights, matched = single_user_gains(system, utility), matched_filter(system)
     if not system.power_control:

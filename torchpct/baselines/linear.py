@@ -1,6 +1,6 @@
 """Linear beamformers in closed form. `network/system.py` explains the sizes.
 
-All but `zf_greedy` share each budget equally among a transmitter's beams.
+All but greedy zero forcing share each budget equally among a transmitter's beams.
 
 Stream d of user k counts as a user with a single antenna, g_lb = H_kbᴴ u_kd, where u_kd is the d-th left
 singular vector of the direct channel. Its rate is still that of the best receiver.

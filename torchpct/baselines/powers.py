@@ -30,7 +30,10 @@ def full_power(system: System, utility: Utility, options: Options) -> Run:
 
 @method(*_UPLINK_TOO)
 def fractional_power(system: System, utility: Utility, options: Options) -> Run:
-    """Full power times √(s_min / s_k), for the SNRs s: it undoes half of each path loss in dB."""
+    """Full power times √(s_min / s_k), for the SNRs s: it undoes half of each path loss in dB.
+
+    s_min is the least SNR above 0, and a user with no channel sends nothing.
+    """
     snr = abs2(system.direct).sum((1, 3, 4))
     connected = snr > 0
     weakest = snr.where(connected, torch.inf).amin(1, keepdim=True)

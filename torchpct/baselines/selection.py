@@ -2,6 +2,9 @@
 
 A link with the *cost* c needs the power c for an SINR of 1. Under zero forcing, c_l = [(G Gᴴ)⁻¹]_ll for the
 rows G of the links that are served together, each divided by its noise amplitude.
+
+L counts the candidate links here.
+`network/system.py` defines the sizes in the shapes.
 """
 
 import torch

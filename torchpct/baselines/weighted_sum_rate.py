@@ -1,8 +1,8 @@
 """Weighted sum-rate maximisation by WMMSE (Shi, Razaviyayn, Luo and He, 2011).
 
 Each iteration takes the MMSE receivers and weights, and then minimises the weighted mean squared error over
-the beams: in closed form under total power budgets, and otherwise by a V-update. `network/system.py` explains
-the sizes.
+the beams. That has a closed form under total power budgets. Further budgets, clusters, or several streams
+with an SNR gap take a V-update. `network/system.py` explains the sizes.
 """
 
 from dataclasses import replace
@@ -53,7 +53,10 @@ def cwsr(system: System, utility: Utility, options: Options) -> Run:
 @method(*_HANDLED)
 @without_gradient
 def wmmse_pf(system: System, utility: Utility, options: Options) -> Run:
-    """Weighted sum-rate WMMSE with the proportional-fair weights 1 / r̄, which are equal with no past."""
+    """Weighted sum-rate WMMSE with the proportional-fair weights 1 / r̄, for the past average rates r̄.
+
+    They are equal with no past, and span at most a factor of 1e9.
+    """
     weights = torch.ones_like(system.serving, dtype=torch.float64)
     if system.rate.offset is not None:
         # The offset is proportional to the past average. The bound keeps a user who never had a rate finite.

@@ -1,4 +1,7 @@
-"""User weights that are read off a utility, for the baselines that maximise a weighted sum rate."""
+"""User weights that are read off a utility, for the baselines that maximise a weighted sum rate.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from functools import lru_cache
 
@@ -33,7 +36,10 @@ def linear_weights(system: System, utility: Utility) -> Tensor:
 
 
 def single_user_gains(system: System, utility: Utility) -> Tensor:
-    """U(e_k) − U(0), [S, G]: what the utility gains if user k alone has 1 bit/s/Hz. It is 0 if not finite."""
+    """U(e_k) − U(0), [S, G]: what the utility gains if user k alone has 1 bit/s/Hz. It is 0 if not finite.
+
+    Negative gains are raised to 0. With a plain SLqP or a price on power, it is 1 for the sum rate, else 0.
+    """
     zeros = torch.zeros_like(system.serving, dtype=torch.float64)
     if (count := utility._plain_count(zeros.shape[1])) is not None or system.power.prices is not None:
         return zeros + (count == zeros.shape[1])

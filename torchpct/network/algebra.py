@@ -14,7 +14,7 @@ def abs2(values: Tensor) -> Tensor:
 
 
 def safe_sqrt(values: Tensor) -> Tensor:
-    """√x of each entry, with a zero gradient in place of an infinite one at zero."""
+    """√x of each entry, and 0 with a zero gradient wherever x ≤ 0."""
     positive = values > 0
     return torch.where(positive, values, 1).sqrt() * positive
 

@@ -2,6 +2,8 @@
 
 The function runs afresh for each call, so that a change in what it closes over is never missed. The costly
 compilation, that of the V-update, is kept for each pattern of `Cones`.
+
+`network/system.py` defines the sizes in the shapes.
 """
 
 import operator
@@ -74,7 +76,7 @@ def _by_parameters(
 def _by_values(
     function: Callable[..., Any], layout: np.ndarray, tensors: dict[str, Tensor]
 ) -> tuple[Cones, Tensor]:
-    """One for each sample, with its tensors as constants, which may then enter in any way."""
+    """One canonicalisation for each sample, with its tensors as constants that may enter in any way."""
     maps = []
     for sample in zip(*tensors.values(), strict=True):
         constants = (cp.Constant(values.numpy(force=True)) for values in sample)
@@ -95,6 +97,7 @@ def _by_values(
 def _canonicalise(
     function: Callable[..., Any], layout: np.ndarray, symbols: dict[str, Any], parameters: list[cp.Parameter]
 ) -> _Map:
+    """Call the user's function on a variable and the `symbols`, check it, and return its canonical form."""
     flat = cp.Variable(2 * layout.size, name="beamformers")
     real, imaginary = flat[layout.ravel()], flat[layout.ravel() + layout.size]
     beamformers = cp.reshape(real + 1j * imaginary, layout.shape, order="C")
@@ -115,6 +118,7 @@ def _canonicalise(
 
 
 def _call(function: Callable[..., Any], beamformers: Any, symbols: dict[str, Any]) -> list[Any]:
+    """The function's constraints as a flat list. An `InputError` if it fails or returns anything else."""
     try:
         stated = list(_flattened(function(beamformers, **symbols)))
     except Exception as error:
@@ -150,6 +154,7 @@ def _real_squares(node: Any) -> Any:
 
 
 def _check(stated: list[Any], parameters: list[cp.Parameter]) -> None:
+    """Refuse integer variables, foreign parameters, and constraints that break the DCP or DPP rules."""
     known = {parameter.id for parameter in parameters}
     for index, constraint in enumerate(stated):
         subject = f"Constraint {index}"
@@ -167,6 +172,7 @@ def _check(stated: list[Any], parameters: list[cp.Parameter]) -> None:
 
 
 def _why_not_convex(constraint: Any) -> str:
+    """The cause and the remedy, for the error about a constraint that breaks CVXPY's rules."""
     if (inner := _first_unknown(constraint)) is not None:
         kinds = " and ".join(_curvature(argument) for argument in inner.args)
         return (
@@ -195,7 +201,7 @@ def _curvature(expression: Any) -> str:
 
 
 def _read(problem: Any, dims: Any, flat: cp.Variable, parameters: list[cp.Parameter]) -> _Map:
-    """CVXPY holds a linear map from [parameters, 1] to [A, b], column by column."""
+    """Read the `_Map` from CVXPY's linear map of [parameters, 1] to [A, b], stored column by column."""
     if dims.p3d or dims.pnd:
         raise InputError(
             "The constraints need a power cone, which cvxpylayers cannot differentiate: "

@@ -1,12 +1,14 @@
 """The channel model: what each link receives, its best receiver and its SINR. `system.py` explains the sizes.
 
-A link with the receiver u hears its own beam through a = H v, and interference and noise with the covariance
+A link with the receiver u gets its own beam as a = H v, and interference and noise with the covariance
 
     B = Σ_j H_b(j) v_j v_jᴴ H_b(j)ᴴ + I + (the covariance of what all beams send through the error),
 
 summed over the beams j that disturb it. If the error in the channel from transmitter b has the variance e_b,
 the last term is Σ_b e_b ‖V_b‖² I, where ‖V_b‖² is that transmitter's power. `error_model.py` has the other
 forms. A link's SINR is |uᴴa|² / uᴴBu, which is largest at u = χ = B⁻¹a.
+
+B is that covariance in formulas, and counts the transmitters in shapes. Γ is the SNR gap.
 """
 
 import math
@@ -58,9 +60,9 @@ class ChannelModel(Batched, ABC):
         coupling: complex matrices H, [S, F, K, B, N, M], or for `PowerGains` real gains.
         serving: [S, G], the transmitter of each message.
         streams: D.
-        groups: [K], the message of each user, for multicast.
-        error: the second moments of the estimation error in H.
-        apertures: booleans [S, K, N], the receive antennas that may combine each user's signal.
+        groups: [K], the message of each user, or None without multicast.
+        error: the second moments of the estimation error in H, or None without one.
+        apertures: booleans [S, K, N], the receive antennas that may combine each user's signal. None is all.
     """
 
     SHARED = ("groups",)
@@ -255,7 +257,8 @@ class PowerGains(Downlink):
 
     Attributes:
         coupling: [S, F, K, K], the power gain to user k from user j's transmitter.
-        self_interference: [S, F, K], the diagonal of `cross`. Coefficients always give one.
+        self_interference: [S, F, K], the diagonal of `cross`, or None for 0. A network made from
+            coefficients or with estimation error always has it.
         cell_count: how many base stations the users of the whole batch have. A part of the batch keeps it, so
             that the solver's layout and warm start stay valid when some samples have finished.
     """

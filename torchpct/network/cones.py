@@ -2,6 +2,8 @@
 
 x is the real parts of a sample's beams [F, G, D, M] and then the imaginary ones, and u any further variables.
 `Cones` is the pattern of A, which all samples share. Its entries are a tensor with a row for each sample.
+
+`network/system.py` defines the sizes in the shapes.
 """
 
 from typing import NamedTuple
@@ -22,7 +24,7 @@ class Cones(NamedTuple):
         rotated: for each of those, whether it is pq ≥ ‖y‖² with p, q ≥ 0 for rows (p, q, y) instead.
         semidefinite: the side of each such matrix. Its rows are its upper triangle, row by row, with the
             entries off the diagonal times √2.
-        exponential: how many triples have y exp(x / y) ≤ z.
+        exponential: how many triples of rows (a, b, c) have b exp(a / b) ≤ c.
     """
 
     places: bytes

@@ -9,6 +9,8 @@ stated by its *width* w:
     w > 1    all products within each block of w consecutive antennas, whose errors are correlated
 
 A block-diagonal matrix is stored as [antennas, w], each row holding the entries of its own block.
+
+`network/system.py` defines the sizes in the shapes.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +30,8 @@ class ErrorModel(Batched):
 
     Attributes:
         moments: [S, F, R, B, P, Q], where R counts the users, or in the uplink the stations. It is real
-            unless a width is above 1, and then the other width is 0.
+            unless a width is above 1, and then the other width is 0. P and Q count the products at the two
+            ends, which p and q index.
         receive_width, transmit_width: the widths at the two ends.
     """
 
@@ -111,7 +114,10 @@ def leaked_by_beam(leak: Tensor, beams: Tensor, serving: Tensor) -> Tensor:
 
 
 def block_factors(matrices: Tensor) -> Tensor:
-    """Lower triangular F [..., block, w, w] with FFᴴ = C, for positive semidefinite C [..., antennas, w]."""
+    """Lower triangular F [..., block, w, w] with FFᴴ = C, for positive semidefinite C [..., antennas, w].
+
+    Each block's diagonal first gains `_LOADING` times its trace. A block of zeros has the factor 0.
+    """
     blocks = matrices.unflatten(-2, (-1, matrices.shape[-1]))
     trace = blocks.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
     identity = torch.eye(blocks.shape[-1], dtype=trace.dtype, device=trace.device)

@@ -1,4 +1,7 @@
-"""The true channel behind an estimate: draws of it from the error, and the rates that beams reach on it."""
+"""The true channel behind an estimate: draws of it from the error, and the rates that beams reach on it.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 import copy
 

@@ -24,7 +24,10 @@ _REMEDIES = {
 
 
 class Sizes(NamedTuple):
-    """What the memory depends on. `cells` counts the transmitters, or an uplink's stations."""
+    """What the memory depends on. `cells` counts the transmitters, or an uplink's stations.
+
+    `sites` counts those with a budget of their own, and `powers` says whether it is power control.
+    """
 
     samples: int
     bands: int

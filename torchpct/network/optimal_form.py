@@ -1,4 +1,7 @@
-"""Beams of the optimal form, which regularised zero forcing, MMSE receivers and the learned layers share."""
+"""Beams of the optimal form, which regularised zero forcing, MMSE receivers and the learned layers share.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 import torch
 from torch import Tensor

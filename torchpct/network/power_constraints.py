@@ -16,12 +16,14 @@ class PowerConstraints(Batched):
     Attributes:
         serving: [S, G], the transmitter of each message.
         budgets: [S, B, P, M]. Budget p of transmitter b is Σ budgets[s, b, p, m] |v_m|² ≤ 1, summed over
-            its beams in all bands. The first is the total power, whose weights are all 1.
+            its beams in all bands. The first of the P is the total power, whose weights are all 1.
         shared_budgets: [S, P, K] for power control, Σ_k shared_budgets[s, p, k] p_k ≤ 1 over all bands.
-            Each user's largest weight is 1, so they imply its own budget.
+            Each user's largest weight is 1, so they imply its own budget. Here P counts the shared budgets.
         clusters: booleans [S, G, M], the antennas that may carry each message.
         prices: [S, B], what each transmitter's whole budget takes from the utility, for `least_power`.
         cones, cone_entries: a user's `Constraints`, as `cones.py` explains them.
+
+    A field is None where the problem has no such constraint or price.
     """
 
     serving: Tensor

@@ -21,6 +21,8 @@ class RateModel(Batched):
         floors: [G], the least rate of each message in bit/s/Hz, 0 for none.
         offset: [S, G] in bit/s/Hz, added to the rates before the utility is taken. The scheduler's past
             rates enter here.
+
+    A field is None where the problem has no multicast, cap, floors or offset.
     """
 
     SHARED = ("groups", "floors")

@@ -16,7 +16,7 @@ def receivers(system: System, beams: Tensor) -> Receivers:
 
 
 def sinr(system: System, beams: Tensor, filters: Tensor) -> Tensor:
-    """|uᴴa|² / (Γ uᴴBu), [S, F, L], for any fixed receivers u [S, F, L, N]. It is 0 where u is."""
+    """|uᴴa|² / (Γ uᴴBu), [S, F, L], for any fixed receivers u [S, F, L, N]. It is 0 where u = 0."""
     signal, interference = system.channel.signal_and_interference(system.channel.effective(filters), beams)
     return abs2(signal) / (system.rate.gap * interference.where(interference > 0, 1))
 

@@ -1,4 +1,7 @@
-"""The four designs for a network with estimation error, and their objectives over draws of that error."""
+"""The four designs for a network with estimation error, and their objectives over draws of that error.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 import math
 import re
@@ -18,7 +21,10 @@ _BATCH_ENTRIES = 2**18  # of the channel, in the draws that are scored in one ca
 
 
 class Design(NamedTuple):
-    """What `robust=` names: "none", "bound", "mean", or "outage" with the probability of a missed rate."""
+    """What `robust=` names: "none", "bound", "mean", or "outage" with the probability of a missed rate.
+
+    That probability, `outage`, is 0 for the other kinds.
+    """
 
     kind: str = "bound"
     outage: float = 0.0
@@ -60,8 +66,8 @@ class Design(NamedTuple):
         """The rates [S, G] that a stochastic design reports and its objective [S], from rates [draw, S, G].
 
         For "mean" they are the mean rates and the mean utility. For "outage" they are each user's quantile
-        and the utility of those. A quantile at q is the mean of the sorted draws from q(1 − window) to q(1 +
-        window), which has a less noisy gradient than one draw.
+        and the utility of those. The quantile at ε = `outage` is the mean of the sorted draws from
+        ε(1 − window) to ε(1 + window), which has a less noisy gradient than one draw.
         """
         if self.kind == "mean":
             return drawn.mean(0), rates.utility_of_rates(system, utility, drawn, beams).mean(0)
@@ -75,7 +81,10 @@ class Design(NamedTuple):
     def evaluate(
         self, network: Network, system: System, utility: Utility, beams: Tensor, seed: int, fewer: int = 1
     ) -> tuple[Tensor, Tensor]:
-        """`objective` on 1,000 seeded draws, or on as many as put 500 below the quantile, over `fewer`."""
+        """`objective` on 1,000 seeded draws, or on as many as put 500 below the quantile.
+
+        That number of draws is divided by `fewer`.
+        """
         count = (math.ceil(500 / self.outage) if self.outage else 1000) // fewer
         parts = []
         for rows in sample_blocks(network):
@@ -111,6 +120,7 @@ class RateSampler:
         return torch.cat([self._draw(beams, each) for each in sizes])
 
     def _draw(self, beams: Tensor, count: int) -> Tensor:
+        """The rates [count, S, G] on one group of draws, scored as one batch."""
         network, samples = self._network, len(beams)
         if count not in self._copies:
             rows = torch.arange(samples, device=beams.device).repeat(count)

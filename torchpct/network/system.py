@@ -31,8 +31,8 @@ class System(Batched):
         power: what the transmitters may send.
         rate: how SINRs become rates.
         cells: [S, G], the cell of each message, for per-cell utilities.
-        parameters: [S, P], those numbers of the utility that differ by sample or carry a gradient.
-        previous: the beams of the last time slot, from which `auto` may start.
+        parameters: [S, P], the P numbers of the utility that differ by sample or carry a gradient, or None.
+        previous: the beams of the last time slot, from which `auto` may start, or None.
     """
 
     channel: ChannelModel

@@ -1,4 +1,7 @@
-"""From a network's physical units to those of a `System`, and back. `system.py` explains the sizes."""
+"""From a network's physical units to those of a `System`, and back. `system.py` explains the sizes.
+
+R counts an uplink's stations, and P the shared budgets.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -60,6 +63,7 @@ def _gap(network: NetworkSettings) -> float:
 
 
 def _beamforming(network: NetworkSettings, serving: Tensor) -> tuple[ChannelModel, PowerConstraints]:
+    """The normalised channel model and constraints of a downlink or an uplink."""
     matrices = _receivers_first(network, channel_with_bands(network).to(torch.complex128)) * _amplification(
         network
     )
@@ -81,7 +85,7 @@ def _beamforming(network: NetworkSettings, serving: Tensor) -> tuple[ChannelMode
 
 
 def _power_control(network: NetworkSettings, serving: Tensor) -> tuple[ChannelModel, PowerConstraints]:
-    """Each user gets a transmitter of its own."""
+    """The normalised gains and budgets of power control, in which each user is a transmitter of its own."""
     assert network.gains is not None
     users, scale = _own_transmitters(serving), _scale(network)
     shape = (len(serving), -1, *network.gains.shape[-2:])
@@ -107,7 +111,7 @@ def _receivers_first(network: NetworkSettings, values: Tensor) -> Tensor:
 
 
 def _error(network: NetworkSettings) -> ErrorModel | None:
-    """The normalised `error_variance` or `error_covariance`."""
+    """The normalised `error_variance` or `error_covariance`, or None if the network has neither."""
     if network.error_variance is not None:
         moments = link_values(network, network.error_variance)
         widths = [int(size > 1) for size in moments.shape[4:]]
@@ -307,7 +311,7 @@ def to_filters(network: NetworkSettings, receivers: Any) -> Tensor:
 
 
 def _noise_amplitudes(network: NetworkSettings) -> Tensor:
-    """σ, to broadcast against [S, F, K, D, N]."""
+    """The root of each user's noise power in √W, to broadcast against [S, F, K, D, N]."""
     noise = _noise(network).expand(network.channel.shape[0], -1)
     noise = noise.gather(1, message_serving(network)) if network.uplink else noise
     return noise.sqrt()[:, None, :, None, None]

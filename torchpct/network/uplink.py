@@ -1,4 +1,7 @@
-"""The channel model of the uplink: each user is a transmitter (B = K), and one of R stations decodes it."""
+"""The channel model of the uplink: each user is a transmitter (B = K), and one of R stations decodes it.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -14,7 +17,7 @@ from torchpct.network.features import Feature
 
 @dataclass(frozen=True, eq=False)
 class Uplink(ChannelModel):
-    """`coupling` is [S, F, R, B, N, M].
+    """Users send, and each one's station decodes it. `coupling` is [S, F, R, B, N, M].
 
     Attributes:
         stations: [S, K], the station that decodes each user.

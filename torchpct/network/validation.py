@@ -1,4 +1,7 @@
-"""The checks on a network's settings: one for each `Form`, and then the rules that join several settings."""
+"""The checks on a network's settings: one for each `Form`, and then the rules that join several settings.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -105,6 +108,7 @@ def _association(network: NetworkSettings, serving: Any) -> Tensor:
 
 
 def _number(network: NetworkSettings, declared: Setting, value: Any) -> float:
+    """One real number in the setting's range, which may not carry a gradient."""
     name, number = declared.name, checks.numbers(declared.name, value)
     if number.requires_grad:
         instead = ", or give error_variance, which can" * (name == "csi_error")
@@ -119,6 +123,7 @@ def _count(network: NetworkSettings, declared: Setting, value: Any) -> int:
 
 
 def _levels(network: NetworkSettings, declared: Setting, value: Any) -> Tensor:
+    """Real values in the setting's range and in a shape of `Form.LEVELS` or `Form.SHARED_LEVELS`."""
     name, values, samples = declared.name, checks.numbers(declared.name, value), len(network.channel)
     size, per = axis_size(network, declared.per)
     if values.ndim < 2 or declared.form == Form.SHARED_LEVELS:
@@ -140,6 +145,7 @@ def _any_levels(declared: Setting, values: Tensor) -> Tensor:
 
 
 def _indices(network: NetworkSettings, declared: Setting, value: Any) -> Tensor:
+    """Whole numbers from 0, [(S,) K], on the channel's device."""
     values, samples, users = (
         checks.indices(declared.name, value),
         len(network.channel),
@@ -184,6 +190,7 @@ def _site_mask(network: NetworkSettings, declared: Setting, value: Any) -> Tenso
 
 
 def _budget_weights(network: NetworkSettings, declared: Setting, value: Any) -> Tensor:
+    """Weights ≥ 0, [(S,) budget, K], that put every user in some budget."""
     weights, samples, users = (
         power_gains(declared.name, value),
         len(network.channel),
@@ -271,6 +278,7 @@ def _positive_semidefinite(name: str, matrices: Tensor) -> Tensor:
 
 
 def _channel(network: NetworkSettings, declared: Setting, value: Any) -> Tensor:
+    """An array of the kind and the shape of the network's own channel or gains."""
     if network.gains is None:
         like, values = network.channel, complex_channel(declared.name, value)
     else:
@@ -315,6 +323,7 @@ def _check_sites(network: NetworkSettings) -> None:
 
 
 def _check_streams_and_rates(network: NetworkSettings) -> None:
+    """Refuse more streams than antennas, a group with two transmitters, and floors that the cap forbids."""
     _, bands, _, _, receive, transmit = units.channel_with_bands(network).shape
     if network.streams > min(receive, transmit):
         raise InputError(
@@ -350,6 +359,7 @@ def _own_links(network: NetworkSettings) -> Tensor:
 
 
 def _warn_of_silent_users(network: NetworkSettings) -> None:
+    """Give one `ChannelWarning` if any user's own channel is all 0."""
     silent = ~_own_links(network).ne(0).transpose(1, 2).flatten(2).any(2)
     if silent.any():
         sample, user = silent.nonzero()[0].tolist()

@@ -1,4 +1,7 @@
-"""From tensors to the compiled ascents of `_kernels/trust_region/`, and back."""
+"""From tensors to the compiled ascents of `_kernels/trust_region/`, and back.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 import math
 from collections.abc import Callable
@@ -42,7 +45,8 @@ class AscentResult(NamedTuple):
 
     Attributes:
         beams: [S, F, G, D, M], the best that each sample found.
-        sinr: [step, S, F, L], the SINRs over the gap of the best beams, at the start and after each V-update.
+        sinr: [step, S, F, L], the best beams' SINRs over the SNR gap, at the start and after each V-update.
+            Steps past `MOST_RECORDED` share the last row.
         costs: [step, S], the cost of their power.
         steps, stationarity: [S], as in `AscentRuns`.
     """
@@ -60,7 +64,8 @@ def run(
     """Ascend from the beams `start` [S, F, G, D, M], on the CPU and without gradients.
 
     By default it takes trust-region Newton steps. An `accuracy` above 0 asks for the paper's MQFT iteration
-    instead, with V-updates solved to that relative duality gap.
+    instead, with V-updates solved to that relative duality gap. Above `_MANY_LINKS` links, those far from
+    convergence may stop at `_MAX_GAP`.
     """
     samples, bands, messages, streams, _ = system.beam_shape
     surrogate = _empty_surrogate(system)

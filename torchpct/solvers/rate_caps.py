@@ -4,6 +4,9 @@ A V-update is indifferent to such power wherever it harms no rate that counts. F
 share s_j of its power that beam j keeps solves s = min(1, Γ(2^cap − 1)(noise + Cs) / signal), which is
 linear once it is known which beams are cut. Alternating that with new receivers is Newton's method, so it
 takes a few steps however strongly the links interfere. No beam grows, so no rate under the cap falls.
+
+Γ is the SNR gap, and C holds the power with which each beam disturbs each link.
+`network/system.py` defines the sizes in the shapes.
 """
 
 import math
@@ -21,7 +24,10 @@ _MOST_STEPS, _TOLERANCE = 30, 1e-9
 
 
 def trim(system: System, beams: Tensor) -> Tensor:
-    """The beams, each scaled down until its weakest link is no higher than the cap."""
+    """The beams, each scaled down until its weakest link is no higher than the cap.
+
+    A sample keeps its beams if the scaled ones would break the user's `Constraints`.
+    """
     if system.rate.cap is None:
         return beams
     with torch.no_grad():
@@ -46,7 +52,10 @@ def _scaled(beams: Tensor, shares: Tensor) -> Tensor:
 
 
 def _newton_step(system: System, beams: Tensor, shares: Tensor) -> Tensor:
-    """The shares [S, F, J] that solve the equation above, for the receivers of the beams at these shares."""
+    """The shares [S, F, J] that solve the equation above, for the receivers of the beams at these shares.
+
+    A share that falls outside (0, 1) is reset to 1.
+    """
     assert system.rate.cap is not None
     with torch.no_grad():
         filters = rates.receivers(system, _scaled(beams, shares)).filters

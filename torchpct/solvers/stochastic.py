@@ -1,6 +1,8 @@
 """Stochastic gradient ascent on the "mean" and "outage" designs, from beams that were designed for the bound.
 
 Each step draws the estimation error afresh, so the beams cannot overfit a fixed set of draws.
+
+`network/system.py` defines the sizes in the shapes.
 """
 
 import math
@@ -37,6 +39,7 @@ def ascend(
 ) -> Tensor:
     """Adam on v_j = exp(a_j) (v⁰_j + ‖v⁰_j‖ δ_j / √M), scaled into the budgets, with a step that falls to 0.
 
+    The variables a and δ start at 0, and entries of their gradient that are not finite count as 0.
     The beams' powers differ by orders of magnitude, so each moves relative to its own size at the `start` v⁰.
     Floors enter through an augmented Lagrangian, whose multipliers rise while a floor is missed. The
     arguments must carry no gradient, and the result [S, F, G, D, M] has none.

@@ -1,4 +1,7 @@
-"""What every back end of the V-update takes and returns."""
+"""What every back end of the V-update takes and returns.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -43,8 +46,10 @@ class Update(NamedTuple):
     """Beams [S, F, G, D, M], always finite and within the budgets, and whether each sample was `solved`.
 
     `hint` [S, ·] speeds up a nearby V-update with the same utility, as its surrogate's `hint`.
-    `multipliers` [S, F, L] are η, the rise of the optimum with each link's q, up to a factor for each
-    sample. They are differentiable as the beams are, and 0 for a sample that was not solved.
+    `multipliers` [S, F, L] are η, the rise of the optimum with each link's surrogate value q (not the paper's
+    percentile), up to a factor for each sample. They are differentiable as the beams are, and 0 for a sample
+    that was not solved. They are None without `Settings.dual`, and `hint` is None without `Settings.warm`
+    or from cvxpylayers.
     """
 
     beams: Tensor

@@ -1,7 +1,11 @@
-"""Concave minorants of the link rates, which a V-update maximises. `system.py` explains the sizes.
+"""Concave minorants of the link rates, which a V-update maximises.
 
 Each has a concave `values` q, [S, F, L], and the surrogate rate in nats is log(1 + q) if it is
 `logarithmic` and q otherwise. With the receivers of some beams, it equals the rate at those beams.
+
+q is not the paper's percentile here. γ is a link's SINR and Γ the SNR gap. `network/channels.py` defines the
+receiver χ, the signal a and the covariance B.
+`network/system.py` defines the sizes in the shapes.
 """
 
 import math
@@ -30,9 +34,9 @@ class Quadratic:
         directions: g = Hᴴu, [S, F, L, B, M].
         signal: α, [S, F, L].
         constant: c, [S, F, L].
-        leak: T, as in `EffectiveChannels`, from estimation error or self-interference.
+        leak: T, as in `EffectiveChannels`, from estimation error or self-interference. None without either.
         logarithmic: True for MQFT, False for SGqP-WMSE.
-        sinr, anchor: [S, F, L], and the beams that the receivers came from. A solver may start there.
+        sinr, anchor: γ / Γ, [S, F, L], and the beams that the receivers came from. A solver may start there.
         hint: the warm start from the `Update` of a nearby surrogate.
     """
 
@@ -73,7 +77,7 @@ class Fractional:
         signal: a, [S, F, K].
         noise: n, [S, F, K].
         logarithmic: True for QFT, False for LFT.
-        sinr, powers: [S, F, K], where the surrogate is tight. A solver may start there.
+        sinr, powers: γ / Γ and p, [S, F, K], where the surrogate is tight. A solver may start there.
         hint: the warm start from the `Update` of a nearby surrogate.
     """
 
@@ -101,7 +105,10 @@ Surrogate = Quadratic | Fractional
 
 
 def surrogate_rates(system: System, surrogate: Surrogate, beams: Tensor) -> Tensor:
-    """The surrogate's lower bound on the rates, [S, G] in bit/s/Hz, without the system's offset."""
+    """The surrogate's lower bound on the rates, [S, G] in bit/s/Hz, without the system's offset.
+
+    Each link's rate is capped as the true one is. A logarithmic surrogate gives −∞ where q ≤ −1.
+    """
     values = surrogate.values(system, beams)
     return system.rate.message_rates(values.clamp(min=-1).log1p() if surrogate.logarithmic else values)
 

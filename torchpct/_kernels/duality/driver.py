@@ -1,4 +1,7 @@
-"""The compiled loop over samples and layers, which computes the same as `forward_pass._run_in_pytorch`."""
+"""The compiled loop over samples and layers, which computes the same as `forward_pass._run_in_pytorch`.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from typing import NamedTuple
 
@@ -61,10 +64,11 @@ class SampleArrays(NamedTuple):
         rows: [S, entries], the rows of the `LayerSetup`, end to end.
         channel: [S, F, R, B, N, M], to each of R receiving sites.
         sending, receiving, clusters, apertures: the sites [S, L] and masks [S, K, A] of the two `LinkEnds`.
+            A counts a site's antennas.
         error: [S, F, R, B], the variance of the estimation error.
         receivers: [S, link, N], the first receivers, unless the kernel is to find them.
         signal, cross: [S, F, K] and [S, F, to, from] for power control. The signal is divided by the gap.
-        streams, gap: D and Γ.
+        streams, gap: D and the SNR gap Γ.
         leakage_weight, patience, tolerance: as in `compiled.run`.
     """
 
@@ -93,7 +97,8 @@ class Outputs(NamedTuple):
         rates: [step, S, K], up to the last layer that each sample ran.
         values: [step, S], the best `Score.value` so far.
         layers: [S], how many each sample ran.
-        exact: [S, K], the rates of the beams, which are then within the budgets. Empty if not wanted.
+        exact: [S, K], the rates of the beams, which are then within the budgets. Empty if not wanted, and
+            NaN where double precision would lose the noise beside the interference.
     """
 
     beams: np.ndarray

@@ -1,6 +1,8 @@
 """`PowerConstraints.fit_budgets` and `rates.user_rates` for a plain downlink, in double precision.
 
 In PyTorch those two take longer than all the layers of one sample.
+
+`network/system.py` defines the sizes in the shapes.
 """
 
 import numpy as np
@@ -20,7 +22,7 @@ def fit_and_score(
 ) -> None:
     """Scale `beams` [F·K, M] into the total budgets, and fill in their `rates` [K] in bit/s/Hz.
 
-    The channel is [F, K, B, N, M], and `scratch` is complex [N + 2, N].
+    The channel is [F, K, B, N, M], and `scratch` is complex [N + 2, N]. A rate is NaN where `_sinr` is.
     """
     bands, users, transmitters, receive, antennas = channel.shape
     for transmitter in range(transmitters):
@@ -35,7 +37,7 @@ def fit_and_score(
                 for m in range(antennas):
                     beams[link, m] *= scale
 
-    # The rows of `room` are the covariance of the interference, the wanted signal, and each other in turn.
+    # The rows of `scratch` are the covariance of the interference, the wanted signal, and each other in turn.
     for user in range(users):
         rates[user] = 0
         for band in range(bands):
@@ -56,7 +58,7 @@ def fit_and_score(
 
 @kernel
 def _sinr(scratch: np.ndarray) -> float:
-    """aᴴB⁻¹a by Gaussian elimination, for B in the first N rows of `scratch` and a in the next.
+    """aᴴB⁻¹a by Gaussian elimination, for the covariance B in `scratch[:N]` and the signal a in row N.
 
     It is NaN where rounding would lose the noise in B, and the caller then leaves the rates to PyTorch.
     """

@@ -1,4 +1,7 @@
-"""Runs the instructions of `opcodes.py` on the rows of one sample."""
+"""Runs the instructions of `opcodes.py` on the rows of one sample.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from typing import Any
 
@@ -158,7 +161,10 @@ def _rank(mem: np.ndarray, n: int, out: int, index: int, values: int) -> None:
 def _find_level(
     mem: np.ndarray, n: int, out: int, size: int, index: int, low: int, high: int, slope: int, goal: int
 ) -> None:
-    """`Partition.find_level`. Only breakpoints inside the bracket so far are tried."""
+    """`Partition.find_level`. Only breakpoints inside the bracket so far are tried.
+
+    The result is the middle of the last bracket, or 0 if that is unbounded.
+    """
     for part in range(size):
         below, above = np.float32(-np.inf), np.float32(np.inf)
         for end in range(2 * n):

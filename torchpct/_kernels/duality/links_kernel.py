@@ -1,4 +1,7 @@
-"""`BeamLinks` and `PowerLinks` of `learned/duality/links.py` for one sample."""
+"""`BeamLinks` and `PowerLinks` of `learned/duality/links.py` for one sample.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from typing import Any, NamedTuple
 
@@ -350,7 +353,7 @@ def power_control_gains(
 ) -> None:
     """`PowerLinks.update_filters`, from a sample's `signal` [F, K] and `cross` [F, to, from].
 
-    `weights` is the address of the antenna weights ω, or −1.
+    `weights` is the address of the antenna weights ω, or −1 for ω = 1. It also fills the row `strengths`.
     """
     for band in range(layout.bands):
         for j in range(layout.links):

@@ -2,6 +2,8 @@
 
 Each lane of a vector works on another node, so a *group* of eight nodes is solved at once.
 The beams or the receivers of all links are stored as [antenna, real or imaginary part, link].
+
+`network/system.py` defines the sizes in the shapes.
 """
 
 from typing import Any, NamedTuple
@@ -198,6 +200,7 @@ def _solve_over_antennas(space: FilterSpace, group: int, mem: np.ndarray, weight
     """filters_l = weights_l C⁻¹h_l, by factorising C = diag(noise) + Σ_j weights_j h_j h_jᴴ.
 
     If a node has one link, that link's term is left out of C. It only scales the filter, and adds rounding.
+    C's diagonal also gains `LOADING` times the trace of the sum.
     """
     links, antennas, slots = len(space.far), space.sizes[0], space.sizes[1]
     effective, scaled, matrix, filters = space.effective, space.scaled, space.matrix, space.filters
@@ -241,7 +244,10 @@ def _solve_over_antennas(space: FilterSpace, group: int, mem: np.ndarray, weight
 
 @kernel
 def _solve_over_links(space: FilterSpace, group: int, mem: np.ndarray, weights: int) -> None:
-    """The same by Woodbury's identity: filters = D⁻¹H (diag(1/weights) + HᴴD⁻¹H)⁻¹, with D = diag(noise)."""
+    """The same by Woodbury's identity: filters = D⁻¹H (diag(1/weights) + HᴴD⁻¹H)⁻¹, with D = diag(noise).
+
+    The columns of H are the h_j. The diagonal of HᴴD⁻¹H is raised by the share `LOADING`.
+    """
     links, antennas, slots = len(space.far), space.sizes[0], space.sizes[1]
     effective, scaled, matrix, work = space.effective, space.scaled, space.matrix, space.work
     for a in range(antennas):
@@ -271,7 +277,10 @@ def _solve_over_links(space: FilterSpace, group: int, mem: np.ndarray, weights: 
 
 @kernel
 def cholesky_solve(matrix: np.ndarray, size: int, vectors: np.ndarray, count: int) -> None:
-    """Replace the first `count` vectors x by matrix⁻¹x, and the matrix's lower triangle by its factor."""
+    """Replace the first `count` vectors x by matrix⁻¹x, and the matrix's lower triangle by its factor.
+
+    The factor's diagonal is stored inverted. A pivot is at least `LOADING` / 16 times its original entry.
+    """
     for k in range(size):
         least = load(matrix, k, k) * (LOADING / 16)
         for i in range(k, size):

@@ -23,6 +23,9 @@ multiplier, which the KKT matrix adds for a slack budget.
 
 Each link that is *excluded* from a beam's Q_j, as its own is in MQFT, adds one more term uᴴu to T, by the
 Sherman-Morrison formula. `leak_matrices.py` adds the terms of a leak that differs among the antennas.
+
+W and N are two forms of a block's `basis` here. X has the columns x, and e_m is antenna m's unit vector.
+`network/system.py` defines the sizes in the shapes.
 """
 
 import numpy as np

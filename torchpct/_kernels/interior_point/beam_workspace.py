@@ -22,9 +22,10 @@ class BeamStructure(NamedTuple):
         first_own, own_link: beam j is decoded by the links own_link[first_own[j] : first_own[j + 1]].
         interferes: [J, columns], the mask m. It is 1 in the antenna columns.
         decodes: [J, columns], 1 at the links that decode each beam.
-        excluded: [J, R], the links that are in a block's Q but not in the beam's Q_j, padded with −1.
+        excluded: [J, R], the links that are in a block's Q but not in the beam's Q_j, padded with −1. R is
+            the most that any beam has.
         antenna_budgets: [E, M], the budgets that each antenna draws on, padded with −1. The first is the
-            total power.
+            total power, and E is the most that any antenna has.
         transmitters, budgets, bands: B, the number P of each transmitter's budgets, and F.
         antennas: the most that a beam may use.
         first_antenna: the column of the first antenna, which is L rounded up to whole groups.
@@ -129,7 +130,8 @@ class BeamWorkspace(NamedTuple):
             weights in them.
         channels: [F, blocks, antennas, links], g on each block's antennas.
         leak: [F, blocks, links], e for each block's transmitter.
-        leak_matrices: [F, blocks, antennas · w, links], T on each block's antennas.
+        leak_matrices: [F, blocks, antennas · w, links], the leak T_l on each block's antennas. Here
+            and in the next entry, w is `leak_width`, and not the columns' weights.
         partners, mixed_leak, leak_factor: [blocks, antennas, 2], and twice [antennas, w] for the block in
             hand, as in `leak_matrices.py`.
         basis: [F, blocks, rows, columns], W or N.

@@ -7,6 +7,9 @@ Each link has the row q_l(V) − (its rate's term) ≥ 0, with
 and each budget p of a transmitter has the row 1 − Σ_m a_pm (the power of antenna m) ≥ 0. Each band's link
 rows, and then the budget rows, are the first unknowns of the KKT matrix. The beams are not in that matrix:
 `beam_elimination.py` has the mathematics, and `leak_matrices.py` that of a matrix T_lb in place of e_lb I.
+
+q is the surrogate's concave value, and not the paper's percentile.
+`network/system.py` defines the sizes in the shapes.
 """
 
 from typing import NamedTuple
@@ -28,14 +31,14 @@ class BeamSurrogate(NamedTuple):
     """A batch of surrogates and one thread's workspace. `surrogate_interface.py` specifies the methods.
 
     Attributes:
-        budgets: [S, B, P, M], the weights a.
+        budgets: [S, B, P, M], the weights a of each transmitter's P budgets.
         prices: [S, B], the cost of a unit of each transmitter's power.
         clusters: [S, J, M], whether each beam may use each antenna. It is empty without clusters.
         serving: [S, J], the transmitter of each beam.
         directions: g, [S, F, L, B, M].
         signal, constant: α and c, [S, F, L].
         leak: e, [S, F, L, B], or empty for none.
-        leak_matrices: T, [S, F, L, B, M, w], or empty for none.
+        leak_matrices: T, [S, F, L, B, M, w] with w the `leak_width`, or empty for none.
         anchor, point: [S, F, J, M], the beams at which a solve starts, and its solution.
     """
 
@@ -56,7 +59,7 @@ class BeamSurrogate(NamedTuple):
     def initialise(
         self, sample: int, program: Program, barrier: float, iterate: np.ndarray, slack: np.ndarray
     ) -> None:
-        """Load a sample's blocks, and start each budget's multiplier in proportion to its number of beams."""
+        """Load a sample's blocks, and start each budget's multiplier higher the more beams it has."""
         structure, work = self.structure, self.work
         _sort_beams(self, sample)
         for band in range(structure.bands):
@@ -134,7 +137,10 @@ class BeamSurrogate(NamedTuple):
                         add_leak_matrices(self, band, block, kkt.dense)
 
     def take_step(self, sample: int, step: np.ndarray, length: float) -> float:
-        """Move the beams along Δv_j = v̂_j − v_j + Q_j⁻¹ Σ Δy x z, for the Δy in `step`."""
+        """Move the beams along Δv_j = v̂_j − v_j + Q_j⁻¹ Σ Δy x z, for the Δy in `step`.
+
+        Returns the length taken: `length`, or less so that the move's own power fits every budget.
+        """
         # Δv overwrites `maximiser`, which the next `add_residuals` computes anew.
         work = self.work
         zero(work.budget_use)

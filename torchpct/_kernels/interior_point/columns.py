@@ -7,6 +7,8 @@ v is stored as its amplitude vᴴx in every column, so the antenna columns hold 
 Links and budgets are then alike. The power |vᴴx|² in a link's column is interference to that link. The power
 in an antenna's column counts against that antenna's budgets, and leaks into the links. So the Lagrangian
 holds −w |vᴴx|² for each column, with a weight w that is linear in the rows' multipliers.
+
+`network/system.py` defines the sizes in the shapes.
 """
 
 import numpy as np

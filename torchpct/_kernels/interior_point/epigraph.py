@@ -4,6 +4,8 @@ Each link has a rate variable z in bit/s/Hz, which includes its offset. With r =
 q − (e^r − 1) for a logarithmic surrogate and q − r otherwise. The surrogate adds q. Every other row is a
 constant plus terms coefficient · f(x), and bounds a node of the utility's graph from below. `newton_step.py`
 defines the symbols.
+
+q is the surrogate's concave value, and not the paper's percentile. P counts a sample's parameters.
 """
 
 import math
@@ -114,7 +116,8 @@ def utility(program: Program, nodes: NodeValues, offset: np.ndarray, logarithmic
     """The utility of the links' values q, which the caller has put at the start of `nodes.value`.
 
     A link's rate is min(log₂(1 + q), cap) if `logarithmic`, and min(q / ln 2, cap) otherwise. The true
-    utility is thus that of q = SINR. `offset` [links] is in bit/s/Hz.
+    utility is thus that of q = SINR. `offset` [links], in bit/s/Hz, is added to the capped rates. Under the
+    logarithm, q is first raised to at least −1.
     """
     for link in range(len(offset)):
         value = nodes.value[link]
@@ -133,7 +136,8 @@ def cold_start(
 
     That is the utility's `NodeValues.scale` plus the `cost` of power. Each row starts with y · w equal to its
     barrier weight times scale / links, and with a slack w on the row's own scale. So links that are 60 dB
-    apart start equally near the central path.
+    apart start equally near the central path. A scale of 0 is replaced with a small share of the links' own
+    scales, or failing that with 1.
     """
     nodes, iterate, slack, residual = state.nodes, state.iterate, state.slack, state.residual
     links = len(sinr)

@@ -23,10 +23,11 @@ class KktMatrix(NamedTuple):
 
     Attributes:
         pattern: where each entry is stored.
-        entries: the matrix, and then DLᵀ.
+        entries: the matrix, and then DLᵀ without the corners of the blocks.
         dense: [pattern.dense, pattern.width], a view of the dense rows of `entries`.
         inverse: [unknowns], the diagonal of D⁻¹.
-        magnitude: [unknowns], the size of what was summed into each pivot, which sets its rounding.
+        magnitude: [unknowns], an estimate of each pivot's rounding scale: the absolute values of its diagonal
+            entry and of its updates through sparse entries. Updates from dense rows are not counted.
         scaled: scratch for the entries of −L that update one block.
         corners: [blocks, BLOCK, BLOCK], L on the diagonal of each block, which `dense` leaves out.
     """
@@ -132,7 +133,10 @@ def _update_block(kkt: KktMatrix, top: int, sources: np.ndarray) -> None:
 
 @paste
 def _eliminate_block(kkt: KktMatrix, top: int) -> None:
-    """Factorise the block's corner on the diagonal, move its L to `corners`, and apply L⁻¹ to the block."""
+    """Factorise the block's corner on the diagonal, move its L to `corners`, and apply L⁻¹ to the block.
+
+    It then zeroes the corner in `dense`, and the columns before it in the same group.
+    """
     pattern, _, dense, inverse, magnitude, _, corners = fields(kkt)
     corner, left = corners[top // BLOCK], top - pattern.shift[top]
     for i in range(BLOCK):

@@ -4,6 +4,10 @@ Link l's row then holds −Σ_j v_jᴴ T_l v_j, whose gradient is 2 T_l z_j for 
 Each Q_j gains P = Σ_l η_l T_l. The diagonal of P joins the weights of the antenna columns, and the rest is
 kept in `mixed_leak`. Each T_l is block diagonal and stored as [antennas, w]: the entry (a, b) of a block's
 antennas is at [a, b − first], where `partners`[a] is the range (first, last) of those coupled to a.
+
+The w of a shape is `leak_width`, and that of √w or diag(w) is the columns' weights. The F of `factorise` is a
+Cholesky factor, and not the number of bands.
+`network/system.py` defines the sizes in the shapes.
 """
 
 import numpy as np
@@ -36,7 +40,10 @@ def load_block(surrogate: BeamArrays, band: int, block: int, leak: np.ndarray) -
 
 @kernel
 def mix(surrogate: BeamArrays, band: int, block: int) -> None:
-    """Form P from the `weights` of the link columns, and add its diagonal to those of the antennas."""
+    """Form P from the `weights` of the link columns, and move its diagonal to those of the antennas.
+
+    That diagonal is raised by the share `_LOADING`, and is left 0 in `mixed_leak`.
+    """
     structure, work = surrogate.structure, surrogate.work
     for a in range(work.antenna_count[block]):
         first, last = work.partners[block, a, 0], work.partners[block, a, 1]

@@ -8,8 +8,11 @@ The unknowns x are variables of the KKT matrix. For LFT they are the powers p. F
 second, whose elimination adds the Hessian of the link's logarithm.
 
 Where cells are few, the dense core of the matrix is not the K powers. A user's interference depends only on
-each cell's total power, less its own. So the core is those B totals, after one row for each that sets it
-equal to the sum of the cell's powers. A Newton step then costs KB², not K³.
+each cell's total power, less its own. So the core is those totals, after one row for each that sets it
+equal to the sum of the cell's powers. A Newton step then costs K · cells², not K³.
+
+q is the surrogate's concave value, and not the paper's percentile. `Fractional` defines a, n and C.
+`network/system.py` defines the sizes in the shapes.
 """
 
 from typing import NamedTuple, Self
@@ -59,7 +62,7 @@ class PowerSurrogate(NamedTuple):
         stride: the distance in the KKT matrix from one band's variables to the next.
         own_entry: `Program.power_entry`.
         cells: [S, K], the cell of each user.
-        shared_budgets: [S, P, K], the weights of budgets that users share, or empty for one budget each.
+        shared_budgets: [S, P, K], the weights of P budgets that users share, or empty for one budget each.
         prices: [S, K], the cost of a unit of each user's power.
         cross: C, [S, F, K, K].
         signal, noise: a and n, [S, F, K].
@@ -116,7 +119,10 @@ class PowerSurrogate(NamedTuple):
     def add_residuals(
         self, sample: int, iterate: np.ndarray, residual: np.ndarray, correction: np.ndarray
     ) -> float:
-        """Set the link rows to q, and add the gradient of Σ η q − cost in the variables."""
+        """Set the link rows to q, and add the gradient of Σ η q − cost in the variables.
+
+        η are the links' multipliers. Each variable in `iterate` is first replaced with its absolute value.
+        """
         work, (bands, users, _) = self.work, self.work.cross.shape
         for band in range(bands):
             x, price, signal = work.x[band], work.price[band], self.signal[sample, band]

@@ -1,6 +1,8 @@
 """The convex programme of a V-update, as arrays that the kernels read.
 
 It is to maximise cᵀx subject to rows h(x, V) ≥ 0. `updates/native/program.py` says which, and builds it.
+
+q is a link's surrogate value, and not the paper's percentile. V is the beams, and x the other variables.
 """
 
 from enum import IntEnum

@@ -6,6 +6,8 @@ far from met while they look small.
 
 A warm start takes y and w from the solution of a nearby problem. They lie on the boundary, so it mixes in a
 share of the cold start, as large as the relative change in the objective between the two problems.
+
+`network/system.py` defines the sizes in the shapes.
 """
 
 from typing import Any
@@ -142,7 +144,8 @@ def _warm_start(
 ) -> float:
     """Set (y, w) to (1 − share) · the stored solution + share · the cold start. Returns the share used.
 
-    The caller has put the cold start's y and w in `step` and `slack_step`.
+    The caller has put the cold start's y and w in `step` and `slack_step`. The share is clamped between
+    `_MIN_COLD_SHARE` and 1. With several bands, `balance_link_multipliers` then rescales the links' y.
     """
     share = max(share, _MIN_COLD_SHARE) if share < 1 else 1.0
     for row in program.rows:

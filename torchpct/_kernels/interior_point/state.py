@@ -1,4 +1,7 @@
-"""The vectors of the interior-point method, and the inputs and results of the samples that it solves."""
+"""The vectors of the interior-point method, and the inputs and results of the samples that it solves.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from typing import NamedTuple, Self
 
@@ -63,13 +66,14 @@ class Subproblems(NamedTuple):
 
     Attributes:
         samples: [n], the place of each in the batch.
-        sinr: [S, links], the SINRs over the gap at the surrogate's anchor, where a solve starts.
+        sinr: [S, links], the SINRs over the SNR gap at the surrogate's anchor, where a solve starts.
         offset: [S, links] in bit/s/Hz, added to each link's rate before the utility is taken.
-        parameters: [S, P], the numbers of the programme that differ by sample.
+        parameters: [S, P], the P numbers of the programme that differ by sample.
         stop: [1], a flag that another thread sets to end every solve at its next step.
         iterate, slack: [n, unknowns], as in `SolverState`, at the solution.
         scale: [n], the utility's `NodeValues.scale` there plus the cost of power. It is 0 before any solve.
-        gap: [n], the duality gap of the solution over `scale`.
+        gap: [n], the duality gap of the solution over `scale`, or infinity if a solve found none. It is
+            at least a tenth of the complementarity over `scale`.
         objective: [n], the utility of the solution's surrogate rates, less its cost of power.
         steps: [n], the Newton steps taken so far.
     """

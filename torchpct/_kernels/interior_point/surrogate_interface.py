@@ -4,6 +4,8 @@ A surrogate supplies the concave function q(V) of each link's row, and the budge
 solution V (beams, or the variables of power control), and its *anchor* is the point at which a solve starts.
 The *cost* of a point is its transmit power times the system's prices, which the objective loses. The vectors
 `iterate`, `slack`, `residual`, `correction` and `step` are those of `SolverState`.
+
+q is not the paper's percentile here.
 """
 
 from typing import Any

@@ -12,6 +12,8 @@ kinks, the budgets and the floors never enter the model.
 
 The loop is algorithm 4.1 of Nocedal and Wright, Numerical Optimization, with MQFT steps where those do as
 well. The gain that the model still predicts, over the objective's scale, is the measure of stationarity.
+
+Here g is half the gradient of F in x, and not an effective channel.
 """
 
 import numpy as np
@@ -49,7 +51,11 @@ def ascend(ascent: AscentState, first: int, last: int) -> None:
 
 @kernel
 def _trust_region(ascent: AscentState, index: int) -> float:
-    """Ascend for one sample until its stationarity is within the tolerance, and return the stationarity."""
+    """Ascend for one sample until its stationarity is within the tolerance, and return the stationarity.
+
+    It also ends at `max_steps` or on `stop`. It returns 0 at the target, and infinity if the V-update of an
+    MQFT step fails before the stationarity is below `ALMOST_SOLVED`.
+    """
     operator, surrogate, program, state, problems, links, basis, runs = fields(ascent)
     sample, tolerance = problems.samples[index], runs.tolerance
     best, typical_sinr = load_sample(ascent, sample), 1.0

@@ -4,6 +4,8 @@
 beams, or the amplitudes of power control. An operator's `point` holds it, and its `change` has the same
 shape. A link receives its signal a against the covariance B, and has the MQFT surrogate q = 2 Re(χᴴa) − χᴴBχ.
 `vjp` and `jvp` are the products with the Jacobian of a − Bχ in the point, at the centre's receivers χ.
+
+q is not the paper's percentile here, and η is a link's multiplier in the V-update.
 """
 
 from typing import Any

@@ -3,6 +3,10 @@
 `network/error_model.py` defines the moments K, the widths and the products conj(x_a) x_b. The error adds
 Σ_bq K_bpq X_bq to entry p of a receiver's covariance B, where X_b sums the products of transmitter b's beams.
 The transpose of that map gives the leak T_b from the products of a receiver.
+
+Here K is `ErrorModel.moments`, and p < P and q < Q index the products at the receiver and at the transmitter.
+In shapes, B counts the transmitters.
+`network/system.py` defines the sizes in the shapes.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,9 @@
 
 With the amplitudes x = √p, user k receives a = √signal_k x_k against B = 1 + Σ_j cross_kj x_j², and its
 surrogate is q = 2χa − χ²B. That is the quadratic fractional transform (QFT).
+
+q is not the paper's percentile here. `channel_operator.py` defines χ, η, d and the SNR gap Γ.
+`network/system.py` defines the sizes in the shapes.
 """
 
 from typing import NamedTuple

@@ -7,6 +7,9 @@ With A_j = H v_j the signal of beam j at a link's antennas, its surrogate is
 The mask m is `ChannelModel.interferes`, and e is the variance of the estimation error. So q has the gradient
 2χz_j in A_j, with the slope z_j = [j is the link's own beam] − m_j χᴴA_j. `error_moments.py` has the other
 forms of the error.
+
+q is not the paper's percentile here. B is a link's covariance in formulas, and counts transmitters in shapes.
+`network/system.py` defines the sizes in the shapes.
 """
 
 from typing import NamedTuple, Self
@@ -72,7 +75,7 @@ class MimoOperator(NamedTuple):
         channel: H, [S, F, receivers, B, N, M].
         serving: [S, J], the transmitter of each beam.
         error: e, [S, F, receivers, B], or empty for none.
-        rows: [S, L, W], the rows of A that each link receives with.
+        rows: [S, L, W], the rows of A that each link receives with. W is the most that any link has.
         receiver: [S, L], the user or station whose antennas those are.
         interferes, decodes: [L, J], m and the mask of each link's own beam.
         point, change: [S, F, J, M].

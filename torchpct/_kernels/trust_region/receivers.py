@@ -138,8 +138,8 @@ def set_mmse_receivers(links: LinkReceivers, typical_sinr: float) -> None:
 def set_centre(links: LinkReceivers, typical_sinr: float, gradient: np.ndarray) -> float:
     """Make the trial receivers the centre, given their V-update's `multiplier`, and put g in `gradient`.
 
-    Returns an estimate of what the inactive links would gain if they were reactivated, which no small step
-    shows.
+    It zeroes the `multiplier` of each inactive link, and projects the phase rotations out of g. Returns an
+    estimate of what the inactive links would gain if they were reactivated, which no small step shows.
     """
     inactive_gain, width = 0.0, links.centre.shape[1]
     for link in range(len(links.centre)):
@@ -189,7 +189,8 @@ def propose_step(links: LinkReceivers) -> None:
     """Propose the trust-region step: set `trial` to the centre moved by `step`.
 
     To first order that is χ + d. The part of d across χ only rotates it, and the part along χ sets its norm,
-    since the SINR falls quickly off that curved path. Inactive links take their MMSE receivers.
+    since the SINR falls quickly off that curved path. Inactive links take their MMSE receivers. No norm falls
+    below `_MIN_LENGTH` times the centre's.
     """
     from_coordinates(links, links.step)
     centre, delta = links.centre, links.delta
@@ -225,7 +226,10 @@ def surrogate_change(links: LinkReceivers, link: int, vector: np.ndarray) -> flo
 
 @kernel
 def gradient_change(links: LinkReceivers, vector: np.ndarray) -> None:
-    """Set `vector` to the change in g, from those in a − Bχ (`delta`) and in η (`multiplier_change`)."""
+    """Set `vector` to the change in g, from those in a − Bχ (`delta`) and in η (`multiplier_change`).
+
+    The phase rotations are projected out of it, and `delta` is overwritten.
+    """
     for link in range(len(links.delta)):
         _solve_lower(links.cholesky, links.delta, link)
         root = np.sqrt(links.multiplier[link])

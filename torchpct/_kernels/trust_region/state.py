@@ -1,4 +1,7 @@
-"""The state of a compiled ascent, and the steps that the trust-region method and the MQFT iteration share."""
+"""The state of a compiled ascent, and the steps that the trust-region method and the MQFT iteration share.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from typing import Any, NamedTuple
 
@@ -28,13 +31,13 @@ class AscentRuns(NamedTuple):
         point: [S, ·], the V-update's unknown viewed as real numbers. It starts as the initial beams.
         best: [S, ·], likewise the best beams so far, which are the result.
         change: [S, ·], likewise the channel operator's `change`: the predicted move of the beams.
-        sinr_history: [step, S, links], the SINRs over the gap of the best beams, at the start and after each
+        sinr_history: [step, S, links], the best beams' SINRs over the SNR gap, at the start and after each
             V-update. Later steps share its last row.
         cost, cost_history: [S] and [step, S], the cost of the power of those beams.
         steps: [S], the V-updates taken.
         stationarity: [S], the gain that the quadratic model still predicts, over the objective's scale. It is
             0 at the target, and infinite after a V-update that failed. In the MQFT iteration it is only the
-            last relative change in the objective.
+            last relative change in the objective, or NaN if no step was taken.
     """
 
     max_steps: int

@@ -3,7 +3,7 @@
 from torchpct.network.features import Feature
 
 _ONE_LINK_EACH = frozenset({Feature.BEAMS, Feature.POWERS})
-# What the layers can be asked. As for every method, a cap on the rates and past rates need no mention.
+# What the layers support. As for every method, a cap on the rates and past rates need no mention.
 HANDLES = _ONE_LINK_EACH | {
     *(Feature.BANDS, Feature.STREAMS, Feature.BUDGETS, Feature.ERROR, Feature.UPLINK),
     *(Feature.CLUSTERS, Feature.GAP, Feature.SELF_INTERFERENCE, Feature.SHARED_BUDGETS),

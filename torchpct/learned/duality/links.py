@@ -8,6 +8,9 @@ With the receivers u, each beam has the optimal form, and with the beams d each 
 
 The code stores the conjugate of u, so that a gain is G_jl = |u_lᵀ H d_j|² and the two formulas are one
 function, `MmseFilters.filters`. `_kernels/duality/links_kernel.py` computes the same as this file.
+
+G is a power gain here, and not the number of messages. λ are the dual uplink's powers, μ_b is the price of
+transmitter b's power, and p are the transmit powers.
 """
 
 from typing import NamedTuple
@@ -87,7 +90,7 @@ def link_ends(system: System) -> tuple[LinkEnds, LinkEnds]:
 def perturbation(links: int, antennas: int) -> Tensor:
     """Fixed factors within 0.03% of 1, [links, antennas], on the CPU.
 
-    The layers treat links with the same channel alike, so without these factors such links would never part.
+    The layers treat links with the same channel alike, so without the factors their beams would stay equal.
     """
     link, antenna = (
         torch.arange(1, size + 1, dtype=torch.float32, device="cpu") for size in (links, antennas)
@@ -138,7 +141,7 @@ class PowerLinks:
         self._cross = system.gains.cross.mT.to(dtype).contiguous()
 
     def initialise(self, leakage_weight: Tensor, perturb: bool) -> Tensor:
-        """Each link's direct gain, [S, links]."""
+        """Each link's direct gain over the SNR gap, [S, links]."""
         return self._direct.flatten(1)
 
     def update_filters(self, inputs: FilterInputs) -> LinkGains:

@@ -3,6 +3,9 @@
 The end whose filters are made is *near*, and the other is *far*. A *site* is a transmitter or a receiving
 device. A *node* is a set of antennas whose links share one covariance matrix: a site or, with clusters,
 the antennas of a site that one user may use. `_kernels/duality/mmse_filters.py` computes the same.
+
+A counts the antennas of a near site. With clusters, all but the final filters hold only those of a node.
+`network/system.py` defines the sizes in the shapes.
 """
 
 from typing import NamedTuple
@@ -86,7 +89,8 @@ class MmseFilters:
         """Unit filters conj(C⁻¹h_l), [S, F, L, A], with C = diag(noise) + Σ_j weights_j h_j h_jᴴ.
 
         h_j is the effective channel: link j's far vector, passed through the channel to link l's node.
-        It is returned too, as [S, F, node, j, A].
+        It is returned too, as [S, F, node, j, A]. A filter is 0 outside its mask, and 1 at a single antenna.
+        C is loaded by `LOADING`, as in `optimal_form`.
 
         Args:
             vectors: [S, F, L, far antennas], the filters at the far end.
@@ -119,7 +123,7 @@ class MmseFilters:
         return abs2(self._near.unpack(self._near.pack(filters) @ effective.mT)).mT
 
     def _solve(self, effective: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
-        """weights_l C⁻¹h_l, [S, F, L, A], with every stream still in C."""
+        """weights_l C⁻¹h_l, [S, F, L, A], with no stream cancelled. A node's only link is left out of C."""
         near, links = self._near, torch.arange(weights.shape[2], device=weights.device).expand_as(weights)
         noise = near.pack(noise)[:, :, :, 0]
         noise = noise + (noise == 0)  # a site with no link
@@ -134,7 +138,8 @@ def _cancel_streams(filters: Tensor, own: Tensor, streams: int, reverse: bool) -
     """Take each user's cancelled streams out of C, by the Sherman-Morrison formula.
 
     The `filters` [S, F, L, A] are f_l = weights_l C⁻¹h_l, and `own` are the h_l. Removing stream c adds
-    f_c (h_cᴴ f_l) / (1 − h_cᴴ f_c) to f_l. The result is scaled so that its entries are at most 1.
+    f_c (h_cᴴ f_l) / (1 − h_cᴴ f_c) to f_l, with that divisor at least `LEAST_MSE`. The result is scaled so
+    that its entries are at most 1.
     """
     if streams > 1:
         result, channels = (list(each.unflatten(2, (-1, streams)).unbind(3)) for each in (filters, own))

@@ -1,4 +1,7 @@
-"""The Lagrange multipliers of a V-update, and the beams that they predict for other receivers."""
+"""The Lagrange multipliers of a V-update, and the beams that they predict for other receivers.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from typing import NamedTuple
 
@@ -23,8 +26,8 @@ class Multipliers(NamedTuple):
 
     Attributes:
         rate_weights: [S, F, L], the derivative of the utility in each link's rate, scaled to a mean of 1.
-        dual_powers: λ, [S, F, L], the cost of a unit of interference at each unit receiver, with sum 1.
-            They are the powers of the dual uplink.
+        dual_powers: λ, [S, F, L], the cost of a unit of interference at each unit receiver. They are the
+            powers of the dual uplink, and sum to 1, or to 1 + `_GUESS_SHARE` from `after`.
         prices: μ, [S, B, M], the cost of a unit of power at each antenna.
     """
 
@@ -34,9 +37,12 @@ class Multipliers(NamedTuple):
 
     @classmethod
     def guess(cls, system: System, links: LinkSignals) -> "Multipliers":
-        """A guess before any V-update: λ_l ∝ 1 / gain_l, and μ_b is the sum of λ over its links."""
+        """A guess before any V-update: λ_l ∝ 1 / gain_l, and μ_b is the sum of λ over its links.
+
+        λ falls to 0 for a link with no channel, and each μ_b gains `_GUESS_SHARE` / B.
+        """
         gains = abs2(links.signal) / links.powers[..., system.channel.own_beam]
-        # This is 1 / gain, except that a link with no channel asks nothing of the others.
+        # This is 1 / gain, except that a link with no channel gets 0.
         powers = _shares(gains / (gains + 1e-6 * gains.mean((1, 2), keepdim=True) + TINY) ** 2)
         prices = sum_by_transmitter(system, powers) + _GUESS_SHARE / system.transmitters
         return cls(torch.ones_like(powers), powers, prices[..., None].expand(-1, -1, system.beam_shape[-1]))
@@ -44,7 +50,10 @@ class Multipliers(NamedTuple):
     def after(
         self, system: System, surrogate: Surrogate, receivers: Receivers, update: Update
     ) -> "Multipliers":
-        """The multipliers of the `update` that maximised the surrogate, plus a small share of this guess."""
+        """The multipliers of the `update` that maximised the surrogate, plus a small share of this guess.
+
+        The rate weights take no such share. A `Fractional` surrogate keeps the prices of this guess.
+        """
         assert update.multipliers is not None
         multipliers = weights = update.multipliers.clamp(min=0)
         powers = multipliers * abs2(receivers.filters).sum(-1) / system.rate.gap
@@ -97,7 +106,8 @@ def predict_beams(system: System, links: LinkSignals, multipliers: Multipliers) 
 def _prices(system: System, surrogate: Quadratic, multipliers: Tensor, beams: Tensor) -> Tensor:
     """μ, [S, B, M], fitted to the stationarity condition ∂(η · q)/∂v* = diag(μ) v of the optimal beams.
 
-    η are the `multipliers` of the surrogate values q. Found this way, μ covers every constraint on the beams.
+    η are the `multipliers` of the surrogate values q (not the paper's percentile). Found this way, μ covers
+    every constraint on the beams. It is clamped to at least 0.
     """
     channel = system.channel
     linear = one_hot(channel.own_beam).T * surrogate.signal[:, :, None]

@@ -1,4 +1,7 @@
-"""The links' signals through receivers that need not be optimal, and an update of those receivers."""
+"""The links' signals through receivers that need not be optimal, and an update of those receivers.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from typing import NamedTuple
 
@@ -30,7 +33,7 @@ class LinkSignals(NamedTuple):
         cross_powers: |g_lᴴv_j|² where beam j interferes with link l, and 0 elsewhere, [S, F, J, L].
         signal: s, [S, F, L], the amplitude of the link's own beam.
         interference: I, [S, F, L], the power of the interference and the noise.
-        sinr: |s|² / ΓI, [S, F, L].
+        sinr: |s|² / ΓI, [S, F, L], for the SNR gap Γ.
     """
 
     beams: Tensor
@@ -78,8 +81,9 @@ def discounted_mmse(
 
     A transmitter nulls its beams at the present receiver χ, so at high SINR B⁻¹a stays close to χ. B̃
     discounts the interference that would be nulled again: it is the covariance B with `weights` [S, F, L, J]
-    on the beams, and with more noise by the share `damping` [S, F, L] of I. At `fidelity` κ = 1 this is a
-    preconditioned step whose fixed point is B⁻¹a, and at κ = 0 it ignores the discounted interference.
+    on the beams, and with more noise by the share `damping` [S, F, L] of the link's `interference`. At
+    `fidelity` κ = 1 this is a preconditioned step whose fixed point is B⁻¹a, and at κ = 0 it ignores the
+    discounted interference. The noise in B̃ is white, at the level in `links` but at least 0.5.
 
     With one receive antenna there is no direction to choose, and an uplink's stations have antennas to
     spare. Both get B⁻¹a.

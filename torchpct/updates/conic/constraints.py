@@ -1,4 +1,7 @@
-"""A user's `Constraints`, in the canonical form of `network/cones.py`, as part of a cone program."""
+"""A user's `Constraints`, in the canonical form of `network/cones.py`, as part of a cone program.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from functools import lru_cache
 from typing import Any

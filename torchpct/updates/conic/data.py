@@ -3,6 +3,9 @@
 Each link's surrogate is written as its rate now, log(1 + γ), plus a change, so that nothing cancels at high
 SINR. The change is measured against `_link_scale`, and rates against `_rate_unit`, so that nothing vanishes
 at low SINR. The optimum does not depend on these scales, and no gradient passes through them.
+
+γ is a link's SINR over the SNR gap.
+`network/system.py` defines the sizes in the shapes.
 """
 
 import math
@@ -64,7 +67,10 @@ def to_beams(system: System, surrogate: Surrogate, solution: Tensor) -> Tensor:
 
 
 def _rate_unit(system: System, utility: Utility, sinr: Tensor) -> Tensor:
-    """[S], the size of the rates that decide the utility, or 1 if its optimum depends on the unit."""
+    """[S], the size of the rates that decide the utility, or 1 if its optimum depends on the unit.
+
+    It is at least 1e-4 of the largest rate, and 1 if all rates are 0.
+    """
     rates = system.rate.message_rates(sinr.log1p())
     if not utility._scale_free:
         return torch.ones_like(rates[:, 0])
@@ -85,7 +91,10 @@ def _may_underuse_budget(system: System) -> bool:
 
 
 def _beam_scale(system: System, surrogate: Quadratic) -> Tensor:
-    """[S], the unit of the beams: 1, or under a price their size now. Constraints may leave them either."""
+    """[S], the unit of the beams: 1, or under a price the largest transmitter's present norm, at most 1.
+
+    `Constraints` may leave the beams near either size, so without a price they take the geometric mean.
+    """
     if not _may_underuse_budget(system):
         return system.power.budgets.new_ones(len(system))
     now = system.power.loads(surrogate.anchor).detach()[:, :, 0].amax(1).clamp(1e-30, 1).sqrt()
@@ -115,7 +124,7 @@ def _entries(system: System, surrogate: Surrogate) -> Tensor:
 
 
 def _link_scale(sinr: Tensor, slope: Tensor, unit: Tensor) -> Tensor:
-    """The SINR, unless the link is nearly off: its surrogate can then rise much further, by about `slope`."""
+    """max(SINR, `slope` / 100, `unit` / 1e6). A link that is nearly off can rise by about `slope`."""
     return sinr.maximum(1e-2 * slope.detach()).maximum(1e-6 * unit)
 
 

@@ -25,7 +25,7 @@ class Structure(NamedTuple):
     """Everything about a sample that is not a parameter. Samples that share it share a program."""
 
     utility: Utility
-    cells: tuple[int, ...] | None
+    cells: tuple[int, ...] | None  # of each message, and None for a utility that ignores them
     logarithmic: bool
     bands: int
     serving: tuple[int, ...] | None  # of each beam, and None for power control

@@ -1,4 +1,7 @@
-"""The Euclidean projection of beams onto a system's budgets, clusters and `Constraints`."""
+"""The Euclidean projection of beams onto a system's budgets, clusters and `Constraints`.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from functools import lru_cache
 
@@ -21,7 +24,10 @@ _SHRUNK = 1e-2  # a projection that shortens the beams by more than this is solv
 
 
 def project(system: System, beams: Tensor) -> Update:
-    """The feasible beams nearest to `beams`. A sample that has none gets zeros, and is not `solved`."""
+    """The feasible beams nearest to `beams`. A sample that has none gets zeros, and is not `solved`.
+
+    Beams within `_ROUNDING` of feasible ones are returned unchanged.
+    """
     found = [_nearest(system[sample : sample + 1], given) for sample, given in enumerate(beams)]
     nearest = torch.stack([0 * old if new is None else new for new, old in zip(found, beams, strict=True)])
     return Update(nearest, torch.tensor([new is not None for new in found], device=system.device))

@@ -5,6 +5,8 @@ setup               what all V-updates of one system share
 batch               each V-update's arrays, and its threads
 
 The solver itself is in `_kernels/interior_point/`, and docs/native-solver.md has the whole picture.
+
+`network/system.py` defines the sizes in the shapes.
 """
 
 from dataclasses import replace
@@ -76,7 +78,10 @@ def _leaves(tensors: dict[str, Tensor]) -> dict[str, Any]:
 
 
 def _row_values(system: System, surrogate: Surrogate, point: Tensor, budgets: bool) -> Tensor:
-    """The links' q at a `point`, [S, F · L], followed with `budgets` by the unused share of each budget."""
+    """The links' surrogate values at a `point`, [S, F · L], and with `budgets` each budget's unused share.
+
+    Power control adds only shared budgets.
+    """
     if isinstance(surrogate, Quadratic):
         beams = point.view(system.beam_shape)
         values = surrogate.values(system, beams).flatten(1)

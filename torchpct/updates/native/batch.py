@@ -1,4 +1,7 @@
-"""A batch of V-updates as arrays for the interior-point kernels, shared out among threads."""
+"""A batch of V-updates as arrays for the interior-point kernels, shared out among threads.
+
+`network/system.py` defines the sizes in the shapes.
+"""
 
 from typing import Any
 

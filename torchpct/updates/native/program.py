@@ -4,6 +4,9 @@ Each link has a variable z for its rate in bit/s/Hz, and the row q(V) âˆ’ (2^z â
 its surrogate. Every other node of the utility's graph adds variables and rows that bound its value from
 below: this is the epigraph form. A cap on the rates is one more row on each z. The cost of power is the
 surrogate's part of the objective.
+
+q is not the paper's percentile here.
+`network/system.py` defines the sizes in the shapes.
 """
 
 import math
@@ -40,9 +43,9 @@ class ProgramShape:
         logarithmic: as in the surrogate.
         parameters: the number of the utility's parameters in `System.parameters`.
         floored: the messages that have a rate floor.
-        shared_budgets: the users of each budget, if users share budgets in power control.
+        shared_budgets: the users of each budget that users share in power control, or empty.
         rate_cap: the cap on each link's rate in bit/s/Hz, or infinity.
-        cells: the cell of each message, for a utility that depends on it.
+        cells: the cell of each message, or None for a utility that ignores it.
     """
 
     bands: int
@@ -131,7 +134,7 @@ def compile_program(utility: Utility, shape: ProgramShape) -> Program:
 
 
 def parameters(system: System) -> Tensor:
-    """[S, P], the programme's numbers that differ by sample, in the order in which it takes their columns.
+    """[S, P], the programme's P numbers that differ by sample, in the order in which it takes their columns.
 
     They are the utility's parameters, each floor without and with its margin, the weights of shared budgets,
     and the caps on the rates.
@@ -196,7 +199,7 @@ class _Layout(NamedTuple):
     Attributes:
         signs, arrow: as in `Ordering`.
         first_link, first_power: the numbers of the first link row and of the first power variable.
-        rows_per_link: in power control, 1 for QFT and 2 for LFT.
+        rows_per_link: 1 for QFT, 2 for LFT, and 0 for beamforming, which has no power variables.
     """
 
     signs: list[int]

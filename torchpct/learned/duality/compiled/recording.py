@@ -1,6 +1,8 @@
 """Substitutes for the tensors and partitions of `rows.py`, which record the operations that a layer does.
 
 They hold no values. Each operation appends an instruction of `_kernels/duality/opcodes.py` to a `Recorder`.
+
+`network/system.py` defines the sizes in the shapes.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -43,7 +45,8 @@ class Recorder:
     def emit(self, code: int, *operands: "Row | float", size: int = 0, into: "Row | None" = None) -> "Row":
         """Append an instruction and return its result, which has this `size` or else that of its operands.
 
-        An operation that was already recorded on the same operands is not repeated.
+        `into` is an existing row to write to. An operation that was already recorded on the same operands is
+        not repeated, unless it is a copy or the controller.
         """
         rows = [each if isinstance(each, Row) else self._constant(each) for each in operands]
         key = code, size, *rows

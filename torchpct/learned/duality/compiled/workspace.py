@@ -53,7 +53,8 @@ class ProblemShape(NamedTuple):
     Attributes:
         setup: a `LayerSetup` with a `RowSpec` for each row.
         bands, links: F, and the links L in each band.
-        width: the controller's.
+        sending, receiving: the sizes at the two ends. Power control has no nodes.
+        width: the controller's number of hidden units.
         finds_receivers: whether the kernel chooses the first receivers.
     """
 
