@@ -6,7 +6,7 @@ SIMULATORS ?= .venv-simulators
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2
 # Between them, these run the interior-point solver, the trust region and the duality layers.
 KERNEL_TESTS ?= tests/test_native_forms.py tests/test_v_update.py tests/test_compiled_mqft.py \
-	tests/test_peaks.py tests/test_duality.py tests/test_learned.py tests/test_runtime.py
+	tests/test_local_optima.py tests/test_duality.py tests/test_learned.py tests/test_runtime.py
 
 .PHONY: setup compile demo test test-full test-bounds test-lowest test-simulators docs lint
 

@@ -1,4 +1,4 @@
-"""Is `converged` true? SciPy's SLSQP climbs on from each answer, at SNRs from 0 to 70 dB.
+"""Is `converged` true? SciPy's SLSQP goes on from each answer, at SNRs from 0 to 70 dB.
 
 Each entry is the share of samples called converged, and the most that any of them gained.
 """

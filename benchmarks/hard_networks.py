@@ -1,4 +1,4 @@
-"""Small networks with many peaks: every link is Rayleigh fading of the same strength."""
+"""Small networks with many local optima: every link is Rayleigh fading of the same strength."""
 
 import torch
 

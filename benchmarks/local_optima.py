@@ -1,4 +1,4 @@
-"""How near does `auto` come to the highest peak?
+"""How near does `auto` come to the best local optimum?
 
 Its mean utility with default settings is given as a share of the best of many starts. Those are the matched
 filter and random ones with a seed of their own, and the default's answer counts too.

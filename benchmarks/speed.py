@@ -156,7 +156,10 @@ def ascent_races(samples: int) -> Iterator[Race]:
         steps = sum(int(run().iterations.sum()) for run in runs)
         return (time.perf_counter() - began) / steps
 
-    for task, ascent in (("whole climbs", whole), ("the first 20 iterations", whole._replace(iterations=20))):
+    for task, ascent in (
+        ("whole ascents", whole),
+        ("the first 20 iterations", whole._replace(iterations=20)),
+    ):
         # CVXPY takes one V-update of each draw, from all along the ascent.
         chosen = [one[min(len(one), ascent.iterations) * n // samples][0] for n, one in enumerate(ascents)]
         columns = zip(*(vars(each.surrogate).values() for each in chosen), strict=True)

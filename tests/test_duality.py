@@ -95,7 +95,7 @@ def test_the_levels_of_a_graph_evaluate_its_utility(text):
         rayleigh(2, 4).abs(),
     )
     value = weighting.evaluate(achieved, weighting.initialise(achieved))[1][:, 0]
-    torch.testing.assert_close(value, rates.utility_of_rates(system, utility._goal, achieved))
+    torch.testing.assert_close(value, rates.utility_of_rates(system, utility._equivalent_objective, achieved))
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def test_the_averages_and_the_report_are_of_what_was_delivered(robust):
         exact = network.replace(channel=network.true_channel, error_variance=None, true_channel=None)
         true.append(exact.rates(solution.beamformers))
     promised, true = torch.stack(promised), torch.stack(true)
-    missed = true < promised
+    missed = true < promised - 1e-9  # a user who is switched off has missed nothing
     assert 0 < missed.sum() < missed.numel()
     delivered = promised.where(~missed, 0) if "outage" in robust else true
     torch.testing.assert_close(scheduler.averages, delivered.mean(0))

@@ -1,8 +1,10 @@
 """Each of Lightning's usual `Trainer` options works, or is refused in one line."""
 
+import contextlib
 import json
 import shutil
 import sys
+import typing
 from pathlib import Path
 
 import pytest
@@ -194,3 +196,13 @@ def test_apples_gpu_is_refused_or_passed_over(monkeypatch, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert "no complex128" in line
     fit(*MINE, "--trainer.accelerator=auto")
+
+
+def test_a_number_of_batches_stays_whole_whatever_was_imported_before(capsys):
+    for clear in typing._cleanups:
+        clear()
+    assert typing.Optional[typing.Union[float, int]] == typing.Optional[typing.Union[int, float]]  # noqa: UP007, UP045
+    assert typing.Optional[typing.Union[float, int, None]]  # noqa: UP007, UP045
+    with contextlib.suppress(SystemExit):
+        main(["fit", "--trainer.limit_val_batches=1", "--print_config"])
+    assert "limit_val_batches: 1\n" in capsys.readouterr().out

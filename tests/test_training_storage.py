@@ -153,7 +153,7 @@ def test_a_full_disk_under_two_processes_gives_one_message(strategy):
     flags = ("--trainer.callbacks+=full.Full", "--trainer.max_steps=1000", "--trainer.val_check_interval=10")
     run = on_two_processes(*command("fit", *MINE, *flags), strategy=strategy)
     assert run.returncode == 2
-    assert "Traceback" not in run.stderr
+    assert "Traceback" not in run.stderr, run.stderr
     assert run.stderr.count("File too large") == 1
     assert weights(LAST, "mine.Mine").isfinite().all()
 

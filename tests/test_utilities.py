@@ -195,7 +195,7 @@ def test_count_for(percentile, users, count):
 
 def test_plain_count():
     texts = ["slqp(50%)", "min", "sum", "slqp(log(rates), 50%)", "pf"]
-    assert [parse_utility(text)._plain_count(6) for text in texts] == [3, 1, 6, None, None]
+    assert [parse_utility(text)._slqp_count(6) for text in texts] == [3, 1, 6, None, None]
 
 
 def test_sgqp_sums_the_greatest_and_is_no_utility():

@@ -15,7 +15,7 @@ from typing import Any
 from torchpct.errors import InputError
 
 
-def imported(name: Any) -> Any:
+def import_object(name: Any) -> Any:
     """Import the object with a name such as `mine.Mine`, looking in the working directory first."""
     if not isinstance(name, str) or "." not in name or not all(map(str.isidentifier, name.split("."))):
         raise InputError(f"Cannot import {name!r}: write module.Name, such as mine.Mine for Mine in mine.py.")
@@ -34,7 +34,7 @@ def imported(name: Any) -> Any:
                 f"Cannot import {name}: there is no module {error.name} in {folder} or on Python's path. "
                 "Check the name, or run from its folder."
             ) from error
-        raise InputError(f"Cannot import {name}: {described(error)}. Mend the module.") from error
+        raise InputError(f"Cannot import {name}: {describe_error(error)}. Mend the module.") from error
     finally:
         sys.path.remove(folder)
     try:
@@ -44,7 +44,7 @@ def imported(name: Any) -> Any:
         raise InputError(f"Cannot import {name}: {place} has no {'.'.join(rest)}. Check the name.") from None
 
 
-def described(error: Exception) -> str:
+def describe_error(error: Exception) -> str:
     """One line with the type and message of an exception from a user's code, and its file and line."""
     text = f"{type(error).__name__}: {' '.join(str(error).split()).rstrip('.')}"
     frames = traceback.extract_tb(error.__traceback__)[1:]
@@ -53,7 +53,7 @@ def described(error: Exception) -> str:
     return f"{text} ({Path(frames[-1].filename).name}, line {frames[-1].lineno})"
 
 
-def dotted(thing: Any) -> str:
+def dotted_name(thing: Any) -> str:
     """The dotted name of a class or function, or of an object's class."""
     named = thing if hasattr(thing, "__qualname__") else type(thing)
     return f"{named.__module__}.{named.__qualname__}"
@@ -61,7 +61,7 @@ def dotted(thing: Any) -> str:
 
 def fingerprint(name: str) -> str:
     """A hash of a dotted name and of the source files that export and define its object."""
-    homes = (name.rpartition(".")[0], getattr(imported(name), "__module__", ""))
+    homes = (name.rpartition(".")[0], getattr(import_object(name), "__module__", ""))
     files = (getattr(sys.modules.get(home), "__file__", None) for home in homes)
     sources = [Path(file).read_bytes() for file in files if file and Path(file).is_file()]
     return hashlib.sha256(b"".join([name.encode(), *sources])).hexdigest()

@@ -25,7 +25,7 @@ def linear_weights(system: System, utility: Utility) -> Tensor:
     """
     ones = torch.ones_like(system.serving, dtype=torch.float64)
     users = ones.shape[1]
-    if utility._plain_count(users) is not None:
+    if utility._slqp_count(users) is not None:
         return ones
     slopes = _rises(system, utility, _SIMPLEX_SIZE) / _SIMPLEX_SIZE
     centre = torch.stack([ones * _SIMPLEX_SIZE / (users + 1), 0 * ones])
@@ -41,7 +41,7 @@ def single_user_gains(system: System, utility: Utility) -> Tensor:
     Negative gains are raised to 0. With a plain SLqP or a price on power, it is 1 for the sum rate, else 0.
     """
     zeros = torch.zeros_like(system.serving, dtype=torch.float64)
-    if (count := utility._plain_count(zeros.shape[1])) is not None or system.power.prices is not None:
+    if (count := utility._slqp_count(zeros.shape[1])) is not None or system.power.prices is not None:
         return zeros + (count == zeros.shape[1])
     return zeros + _rises(system, utility, 1.0).nan_to_num(0, 0, 0).clamp(min=0)
 

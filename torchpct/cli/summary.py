@@ -86,10 +86,10 @@ class Summary:
         """Print the facts of the run, and a table of rates."""
         source, samples = self._source, len(self._source)
         mean = {name: total / samples for name, total in self._sums.items()}
-        count = self._utility._plain_count(self._rates[0].shape[1])
+        count = self._utility._slqp_count(self._rates[0].shape[1])
         meaning = f", the sum of the lowest {count} of {self._rates[0].shape[1]} rates" if count else ""
         unit = " bit/s/Hz" if count else ""
-        if self._utility._counts_power:
+        if self._utility._subtracts_power:
             meaning, unit = ", minus the total power", " W"
         mbps = f" = {self._mbps(mean['utility'])} Mbps" if count and self._first.bandwidth_hz else ""
         sizes = describe_sizes(source.shape, source.power_control, source.uplink)
@@ -110,7 +110,7 @@ class Summary:
             facts.append(("True utility", f"{mean['true utility']:.6g}{unit}, on {where}"))
             facts.append(("Missed", f"{mean['missed']:.1%} of the true rates are below the promised ones"))
         if self._then is not None:
-            second = f"{self._then} = {mean['second']:.6g}{' W' * self._then._counts_power}"
+            second = f"{self._then} = {mean['second']:.6g}{' W' * self._then._subtracts_power}"
             facts.append(("Then", f"{second}, for at most {100 * self._options['slack']:g}% of each utility"))
         facts.append(("Power", f"{mean['powers']:.6g} W in all, the mean over samples"))
         for index, status in enumerate(sorted(self._samples, key=lambda each: -len(self._samples[each]))):

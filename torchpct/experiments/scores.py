@@ -68,7 +68,7 @@ def true_rates(solution: Solution) -> Tensor:
 
 def true_utility(solution: Solution, network: Network, utility: Utility) -> np.ndarray:
     """The utility [sample] of the `true_rates`, or minus the total power in W for `least_power`."""
-    if utility._counts_power:
+    if utility._subtracts_power:
         return -solution.powers.sum(1).numpy(force=True)
     system, utility = units.build_problem(network, utility)
     return rates.utility_of_rates(system, utility, true_rates(solution)).numpy(force=True)

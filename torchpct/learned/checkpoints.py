@@ -95,7 +95,7 @@ class Saved(NamedTuple):
 
         def find(path: str) -> Any:
             for maker in (*given, Duality, Unrolled):
-                if designs.same_class(path, names.dotted(maker)):
+                if designs.same_class(path, names.dotted_name(maker)):
                     return maker
             raise InputError(self._not_given(path, given))
 

@@ -100,6 +100,6 @@ def _measure(system: System, utility: Utility | None) -> dict[str, float]:
     positive = snr[snr > 0]
     measures = dict(zip(_SIZES, map(float, (users, transmit, receive)), strict=True))
     measures["SNR"] = 10 * math.log10(np.sort(positive)[(len(positive) - 1) // 2]) if len(positive) else 0.0
-    if utility is not None and (count := utility._plain_count(users)):
+    if utility is not None and (count := utility._slqp_count(users)):
         measures["percentile"] = 100 * (count - 1) / users
     return measures

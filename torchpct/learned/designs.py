@@ -61,7 +61,7 @@ def build(
     return Unrolled(kind.removeprefix("unrolled-"), layers, start, width=step_width)
 
 
-def construct(spec: Any, find: Callable[[str], Any] = names.imported) -> Any:
+def construct(spec: Any, find: Callable[[str], Any] = names.import_object) -> Any:
     """The object of a dotted name or of {class_path, init_args}, whose arguments may be such mappings too."""
     spec = {"class_path": spec} if isinstance(spec, str) else spec
     if not _is_spec(spec) or set(spec) - {"class_path", "init_args"}:
@@ -82,7 +82,7 @@ def construct(spec: Any, find: Callable[[str], Any] = names.imported) -> Any:
         raise
     except Exception as error:  # a user's class can raise anything
         raise InputError(
-            f"Cannot build {name} from the init_args {arguments!r:.200}: {names.described(error)}. "
+            f"Cannot build {name} from the init_args {arguments!r:.200}: {names.describe_error(error)}. "
             "Give them in a config's model.network, or through a checkpoint that holds them."
         ) from error
     if hasattr(made, "__dict__"):
@@ -106,7 +106,7 @@ def design_of(model: Model, init_args: dict[str, Any] | None = None) -> Design:
         return {"kind": kind, "layers": model.layers, "width": model.width, "general": bool(model.general)}
     if type(model) is not Unrolled:
         arguments = _guess_init_args(model) if init_args is None else init_args
-        return {"kind": "model", "class_path": names.dotted(model), "init_args": arguments}
+        return {"kind": "model", "class_path": names.dotted_name(model), "init_args": arguments}
     design = {"kind": f"unrolled-{model.algorithm}", "layers": model.layers, "step_width": model.width}
     start = model.start
     if start is None or type(start) is ScalarStart:
@@ -213,5 +213,5 @@ def _structure(value: Any, depth: int = 0) -> Any:
         items = value.items() if isinstance(value, dict) else enumerate(value)
         return {name: _structure(each, depth) for name, each in items}
     if inspect.isroutine(value) or not getattr(value, "__dict__", None) or depth > 2:
-        return names.dotted(value) if callable(value) else repr(value)
+        return names.dotted_name(value) if callable(value) else repr(value)
     return type(value), _structure(vars(value), depth + 1)

@@ -62,7 +62,7 @@ def learned_start(system: System, utility: Utility, differentiable: bool = False
 
     The derivative is lacking for a utility with no expression graph.
     """
-    if system.channel.groups is not None or utility._counts_power:
+    if system.channel.groups is not None or utility._subtracts_power:
         return None
     system = system.with_power(cones=None, cone_entries=None).with_rate(floors=None)
     tracked, known_utility = differentiable or derivatives.tracked(system), has_graph(system, utility)

@@ -102,7 +102,9 @@ class Layered(nn.Module, ABC):
     def forward(self, network: Network, utility: Utility | str) -> Tensor:
         """Beamformers [sample, (band,) user, tx_ant(, stream)] in √W, within the budgets."""
         utility = parse_utility(utility)
-        problem = Problem(*models.pose(network, utility, type(self).__name__), stated=(network, utility))
+        problem = Problem(
+            *models.checked_problem(network, utility, type(self).__name__), stated=(network, utility)
+        )
         beams = self.trace(problem).beams
         models.warn_if_infeasible(problem.system, beams)
         beams = beams + zero_with_gradients(self) if torch.is_grad_enabled() else beams
@@ -163,5 +165,5 @@ def trace(model: models.Model, problem: Problem, iterations: int | None = None) 
 
 def single_step(system: System, beams: Tensor) -> Trace:
     """The trace of a model that gives these beams in one step."""
-    achieved, status = rates.user_rates(system, beams)[None], models.verdict(system, beams)
+    achieved, status = rates.user_rates(system, beams)[None], models.status_of(system, beams)
     return Trace(beams, achieved, torch.zeros_like(status), status, [clock.now()], (beams,))

@@ -132,7 +132,7 @@ class Unrolled(Layered):
             stalled = ~state.solved & (state.streak == 0) & ~non_classic
             states.append(state)
             times.append(clock.now())
-        status = models.verdict(system, state.beams)
+        status = models.status_of(system, state.beams)
         status = status.masked_fill(stalled & (status == Status.DONE._code), Status.STALLED._code)
         achieved, path = torch.stack([each.rates(system) for each in states]), [each.beams for each in states]
         result = Trace(state.beams, achieved, torch.full_like(status, depth), status, times, tuple(path))
@@ -147,7 +147,7 @@ class Unrolled(Layered):
         warning, if the start lacks any other feature.
         """
         system, start = problem.system, self.start
-        if start is None or (isinstance(start, Duality) and problem.utility._counts_power):
+        if start is None or (isinstance(start, Duality) and problem.utility._subtracts_power):
             return matched_filter(system)
         if is_layered(start):
             if Feature.CONSTRAINTS not in start.handles:

@@ -81,7 +81,7 @@ def is_dotted(name: str) -> bool:
 
 def is_class(name: str) -> bool:
     """Whether a dotted name is of a class, and not of a function or an object."""
-    return isinstance(names.imported(name), type)
+    return isinstance(names.import_object(name), type)
 
 
 def owner(checkpoint: str | Path, methods: Sequence[str]) -> str | None:
@@ -94,7 +94,9 @@ def owner(checkpoint: str | Path, methods: Sequence[str]) -> str | None:
         return None
     # Of two classes with one name, that of the same module comes first.
     own.sort(key=path.__ne__)
-    return next((name for name in own if designs.same_class(path, names.dotted(names.imported(name)))), None)
+    return next(
+        (name for name in own if designs.same_class(path, names.dotted_name(names.import_object(name)))), None
+    )
 
 
 def fingerprint(method: str, checkpoint: str | Path | None = None) -> str:
@@ -114,7 +116,7 @@ def _import(name: str, checkpoint: str | Path | None, device: torch.device) -> M
     """The user's model of this dotted name, with a checkpoint's weights if given, ready for inference."""
     if _is_file_name(name):
         raise InputError(f"{name} is a file, not a method: give it as the checkpoint (--checkpoint).")
-    maker = names.imported(name)
+    maker = names.import_object(name)
     if checkpoint is not None and isinstance(maker, type):
         model = frozen(checkpoint, device, given=(maker,))
         if designs.users_part(designs.design_of(model)) is None and not isinstance(model, maker):

@@ -20,7 +20,7 @@ from torchpct.solvers.reactivation import reactivate
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility, parse_utility
 from torchpct.utilities.expression import RateBatch
-from torchpct.utilities.objectives import Keeping
+from torchpct.utilities.objectives import Lexicographic
 
 SLACK = 0.001
 _SILENT = 1e-6  # a share of the mean rate of a link
@@ -35,7 +35,7 @@ def check_second(utility: Utility, then: Utility | str | None, slack: Any) -> tu
         if slack is not None:
             raise InputError("slack is what a second objective may cost: name one with then (--then sum).")
         return None, SLACK
-    if utility._counts_power:
+    if utility._subtracts_power:
         raise InputError(
             "least_power leaves nothing for a second objective: leave out then, or swap the two."
         )
@@ -54,13 +54,15 @@ def with_second_objective(method: Method, network: Network) -> Method:
 
 
 def _run(method: Method, network: Network, system: System, utility: Utility, options: Options) -> Run:
-    """Maximise `then` subject to utility ≥ U − slack · |U|, for the first optimum U. See `Keeping.at`.
+    """Maximise `then` subject to utility ≥ U − slack · |U|, for the first optimum U. See `Lexicographic.at`.
 
     A sample keeps its first answer if U is not finite, or if its status is `FLOORS_UNMET` or `INFEASIBLE`.
     """
     then, plain = options.then, replace(options, then=None)
     assert then is not None
-    if not then._counts_power:  # so that a utility that does not fit the network is refused before any work
+    if (
+        not then._subtracts_power
+    ):  # so that a utility that does not fit the network is refused before any work
         rates.utility_of_rates(
             *units.build_problem(network, then), torch.ones_like(system.serving, dtype=torch.float64)
         )
@@ -73,10 +75,10 @@ def _run(method: Method, network: Network, system: System, utility: Utility, opt
     achieved = system.rate.with_offset(rates.user_rates(system, first.beams))
     # A sample that takes no part must not put NaN in the gradients of the others' weights.
     batch = RateBatch(achieved.where(solved[:, None], 1), system.cells, system.parameters)
-    objective, parameters = Keeping.at(then, utility, batch, options.slack)
-    priced = units.with_power_prices(network, system) if then._counts_power else system
+    objective, parameters = Lexicographic.at(then, utility, batch, options.slack)
+    priced = units.with_power_prices(network, system) if then._subtracts_power else system
     problem, start = replace(priced, parameters=parameters)[rows], first.beams[rows]
-    if not then._counts_power and system.power.cones is None:
+    if not then._subtracts_power and system.power.cones is None:
         start = reactivate(problem, start, partial(_is_feasible, problem, objective), _SILENT)
     part = method.run(problem, objective, replace(plain, start=start, starts=1))
     second = first.continued(rows, part)
@@ -91,7 +93,7 @@ def _run(method: Method, network: Network, system: System, utility: Utility, opt
     )
 
 
-def _is_feasible(system: System, objective: Keeping, achieved: Tensor) -> Tensor:
+def _is_feasible(system: System, objective: Lexicographic, achieved: Tensor) -> Tensor:
     """[S], whether the rates [S, G] keep the first utility at its level and meet the floors."""
     kept = rates.utility_of_rates(system, objective, achieved).isfinite()
     return kept if system.rate.floors is None else kept & (achieved >= system.rate.floors).all(1)

@@ -19,10 +19,10 @@ from torchpct.network.estimation import rates_on
 from torchpct.network.features import Feature
 from torchpct.network.robust import Design
 from torchpct.solution import Solution, Status
-from torchpct.solvers.feasibility import meets
+from torchpct.solvers.feasibility import meets_constraints
 from torchpct.solvers.models import Model
 from torchpct.solvers.run import Options
-from torchpct.solvers.threads import limited
+from torchpct.solvers.threads import torch_threads
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
 
@@ -87,7 +87,7 @@ def solve(
     design.check(network)
     began, truth, network = clock.now(), network.true_channel, network._without_truth()
     network = network._without_error() if design.kind == "none" else network
-    with limited(None if threads is None else checks.whole("threads", threads, 1)):
+    with torch_threads(None if threads is None else checks.whole("threads", threads, 1)):
         stated, (system, utility) = utility, units.build_problem(network, utility)
         options = Options(
             backend=Settings(backend).backend,
@@ -143,7 +143,7 @@ def solve(
         explained = (codes == Status.FLOORS_UNMET._code) & ~value.isnan()
         codes = codes.where(value.isfinite() | explained, Status.FAILED._code)
     if system.power.cones is not None:
-        codes = codes.where(meets(system, run.beams), Status.INFEASIBLE._code)
+        codes = codes.where(meets_constraints(system, run.beams), Status.INFEASIBLE._code)
     sent = run.beams * units.budget_amplitudes(network)
     return Solution(
         beamformers=units.to_public_axes(sent),

@@ -68,14 +68,14 @@ class Sizes(NamedTuple):
         budgets = 1 + self.sites + self.antenna_budgets * transmit
         held = _COMPLEX * 2 * samples * bands * (users * cells * receive * transmit + links * transmit)
         held += _REAL * senders * budgets * transmit
-        heard = _COMPLEX * bands * (cells if self.uplink else 2 * links) * receive * links
+        received = _COMPLEX * bands * (cells if self.uplink else 2 * links) * receive * links
         if not updates:
-            return held + heard
+            return held + received
         directions = _COMPLEX * samples * bands * links * senders * transmit
         rows = 4 * links + senders * (min(transmit, links) + transmit * links // (links + transmit))
         tip = senders * budgets + (users if bands > 1 else 0)
         matrix = _REAL * (bands * links + tip) * (links + tip)
-        return held + heard + directions + _COMPLEX * bands * rows * (links + transmit) + matrix
+        return held + received + directions + _COMPLEX * bands * rows * (links + transmit) + matrix
 
 
 def check(network: NetworkSettings, updates: bool = False) -> None:

@@ -32,7 +32,7 @@ def utility_of_rates(system: System, utility: Utility, rates: Tensor, beams: Ten
     if utility._holds_tensors:
         return utility(rates, system.cells)
     value = utility._value(RateBatch(rates, system.cells, system.parameters))
-    if not utility._counts_power:
+    if not utility._subtracts_power:
         return value
     if beams is None:
         raise InputError("This method only knows utilities of the rates. For least_power, use auto or mqft.")

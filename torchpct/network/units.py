@@ -214,14 +214,14 @@ def _budgets(network: NetworkSettings) -> Tensor:
 
 def build_problem(network: NetworkSettings, utility: Utility) -> tuple[System, Utility]:
     """The problem as the methods take it. All that differs by sample moves from the utility to the system."""
-    system, (utility, tensors) = normalise(network), utility._unbound()
+    system, (utility, tensors) = normalise(network), utility._split_tensors()
     if "offset" in tensors:
         system = replace(system.with_rate(offset=tensors["offset"]), previous=tensors.get("previous"))
     if "parameters" in tensors:
         system = replace(system, parameters=for_samples(tensors["parameters"], len(system)).to(system.device))
         # This refuses weights of the wrong length, before a kernel reads past them.
         rates.utility_of_rates(system, utility, torch.ones_like(system.serving, dtype=torch.float64))
-    if utility._counts_power:
+    if utility._subtracts_power:
         if system.rate.floors is None:
             raise InputError(
                 "least_power alone would send nothing: give rate floors with min_rate (--min-rate), or put "
@@ -246,7 +246,7 @@ def with_constraints(network: NetworkSettings, system: System) -> System:
 
 def utility_of_beamformers(network: NetworkSettings, utility: Utility, beamformers: Tensor) -> Tensor:
     """The utility [S] of beamformers in √W, whether or not the network has floors."""
-    if utility._counts_power:
+    if utility._subtracts_power:
         return -abs2(beamformers).flatten(1).sum(1)
     return rates.utility_of_beams(*build_problem(network, utility), to_beams(network, beamformers))
 

@@ -46,7 +46,7 @@ def load(checkpoint: str | Path, model: type | str | Model | None = None) -> Any
     """
     saved = checkpoints.read(checkpoint)
     if isinstance(model, str):
-        model = maker if isinstance(maker := names.imported(model), type) else designs.construct(model)
+        model = maker if isinstance(maker := names.import_object(model), type) else designs.construct(model)
     if model is None or isinstance(model, type):
         loaded = saved.restore([model] if model else [])
     else:

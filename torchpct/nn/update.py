@@ -53,7 +53,7 @@ class VUpdate(nn.Module):
                 are scaled down into the budgets, and moved to meet any constraints and rate floors.
             receivers: shaped like `network.receivers(beamformers)`, and used in their place.
         """
-        system, utility = models.pose(network, utility, "VUpdate")
+        system, utility = models.checked_problem(network, utility, "VUpdate")
         for feature in features(system, Options()):
             if feature not in getattr(classic, self.algorithm).handles:
                 raise InputError(f"A V-update of {self.algorithm} cannot handle {feature.value}: use mqft.")

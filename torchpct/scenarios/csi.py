@@ -1,5 +1,6 @@
 """The true channel behind an estimate."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from torchpct.scenarios.seeding import Seed, Stream, complex_normal, generators
@@ -24,17 +25,19 @@ def draw_true_channel(estimate: "Network", seed: Seed = 0, *, first: int = 0) ->
     return estimate._with_exact_channel(_draw(estimate, seed, range(first, first + len(estimate))))
 
 
-def with_true_channel(network: "Network", seed: Seed = 0, numbers: range | None = None) -> "Network":
+def with_true_channel(network: "Network", seed: Seed = 0, numbers: Sequence[int] | None = None) -> "Network":
     """The network, with a drawn `true_channel` if it has an error but no true channel.
 
     Each sample's draw depends on the seed and on its entry in `numbers`, which count from 0 by default.
     """
     if network.true_channel is not None or network._without_error() is network:
         return network
-    return network.replace(true_channel=_draw(network, seed, numbers or range(len(network))))
+    return network.replace(
+        true_channel=_draw(network, seed, range(len(network)) if numbers is None else numbers)
+    )
 
 
-def _draw(estimate: "Network", seed: Seed, numbers: range) -> "Tensor":
+def _draw(estimate: "Network", seed: Seed, numbers: Sequence[int]) -> "Tensor":
     """The true channel, or the true gains, of the samples with these numbers."""
     from torchpct.network.estimation import drawn_truth
 

@@ -22,7 +22,9 @@ class Stream(IntEnum):
     EARLIER_FADING = 5
 
 
-def generators(seed: Seed, stream: Stream, samples: range, slot: int = 0) -> list[np.random.Generator]:
+def generators(
+    seed: Seed, stream: Stream, samples: Sequence[int], slot: int = 0
+) -> list[np.random.Generator]:
     """A generator for each sample number, which is independent of those of other streams and slots."""
     parts = list(seed) if isinstance(seed, Sequence) else [seed]
     if not parts or not all(isinstance(part, Integral) and part >= 0 for part in parts):

@@ -33,11 +33,11 @@ class Averaged(Utility):
         return self.utility(rates + self.offset, cells)
 
     @property
-    def _counts_power(self) -> bool:
-        return self.utility._counts_power
+    def _subtracts_power(self) -> bool:
+        return self.utility._subtracts_power
 
-    def _unbound(self) -> tuple[Utility, dict[str, Tensor]]:
-        utility, fields = self.utility._unbound()
+    def _split_tensors(self) -> tuple[Utility, dict[str, Tensor]]:
+        utility, fields = self.utility._split_tensors()
         past = {"offset": self.offset} | ({} if self.previous is None else {"previous": self.previous})
         return utility, fields | past
 
@@ -68,15 +68,15 @@ class Scaled(Utility):
         return self.utility._scale_free
 
     @property
-    def _counts_power(self) -> bool:
-        return self.utility._counts_power
+    def _subtracts_power(self) -> bool:
+        return self.utility._subtracts_power
 
     @property
-    def _goal(self) -> Utility:
-        return replace(self, utility=self.utility._goal)
+    def _equivalent_objective(self) -> Utility:
+        return replace(self, utility=self.utility._equivalent_objective)
 
-    def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
-        return self.utility._goal_after(loss, batch._replace(rates=self.share * batch.rates))
+    def _equivalent_objective_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
+        return self.utility._equivalent_objective_after(loss, batch._replace(rates=self.share * batch.rates))
 
     def _node(self, graph: Graph, symbols: Symbols) -> int:
         rates = [graph.sum([rate], [self.share]) for rate in symbols.rates]
@@ -95,8 +95,8 @@ class Scaled(Utility):
     def _expression(self, rates: Any, cells: Sequence[int] | None, conic: Conic | None = None) -> Any:
         return self.utility._expression(rates if self._scale_free else self.share * rates, cells, conic)
 
-    def _plain_count(self, users: int) -> int | None:
-        return self.utility._plain_count(users)
+    def _slqp_count(self, users: int) -> int | None:
+        return self.utility._slqp_count(users)
 
     def __str__(self) -> str:
         return str(self.utility)

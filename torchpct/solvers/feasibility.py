@@ -18,7 +18,7 @@ _SILENT = 1e-10  # a beam that keeps less than this share of its power counts as
 _VARIANTS = (1e-3, -1, 1j, -1j)
 
 
-def meets(system: System, beams: Tensor) -> Tensor:
+def meets_constraints(system: System, beams: Tensor) -> Tensor:
     """[S], whether beams within the budgets meet the system's constraints too, to within rounding."""
     if system.power.cones is None:
         return torch.ones(len(system), dtype=torch.bool, device=system.device)

@@ -18,7 +18,7 @@ from torchpct.solvers.run import Ascent, Run
 from torchpct.utilities import Utility
 from torchpct.utilities.expression import RateBatch, Symbols
 from torchpct.utilities.graph import Graph
-from torchpct.utilities.objectives import Keeping
+from torchpct.utilities.objectives import Lexicographic
 
 # The search for beams that meet the floors ends a little above them, to leave the V-update an interior.
 _TARGET, _SEARCH_ITERATIONS, _SEARCH_TOLERANCE = 1.001, 500, 1e-7
@@ -78,7 +78,7 @@ def _ascend_above_floors(system: System, utility: Utility, start: Tensor, ascent
     if (floors := system.rate.floors) is None:
         return ascend(system, utility, start, ascent)
     # Beams that keep a first utility have met the floors, and a search would lose that utility.
-    beams = start if isinstance(utility, Keeping) else _reach_floors(system, floors, start, ascent)
+    beams = start if isinstance(utility, Lexicographic) else _reach_floors(system, floors, start, ascent)
     closest = _ended(system, utility, beams, Status.FLOORS_UNMET)
     if not len(met := (rates.user_rates(system, beams) >= floors).all(-1).nonzero()[:, 0]):
         return closest

@@ -25,7 +25,7 @@ from torchpct.network import rates
 from torchpct.network.algebra import abs2
 from torchpct.network.system import System
 from torchpct.solvers.krylov import gmres
-from torchpct.solvers.rate_caps import trim
+from torchpct.solvers.rate_caps import trim_to_cap
 from torchpct.updates import surrogates
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings
@@ -82,7 +82,7 @@ def _attach(
     change = torch.zeros_like(receivers.filters).requires_grad_(derivatives.tracked(system))
     moved = receivers._replace(filters=receivers.filters + active * size * change)
     update = maximise(system, utility, surrogates.mqft(system, beams, moved), settings)
-    update = update._replace(beams=trim(system, update.beams))
+    update = update._replace(beams=trim_to_cap(system, update.beams))
     after = rates.receivers(system, update.beams)
 
     # An iteration covers about 1 / SINR of the way to the optimum, at worst.

@@ -16,10 +16,10 @@ from torchpct.solution import Status
 from torchpct.solvers import trust_region
 from torchpct.solvers.run import MOST_RECORDED, Ascent, Run
 from torchpct.solvers.step import State, Step
-from torchpct.solvers.threads import Share, share_out
+from torchpct.solvers.threads import Share, run_in_shares
 from torchpct.updates.backends import NATIVE, is_native
 from torchpct.utilities import Utility
-from torchpct.utilities.objectives import Keeping
+from torchpct.utilities.objectives import Lexicographic
 
 # The compiled MQFT iteration neither guards the floors nor trims the power above a cap.
 COMPILED_ITERATION = NATIVE - {Feature.FLOORS, Feature.RATE_CAP}
@@ -107,13 +107,13 @@ def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> R
     # A backward pass would take the shares one by one, so with gradients only the V-update is threaded.
     if not threaded:
         return run(Share(slice(None), settings.threads, Event()))
-    return share_out(run, len(system), settings.threads)
+    return run_in_shares(run, len(system), settings.threads)
 
 
 def _runs_compiled(system: System, utility: Utility, ascent: Ascent) -> bool:
     """Whether the compiled MQFT loop supports this algorithm, utility, problem and number of steps."""
     plain = ascent.algorithm in ("mqft", "qft") and not ascent.accelerated and ascent.target == math.inf
-    direct = utility._goal is utility and not isinstance(utility, Keeping)
+    direct = utility._equivalent_objective is utility and not isinstance(utility, Lexicographic)
     return (
         plain and direct and system.features <= COMPILED_ITERATION and 0 < ascent.iterations <= MOST_RECORDED
     )

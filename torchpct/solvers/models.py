@@ -15,7 +15,7 @@ from torchpct.errors import ChannelWarning, InputError
 from torchpct.network import Network, rates, units
 from torchpct.network.system import System
 from torchpct.solution import Solution, Status
-from torchpct.solvers.feasibility import meets
+from torchpct.solvers.feasibility import meets_constraints
 from torchpct.solvers.floors import ascend_above_floors
 from torchpct.solvers.run import Ascent
 from torchpct.updates.interface import Settings
@@ -82,7 +82,7 @@ def call(model: Model, network: Network, utility: Utility, system: System) -> Te
     return feasible_beams(network, system, beamformers, source)
 
 
-def verdict(system: System, beams: Tensor) -> Tensor:
+def status_of(system: System, beams: Tensor) -> Tensor:
     """The status [S] of beams within the budgets from a model or a file: `DONE` or `FLOORS_UNMET`.
 
     A floor counts as met to within a relative 1e-5. `Constraints` are not checked.
@@ -96,7 +96,7 @@ def verdict(system: System, beams: Tensor) -> Tensor:
 
 def made_feasible(system: System, utility: Utility, beams: Tensor, settings: Settings) -> Tensor:
     """Beams that a V-update can start from: these, or where they are infeasible, what `solve` finds first."""
-    infeasible = (verdict(system, beams) != Status.DONE._code) | (system.power.cones is not None)
+    infeasible = (status_of(system, beams) != Status.DONE._code) | (system.power.cones is not None)
     if not len(rows := infeasible.nonzero()[:, 0]):
         return beams
     found = ascend_above_floors(system[rows], utility, beams[rows], Ascent("mqft", settings, 0, 0.0))
@@ -107,7 +107,7 @@ def warn_if_infeasible(system: System, beams: Tensor) -> None:
     """Warn if a layer, which has no status to report, found no beams that meet the constraints."""
     if system.power.cones is None or not len(rows := beams.flatten(1).eq(0).all(1).nonzero()[:, 0]):
         return
-    if samples := rows[~meets(system[rows], beams[rows])].tolist():
+    if samples := rows[~meets_constraints(system[rows], beams[rows])].tolist():
         message = (
             f"No beamformers within the budgets meet the constraints of sample {samples[0]} "
             f"({len(samples)} of {len(system)} in all), so it gets zeros. Loosen them, or raise the budget."
@@ -115,7 +115,7 @@ def warn_if_infeasible(system: System, beams: Tensor) -> None:
         warnings.warn(message, ChannelWarning, stacklevel=6)
 
 
-def pose(network: Network, utility: Utility | str, subject: str) -> tuple[System, Utility]:
+def checked_problem(network: Network, utility: Utility | str, subject: str) -> tuple[System, Utility]:
     """Check the network and the utility that a user passed to the layer `subject`, and normalise them."""
     if not isinstance(network, Network):
         raise InputError(

@@ -16,7 +16,7 @@ from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.floors import FloorShare
-from torchpct.solvers.run import Run, paced
+from torchpct.solvers.run import Run, step_times
 
 # Each step of the annealing, in dB above its first SNR, and the stationarity at which it ends.
 _ANNEALING_DB, _ANNEALING_TOLERANCE = (0, 20, 40), 1e-3
@@ -103,7 +103,7 @@ class Multistart:
             history[step, rows], known[step, rows] = values, True
         # A step with no entry repeats the last one that has one.
         history = history.gather(0, (known * ticks[:, None]).cummax(0).values)[: int(steps.max()) + 1]
-        return replace(self.best, history=history, clock=paced(self._first.clock[0], clock.now(), steps))
+        return replace(self.best, history=history, clock=step_times(self._first.clock[0], clock.now(), steps))
 
     def _samples(self, rows: Tensor) -> System:
         """The system of these samples. For all of them it is the same object, which keeps its caches."""

@@ -18,12 +18,12 @@ from torchpct.network import rates
 from torchpct.network.algebra import abs2
 from torchpct.network.error_model import leaked_by_beam
 from torchpct.network.system import System
-from torchpct.solvers.feasibility import meets
+from torchpct.solvers.feasibility import meets_constraints
 
 _MOST_STEPS, _TOLERANCE = 30, 1e-9
 
 
-def trim(system: System, beams: Tensor) -> Tensor:
+def trim_to_cap(system: System, beams: Tensor) -> Tensor:
     """The beams, each scaled down until its weakest link is no higher than the cap.
 
     A sample keeps its beams if the scaled ones would break the user's `Constraints`.
@@ -43,7 +43,7 @@ def trim(system: System, beams: Tensor) -> Tensor:
     if system.power.cones is None:
         return trimmed
     # Less power can break a user's constraint, such as a lower bound. Such a sample keeps its beams.
-    return trimmed.where(meets(system, trimmed)[:, None, None, None, None], beams)
+    return trimmed.where(meets_constraints(system, trimmed)[:, None, None, None, None], beams)
 
 
 def _scaled(beams: Tensor, shares: Tensor) -> Tensor:

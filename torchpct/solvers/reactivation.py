@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpct.network import rates
 from torchpct.network.system import System
-from torchpct.solvers.feasibility import meets
+from torchpct.solvers.feasibility import meets_constraints
 from torchpct.solvers.initialisers import matched_filter
 
 
@@ -32,7 +32,9 @@ def reactivate(system: System, beams: Tensor, acceptable: Callable[[Tensor], Ten
     matched = matched_filter(system)
     for exponent in range(2, 8):
         tried = system.power.fit_budgets((10.0**-exponent * matched).where(silent, beams))
-        allowed = waiting & acceptable(rates.user_rates(system, tried.detach())) & meets(system, tried)
+        allowed = (
+            waiting & acceptable(rates.user_rates(system, tried.detach())) & meets_constraints(system, tried)
+        )
         chosen, waiting = tried.where(allowed[:, None, None, None, None], chosen), waiting & ~allowed
         if not waiting.any():
             break

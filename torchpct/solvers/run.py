@@ -125,7 +125,7 @@ class Run:
         return self.stationarity.nan_to_num(torch.inf, torch.inf)
 
 
-def paced(began: float, ended: float, steps: Tensor) -> list[float]:
+def step_times(began: float, ended: float, steps: Tensor) -> list[float]:
     """The time of each step of a batch, for samples that took their `steps` [S] one sample after another.
 
     The time from `began` to `ended` is shared among the steps by how many samples took each.

@@ -13,7 +13,7 @@ from torchpct.errors import InputError
 from torchpct.network import rates
 from torchpct.network.channels import Receivers
 from torchpct.network.system import System
-from torchpct.solvers.rate_caps import trim
+from torchpct.solvers.rate_caps import trim_to_cap
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import Settings, Update
 from torchpct.updates.surrogates import SURROGATES
@@ -126,7 +126,7 @@ def accept(system: System, utility: Utility, state: State, update: Update, safeg
     The beams are first trimmed to any rate cap. Under `Constraints`, an unsolved update is always rejected.
     Without the `safeguard`, only a solved one may lower the utility.
     """
-    new = State.at(system, utility, trim(system, update.beams))
+    new = State.at(system, utility, trim_to_cap(system, update.beams))
     accepted = new.utility >= state.utility
     if not safeguard:
         accepted |= update.solved

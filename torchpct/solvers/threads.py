@@ -37,7 +37,7 @@ class Share(NamedTuple):
 
 
 @contextmanager
-def limited(count: int | None) -> Iterator[None]:
+def torch_threads(count: int | None) -> Iterator[None]:
     """Set PyTorch's number of threads for the block. None leaves it as it is."""
     before = torch.get_num_threads()
     if count is None or count == before:
@@ -50,7 +50,7 @@ def limited(count: int | None) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def share_out(run: Callable[[Share], Run], samples: int, threads: int | None) -> Run:
+def run_in_shares(run: Callable[[Share], Run], samples: int, threads: int | None) -> Run:
     """Call `run` on shares of the samples at once, without gradients, and join the answers."""
     threads = threads or torch.get_num_threads()
     count, abandoned = max(1, min(threads, samples // _LEAST_SAMPLES)), Event()
@@ -65,7 +65,7 @@ def share_out(run: Callable[[Share], Run], samples: int, threads: int | None) ->
             part = run(Share(rows, (threads + index) // count, abandoned))
         return replace(part, clock=[time + lag for time in part.clock])
 
-    with limited(1), torch.no_grad():
+    with torch_threads(1), torch.no_grad():
         if count == 1:
             return run(Share(slice(samples), threads, abandoned))
         # Any compilation must happen on this thread, where Ctrl-C reaches it and the clock stops.

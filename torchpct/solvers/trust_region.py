@@ -18,8 +18,8 @@ from torchpct._support import clock, derivatives
 from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solution import Status
-from torchpct.solvers.rate_caps import trim
-from torchpct.solvers.run import Ascent, Run, paced
+from torchpct.solvers.rate_caps import trim_to_cap
+from torchpct.solvers.run import Ascent, Run, step_times
 from torchpct.updates.backends import is_native
 from torchpct.updates.interface import NATIVE_ACCURACY, Settings
 from torchpct.utilities import Utility
@@ -41,7 +41,7 @@ def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> R
     stationarity = _zero_at_upper_bound(system, utility, run.history[-1], run.stationarity)
     status = run.status.masked_fill(run.iterations < ascent.iterations, Status.STALLED._code)
     status[stationarity <= max(ascent.tolerance, _ROUNDING_STATIONARITY)] = Status.CONVERGED._code
-    return replace(run, beams=trim(system, run.beams), status=status, stationarity=stationarity)
+    return replace(run, beams=trim_to_cap(system, run.beams), status=status, stationarity=stationarity)
 
 
 def compiled_mqft(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> Run:
@@ -70,8 +70,8 @@ def _run_kernel(system: System, utility: Utility, start: Tensor, ascent: Ascent,
         system.with_fewer_antennas(), utility, start, ascent, accuracy
     )
     achieved = system.rate.message_rates(sinr.log1p().flatten(0, 1)).unflatten(0, sinr.shape[:2])
-    history = -costs if utility._counts_power else rates.utility_of_rates(system, utility, achieved)
-    times = paced(began, clock.now(), steps.clamp(max=len(history) - 1))
+    history = -costs if utility._subtracts_power else rates.utility_of_rates(system, utility, achieved)
+    times = step_times(began, clock.now(), steps.clamp(max=len(history) - 1))
     status = torch.full_like(steps, Status.ITERATION_LIMIT._code)
     return Run(beams, history, times, steps, status, stationarity=measure)
 

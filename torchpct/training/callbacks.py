@@ -2,8 +2,11 @@
 
 import math
 import os
+import signal
 import warnings
+from contextlib import suppress
 from pathlib import Path
+from types import FrameType
 
 import torch
 from lightning import Callback, LightningModule, Trainer
@@ -41,6 +44,16 @@ class MessageFilters(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         ignore_expected_warnings()
         silence_log_threads()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Lightning's handler of SIGTERM tells the other processes, and raises if one has already failed."""
+        if trainer.world_size > 1 and callable(handler := signal.getsignal(signal.SIGTERM)):
+
+            def handle(number: int, frame: FrameType | None) -> None:
+                with suppress(RuntimeError):
+                    handler(number, frame)
+
+            signal.signal(signal.SIGTERM, handle)
 
 
 class ReferenceLines(Callback):

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import tempfile
+import typing
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -265,6 +266,10 @@ def main(argv: list[str]) -> int:
     raises `InputError`, and Ctrl-C raises `KeyboardInterrupt`.
     """
     parser = {"exit_on_error": False}
+    # typing's cache takes Union[float, int] for Union[int, float]. If some import has put the first there,
+    # the parser would read a limit of 1 batch as 1.0, which to Lightning means all of them.
+    for clear in getattr(typing, "_cleanups", ()):
+        clear()
     try:
         with _lightning_environment() as cleanup:
             return _CommandLine(

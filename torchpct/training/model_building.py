@@ -45,7 +45,7 @@ def _users_model(spec: Any, saved: checkpoints.Saved | None) -> Model:
     With a checkpoint, names without `init_args` only say which classes it may be rebuilt from.
     """
     if saved is not None and (isinstance(spec, str | list) or set(spec) == {"class_path"}):
-        given = {name: names.imported(name) for name in classes_in(spec)}
+        given = {name: names.import_object(name) for name in classes_in(spec)}
         for name, each in given.items():
             if isinstance(each, nn.Module):
                 return checkpoints.load_into(saved, designs.construct(name))

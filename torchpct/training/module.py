@@ -111,7 +111,7 @@ class PercentileModule(LightningModule):
             return
         system, utility = units.build_problem(task.network, task.utility)
         self.network.check(system)
-        if not utility._counts_power:
+        if not utility._subtracts_power:
             rates.utility_of_rates(system, utility, torch.ones_like(system.serving, dtype=torch.float64))
 
     @torch.no_grad()

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpct.network import rates, units
 from torchpct.network.estimation import is_missed
 from torchpct.solution import Status
-from torchpct.solvers.feasibility import meets
+from torchpct.solvers.feasibility import meets_constraints
 from torchpct.solvers.initialisers import matched_filter
 from torchpct.training.data import Task
 from torchpct.training.losses import utility_scale
@@ -65,10 +65,10 @@ def score(task: Task, beams: Tensor, status: Tensor) -> Score:
             figures = {"": true_value, "_promised": value, "_missed": missed}
             value, reference_rates = true_value, task.true_rates(system, reference)
 
-    infeasible = (status == Status.FLOORS_UNMET._code) | ~meets(system, beams)
+    infeasible = (status == Status.FLOORS_UNMET._code) | ~meets_constraints(system, beams)
     if system.rate.floors is not None or system.power.cones is not None:
         figures["_infeasible"] = infeasible
-    if utility._counts_power:
+    if utility._subtracts_power:
         scale = system.power.cost(reference)
     else:
         scale = utility_scale(system, utility, reference_rates)

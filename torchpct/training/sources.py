@@ -118,7 +118,7 @@ def import_object(stated: Any, key: str, kinds: tuple[type, ...]) -> Any:
         raise InputError(
             f"Name a {kinds[0].__name__} for {key} as {{import: mine.name}}, not {stated!r:.80}."
         )
-    if not isinstance(found := names.imported(stated["import"]), kinds):
+    if not isinstance(found := names.import_object(stated["import"]), kinds):
         raise InputError(
             f"{stated['import']} is a {type(found).__name__}, and {key} needs a {kinds[0].__name__}: "
             "name an instance of one."

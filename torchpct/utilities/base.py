@@ -27,7 +27,7 @@ class Utility(Expression):
 
         `cells`, [..., user] or [user], is each user's cell. Only per-cell utilities need it.
         """
-        rates, (utility, fields) = as_rates(rates), self._unbound()
+        rates, (utility, fields) = as_rates(rates), self._split_tensors()
         parameters = fields["parameters"].to(rates) if "parameters" in fields else None
         if parameters is not None and parameters.ndim > 1:
             rates = rates if rates.ndim > 1 else rates.expand(len(parameters), -1)
@@ -44,22 +44,22 @@ class Utility(Expression):
 
         `rates` are the nodes of the users' rates, and `cells` gives each user's cell.
         """
-        return self._goal._node(graph, Symbols(rates, cells, range(len(rates)), Conic()))
+        return self._equivalent_objective._node(graph, Symbols(rates, cells, range(len(rates)), Conic()))
 
     def _expression(self, rates: Any, cells: Sequence[int] | None, conic: Conic | None = None) -> Any:
         """The utility of a CVXPY vector, or an increasing function of it. Parameters need a `conic`."""
-        return self._goal._convex(Symbols(rates, cells, range(rates.size), conic or Conic()))
+        return self._equivalent_objective._convex(Symbols(rates, cells, range(rates.size), conic or Conic()))
 
     @property
-    def _goal(self) -> "Utility":
+    def _equivalent_objective(self) -> "Utility":
         """An increasing function of the utility that is simpler to maximise, as Σ ln x is for (Π x)^(1/n)."""
         return self
 
-    def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
-        """The value [...] that `_goal` has where the utility is `loss` below its value for `batch`."""
+    def _equivalent_objective_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
+        """The `_equivalent_objective` [...] where the utility is `loss` below its value for `batch`."""
         return self._evaluate(batch) - loss
 
-    def _unbound(self) -> tuple["Utility", dict[str, Tensor]]:
+    def _split_tensors(self) -> tuple["Utility", dict[str, Tensor]]:
         """Separate the utility from its tensors, so that a solver can cache by it and slice the samples.
 
         Returns a utility that refers to its tensors by slots, and the fields of a `System` that hold them.
@@ -69,7 +69,7 @@ class Utility(Expression):
         store = ParameterStore()
         return self._extract_tensors(store), {"parameters": store.joined()}
 
-    def _plain_count(self, users: int) -> int | None:
+    def _slqp_count(self, users: int) -> int | None:
         """K_q, if this is the sum of the K_q smallest rates and nothing else, and otherwise None."""
         return None
 
@@ -157,13 +157,13 @@ class _Combination(Utility):
         return self._parts[0]._scale_free if len(self.addends) == 1 else self._homogeneous
 
     @property
-    def _goal(self) -> Utility:
-        return self._parts[0]._goal if len(self.addends) == 1 else self
+    def _equivalent_objective(self) -> Utility:
+        return self._parts[0]._equivalent_objective if len(self.addends) == 1 else self
 
-    def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
+    def _equivalent_objective_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
         if len(self.addends) > 1:
-            return super()._goal_after(loss, batch)
-        return self._parts[0]._goal_after(loss / self.addends[0][0], batch)
+            return super()._equivalent_objective_after(loss, batch)
+        return self._parts[0]._equivalent_objective_after(loss / self.addends[0][0], batch)
 
     def _evaluate(self, batch: RateBatch) -> Tensor:
         values = [weight * utility._evaluate(batch) for weight, utility in self.addends]
@@ -210,7 +210,7 @@ class _Constant(_Combination):
     def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
         raise InputError(f"the utility {self} is constant: give it a positive weight")
 
-    _objective = _expression = _goal_after = _refuse
+    _objective = _expression = _equivalent_objective_after = _refuse
 
 
 @dataclass(frozen=True)
@@ -226,14 +226,14 @@ class _Multiple(TensorWeighted, Utility):
         return self.of._scale_free
 
     @property
-    def _goal(self) -> Utility:
-        return self.of._goal
+    def _equivalent_objective(self) -> Utility:
+        return self.of._equivalent_objective
 
-    def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
+    def _equivalent_objective_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
         weight = self._slot.read(batch.parameters)[..., 0]
         # A weight of 0 leaves nothing to keep.
         loss = (loss / weight.where(weight > 0, 1)).where(weight > 0, self.of._evaluate(batch).abs())
-        return self.of._goal_after(loss, batch)
+        return self.of._equivalent_objective_after(loss, batch)
 
     def _evaluate(self, batch: RateBatch) -> Tensor:
         return self._product(self._slot.read(batch.parameters)[..., 0], self.of._evaluate(batch))

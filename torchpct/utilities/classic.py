@@ -80,7 +80,7 @@ class Sum(_Separable):
 
     _name = "sum"
 
-    def _plain_count(self, users: int) -> int | None:
+    def _slqp_count(self, users: int) -> int | None:
         return users if self.of == RATES else None
 
 
@@ -106,7 +106,7 @@ class Minimum(Reduction):
 
     _name = "min"
 
-    def _plain_count(self, users: int) -> int | None:
+    def _slqp_count(self, users: int) -> int | None:
         return 1 if self.of == RATES else None
 
     def _evaluate(self, batch: RateBatch) -> Tensor:
@@ -179,10 +179,10 @@ class _PowerMean(_OfNonNegative):
     _alpha: ClassVar[float]
 
     @property
-    def _goal(self) -> Utility:
+    def _equivalent_objective(self) -> Utility:
         return AlphaFair(self._alpha, self.of)
 
-    def _goal_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
+    def _equivalent_objective_after(self, loss: Tensor, batch: RateBatch) -> Tensor:
         """The α-fair sum where the mean has fallen by `loss`, but to no less than 1e-6 of itself."""
         # The goal has the same value where every entry is the mean.
         entries, now = self.of._evaluate(batch), self._evaluate(batch)

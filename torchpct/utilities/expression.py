@@ -79,7 +79,7 @@ class Expression:
     def __post_init__(self) -> None:
         if self._nesting_depth > MAX_DEPTH:
             raise InputError(f"the utility is nested more than {MAX_DEPTH} deep: simplify it")
-        if any(part._counts_power for part in self._parts):
+        if any(part._subtracts_power for part in self._parts):
             raise InputError(
                 "least_power stands alone, since watts and rates do not mix. To save power at little loss, "
                 "put it after a utility with then (--then least_power)"
@@ -105,7 +105,7 @@ class Expression:
         return any(part._holds_tensors for part in self._parts)
 
     @property
-    def _counts_power(self) -> bool:
+    def _subtracts_power(self) -> bool:
         """Whether the objective is the value less the total power in W, which the caller subtracts."""
         return False
 

@@ -28,7 +28,7 @@ class LeastPower(Utility):
     utility that it follows as `then`. The back ends see a utility of 0, and subtract the power.
     """
 
-    _counts_power = True
+    _subtracts_power = True
 
     def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
         raise InputError("least_power is not a function of the rates: it is -solution.powers.sum(-1)")
@@ -49,12 +49,12 @@ class LeastPower(Utility):
 
 
 @dataclass(frozen=True)
-class Keeping(Utility):
+class Lexicographic(Utility):
     """The second stage of a lexicographic problem: maximise `of`, subject to `kept` ≥ level.
 
     Its value is −∞ where the constraint fails, which is still concave. `levels` are three parameters of
-    each sample: the level, the value of `kept._goal` at that level, and the slightly higher value that a
-    V-update is asked for.
+    each sample: the level, the value of `kept._equivalent_objective` at that level, and the slightly higher
+    value that a V-update is asked for.
     """
 
     of: Utility
@@ -65,7 +65,7 @@ class Keeping(Utility):
         """Skip the checks of nesting, which apply only to what users write."""
 
     @classmethod
-    def at(cls, of: Utility, kept: Utility, batch: RateBatch, slack: float) -> tuple["Keeping", Tensor]:
+    def at(cls, of: Utility, kept: Utility, batch: RateBatch, slack: float) -> tuple["Lexicographic", Tensor]:
         """The objective whose level is the fraction `slack` below the value of `kept` for `batch`.
 
         The tensors of `kept` must already be in `batch.parameters`. The parameters [sample, P] that are
@@ -79,7 +79,7 @@ class Keeping(Utility):
         # strictly feasible point. So its level is set lower by 1.
         least = kept._evaluate(batch._replace(rates=torch.zeros_like(batch.rates)))
         size = now.abs().masked_fill(now <= least, 1 / slack)
-        goals = (kept._goal_after(share * size, batch) for share in (slack, slack - _MARGIN))
+        goals = (kept._equivalent_objective_after(share * size, batch) for share in (slack, slack - _MARGIN))
         levels = store.add(torch.stack([now - slack * size, *goals], -1))
         return cls(of, kept, levels), for_samples(store.joined(), len(now)).to(now.device)
 
@@ -88,21 +88,21 @@ class Keeping(Utility):
         return self.of, self.kept
 
     @property
-    def _counts_power(self) -> bool:
-        return self.of._counts_power
+    def _subtracts_power(self) -> bool:
+        return self.of._subtracts_power
 
     def _evaluate(self, batch: RateBatch) -> Tensor:
         level = self.levels.read(batch.parameters)[..., 0]
         return self.of._evaluate(batch).where(self.kept._evaluate(batch) >= level, -math.inf)
 
     def _objective(self, graph: Graph, rates: Sequence[int], cells: Sequence[int] | None) -> int:
-        node = self.kept._goal._node(graph, Symbols(rates, cells, range(len(rates)), Conic()))
+        node = self.kept._equivalent_objective._node(graph, Symbols(rates, cells, range(len(rates)), Conic()))
         graph.floors.append((node, self.levels.start + 1, self.levels.start + 2))
         return self.of._objective(graph, rates, cells)
 
     def _expression(self, rates: Any, cells: Sequence[int] | None, conic: Conic | None = None) -> Any:
         assert conic is not None
-        goal = self.kept._goal._convex(Symbols(rates, cells, range(rates.size), conic))
+        goal = self.kept._equivalent_objective._convex(Symbols(rates, cells, range(rates.size), conic))
         conic.constraints.append(goal >= conic.parameters[self.levels.start + 2])
         return self.of._expression(rates, cells, conic)
 

@@ -53,7 +53,7 @@ class SLqP(Reduction):
     def _lower_bound(self) -> float:
         return lower_bound_of_sum(self.of)
 
-    def _plain_count(self, users: int) -> int | None:
+    def _slqp_count(self, users: int) -> int | None:
         return self.count_for(users) if self.of == RATES else None
 
     def _evaluate(self, batch: RateBatch) -> Tensor:

@@ -82,7 +82,7 @@ def run(options: RunOptions, system: System, utility: Utility, powers: Tensor | 
     if general:
         compilable = system.features <= features.COMPILED and not uses_autograd
     else:  # the kernel ranks layers by SLqP, and format 1 ranks them by the utility that was asked for
-        compilable = system.features <= features.FORMAT_1_COMPILED and bool(utility._plain_count(setup.users))
+        compilable = system.features <= features.FORMAT_1_COMPILED and bool(utility._slqp_count(setup.users))
     compilable = compilable and on_cpu and options.start.dtype == torch.float32 and not options.keep_beams
     if compilable and not _needs_derivative(system, options.start, *weights):
         return _run_compiled(options, system, setup, weights)

@@ -16,7 +16,7 @@ from torchpct.network import rates
 from torchpct.network.algebra import abs2
 from torchpct.network.features import Feature
 from torchpct.network.system import System
-from torchpct.solvers.run import paced
+from torchpct.solvers.run import step_times
 from torchpct.utilities import Utility
 
 # Layers of power control cost a third as much, so they go on for longer.
@@ -115,7 +115,7 @@ class Duality(Layered):
         """
         system, utility, began = problem.system, problem.utility, clock.now()
         self.check(system)
-        if utility._counts_power:
+        if utility._subtracts_power:
             raise InputError("Duality layers only know utilities of the rates. For least_power, use auto.")
         tolerance = problem.tolerance
         if tolerance is None:
@@ -129,7 +129,7 @@ class Duality(Layered):
         results = run(options, system, utility)
         if may_stop and problem.greedy_start and system.power_control:
             results = _with_greedy_start(options, system, utility, results)
-        return results._replace(clock=paced(began, clock.now(), results.iterations))
+        return results._replace(clock=step_times(began, clock.now(), results.iterations))
 
 
 def _with_greedy_start(options: RunOptions, system: System, utility: Utility, results: Trace) -> Trace:

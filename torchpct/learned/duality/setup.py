@@ -50,7 +50,7 @@ def build_setup(
         cells = Partition(torch.zeros_like(serving[:1]), 1)
 
     weighting: UtilityWeights
-    count = utility._plain_count(users)
+    count = utility._slqp_count(users)
     if format_1 or (count and 2 * count <= users + 1 and system.features <= CLOSED_FORM_SLQP):
         count = count or SLqP(percentile=25).count_for(users)
         weighting = _slqp_weights(count, users, not format_1, like.dtype, like.device)
@@ -75,7 +75,7 @@ def build_setup(
 
 def has_graph(system: System, utility: Utility) -> bool:
     """Whether the utility has an expression graph, from which the layers read its kinks and curvature."""
-    plain = utility._plain_count(system.serving.shape[1]) is not None
+    plain = utility._slqp_count(system.serving.shape[1]) is not None
     return plain or _graph_levels_for(system, utility, torch.float32) is not None
 
 

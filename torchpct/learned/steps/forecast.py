@@ -110,7 +110,7 @@ class LearnedSteps:
         usable = (abs2(filters).sum(-1) + sinr).sum((1, 2)).isfinite() & beams.sum((1, 2, 3, 4)).isfinite()
         usable &= (state.streak > 0) | (self._layer == 0)
         # The forecast is of a rise in the rates, which an objective that counts power does not seek.
-        usable = (usable & (not self._utility._counts_power))[:, None, None]
+        usable = (usable & (not self._utility._subtracts_power))[:, None, None]
         receivers = Receivers(filters.where(usable[..., None], state.filters), sinr.where(usable, state.sinr))
         return beams.where(usable[..., None, None], state.beams), receivers
 
