@@ -17,7 +17,7 @@ import torch
 
 import torchpct
 from torchpct.experiments import figures
-from torchpct.experiments.statistics import Estimate
+from torchpct.experiments.statistics import MeanWithInterval
 from torchpct.scenarios import Scenario, draw_true_channel
 
 EDGE = torchpct.SLqP(count=4)
@@ -55,7 +55,7 @@ def measure(pilot_dbm: float, args: argparse.Namespace) -> dict[str, np.ndarray]
     for index, (design, solution) in enumerate(zip(DESIGNS, solutions, strict=True)):
         cells = [f"`{design}`", f"{solution.utility.mean():.2f}"]
         for values in (means, held):
-            ratio = Estimate.of_ratio(values[index], values[0])
+            ratio = MeanWithInterval.of_ratio(values[index], values[0])
             cells += [
                 f"{values[index].mean():.2f}",
                 f"{ratio.mean - 1:+.1%} ± {ratio.margin:.1%}" * (index > 0),

@@ -66,10 +66,10 @@ def bands(count: int) -> Case:
 SECTORS = {"cells": 19, "sectors": 3, "users_per_cell": 10, "tx_antennas": 32}
 ROWS = {
     "batch": Case("`auto`, dense, a batch of 64", {}, {}, 64),
-    "one": Case("`auto`, dense, one sample a call", {}, {}, 16, alone=True),
+    "one": Case("`auto`, dense, one sample a call", {}, {}, 64, alone=True),
     "antennas": antennas(1024),
     "bands": bands(128),
-    "sites": Case("10 of `mqft`, 100 sites of 4 antennas, 40 users", {}, MQFT, preset="cell-free"),
+    "sites": Case("10 of `mqft`, 100 sites of 4 antennas, 40 users", {}, MQFT, 4, preset="cell-free"),
     "cells": Case(
         "`auto`, 19 cells, 190 users, 64×2", {"cells": 19, "users_per_cell": 10, "tx_antennas": 64}, {}
     ),
