@@ -136,7 +136,8 @@ def _call_on_leaves(
 ) -> Result:
     """Call the function inside `_FirstOrder`, on detached copies of the tensors among its arguments.
 
-    Where no derivative may be taken, it is simply called.
+    Where no derivative may be taken, the function is simply called. Unless `differentiable`, no gradient
+    reaches the arguments.
     """
     if not tracked(arguments):
         return function(*arguments)

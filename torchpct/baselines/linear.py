@@ -43,8 +43,8 @@ def zf(system: System, utility: Utility, options: Options) -> Run:
 def rzf(system: System, utility: Utility, options: Options) -> Run:
     """Regularised zero forcing: v_l ∝ (L_b σ²/P I + Σ_j g_jb g_jbᴴ)⁻¹ g_lb over the L_b streams of the cell.
 
-    P is the budget of one band. The beams are scaled down together into any site or antenna budgets.
-    With clusters, each beam is designed on the antennas of its own.
+    P is the budget of one band. The beams are scaled down together into any site or antenna budgets. With
+    clusters, each beam is designed on the antennas of its own cluster.
     """
     return one_shot(system, utility, _regularised(system, None))
 
@@ -103,7 +103,7 @@ def zf_greedy(system: System, utility: Utility, options: Options) -> Run:
 
 
 def greedy_zero_forcing(system: System, weights: Tensor) -> Tensor:
-    """Beams for a high Σ_k weights_k r_k, with weights [S, K] ≥ 0. Streams that are left out have none.
+    """Beams for a high Σ_k weights_k r_k, with weights [S, K] ≥ 0. Streams that are left out get no beam.
 
     Each transmitter selects streams in each band, at an equal share of its budget, and then water-fills over
     all bands. The other transmitters count as noise, as if they sent their budgets evenly in all directions.

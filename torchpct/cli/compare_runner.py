@@ -112,7 +112,8 @@ def _points(args: argparse.Namespace) -> tuple[str | None, dict[Any, _Point]]:
 def _checked_entries(points: Sequence[_Point]) -> list[Entry]:
     """The rows for the methods and checkpoints.
 
-    Each of them, and each result file, is first tried at every point, so that a refusal precedes the work.
+    So that a refusal precedes the work, each result file is checked at every point, and each row is tried at
+    every point but the first, which `compare` tries.
     """
     args, defaults = points[0].args, []
     trials: list[Any] = []  # one sample and the utility, for each point

@@ -24,7 +24,10 @@ def stdout_console() -> "Console":
 
 
 def print_columns(rows: Sequence[Sequence[str]], heading: bool = False) -> None:
-    """Print text in aligned columns. Lines are never cut or wrapped, so that they can be copied."""
+    """Print text in aligned columns. Lines are never cut or wrapped, so that they can be copied.
+
+    With `heading`, the first row is bold.
+    """
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     console = stdout_console()
     for index, row in enumerate(rows):

@@ -53,7 +53,10 @@ class Summary:
         return any(status.failed for status in self._samples)
 
     def add(self, rows: range, network: Network, solution: Solution, resumed: bool) -> None:
-        """Take in the solution of these samples, which are `network`."""
+        """Take in the solution of the samples `rows`, which are `network`.
+
+        If `resumed`, an earlier run found that solution.
+        """
         self._rates.append(solution.rates.numpy(force=True).astype(np.float32))
         self.resumed += len(rows) * resumed
         for row, status in zip(rows, solution.status, strict=True):

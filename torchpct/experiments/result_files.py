@@ -59,7 +59,8 @@ class ResultFile:
         """Refuse beamformers that are infeasible for the channels, and warn of likely mistakes.
 
         Those are beamformers whose conjugates do much better, and, if the file is meant for the
-        `same_settings`, a result of torchpct whose stored rates differ from those that it gives here.
+        `same_settings`, a result of torchpct whose stored rates differ from those that its beamformers give
+        here.
         """
         as_given, conjugated, rates_agree = np.float64(0), 0.0, True
         for rows, network in self._channels.numbered_chunks():

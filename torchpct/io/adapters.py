@@ -64,7 +64,7 @@ def from_deepmimo(
 
     Args:
         total_subcarriers: the size of the OFDM grid, however few subcarriers were selected. DeepMIMO
-            divides the power by it, and this undoes that.
+            divides the power by it, which this function undoes.
         users: which of the grid's positions to serve, [user], or [drop, user] for several drops.
             Drops come before subcarriers in the samples. The default is every position.
     """
@@ -117,10 +117,14 @@ def from_quadriga(
 def from_bjornson(channel: Any, *, max_power: Any = None, **options: Any) -> Network:
     """A network from `H` in the code of Björnson's books, with `max_power` in W.
 
-    *Massive MIMO Networks* has [tx_ant, realisation, user, cell, tx]. The cell-free book has
-    [tx_ant, realisation, user], with the access points one after another along tx_ant. For a budget at each,
-    give `max_site_power`, which makes `max_power` optional, and `sites`, which may be just their number.
-    Both are written for hᴴx, and divided by the noise for powers in mW. Other arguments reach `Network`.
+    *Massive MIMO Networks* has [tx_ant, realisation, user, cell, tx], and by default each user is served by
+    its own cell. The cell-free book has [tx_ant, realisation, user], with the access points one after another
+    along tx_ant, or [tx_ant, realisation, site, user]. For a budget at each access point, give
+    `max_site_power`, which makes `max_power` optional, and `sites`, which may be just their number. With four
+    axes, `sites` then defaults to the length of the site axis.
+
+    Both books' channels are written for hᴴx, and divided by the noise for powers in mW. Other arguments reach
+    `Network`.
     """
     values = checks.numbers("channel", channel)
     layout = "bjornson" if values.ndim > 4 else "bjornson-cell-free"
@@ -150,7 +154,10 @@ def _stack(arrays: list[Tensor], antenna_axes: tuple[int, ...]) -> Tensor:
 
 
 def _arrange(values: Tensor, layout: str, stacked: int, subcarriers: str) -> Tensor:
-    """The array of a layout, rearranged as [sample, (band,) user, tx, rx_ant, tx_ant]."""
+    """The array of a layout, rearranged as [sample, (band,) user, tx, rx_ant, tx_ant].
+
+    `stacked` is how many leading axes came from stacking separate arrays.
+    """
     if subcarriers not in ("samples", "bands"):
         raise InputError(f"subcarriers is {subcarriers!r}. Choose 'samples' or 'bands'.")
     reading = _layout_axes(values, layout, stacked, subcarriers)
@@ -160,7 +167,10 @@ def _arrange(values: Tensor, layout: str, stacked: int, subcarriers: str) -> Ten
 
 
 def _layout_axes(values: Tensor, layout: str, stacked: int, subcarriers: str) -> AxisReading:
-    """The axes of a tensor in a layout, checked as those of a file would be."""
+    """The axes of a tensor in a layout, checked as those of a file would be.
+
+    `stacked` is as in `_arrange`.
+    """
 
     def remedy(order: Order) -> str:
         return "[channels]" if order.version == TIMES else "list(channels)"
@@ -175,7 +185,11 @@ def _layout_axes(values: Tensor, layout: str, stacked: int, subcarriers: str) ->
 def _network(
     channel: Tensor, serving: Any, noise_power: Any, max_power: Any, options: dict[str, Any]
 ) -> Network:
-    """The network of an arranged channel, with the same warnings as for a file."""
+    """The network of an arranged channel, with the same warnings as for a file.
+
+    It expands a number of `sites` to a label for each antenna. Without `max_power`, the budget is the sum of
+    the sites' `max_site_power`.
+    """
     if options.get("sites") is not None:
         options["sites"] = site_labels(options["sites"], channel.shape[-1])
         if max_power is None and options.get("max_site_power") is not None:

@@ -292,7 +292,10 @@ def _watts(dbm: Any) -> np.ndarray:
 
 
 def _read(array: Array, declared: Setting, own: bool) -> Any:
-    """A setting's stored value, without the axes and the floating point that MATLAB adds."""
+    """A setting's stored value, without the axes and the floating point that MATLAB adds.
+
+    `own` says that the file is torchpct's. In any other MATLAB file, a `serving` with no 0 gets a warning.
+    """
     if not array.numeric:
         raise not_numbers(array)
     values = array.read()

@@ -62,10 +62,10 @@ class Saved(NamedTuple):
         return self.fill(model, built=True)
 
     def fill(self, model: Model, built: bool = False) -> Model:
-        """Load the weights into a model in their saved precision. `built` says that it came from `design`.
+        """Load the weights into a model in their saved precision. If `built`, the model came from `design`.
 
-        It also restores the `coverage` of a `Layered` model, and refuses weights that do not fit or are not
-        finite.
+        `fill` also restores the `coverage` of a `Layered` model, and refuses weights that do not fit or are
+        not finite.
         """
         weights = model.state_dict(keep_vars=True) if isinstance(model, nn.Module) else {}
         if mismatch := _mismatch(self.weights, weights):

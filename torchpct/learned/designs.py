@@ -41,7 +41,8 @@ def build(
 ) -> Layered:
     """One of the package's models, untrained. The unrolled kinds take a `start`: a name or a model.
 
-    `step_width` 0 gives each V-update two scalars in place of a controller.
+    `start_layers` is the depth of the start "duality". `width` is that of the duality layers' controller, and
+    `step_width` that of the V-updates' controller, for which 0 gives two scalars in each V-update instead.
     """
     if kind not in (*KINDS, *_POWER_CONTROL):
         raise InputError(f"There is no kind of network {kind!r}: choose from {', '.join(KINDS)}.")
@@ -197,7 +198,10 @@ def _guess_init_args(model: Model) -> dict[str, Any] | None:
 
 
 def _structure(value: Any, depth: int = 0) -> Any:
-    """A comparable summary of a model: its classes, attributes and shapes, but not its weights or mode."""
+    """A comparable summary of a model: its classes, attributes and shapes, but not its weights or mode.
+
+    `depth` counts the enclosing objects other than modules and containers. Only three levels are opened.
+    """
     if is_plain(value):
         return value
     if isinstance(value, torch.Tensor):

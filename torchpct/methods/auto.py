@@ -60,7 +60,10 @@ def _run_stages(
     tolerance: float,
     unrolled: bool = False,
 ) -> Run:
-    """Run each stage for the samples to which it applies, and record which stage won for each."""
+    """Run each stage for the samples to which it applies, and record which stage won for each.
+
+    `unrolled` is passed to `learned_start` as `differentiable`.
+    """
     newton, iterations = (
         algorithm == "newton",
         ITERATIONS if options.iterations is None else options.iterations,

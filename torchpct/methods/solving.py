@@ -68,7 +68,7 @@ def solve(
         gradient: "unrolled" differentiates every iteration that ran. "implicit" goes on to full precision
             and differentiates that answer, in memory that does not grow with the iterations.
         then: a second objective, such as "sum" or "least_power", to maximise from the first one's answer.
-        slack: the share of each sample's first utility that it may cost, 0.001 by default.
+        slack: the share of each sample's first utility that `then` may cost, 0.001 by default.
         robust: the design for a network with estimation error. "bound" counts the error's mean power as
             noise. "mean" maximises the mean utility over the error. "outage(10%)" maximises the utility of
             the rates that hold nine times in ten. "none" takes the estimate for the truth.

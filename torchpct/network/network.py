@@ -71,7 +71,7 @@ class Network(NetworkSettings):
             options: those of `Network`, except `groups` and `max_site_power`. Here `sites` [rx_ant] are those
                 of the receive antennas, and a user's `clusters` combine its signal. An `error_covariance`
                 that has blocks, or is [rx_ant, rx_ant], is that of the station's antennas: E|uᴴe|² = uᴴCu for
-                each column e. Where rx_ant equals tx_ant, give that one as a single block, […, 1, n, n].
+                each column e. Where rx_ant equals tx_ant, give the station's as a single block, […, 1, n, n].
         """
         return cls._with_attributes({"uplink": True}, channel, serving, noise_power, max_power, **options)
 

@@ -46,7 +46,10 @@ class PowerConstraints(Batched):
         }
 
     def loads(self, beams: Tensor) -> Tensor:
-        """[S, B, P], the share in use of each budget that a transmitter draws on."""
+        """[S, B, P], the share in use of each budget that a transmitter draws on.
+
+        With `shared_budgets`, P counts those instead, with 0 for any that the transmitter does not draw on.
+        """
         sent = antenna_powers(beams, self.serving, self.budgets.shape[1]).sum(1)
         if self.shared_budgets is not None:
             return (self.shared_budgets @ sent).mT * (self.shared_budgets.mT > 0)

@@ -90,7 +90,10 @@ def axis_size(network: NetworkSettings, per: str) -> tuple[int, str]:
 
 
 def _association(network: NetworkSettings, serving: Any) -> Tensor:
-    """Each user's transmitter, or in the uplink its station, [K] or [S, K]."""
+    """Each user's transmitter, or in the uplink its station, [K] or [S, K].
+
+    `serving` may be "strongest", or None if there is only one to choose.
+    """
     channel, end = units.channel_with_bands(network), "station" if network.uplink else "transmitter"
     users, transmitters = channel.shape[2:4]
     if isinstance(serving, str):

@@ -37,9 +37,10 @@ def draw_fading(scenario: Parameters, drop: Drop, rngs: Generators) -> Fading:
 
         H = √(g / (1 + κ)) · (Z + √κ e^(jφ) a(θ) a(θ)ᵀ),
 
-    where a(θ) is an array's steering vector at the link's bearing. Z is Rayleigh fading, which may be
-    correlated, or a sum over P paths, Σ_p z_p a(α_p) a(θ_p)ᵀ / √P with z_p ~ CN(0, 1). `rngs` draw what
-    stays fixed from slot to slot: the phases φ and the angles α_p and θ_p.
+    where a(θ) is a steering vector at the link's bearing: the user's array's on the left, and the station's
+    on the right. Z is Rayleigh fading, which may be correlated, or a sum over P paths,
+    Σ_p z_p a(α_p) a(θ_p)ᵀ / √P with z_p ~ CN(0, 1). `rngs` draw what stays fixed from slot to slot: the
+    phases φ and the angles α_p and θ_p.
     """
     bands, users, stations, at_user, at_station = scenario._fading_shape
     factor, paths, bearings = scenario.rician_factor, scenario.paths, drop.bearings

@@ -64,7 +64,7 @@ def run(
     """Ascend from the beams `start` [S, F, G, D, M], on the CPU and without gradients.
 
     By default it takes trust-region Newton steps. An `accuracy` above 0 asks for the paper's MQFT iteration
-    instead, with V-updates solved to that relative duality gap. Above `_MANY_LINKS` links, those far from
+    instead, with V-updates solved to that relative duality gap. Above `_MANY_LINKS` links, V-updates far from
     convergence may stop at `_MAX_GAP`.
     """
     samples, bands, messages, streams, _ = system.beam_shape
@@ -148,7 +148,7 @@ def _empty_surrogate(system: System) -> Surrogate:
 
 
 def _mimo_operator(system: System, data: dict[str, Any], change: np.ndarray) -> tuple[Callable[[], Any], int]:
-    """A function that makes one thread's `MimoOperator`, and the number W of antennas that a link uses.
+    """A function that makes one thread's `MimoOperator`, and W, the most receive antennas any link uses.
 
     `data` is from `Batch.surrogate_data`, and `change` has the shape of its point.
     """

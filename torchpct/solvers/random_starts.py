@@ -40,7 +40,8 @@ def max_min_starts(system: System, seed: int, count: int, threads: int | None) -
     """Starts that maximise the least rate of most messages: of all but one, and every third time of fewer.
 
     At a high SNR the best sum rate serves as many streams as can align their interference. An ascent of the
-    sum itself mostly switches a stream off before they have aligned.
+    sum itself mostly switches a stream off before they have aligned. There are `count` starts, or none for a
+    single message.
     """
     messages = system.beam_shape[2]
     ascent = Ascent("newton", Settings(threads=threads), _MAX_MIN_STEPS, _MAX_MIN_TOLERANCE)

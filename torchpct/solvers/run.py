@@ -37,7 +37,7 @@ class Options:
 
     @property
     def settings(self) -> Settings:
-        """Those of the V-updates."""
+        """The settings of the V-updates."""
         return Settings(self.backend, threads=self.threads)
 
 

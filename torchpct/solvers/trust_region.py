@@ -133,7 +133,7 @@ def _bound_from_last_step(system: System, run: Run) -> Tensor:
 
 
 def _compiled_ascent() -> ModuleType:
-    """That module, which loads on first use since Numba takes a second to import."""
+    """The module `compiled_ascent`, which loads on first use since Numba takes a second to import."""
     with clock.paused():
         from torchpct.solvers import compiled_ascent
     return compiled_ascent

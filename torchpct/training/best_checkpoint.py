@@ -109,7 +109,10 @@ class BestCheckpoint(Callback):
         return paths
 
     def _validate(self, trainer: Trainer, module: Any, log: bool = True) -> float:
-        """The val/gain of the current weights, at a point where Lightning runs no validation."""
+        """The val/gain of the current weights, at a point where Lightning runs no validation.
+
+        With `log`, the validation metrics also go to the trainer's loggers.
+        """
         with trainer.precision_plugin.val_step_context():
             module.scores = {task.name: module.evaluate(task) for task in self._data.evaluation_sets}
         metrics = module.validation_metrics()

@@ -190,7 +190,10 @@ class ChannelData(LightningDataModule):
         return {name: _without(entry, "weight") for name, entry in entries.items()}
 
     def _draw_sets(self, entries: dict[str, dict[str, Any]], stream: int) -> list[Task]:
-        """The evaluation sets within `set_limit`. One with an error but no true channel gets a drawn one."""
+        """The evaluation sets within `set_limit`. One with an error but no true channel gets a drawn one.
+
+        `stream` enters each set's seed, so that different stages get different draws.
+        """
         if "gain" in entries:
             raise InputError("A set cannot be called gain, which is the score over all sets: rename it.")
         limit = self.set_limit

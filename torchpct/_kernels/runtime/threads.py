@@ -29,8 +29,8 @@ def parallel_map(
 ) -> list[_Result]:
     """Return `[task(item) for item in items]`, computed by up to `threads` threads that take items in turn.
 
-    The calling thread only waits, even if `threads` is 1, so Ctrl-C reaches it while a kernel runs. The
-    threads outlive the call, so what a task keeps in a `threading.local` serves later calls. A call never
+    The calling thread only waits, even if `threads` is 1, so Ctrl-C reaches it while a kernel runs. After a
+    success the threads are kept, so what a task keeps in a `threading.local` serves later calls. A call never
     shares its threads with another, so a task may itself call this function.
 
     After Ctrl-C or an error in a task, no further item is started, and the exception is raised here once

@@ -45,7 +45,10 @@ def _length_distribution(role: str) -> np.ndarray:
 
 
 def size_prior(roles: Sequence[str], lengths: Sequence[int], gains: bool) -> float:
-    """The prior weight of a network with these axes and lengths, in any order, or 0 if they form none."""
+    """The prior weight of a network with these axes and lengths, in any order, or 0 if they form none.
+
+    `gains` says that the array holds real gains, and not complex channels.
+    """
     sizes = dict(zip(roles, lengths, strict=True))
     stations = next((role for role in ("site", "cell", "tx") if role in sizes), "")
     cells_match = sizes.get("cell") in (None, sizes.get("tx"))

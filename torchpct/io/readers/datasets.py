@@ -36,7 +36,10 @@ def dataset(path: Path, node: Any) -> Array:
 
 
 def _widened(dtype: Any, stored: Any, in_record: bool = False) -> bool:
-    """Whether h5py gave a floating-point field of a record another size than the file stores."""
+    """Whether h5py gave a floating-point field of a record another size than the file stores.
+
+    `in_record` says that `dtype` is itself a field of a record.
+    """
     if dtype.shape:
         return _widened(dtype.base, stored.get_super(), in_record)
     if dtype.names:

@@ -104,7 +104,10 @@ def _flatten(path: Path, name: str, value: Any) -> Entries:
 
 
 def _locate_variables(file: IO[bytes], order: str, length: int) -> Iterator[tuple[int, int, int, int]]:
-    """Each variable's element type, position, stored bytes and bytes once inflated."""
+    """Each variable's element type, position, stored bytes and bytes once inflated.
+
+    `length` is the size of the file in bytes.
+    """
     start = file.tell()
     while start < length:
         file.seek(start)

@@ -45,7 +45,10 @@ def entries(path: Path) -> Entries:
 
 
 def _header(path: Path, file: IO[bytes], length: int) -> tuple[tuple[int, ...], bool, np.dtype] | None:
-    """The shape as stored, whether that is column by column, and the type. None for a pickle."""
+    """The shape as stored, whether that is column by column, and the type. None for a pickle.
+
+    `length` is the size in bytes of the file, header included.
+    """
     read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, by_columns, dtype = read(file)
     if dtype.hasobject:

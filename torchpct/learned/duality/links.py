@@ -180,7 +180,10 @@ class BeamLinks:
             self._leak = error.take_along_dim(sending.sites[:, None, None], 3).mT  # [S, F, from, to]
 
     def initialise(self, leakage_weight: Tensor, perturb: bool) -> Tensor:
-        """Start from `initial_receivers`, and return what `set_receivers` does."""
+        """Start from `initial_receivers`, and return what `set_receivers` does.
+
+        With `perturb`, the receivers are first multiplied by the factors of `perturbation`.
+        """
         receivers = initial_receivers(self._system, leakage_weight, self._own.dtype)
         if perturb:
             receivers = unit(receivers * perturbation(*receivers.shape[2:]).to(receivers.real))

@@ -56,7 +56,10 @@ class LearnedSteps:
         self._cell_mean = same_cell / same_cell.sum(3, keepdim=True)
 
     def step(self, algorithm: str, state: State, settings: Settings, last: bool) -> State:
-        """One iteration of the algorithm, with forecast receivers in place of those of `state`."""
+        """One iteration of the algorithm, with forecast receivers in place of those of `state`.
+
+        The `last` one computes no multipliers, which only a later forecast would use.
+        """
         system, (anchor, receivers) = self._system, self._forecast(state)
         surrogate = SURROGATES[algorithm](system, anchor, receivers)
         update = maximise(system, self._utility, surrogate, replace(settings, dual=not last))

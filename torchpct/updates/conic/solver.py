@@ -36,7 +36,10 @@ class _UnsolvedError(Exception):
 
 
 def solve(program: Program, values: list[Tensor], accuracy: float = ACCURACY) -> tuple[Tensor, ...] | None:
-    """The solution and any multipliers, differentiable in the parameters' `values`, or None on failure."""
+    """The solution and any multipliers, differentiable in the parameters' `values`, or None on failure.
+
+    It aims at a tolerance of `accuracy` / 1000, and where Clarabel fails accepts up to 100 × `accuracy`.
+    """
     if not all(value.isfinite().all() for value in values):
         return None
     with clock.paused():

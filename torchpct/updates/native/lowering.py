@@ -126,7 +126,10 @@ class ProgramBuilder:
         return expressions
 
     def _private_variable(self, expression: Expression, node: int, uses: int, cap: int) -> int:
-        """A variable below a node's value that nothing else uses. It starts no higher than the slot `cap`."""
+        """A variable below a node's value that nothing else uses. It starts no higher than the slot `cap`.
+
+        `uses` counts the node's uses in the graph. With more than one, the variable is always new.
+        """
         variable = expression.variable
         if variable is None or uses > 1 or self.variable_nodes[variable] != (node, node):
             variable = self.lower_bound(expression, node)

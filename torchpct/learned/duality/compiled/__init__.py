@@ -137,7 +137,7 @@ def _arrays(system: System, leakage_weight: float) -> tuple[list[np.ndarray], No
 
 @lru_cache(maxsize=8)
 def _default_arrays(samples: int, users: int) -> dict[str, np.ndarray]:
-    """Those fields in order, for a problem that gives none: empty, and with each user at its own site."""
+    """The fields of `_arrays` in order, for a problem that gives none: empty, each user at its own site."""
     own_sites = np.tile(np.arange(users, dtype=np.int64), (samples, 1))
 
     def empty(axes: int, dtype: type) -> np.ndarray:
@@ -158,7 +158,7 @@ def _nodes(
 ) -> NodeSizes:
     """The sizes at one end of the links, which has `count` sites. `sites` and `masks` are its `LinkEnds`.
 
-    A few sites with many antennas would leave most lanes of a vector idle. If it `may_split`, each of those
+    A few sites with many antennas would leave most lanes of a vector idle. With `may_split`, each such site
     spreads its antennas over a whole vector.
     """
     if masks.size:
