@@ -124,14 +124,14 @@ def _direct(case: Case) -> BuiltProblem:
     count = case.utility.count_for(users)
     if isinstance(surrogate, Quadratic):
         serving = system.serving[0]
-        problem, variable = _beamforming(tuple(serving.tolist()), antennas, count, surrogate.logarithmic)
+        problem, variable = _beamforming(tuple(serving.tolist()), antennas, count, surrogate.log1p_rate)
         g = surrogate.directions[0, 0]
         own = 2 * surrogate.signal[0, 0, :, None] * g[torch.arange(users), serving]
         values = {"constant": surrogate.constant[0, 0], "own": torch.cat([own.real, own.imag], 1)}
         blocks = torch.cat([torch.cat([g.real, g.imag], 2), torch.cat([-g.imag, g.real], 2)])
         values |= {str(tx): block for tx, block in enumerate(blocks.unbind(1))}
     else:
-        problem, variable = _power_control(users, count, surrogate.logarithmic)
+        problem, variable = _power_control(users, count, surrogate.log1p_rate)
         values = {name: getattr(surrogate, name)[0, 0] for name in ("cross", "signal", "noise")}
     for name, parameter in problem.param_dict.items():
         parameter.value = values[name].numpy()
@@ -146,7 +146,7 @@ def _direct(case: Case) -> BuiltProblem:
 
 @cache
 def _beamforming(
-    serving: tuple[int, ...], antennas: int, count: int, logarithmic: bool
+    serving: tuple[int, ...], antennas: int, count: int, log1p_rate: bool
 ) -> tuple[cp.Problem, cp.Variable]:
     """The MQFT or WMSE V-update for SLqP, with real and imaginary parts stacked, and its variable."""
     users, cells = len(serving), [np.flatnonzero(np.equal(serving, tx)) for tx in sorted(set(serving))]
@@ -157,7 +157,7 @@ def _beamforming(
             for cell in cells
         ]
     )
-    interferes = 1 - logarithmic * np.eye(users)[:, np.concatenate(cells)]
+    interferes = 1 - log1p_rate * np.eye(users)[:, np.concatenate(cells)]
     signal = cp.sum(cp.multiply(cp.Parameter(beams.shape, name="own"), beams), axis=1)
     slack = cp.Parameter(users, name="constant") + signal - values
     rows = [
@@ -170,7 +170,7 @@ def _beamforming(
         *(cp.norm(beams[cell], "fro") <= 1 for cell in cells),
     ]
     return cp.Problem(
-        cp.Maximize(cp.sum_smallest(cp.log1p(values) if logarithmic else values, count)), limits
+        cp.Maximize(cp.sum_smallest(cp.log1p(values) if log1p_rate else values, count)), limits
     ), beams
 
 

@@ -16,7 +16,7 @@ def dual_bound(system, count, surrogate, beams, sample):
     g = surrogate.directions[sample].numpy(force=True)[:, :, serving]  # [band, link, beam, antenna]
     signal, constant = surrogate.signal[sample].numpy(), surrogate.constant[sample].numpy()
     v, own = beams[sample, :, :, 0].numpy(), np.eye(users)
-    interferes = 1 - own if surrogate.logarithmic else np.ones_like(own)
+    interferes = 1 - own if surrogate.log1p_rate else np.ones_like(own)
 
     amplitudes = np.einsum("fljm,fjm->flj", g.conj(), v)
     q = (
@@ -24,7 +24,7 @@ def dual_bound(system, count, surrogate, beams, sample):
         + 2 * signal * np.einsum("fll->fl", amplitudes).real
         - (interferes * abs(amplitudes) ** 2).sum(-1)
     )
-    rates, slopes = (np.log1p(q), 1 / (1 + q)) if surrogate.logarithmic else (q, np.ones_like(q))
+    rates, slopes = (np.log1p(q), 1 / (1 + q)) if surrogate.log1p_rate else (q, np.ones_like(q))
     link_gradients = (slopes[..., None] * (signal[..., None] * own - interferes * amplitudes))[..., None] * g
     gradients = np.concatenate([link_gradients.swapaxes(0, 1), -members[:, None, :, None] * v]).reshape(
         -1, v.size

@@ -45,14 +45,14 @@ def written_out(system, surrogate):
                     leak = surrogate.leak[0, band, link].tolist()
                     q -= sum(e * cp.sum_squares(v[rows]) for e, rows in zip(leak, sent, strict=True))
                 q = cp.reshape(q, (1,), order="F")
-                links.append(cp.log(1 + q) if surrogate.logarithmic else q)
+                links.append(cp.log(1 + q) if surrogate.log1p_rate else q)
     else:
         powers = cp.Variable((bands, messages), nonneg=True)
         constraints.append(cp.sum(powers, axis=0) <= 1)
         for band, p in enumerate(powers):
             a = surrogate.signal[0, band].numpy()
             floor = surrogate.noise[0, band].numpy() + surrogate.cross[0, band].numpy() @ p
-            if surrogate.logarithmic:
+            if surrogate.log1p_rate:
                 links.extend(cp.log(1 + 2 * cp.multiply(a, cp.sqrt(p)) - floor))
             else:
                 links.extend(cp.log(floor + cp.multiply(a, p)) - floor + 1)

@@ -109,7 +109,11 @@ def setting(form: Form, doc: str, **details: Any) -> Any:
 
 
 class NetworkSettings:
-    """The attributes of `Network`. They are checked in this order, so a size may depend on an earlier one."""
+    """The attributes of `Network`. They are checked in this order, so a size may depend on an earlier one.
+
+    Every network has a `channel`. Both kinds of power control also have `gains`, and only coefficients have
+    `signal` and `interference`.
+    """
 
     channel: Tensor
     gains: Tensor | None = None
@@ -142,7 +146,7 @@ class NetworkSettings:
     )
     noise_power: Tensor = setting(
         Form.LEVELS,
-        "in W for each receive antenna and band, a scalar or [user].",
+        "in W for each receive antenna and band, a scalar or [user], or in the uplink [rx].",
         per="receiver",
         unit="W",
         default=1.0,

@@ -1,7 +1,7 @@
 """Concave minorants of the link rates, which a V-update maximises.
 
 Each has a concave `values` q, [S, F, L], and the surrogate rate in nats is log(1 + q) if it is
-`logarithmic` and q otherwise. With the receivers of some beams, it equals the rate at those beams.
+`log1p_rate` and q otherwise. With the receivers of some beams, it equals the rate at those beams.
 
 q is not the paper's percentile here. γ is a link's SINR and Γ the SNR gap. `network/channels.py` defines the
 receiver χ, the signal a and the covariance B.
@@ -35,7 +35,7 @@ class Quadratic:
         signal: α, [S, F, L].
         constant: c, [S, F, L].
         leak: T, as in `EffectiveChannels`, from estimation error or self-interference. None without either.
-        logarithmic: True for MQFT, False for SGqP-WMSE.
+        log1p_rate: True for MQFT, False for SGqP-WMSE.
         sinr, anchor: γ / Γ, [S, F, L], and the beams that the receivers came from. A solver may start there.
         hint: the warm start from the `Update` of a nearby surrogate.
     """
@@ -44,7 +44,7 @@ class Quadratic:
     signal: Tensor
     constant: Tensor
     leak: Tensor | None
-    logarithmic: bool
+    log1p_rate: bool
     sinr: Tensor
     anchor: Tensor
     hint: Tensor | None = None
@@ -52,7 +52,7 @@ class Quadratic:
     def counted(self, system: System) -> Tensor:
         """m, [L, J]: whether the power of beam j is subtracted in q_l."""
         own = torch.nn.functional.one_hot(system.channel.own_beam).bool()
-        return system.channel.interferes if self.logarithmic else system.channel.interferes | own
+        return system.channel.interferes if self.log1p_rate else system.channel.interferes | own
 
     def values(self, system: System, beams: Tensor) -> Tensor:
         """q, [S, F, L], at the beams V."""
@@ -76,7 +76,7 @@ class Fractional:
         cross: C, [S, F, K, K], with any self-interference on its diagonal.
         signal: a, [S, F, K].
         noise: n, [S, F, K].
-        logarithmic: True for QFT, False for LFT.
+        log1p_rate: True for QFT, False for LFT.
         sinr, powers: γ / Γ and p, [S, F, K], where the surrogate is tight. A solver may start there.
         hint: the warm start from the `Update` of a nearby surrogate.
     """
@@ -84,7 +84,7 @@ class Fractional:
     cross: Tensor
     signal: Tensor
     noise: Tensor
-    logarithmic: bool
+    log1p_rate: bool
     sinr: Tensor
     powers: Tensor
     hint: Tensor | None = None
@@ -96,7 +96,7 @@ class Fractional:
     def values_at(self, powers: Tensor) -> Tensor:
         """q, [S, F, K], at the powers p [S, F, K]."""
         interference = self.noise + (self.cross @ powers[..., None])[..., 0]
-        if self.logarithmic:
+        if self.log1p_rate:
             return 2 * self.signal * safe_sqrt(powers) - interference
         return (interference + self.signal * powers).log() - interference + 1
 
@@ -110,7 +110,7 @@ def surrogate_rates(system: System, surrogate: Surrogate, beams: Tensor) -> Tens
     Each link's rate is capped as the true one is. A logarithmic surrogate gives −∞ where q ≤ −1.
     """
     values = surrogate.values(system, beams)
-    return system.rate.message_rates(values.clamp(min=-1).log1p() if surrogate.logarithmic else values)
+    return system.rate.message_rates(values.clamp(min=-1).log1p() if surrogate.log1p_rate else values)
 
 
 def mqft(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
@@ -160,10 +160,10 @@ SURROGATES = {"mqft": mqft, "wmse": wmse, "qft": mqft, "lft": lft}
 
 
 def _fractional(
-    system: System, weights: Tensor, signal: Tensor, logarithmic: bool, beams: Tensor, receivers: Receivers
+    system: System, weights: Tensor, signal: Tensor, log1p_rate: bool, beams: Tensor, receivers: Receivers
 ) -> Fractional:
     """The power-control surrogate in which each user's noise and interference is multiplied by its weight."""
     powers = abs2(beams.detach()[..., 0, 0])
     return Fractional(
-        system.gains.cross * weights[..., None], signal, weights, logarithmic, receivers.sinr.detach(), powers
+        system.gains.cross * weights[..., None], signal, weights, log1p_rate, receivers.sinr.detach(), powers
     )

@@ -72,7 +72,8 @@ class BeamStructure(NamedTuple):
         """Choose the cheapest form for these sizes.
 
         `interferes` is m, [L, J]. `in_budget` [P, M] says whether each budget weighs each antenna. `cluster`
-        is the size of the largest cluster, or None without clusters. `leak_width` is None without a leak.
+        is the size of the largest cluster, or None without clusters. `leak_width` is None without a leak,
+        0 for a leak that is one number, and else the size of its blocks.
         """
         (links, beams), antennas = interferes.shape, cluster or in_budget.shape[1]
         masks = aligned(2, beams, _row_length(links, antennas))
@@ -149,7 +150,7 @@ class BeamWorkspace(NamedTuple):
         change: [columns], a change in each column's value for that block.
         strip: [WIDTH, columns], some rows of that block's Schur complement.
         coefficients: [beams, rows], combinations of the rows of `basis`.
-        rhs, solution: [beams, columns], the input and the output of `solve_q`.
+        rhs, solution: [beams of a block · max(R, 1), columns], the input and the output of `solve_q`.
     """
 
     slot_beam: np.ndarray

@@ -1,7 +1,7 @@
 """The rows of the programme that come from the utility: their residuals, derivatives and starting point.
 
 Each link has a rate variable z in bit/s/Hz, which includes its offset. With r = (z − offset) ln 2, its row is
-q − (e^r − 1) for a logarithmic surrogate and q − r otherwise. The surrogate adds q. Every other row is a
+q − (e^r − 1) if `log1p_rate`, and q − r otherwise. The surrogate adds q. Every other row is a
 constant plus terms coefficient · f(x), and bounds a node of the utility's graph from below. `newton_step.py`
 defines the symbols.
 
@@ -62,7 +62,7 @@ def add_rows(program: Program, state: SolverState, offset: np.ndarray) -> None:
     for link in range(len(program.rate)):
         row, rate = program.rows[link], program.rate[link]
         value, slope = LN2 * (iterate[rate] - offset[link]), LN2
-        if program.logarithmic:
+        if program.log1p_rate:
             value = np.expm1(value)
             slope, state.exp_rate[link] = LN2 * (1 + value), 1 + value
             entries[diagonal[rate]] -= iterate[row] * slope * LN2
@@ -91,12 +91,13 @@ def add_rows(program: Program, state: SolverState, offset: np.ndarray) -> None:
 def balance_link_multipliers(program: Program, state: SolverState, offset: np.ndarray) -> None:
     """Rescale each link's multiplier so that the Lagrangian's gradient in its rate is 0.
 
-    No multiplier changes by more than a factor of 100.
+    No multiplier changes by more than a factor of 100. It overwrites the residuals and adds to the KKT
+    matrix, so `compute_residuals` must follow.
     """
     copy(state.constant[:-1], state.residual)
     add_rows(program, state, offset)
     for link in range(len(program.rate)):
-        row, slope = program.rows[link], LN2 * (state.exp_rate[link] if program.logarithmic else 1.0)
+        row, slope = program.rows[link], LN2 * (state.exp_rate[link] if program.log1p_rate else 1.0)
         factor = 1 + state.residual[program.rate[link]] / (slope * state.iterate[row])
         state.iterate[row] *= min(max(factor, 0.01), 100.0)
 
@@ -104,7 +105,7 @@ def balance_link_multipliers(program: Program, state: SolverState, offset: np.nd
 @inline
 def add_second_order_terms(program: Program, state: SolverState, share: float) -> None:
     """Add to `correction` a `share` of the second-order terms of each link's 2^z along `step`."""
-    for link in range(len(program.rate) if program.logarithmic else 0):
+    for link in range(len(program.rate) if program.log1p_rate else 0):
         row, rate = program.rows[link], program.rate[link]
         nats, factor = LN2 * state.step[rate], share * state.exp_rate[link]
         state.correction[row] -= factor * nats**2 / 2
@@ -112,16 +113,16 @@ def add_second_order_terms(program: Program, state: SolverState, share: float) -
 
 
 @kernel
-def utility(program: Program, nodes: NodeValues, offset: np.ndarray, logarithmic: bool) -> float:
+def utility(program: Program, nodes: NodeValues, offset: np.ndarray, log1p_rate: bool) -> float:
     """The utility of the links' values q, which the caller has put at the start of `nodes.value`.
 
-    A link's rate is min(log₂(1 + q), cap) if `logarithmic`, and min(q / ln 2, cap) otherwise. The true
+    A link's rate is min(log₂(1 + q), cap) if `log1p_rate`, and min(q / ln 2, cap) otherwise. The true
     utility is thus that of q = SINR. `offset` [links], in bit/s/Hz, is added to the capped rates. Under the
     logarithm, q is first raised to at least −1.
     """
     for link in range(len(offset)):
         value = nodes.value[link]
-        rate = (np.log1p(max(value, -1.0)) if logarithmic else value) / LN2
+        rate = (np.log1p(max(value, -1.0)) if log1p_rate else value) / LN2
         rate = program.rate_cap if rate > program.rate_cap else rate
         nodes.value[link], nodes.scale[link] = rate + offset[link], abs(rate)
     return evaluate(program.graph, nodes)
@@ -166,8 +167,8 @@ def cold_start(
 
     for link in range(links):
         row = program.rows[link]
-        value = sinr[link] if program.logarithmic else np.log1p(sinr[link])
-        slope = LN2 * (1 + value) if program.logarithmic else LN2
+        value = sinr[link] if program.log1p_rate else np.log1p(sinr[link])
+        slope = LN2 * (1 + value) if program.log1p_rate else LN2
         least = slope * _node_change(barrier, nodes, link)
         slack[row] = max(max(value + residual[row], 0.0) + 0.03 * value, least)
         state.scaling[row] = nodes.sensitivity[link]

@@ -52,10 +52,11 @@ def compute_residuals(
 
 @inline
 def dual_bound(program: Program, state: SolverState, cost_term: float) -> tuple[float, float]:
-    """An upper bound on the optimum, and the complementarity Σ y · w, after `compute_residuals`.
+    """The dual bound on the optimum, and the complementarity Σ y · w, after `compute_residuals`.
 
     The Lagrangian is quadratic in the beams, so its maximum over them is cᵀx + yᵀ(h + correction / 2) plus
-    the `cost_term`. Adding Σ |x · (c + Aᵀy)| allows for what the variables could still gain.
+    the `cost_term`. Adding Σ |x · (c + Aᵀy)| allows for what the variables could still gain. It is a
+    strict upper bound once c + Aᵀy = 0, and an estimate before.
     """
     bound, complementarity = cost_term + state.constant[len(state.iterate)], 0.0
     for row in program.rows:
@@ -85,7 +86,7 @@ def factorise_kkt(surrogate: Any, program: Program, state: SolverState, sample: 
     for index in range(len(program.variable_nodes)):
         variable = program.variable_nodes[index, 0]
         entries[diagonal[variable]] -= proximal / (abs(iterate[variable]) + scaling[variable]) ** 2
-    if program.pattern.core > program.pattern.width and not program.logarithmic:
+    if program.pattern.core > program.pattern.width and not program.log1p_rate:
         for link in range(len(program.rate)):
             entries[diagonal[program.rate[link]]] -= _RATE_REGULARISATION * iterate[program.rows[link]]
     ldl.factorise(state.kkt)
@@ -141,7 +142,7 @@ def _solve_direction(program: Program, state: SolverState) -> float:
         inverse_length = max(inverse_length, -step[row] * inverse, -slack_step[row] / slack[row])
     for variable in program.positive:
         inverse_length = max(inverse_length, -step[variable] / (_MAX_DECREASE * iterate[variable]))
-    if program.logarithmic:
+    if program.log1p_rate:
         for rate in program.rate:
             inverse_length = max(inverse_length, step[rate] * (epigraph.LN2 / _MAX_NATS))
     return 1 / inverse_length

@@ -32,7 +32,7 @@ class Program(NamedTuple):
     Attributes:
         graph: the utility, as a function of the links' rates.
         pattern: the storage and elimination order of the KKT matrix.
-        logarithmic: whether a link's rate in nats is log(1 + q), as in MQFT and QFT, and not q itself.
+        log1p_rate: whether a link's rate in nats is log(1 + q), as in MQFT and QFT, and not q itself.
         rate_cap: the most that a link's rate counts for in bit/s/Hz, or infinity.
         bands: F.
         rows, variables: the positions of each. They start with the link rows and with any powers, which are
@@ -56,7 +56,7 @@ class Program(NamedTuple):
 
     graph: UtilityGraph
     pattern: KktPattern
-    logarithmic: bool
+    log1p_rate: bool
     rate_cap: float
     bands: int
     rows: np.ndarray

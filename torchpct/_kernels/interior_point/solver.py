@@ -100,7 +100,7 @@ def _iterate(
 
         # The primal objective is that of the iterate's beams, scaled into the budgets.
         cost = interface.scale_to_budgets(surrogate, sample, state.residual, state.nodes.value)
-        objective = epigraph.utility(program, state.nodes, offset, program.logarithmic) - cost
+        objective = epigraph.utility(program, state.nodes, offset, program.log1p_rate) - cost
         if objective > best and state.nodes.scale[root] + cost > 0:
             scale = state.nodes.scale[root] + cost
         gap = max(bound - objective, complementarity / 10) / scale

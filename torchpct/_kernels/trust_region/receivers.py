@@ -226,8 +226,9 @@ def surrogate_change(links: LinkReceivers, link: int, vector: np.ndarray) -> flo
 
 @kernel
 def gradient_change(links: LinkReceivers, vector: np.ndarray) -> None:
-    """Set `vector` to the change in g, from those in a − Bχ (`delta`) and in η (`multiplier_change`).
+    """Set `vector` to Tx of `ascent.py`, from the changes in a − Bχ (`delta`) and η (`multiplier_change`).
 
+    For a move x of the receivers, the gradient g changes by Tx − x, in the centre's fixed coordinates.
     The phase rotations are projected out of it, and `delta` is overwritten.
     """
     for link in range(len(links.delta)):
@@ -249,7 +250,7 @@ def gradient_change(links: LinkReceivers, vector: np.ndarray) -> None:
 def _remove_phase_rotations(links: LinkReceivers, vector: np.ndarray) -> None:
     """Project out of `vector` each move that rotates the phase of one beam's receivers together.
 
-    The beam's phase would follow, so such a move changes nothing, and would make I − T singular.
+    The beam's phase would follow, so such a move changes nothing, and would make the Hessian singular.
     """
     sums, width = links.phase_sums, links.whitened.shape[1]
     for link in range(len(links.beam)):

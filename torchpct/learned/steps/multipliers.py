@@ -57,7 +57,7 @@ class Multipliers(NamedTuple):
         assert update.multipliers is not None
         multipliers = weights = update.multipliers.clamp(min=0)
         powers = multipliers * abs2(receivers.filters).sum(-1) / system.rate.gap
-        if surrogate.logarithmic:
+        if surrogate.log1p_rate:
             weights = multipliers * (1 + surrogate.values(system, update.beams)).clamp(min=0)
         else:
             powers = powers / (1 + receivers.sinr)

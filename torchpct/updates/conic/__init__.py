@@ -36,7 +36,7 @@ def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: S
     beams, multipliers = to_beams(system, surrogate, solutions), None
     if settings.dual:
         multipliers = duals[0].view_as(surrogate.sinr)
-        if surrogate.logarithmic:
+        if surrogate.log1p_rate:
             multipliers = multipliers / (1 + surrogate.values(system, beams)).clamp(min=1e-12)
     return Update(beams, torch.tensor(solved, device=system.device), multipliers=multipliers)
 

@@ -57,7 +57,7 @@ def to_beams(system: System, surrogate: Surrogate, solution: Tensor) -> Tensor:
     """Beams within the budgets, from the program's solution for each sample."""
     if isinstance(surrogate, Quadratic):
         beams = torch.complex(*solution.chunk(2, -1)) * _beam_scale(system, surrogate)[:, None, None]
-    elif surrogate.logarithmic:
+    elif surrogate.log1p_rate:
         beams = solution.abs() * _power_scale(system, surrogate).flatten(1).sqrt() + 0j
     else:
         # A power at its bound of 0 stays there, and the root would magnify the error in its derivative.
@@ -118,7 +118,7 @@ def _entries(system: System, surrogate: Surrogate) -> Tensor:
     if isinstance(surrogate, Quadratic):
         units = _beam_scale(system, surrogate).view(-1, 1, 1, 1, 1).expand(system.beam_shape)
     else:
-        assert surrogate.logarithmic, "LFT's variables are powers, in which the constraints are not convex"
+        assert surrogate.log1p_rate, "LFT's variables are powers, in which the constraints are not convex"
         units = _power_scale(system, surrogate).sqrt()
     return equilibrate(system.power, units)
 
@@ -146,7 +146,7 @@ def _quadratic(system: System, surrogate: Quadratic, unit: Tensor) -> tuple[Valu
     slope = signal * torch.linalg.vector_norm(own.detach(), dim=-1)
     scale = _link_scale(sinr, slope, unit)
     values: Values = {}
-    if surrogate.logarithmic:
+    if surrogate.log1p_rate:
         constant = surrogate.constant - sinr
         values, terms = _logarithm(scale / (1 + sinr))
     else:
@@ -186,7 +186,7 @@ def _by_transmitter(name: str, vectors: Tensor) -> Values:
 def _power_scale(system: System, surrogate: Fractional) -> Tensor:
     """The unit of each power: between the power now and the budget, since the optimum may be near either."""
     powers = surrogate.powers
-    if not surrogate.logarithmic:
+    if not surrogate.log1p_rate:
         # LFT can switch a silent link back on in one update, to a power that some user receives.
         powers = powers.maximum(1 / surrogate.signal.maximum(surrogate.cross.amax(2)).detach())
     # Where the powers may stay far below the budgets, the largest takes a budget's place.
@@ -201,7 +201,7 @@ def _fractional(system: System, surrogate: Fractional, unit: Tensor) -> tuple[Va
     """
     sinr, signal, powers = surrogate.sinr, surrogate.signal, _power_scale(system, surrogate)
     cross = surrogate.cross * powers[:, :, None]
-    if surrogate.logarithmic:
+    if surrogate.log1p_rate:
         constant, own = -surrogate.noise - sinr, 2 * signal * powers.sqrt()
         scale = _link_scale(sinr, signal, unit)
     else:
@@ -209,7 +209,7 @@ def _fractional(system: System, surrogate: Fractional, unit: Tensor) -> tuple[Va
         constant, own = surrogate.noise - 1 - sinr, signal * powers
         scale = _link_scale(sinr, own, unit).maximum(1 - surrogate.noise.detach())
     values, terms = _logarithm(scale / (1 + sinr))
-    if not surrogate.logarithmic:
+    if not surrogate.log1p_rate:
         terms["lft constant"], terms["lft slope"] = 1 - surrogate.noise, scale
     values["constant"], values["own"] = (constant / scale).flatten(1), (own / scale).flatten(1)
     values["powers"] = powers.flatten(1)

@@ -26,16 +26,16 @@ class Structure(NamedTuple):
 
     utility: Utility
     cells: tuple[int, ...] | None  # of each message, and None for a utility that ignores them
-    logarithmic: bool
+    log1p_rate: bool  # whether a link's rate is log(1 + q), as in MQFT and QFT, and not q itself
     bands: int
     serving: tuple[int, ...] | None  # of each beam, and None for power control
     own_beam: tuple[int, ...]
     counted: bytes  # `Quadratic.counted`
-    messages: tuple[int, ...]
+    messages: tuple[int, ...]  # each user's message, which is its multicast group if it has one
     floored: tuple[int, ...]  # the messages that have a rate floor
     clusters: bytes  # the antennas of each message, and empty for all
     constraints: Cones | None
-    amplitudes: bool  # whether the beams are those of power control
+    power_control: bool
     shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of the parameters, by name
 
     @classmethod
@@ -50,7 +50,7 @@ class Structure(NamedTuple):
         return cls(
             utility,
             tuple(system.cells[sample].tolist()) if utility._uses_cells else None,
-            surrogate.logarithmic,
+            surrogate.log1p_rate,
             system.beam_shape[1],
             serving,
             tuple(system.channel.own_beam.tolist()),
@@ -130,7 +130,7 @@ def build(structure: Structure, dual: bool) -> Program:
             parts = solution, np.zeros(solution.size)
         else:
             parts = solution[:, : solution.shape[1] // 2], solution[:, solution.shape[1] // 2 :]
-        model.constraints += require(structure.constraints, model["entries"], *parts, structure.amplitudes)
+        model.constraints += require(structure.constraints, model["entries"], *parts, structure.power_control)
     if "offset" in model.shapes:
         rates = rates + model["offset"]
     conic = Conic(model["parameters"] if "parameters" in model.shapes else None, model.constraints)
@@ -143,7 +143,7 @@ def build(structure: Structure, dual: bool) -> Program:
 
 def _powers(model: _Builder, structure: Structure, solution: cp.Variable) -> cp.Variable:
     """A variable that is at least the power of each beam."""
-    if structure.serving is None and not structure.logarithmic:
+    if structure.serving is None and not structure.log1p_rate:
         return solution
     powers = cp.Variable(solution.shape[0])
     model.bound_squares(solution if solution.ndim > 1 else _column(solution), powers)
@@ -151,7 +151,7 @@ def _powers(model: _Builder, structure: Structure, solution: cp.Variable) -> cp.
 
 
 def _logarithm(model: _Builder, change: Any) -> Any:
-    """The rise in each link's rate, log(1 + δ) for δ = step · change, with second-order cones only.
+    """log(1 + δ) for each link's δ = step · change, in the model's unit of rate, by second-order cones.
 
     Exponential cones cannot resolve a weak link's δ, and take Clarabel several times as many steps. So follow
     Fawzi, Saunderson and Parrilo: take five square roots, (1 + y)³² = 1 + δ, and then
@@ -198,7 +198,7 @@ def _beamforming(model: _Builder, structure: Structure) -> tuple[cp.Variable, An
     received = amplitudes("channel")
     real = cp.vstack([cp.multiply(counted, parts[:links]) for parts in received])
     imaginary = cp.vstack([cp.multiply(counted, parts[links:]) for parts in received])
-    if not structure.logarithmic:
+    if not structure.log1p_rate:
         own = np.tile(order == np.array(structure.own_beam)[:, None], (bands, 1))
         real = real - cp.multiply(own, _column(model["centre"]))
 
@@ -217,7 +217,7 @@ def _beamforming(model: _Builder, structure: Structure) -> tuple[cp.Variable, An
 
     for tx, rows in sent_by.items():
         _limit_power(model, beams[rows.ravel()], tx)
-    return beams, _logarithm(model, change) if structure.logarithmic else model.times("rise", change)
+    return beams, _logarithm(model, change) if structure.log1p_rate else model.times("rise", change)
 
 
 def _leaked_power(model: _Builder, beams: cp.Variable, sent_by: dict[int, np.ndarray], band: int) -> Any:
@@ -252,7 +252,7 @@ def _power_control(model: _Builder, structure: Structure) -> tuple[cp.Variable, 
     else:
         model.constraints.append(np.tile(np.eye(users), bands) @ model.times("powers", powers) <= 1)
     cross = cp.hstack([model[f"cross {f}"] @ powers[f * users : (f + 1) * users] for f in range(bands)])
-    if structure.logarithmic:
+    if structure.log1p_rate:
         amplitudes = cp.Variable(bands * users)
         model.bound_squares(_column(amplitudes), powers)
         model.constraints.append(change == model["constant"] + model.times("own", amplitudes) - cross)

@@ -38,7 +38,7 @@ def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: S
         point = torch.from_numpy(batch.solve()).to(device)
         multipliers = torch.from_numpy(batch.multipliers).to(device)
     if isinstance(surrogate, Fractional):
-        point = (point if surrogate.logarithmic else _amplitudes(surrogate, point)) + 0j
+        point = (point if surrogate.log1p_rate else _amplitudes(surrogate, point)) + 0j
     hint = torch.from_numpy(batch.hint).to(device) if settings.warm else None
     solved = torch.from_numpy(batch.solved).to(device)
     dual = multipliers.where(solved[:, None], 0).view_as(surrogate.sinr) if settings.dual else None
@@ -69,7 +69,7 @@ def _cost(system: System, surrogate: Surrogate, point: Tensor) -> Tensor:
     if isinstance(surrogate, Quadratic):
         return system.power.cost(point.view(system.beam_shape)).sum()
     assert system.power.prices is not None
-    return (system.power.prices * (point ** (2 if surrogate.logarithmic else 1)).sum(1)).sum()
+    return (system.power.prices * (point ** (2 if surrogate.log1p_rate else 1)).sum(1)).sum()
 
 
 def _leaves(tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -86,7 +86,7 @@ def _row_values(system: System, surrogate: Surrogate, point: Tensor, budgets: bo
         beams = point.view(system.beam_shape)
         values = surrogate.values(system, beams).flatten(1)
         return torch.cat([values, 1 - system.power.loads(beams).flatten(1)], 1) if budgets else values
-    powers = point ** (2 if surrogate.logarithmic else 1)
+    powers = point ** (2 if surrogate.log1p_rate else 1)
     values = surrogate.values_at(powers).flatten(1)
     if system.power.shared_budgets is None or not budgets:
         return values

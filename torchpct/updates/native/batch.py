@@ -147,7 +147,7 @@ class Batch:
             anchor = array(self.surrogate.anchor)
             return anchor.reshape(*anchor.shape[:2], -1, anchor.shape[4])
         powers = array(self.surrogate.powers)
-        return np.sqrt(powers) if self.surrogate.logarithmic else powers
+        return np.sqrt(powers) if self.surrogate.log1p_rate else powers
 
     def surrogate_data(self, anchor: np.ndarray) -> dict[str, np.ndarray]:
         """The fields of the kernels' surrogate that change from one V-update to the next."""

@@ -40,7 +40,7 @@ class ProgramShape:
         budgets: the number of budget rows in beamforming. It is 0 for power control, whose powers (LFT) or
             amplitudes (QFT) are variables of the programme.
         cell_totals: the number of cells over which those powers are summed, or 0 if they are not.
-        logarithmic: as in the surrogate.
+        log1p_rate: as in the surrogate.
         parameters: the number of the utility's parameters in `System.parameters`.
         floored: the messages that have a rate floor.
         shared_budgets: the users of each budget that users share in power control, or empty.
@@ -53,7 +53,7 @@ class ProgramShape:
     messages: tuple[int, ...]
     budgets: int
     cell_totals: int
-    logarithmic: bool
+    log1p_rate: bool
     parameters: int
     floored: tuple[int, ...]
     shared_budgets: tuple[tuple[int, ...], ...]
@@ -105,7 +105,7 @@ def compile_program(utility: Utility, shape: ProgramShape) -> Program:
     return Program(
         UtilityGraph.from_graph(graph, links, root),
         ordering.pattern,
-        shape.logarithmic,
+        shape.log1p_rate,
         float(shape.rate_cap),
         shape.bands,
         unsigned(at[row] for row in (*rows, *builder.rows)),
@@ -168,13 +168,13 @@ def _add_power_rows(
     builder: ProgramBuilder, shape: ProgramShape, powers: range, columns: Iterator[int]
 ) -> list[int]:
     """Add and return the rows of power control: 1 − Σ weight · p ≥ 0 for each budget, then for LFT p ≥ 0."""
-    users, kind = len(shape.messages), TermKind.SQUARE if shape.logarithmic else TermKind.LINEAR
+    users, kind = len(shape.messages), TermKind.SQUARE if shape.log1p_rate else TermKind.LINEAR
     rows = []
     for members in shape.shared_budgets or [(user,) for user in range(users)]:
         weights = [(user, next(columns) if shape.shared_budgets else None) for user in members]
         terms = (Term(p, -1.0, kind, column=column) for user, column in weights for p in powers[user::users])
         rows.append(builder.row(Expression(tuple(terms), 1.0)))
-    return rows if shape.logarithmic else rows + [builder.row(Expression((Term(p),))) for p in powers]
+    return rows if shape.log1p_rate else rows + [builder.row(Expression((Term(p),))) for p in powers]
 
 
 def _utility_graph(utility: Utility, shape: ProgramShape, columns: Iterator[int]) -> tuple[Graph, int]:
@@ -214,7 +214,7 @@ def _layout(shape: ProgramShape, links: int) -> _Layout:
     bands, per_band = shape.bands, links // shape.bands
     if shape.budgets:
         return _Layout([1] * (links + shape.budgets), BlockArrow(bands, per_band, shape.budgets), 0)
-    per_link, band = 1 if shape.logarithmic else 2, [link // per_band for link in range(links)]
+    per_link, band = 1 if shape.log1p_rate else 2, [link // per_band for link in range(links)]
     if shape.cell_totals:
         core = ([1] * shape.cell_totals + [-1] * shape.cell_totals) * bands
         signs = core + [1] * (per_link * links) + [-1] * links

@@ -51,7 +51,7 @@ class SolverSetup:
     @classmethod
     def cached(cls, system: System, utility: Utility, surrogate: Surrogate) -> "SolverSetup":
         """The setup of the last call if it had the same arguments. It lasts as long as the system does."""
-        key = id(utility), type(surrogate), surrogate.logarithmic, utility
+        key = id(utility), type(surrogate), surrogate.log1p_rate, utility
         found = _cached.get(system)
         if found is None or found[0] != key:
             found = _cached[system] = key, cls(system, utility, surrogate)
@@ -68,7 +68,7 @@ class SolverSetup:
         first_link, first_power = int(program.rows[0]), int(program.variables[0])
         work = PowerWorkspace.allocate(bands, users, totals)
         return PowerSurrogate(
-            program.logarithmic,
+            program.log1p_rate,
             totals,
             first_link,
             first_power,
@@ -128,7 +128,7 @@ def _program_shape(system: System, surrogate: Surrogate) -> ProgramShape:
         messages=tuple(system.channel.messages.tolist()),
         budgets=system.power.budgets.shape[1:3].numel() if isinstance(surrogate, Quadratic) else 0,
         cell_totals=_cell_totals(system, surrogate),
-        logarithmic=surrogate.logarithmic,
+        log1p_rate=surrogate.log1p_rate,
         parameters=0 if system.parameters is None else system.parameters.shape[1],
         floored=() if floors is None else tuple(floors.nonzero()[:, 0].tolist()),
         shared_budgets=tuple(tuple(np.flatnonzero(row).tolist()) for row in weights),

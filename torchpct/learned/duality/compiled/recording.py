@@ -46,7 +46,7 @@ class Recorder:
         """Append an instruction and return its result, which has this `size` or else that of its operands.
 
         `into` is an existing row to write to. An operation that was already recorded on the same operands is
-        not repeated, unless it is a copy or the controller.
+        not repeated, unless it is a copy or `CONTROLLER`, which runs the network of `controller.py`.
         """
         rows = [each if isinstance(each, Row) else self._constant(each) for each in operands]
         key = code, size, *rows
@@ -168,7 +168,7 @@ class TracedGains:
 
 
 def dependencies(instructions: np.ndarray, results: Iterable[Row]) -> np.ndarray:
-    """Only those instructions that the `results` depend on. The controller's is never among them."""
+    """Only those instructions that the `results` depend on, which must not include the controller's."""
     addresses, kept = {row.address for row in results}, []
     for words in instructions[::-1]:
         if words[2] in addresses:
