@@ -58,7 +58,8 @@ def learned_start(system: System, utility: Utility, differentiable: bool = False
     """The beams of the shipped duality network, as a start for `auto`. They may miss floors and constraints.
 
     None for multicast and `least_power`, which the layers cannot run, and where a derivative is wanted
-    that they lack. `differentiable` gives the beams that a derivative would be of, even if none is wanted.
+    that they lack. `differentiable` acts as if a derivative were wanted: it gives double precision, or None
+    for a utility without a graph.
 
     The derivative is lacking for a utility with no expression graph.
     """

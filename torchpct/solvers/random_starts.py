@@ -20,6 +20,7 @@ from torchpct.updates.interface import Settings
 # that another finds. Power control gains nothing from annealing.
 _BEAM_KINDS = ((False, 20), (True, math.inf), (False, 20), (False, math.inf), (False, 10))
 _POWER_KINDS = ((False, math.inf), (True, math.inf))
+# A max-min start ascends with the median SNR capped at each of these in turn.
 _MAX_MIN_SNR_DB, _MAX_MIN_STEPS, _MAX_MIN_TOLERANCE = (20, 40), 200, 1e-3
 
 
@@ -37,7 +38,9 @@ def random_starts(system: System, seed: int, numbers: Iterable[int]) -> list[Sta
 
 
 def max_min_starts(system: System, seed: int, count: int, threads: int | None) -> list[Start]:
-    """Starts that maximise the least rate of most messages: of all but one, and every third time of fewer.
+    """Starts that maximise the least rate of all messages but one, or of a random subset.
+
+    Every third start takes such a subset, which leaves out from none to half of the messages.
 
     At a high SNR the best sum rate serves as many streams as can align their interference. An ascent of the
     sum itself mostly switches a stream off before they have aligned. There are `count` starts, or none for a

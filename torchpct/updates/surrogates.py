@@ -28,7 +28,7 @@ _LEAST_SNR = 1e-9
 class Quadratic:
     """q_l(V) = c_l + 2 α_l Re(g_l,b(own)ᴴ v_own) − Σ_j m_lj |g_l,b(j)ᴴ v_j|² − Σ_j v_jᴴ T_l,b(j) v_j.
 
-    m is `ChannelModel.interferes`. Unless the surrogate is logarithmic, a link's own beam counts too.
+    m is `ChannelModel.interferes`. Unless `log1p_rate`, a link's own beam counts too.
 
     Attributes:
         directions: g = Hᴴu, [S, F, L, B, M].
@@ -107,7 +107,7 @@ Surrogate = Quadratic | Fractional
 def surrogate_rates(system: System, surrogate: Surrogate, beams: Tensor) -> Tensor:
     """The surrogate's lower bound on the rates, [S, G] in bit/s/Hz, without the system's offset.
 
-    Each link's rate is capped as the true one is. A logarithmic surrogate gives −∞ where q ≤ −1.
+    Each link's rate is capped as the true one is. With `log1p_rate` it is −∞ where q ≤ −1.
     """
     values = surrogate.values(system, beams)
     return system.rate.message_rates(values.clamp(min=-1).log1p() if surrogate.log1p_rate else values)

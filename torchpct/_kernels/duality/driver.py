@@ -28,7 +28,7 @@ class Workspace(NamedTuple):
         memory: all rows, and the controller's weights. `layout` and `rows` hold addresses in it.
         initialise, score, advance: the instructions of those functions of `layer.py`.
         advance_reusing: `advance` without the controller and its features.
-        features: [feature, 2], the address and step of each of the controller's features.
+        features: [feature, 2], the address and stride of each of the controller's features.
         inputs: [row, 2], the address and length of each row of the `LayerSetup`.
         transmit, receive: for making the beams and the receivers.
         best_beams, best_powers: the unit beams [M, 2, link] and powers [link] of the best layer so far.

@@ -49,7 +49,7 @@ class Corrections(NamedTuple):
 
 
 class Neighbourhood(NamedTuple):
-    """The weights of the four averages over other links that the controller takes, as rows [S, links].
+    """The weights of the four averages over links that the controller takes, as rows [S, links].
 
     Attributes:
         neighbours: the links, grouped by cell.
@@ -69,7 +69,7 @@ class Neighbourhood(NamedTuple):
 class Controller(nn.Module):
     """A recurrent graph network, with one set of weights for all links and layers.
 
-    For each link, with its features x and its memory m from the last run in layer t, it computes
+    In layer t, for each link with features x and memory m from the controller's previous run, it computes
 
         h = silu(sense · x / √(|x| + 0.2) + recall · m + sense_bias[t])
         h = h + silu(mix([h, c]))
@@ -96,7 +96,7 @@ class Controller(nn.Module):
 
     @property
     def weights(self) -> tuple[Tensor, ...]:
-        """All parameters in the order that the kernel stores them: each matrix, followed by its biases."""
+        """The parameters in the kernel's order: sense, recall, sense_bias, mix, mix_bias, act, act_bias."""
         inputs = self.sense.weight, self.recall.weight, self.sense_bias
         return *inputs, self.mix.weight, self.mix.bias, self.act, self.act_bias
 

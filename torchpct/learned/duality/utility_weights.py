@@ -45,8 +45,8 @@ class SinrTargets(NamedTuple):
         shortfall: [S, links], how far below that level the link should stay. The controller rescales it.
         looseness: [S, links], how little the link needs to keep its SINR when its interference moves.
             None stands for the shortfall.
-        level_weights: [S, links], which sum to 1. The errors are shifted to a mean of about 0 under them,
-            since the budgets do not let all SINRs rise together.
+        level_weights: [S, links], which sum to 1. The errors less the shortfall are shifted to a mean of
+            about 0 under them, since the budgets do not let all SINRs rise together.
         active_users: [S, 1], K_q, or for another utility the sum of the users' weights over the largest.
         features: rows for the controller. The first three mean the same for every utility.
     """
@@ -166,7 +166,8 @@ class GraphLevel(NamedTuple):
             sensitivity: the derivative of each of those values with respect to its own adjoint.
 
         Returns:
-            The new slopes, this level's values and sensitivities, and two rows over the edges. The first says
+            The new slopes, this level's values and sensitivities under the old slopes (at a kink,
+            offset + Σ slope · x), and two rows over the edges. The first says
             how far an edge is *pinned*: 0 if its slope is constant, and 1 if its slope does all the adjusting
             and x is held at a kink's level. The second is its share of its node's sensitivity.
         """
