@@ -71,7 +71,8 @@ class Entry:
         """Call `solve` with the options that apply. `first` is the position of `network` in the whole set."""
         if self.result_file:
             beamformers = self.result_file.read(range(first, first + len(network)))
-            return solve(network, utility, lambda *_: beamformers)
+            scoring = {name: options[name] for name in ("robust", "seed") if name in options}
+            return solve(network, utility, lambda *_: beamformers, **scoring)
         # A closed form ignores these two itself, and `solve` still checks their values.
         ignored = self.ignored_options() - (set() if self.is_model else {"iterations", "tolerance"})
         options = {name: value for name, value in options.items() if name not in ignored}
