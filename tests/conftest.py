@@ -1,5 +1,6 @@
 import logging
 import shutil
+import signal
 import sys
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from torchpct.cli.compile import build_all
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# A shell starts a background job with Ctrl-C ignored, and some tests send one.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 # The problems are small, and test workers share the cores.
 torch.set_num_threads(1)
 # Whichever test first needs a kernel would otherwise find a note of it among its messages.

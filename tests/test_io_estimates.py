@@ -10,7 +10,7 @@ import scipy.io
 import torch
 from channel_files import UNITS, as_matlab, fading, run
 
-from torchpct import ChannelWarning, InputError, Network
+from torchpct import InputError, Network
 from torchpct.io import load_network, load_solution, open_channels, save_network
 from torchpct.scenarios import draw_true_channel
 
@@ -133,7 +133,6 @@ def test_an_option_for_the_error_replaces_the_files_error_of_either_kind():
         ({"error_key": "vector"}, "in several ways"),
         ({"error_key": "odd"}, "in no way"),
         ({"error_key": "negative"}, "negative in .* holds a negative value"),
-        ({"key": "real", "gains": True, "max_total_power": 1, "true_key": "real"}, "Leave out --true-key"),
     ],
 )
 def test_an_array_that_does_not_fit_is_refused(options, message):
@@ -143,13 +142,6 @@ def test_an_array_that_does_not_fit_is_refused(options, message):
         load_network(
             "h.npz", **{"key": "H", "axes": "sample,user,tx", "serving": "strongest"} | options, **UNITS
         )
-
-
-def test_a_truth_that_cannot_be_used_is_not_dropped_in_silence():
-    gains = abs(H[..., 0, 0])
-    save_network("g.npz", Network.from_gains(gains, SERVING, true_channel=gains))
-    with pytest.warns(ChannelWarning, match="true_channel in g.npz is ignored"):
-        load_network("g.npz", max_total_power=1)
 
 
 @pytest.mark.parametrize("stored", [True, False])

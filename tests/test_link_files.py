@@ -104,7 +104,7 @@ def test_a_stored_downlink_is_turned_round_by_its_axes():
 def test_an_uplink_with_the_downlinks_antenna_names_is_doubted(axes):
     np.save("h.npy", fading(2, 4, 3, 2))
     options = {"uplink": True, "serving": "strongest", "noise_power": 1, "max_power": 1}
-    with pytest.warns(ChannelWarning, match="sends from 2 antennas, and each .* listens with only 1"):
+    with pytest.warns(ChannelWarning, match="sends from 2 antennas, and each .* receives with only 1"):
         load_network("h.npy", axes=axes, **options)
     with warnings.catch_warnings(action="error"):
         load_network("h.npy", axes=axes.replace("tx_ant", "rx_ant"), **options)

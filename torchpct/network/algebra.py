@@ -65,6 +65,4 @@ class Batched:
     @property
     def requires_grad(self) -> bool:
         """Whether any of its tensors does."""
-        return any(
-            isinstance(value, (Tensor, Batched)) and value.requires_grad for value in vars(self).values()
-        )
+        return True in [getattr(value, "requires_grad", False) for value in vars(self).values()]

@@ -14,7 +14,7 @@ from torchpct.utilities import Utility
 ITERATIVE = frozenset({Feature.START, Feature.IMPLICIT, Feature.THEN})
 # These only change how an answer is scored, so every method supports them. A fast path may not.
 _SCORING = frozenset({Feature.RATE_CAP, Feature.PAST_RATES})
-_ASKED = tuple(feature for feature in Feature if feature not in _SCORING)
+_ORDER = list(Feature)
 Function = Callable[[System, Utility, Options], Run]
 
 
@@ -66,4 +66,5 @@ def features(system: System, options: Options) -> list[Feature]:
         Feature.IMPLICIT: options.gradient == "implicit",
         Feature.THEN: options.then is not None,
     }
-    return [feature for feature in _ASKED if feature in system.features or given.get(feature)]
+    asked = system.features.union(filter(given.get, given))
+    return sorted(asked - _SCORING, key=_ORDER.index)
