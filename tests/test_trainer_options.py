@@ -4,9 +4,9 @@ import contextlib
 import json
 import shutil
 import sys
-import typing
 from pathlib import Path
 
+import lightning
 import pytest
 import torch
 from lightning.pytorch.accelerators import MPSAccelerator
@@ -198,11 +198,10 @@ def test_apples_gpu_is_refused_or_passed_over(monkeypatch, capsys):
     fit(*MINE, "--trainer.accelerator=auto")
 
 
-def test_a_number_of_batches_stays_whole_whatever_was_imported_before(capsys):
-    for clear in typing._cleanups:
-        clear()
-    assert typing.Optional[typing.Union[float, int]] == typing.Optional[typing.Union[int, float]]  # noqa: UP007, UP045
-    assert typing.Optional[typing.Union[float, int, None]]  # noqa: UP007, UP045
-    with contextlib.suppress(SystemExit):
-        main(["fit", "--trainer.limit_val_batches=1", "--print_config"])
-    assert "limit_val_batches: 1\n" in capsys.readouterr().out
+def test_a_number_of_batches_stays_whole_whatever_was_imported_before(capsys, monkeypatch):
+    """An earlier Union[float, int] in typing's cache reverses Lightning's own annotation."""
+    monkeypatch.setitem(lightning.Trainer.__init__.__annotations__, "limit_val_batches", float | int | None)
+    for text in ("1", "1.0"):
+        with contextlib.suppress(SystemExit):
+            main(["fit", f"--trainer.limit_val_batches={text}", "--print_config"])
+        assert f"limit_val_batches: {text}\n" in capsys.readouterr().out

@@ -1,6 +1,8 @@
 """`torchpct fit|validate|test|predict`: a Lightning CLI."""
 
+import functools
 import logging
+import operator
 import os
 import signal
 import sys
@@ -62,6 +64,7 @@ class _CommandLine(LightningCLI):
         return {self._stage: LightningCLI.subcommands()[self._stage]}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        _prefer_whole_numbers(parser)
         parser.add_argument("--format_version", type=int, default=config.FORMAT, help="Of the config.")
         parser.add_argument(
             "--out",
@@ -259,6 +262,19 @@ class _CommandLine(LightningCLI):
         return found
 
 
+def _prefer_whole_numbers(parser: LightningArgumentParser) -> None:
+    """Make each option that takes an int or a float try the int first.
+
+    typing's cache takes Union[float, int] for Union[int, float], so the order in Lightning's annotations
+    depends on what was imported before. With the float first, a limit of 1 batch would become 1.0, which to
+    Lightning means all of them.
+    """
+    for action in parser._actions:
+        kinds = typing.get_args(vars(action).get("_typehint"))
+        if int in kinds and float in kinds and kinds.index(float) < kinds.index(int):
+            vars(action)["_typehint"] = functools.reduce(operator.or_, kinds, int)
+
+
 def main(argv: list[str]) -> int:
     """Run the subcommand that `argv` begins with, and return the exit status.
 
@@ -266,10 +282,6 @@ def main(argv: list[str]) -> int:
     raises `InputError`, and Ctrl-C raises `KeyboardInterrupt`.
     """
     parser = {"exit_on_error": False}
-    # typing's cache takes Union[float, int] for Union[int, float]. If some import has put the first there,
-    # the parser would read a limit of 1 batch as 1.0, which to Lightning means all of them.
-    for clear in getattr(typing, "_cleanups", ()):
-        clear()
     try:
         with _lightning_environment() as cleanup:
             return _CommandLine(
