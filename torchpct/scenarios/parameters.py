@@ -11,7 +11,7 @@ from torchpct.scenarios import hexagons
 _CHOICES = {
     "geometry": ("hexagons", "square"),
     "sectors": (1, 3),
-    "path_loss": ("bounded", "power-law"),
+    "path_loss": ("bounded", "power-law", "itu-1411"),
     "wrap": ("user", "cell", "none"),
     "association": ("cell", "strongest"),
     **dict.fromkeys(("uneven", "power_control", "uplink", "cell_free"), (False, True)),
@@ -40,7 +40,9 @@ class Parameters:
     power_control: bool = _parameter(False, "draw single-antenna power gains, with a budget for each user")
     spacing_m: float = _parameter(2000.0, "distance between neighbouring transmitters")
     min_distance_m: float = _parameter(0.0, "least distance from a user to a transmitter")
-    path_loss: Literal["bounded", "power-law"] = _parameter("bounded", "(1 + d/d0)^-z, or (d/d0)^-z")
+    path_loss: Literal["bounded", "power-law", "itu-1411"] = _parameter(
+        "bounded", "(1 + d/d0)^-z, (d/d0)^-z, or the short-range model of ITU-R P.1411 at 2.4 GHz"
+    )
     path_loss_exponent: float = _parameter(3.76, "z in the path loss")
     reference_distance_m: float = _parameter(0.392, "d0 in the path loss")
     wrap: Literal["user", "cell", "none"] = _parameter(
@@ -78,6 +80,9 @@ class Parameters:
         None, "correlation of the measured channel with the one used, and of consecutive slots, in (0, 1]"
     )
     feedback_bits: int = _parameter(0, "bits that quantise each link's direction; 0 for no quantisation")
+    max_distance_m: float = _parameter(
+        0.0, "on a square, put users at most this far from their own transmitter; 0 for anywhere"
+    )
 
     def __post_init__(self) -> None:
         for name in ("cells", "sectors", "tx_antennas", "rx_antennas", "bands"):
@@ -89,7 +94,7 @@ class Parameters:
                 raise InputError(f"{name} is {getattr(self, name)!r}. Choose from {choices}.")
         for name in ("spacing_m", "side_m", "reference_distance_m", "bandwidth_hz"):
             self._check_range(name, 0, math.inf, open_below=True)
-        for name in ("height_m", "rician_factor", "angular_spread_deg"):
+        for name in ("height_m", "rician_factor", "angular_spread_deg", "max_distance_m"):
             self._check_range(name, 0, math.inf)
         for name in ("max_power_dbm", "noise_dbm_per_hz"):
             self._check_range(name, -300, 300)
@@ -119,6 +124,11 @@ class Parameters:
     def _joint(self) -> bool:
         """Whether the base stations act as one array, as in a cell-free network."""
         return self.cell_free or self.cluster_size > 0
+
+    @property
+    def _uniform_on_square(self) -> bool:
+        """Whether the users are placed on a square without regard to the sites."""
+        return self.geometry == "square" and not self.max_distance_m
 
     @property
     def _fading_shape(self) -> tuple[int, ...]:
@@ -154,9 +164,14 @@ class Parameters:
             (self.power_control, (*antennas, "angular_spread_deg"), "power control has single antennas"),
             (not self.paths, ("angular_spread_deg",), "it needs paths"),
             (
-                self.total_users or self.geometry == "square",
+                self.total_users or self._uniform_on_square,
                 ("uneven",),
                 "users are already spread at random",
+            ),
+            (
+                self.path_loss == "itu-1411",
+                ("path_loss_exponent", "reference_distance_m"),
+                "itu-1411 has its own constants",
             ),
             (self.stations == 1, ("uneven", "association", "cell_free"), "there is one base station"),
             (self._joint, ("association",), "the base stations serve the users jointly"),
@@ -195,7 +210,14 @@ class Parameters:
             f"total_users is {self.total_users}, which leaves users_per_cell unused. Change total_users, or "
             "set it to 0.": self.total_users and self.users_per_cell != Parameters.users_per_cell,
             "Users are uniform over a square, so users_per_cell must be one number.": (
-                square and isinstance(self.users_per_cell, tuple)
+                self._uniform_on_square and isinstance(self.users_per_cell, tuple)
+            ),
+            "max_distance_m is for the geometry 'square'. In hexagons, change spacing_m.": (
+                self.max_distance_m and not square
+            ),
+            f"max_distance_m is {self.max_distance_m}. Give a distance from min_distance_m to half of "
+            f"side_m, here {self.min_distance_m:g} to {self.side_m / 2:g}.": (
+                self.max_distance_m and not self.min_distance_m <= self.max_distance_m <= self.side_m / 2
             ),
             "A square has no spacing_m: change side_m.": square and self.spacing_m != Parameters.spacing_m,
             "Hexagons have no side_m: change spacing_m.": not square and self.side_m != Parameters.side_m,

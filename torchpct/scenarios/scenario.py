@@ -22,6 +22,14 @@ if TYPE_CHECKING:
     from torchpct.network import Network
 
 _POWER_CONTROL = {"power_control": True, "users_per_cell": 8}
+_PAIRS = {
+    "geometry": "square",
+    "max_distance_m": 65.0,
+    "users_per_cell": 1,
+    "power_control": True,
+    "tx_antennas": 1,
+    "rx_antennas": 1,
+}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},
@@ -50,10 +58,30 @@ PRESETS: dict[str, dict[str, Any]] = {
         "max_power_dbm": 10 * math.log10(200),
         "noise_dbm_per_hz": -94 - 10 * math.log10(20e6),
     },
+    "interference-channel": {
+        **_PAIRS,
+        "cells": 10,
+        "path_loss_exponent": 0.0,
+        "max_power_dbm": 30.0,
+        "noise_dbm_per_hz": -30.0,
+        "bandwidth_hz": 1e6,
+    },
+    "d2d": {
+        **_PAIRS,
+        "cells": 50,
+        "side_m": 500.0,
+        "min_distance_m": 2.0,
+        "wrap": "none",
+        "path_loss": "itu-1411",
+        "max_power_dbm": 40.0,
+        "noise_dbm_per_hz": -169.0,
+        "bandwidth_hz": 5e6,
+    },
 }
 """How each preset differs from the defaults."""
 
 _MAX_ENTRIES = 2**30
+_SHOWN_IF_SET = ("max_distance_m",)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +100,8 @@ class Scenario(Parameters):
 
     def __repr__(self) -> str:
         # A stored comparison knows its scenario by this text, and earlier releases had none of these.
-        hidden = () if self._estimated else ("pilot_power_dbm", "pilots", "ageing", "feedback_bits")
+        hidden = [] if self._estimated else ["pilot_power_dbm", "pilots", "ageing", "feedback_bits"]
+        hidden += [name for name in _SHOWN_IF_SET if getattr(self, name) == getattr(Parameters, name)]
         shown = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if f.name not in hidden)
         return f"{type(self).__qualname__}({', '.join(shown)})"
 
