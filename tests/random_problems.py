@@ -84,6 +84,11 @@ def draw_network(rng):
     if kind == "downlink" and maybe(0.02):
         options["constraints"] = Constraints(lambda beamformers: [cp.sum_squares(beamformers) <= 0.4])
 
+    if kind != "coefficients" and bands == 1:
+        options["large_scale"] = strength[:, 0, :, :, 0, 0] * 2
+    if users == 2:
+        options["extras"] = {"strength": strength}
+
     if kind == "coefficients":
         options["max_power"] = levels(users)
         if maybe(0.5):

@@ -121,8 +121,8 @@ def test_format_1_opens_and_a_newer_one_does_not(tmp_path):
     network = load_network(fixture)
     assert network.channel.squeeze().tolist() == [[3, 4j], [0, 2]]
     assert (network.noise_power, network.max_power, network.bandwidth_hz) == (0.5, 2, 1e6)
-    np.savez(tmp_path / "n.npz", **dict(np.load(fixture)) | {"format_version": 4})
-    with pytest.raises(InputError, match=r"format 3.*Upgrade"):
+    np.savez(tmp_path / "n.npz", **dict(np.load(fixture)) | {"format_version": 5})
+    with pytest.raises(InputError, match=r"format 4.*Upgrade"):
         load_network(tmp_path / "n.npz")
 
 

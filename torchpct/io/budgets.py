@@ -9,6 +9,7 @@ from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.network import Network, units
 from torchpct.network.settings import Kind, settings_of
+from torchpct.network.uplink_gains import coefficient_arguments
 
 
 def site_labels(sites: Any, antennas: int) -> Any:
@@ -42,21 +43,11 @@ def with_total_power(network: Network, max_total_power: Any, keep_budgets: bool)
     samples, users = len(network), network.gains.shape[-2]
     total = checks.levels("max_total_power", max_total_power, 1, "network")
     arguments = {name: getattr(network, name) for name in settings_of(Kind.COEFFICIENTS)}
-    signal, interference, budgets = network.signal, network.interference, network.max_power
-    if signal is None:
-        if network.error_covariance is not None:
-            raise InputError("--max-total-power takes no error_covariance. Save it as error_variance.")
-        serving = units.message_serving(network)
-        index = serving.view(samples, *[1] * (network.gains.ndim - 2), -1)
-        gains = network.gains.take_along_dim(index, -1)
-        if (variance := network.error_variance) is not None:
-            variance = units.link_values(network, variance)[..., 0, 0].flatten(0, 4 - gains.ndim)
-            arguments["error_variance"] = variance.expand_as(network.gains).take_along_dim(index, -1)
-        if network.true_channel is not None:
-            arguments["true_channel"] = network.true_channel.take_along_dim(index, -1)
-        signal = gains.diagonal(dim1=-2, dim2=-1)
-        interference, arguments["cells"] = gains - signal.diag_embed(), network.serving
-        budgets = budgets.expand(samples, network.gains.shape[-1]).gather(1, serving)
+    arguments |= {"signal": network.signal, "interference": network.interference}
+    budgets = network.max_power
+    if network.signal is None:
+        arguments |= coefficient_arguments(network, network.gains, network.true_channel)
+        budgets = budgets.expand(samples, network.gains.shape[-1]).gather(1, units.message_serving(network))
     if keep_budgets:
         loads = torch.eye(users) if network.loads is None else network.loads
         budgets = budgets.expand(samples, loads.shape[-2])
@@ -64,4 +55,4 @@ def with_total_power(network: Network, max_total_power: Any, keep_budgets: bool)
         arguments["max_power"] = torch.cat([budgets, total.expand(samples, 1)], 1)
     else:
         arguments |= {"loads": torch.ones(1, users), "max_power": total}
-    return Network.from_coefficients(signal, interference, **arguments)
+    return Network.from_coefficients(**arguments)

@@ -37,12 +37,14 @@ def channel_like_reader(
     return SampleReader(ungroup(array, lengths), channel.stored_names, channel.uplink)
 
 
-def link_values_reader(array: Array, channel: SampleReader, lengths: GroupLengths) -> SampleReader:
-    """A reader of real values that have some of the channel's axes, and are repeated along the others.
+def link_values_reader(
+    array: Array, names: tuple[str, ...], lengths: GroupLengths, uplink: bool
+) -> SampleReader:
+    """A reader of real values that have some of the axes `names`, and are repeated along the others.
 
     If they have no axis of antennas or sites, the reader gives one value for each link.
     """
-    names, full = channel.stored_names, tuple(itertools.chain(*lengths))
+    full = tuple(itertools.chain(*lengths))
     present = _present_axes(array, names, lengths)
     own = iter(length if axis in present else 1 for axis, length in enumerate(full))
     array = ungroup(array, [tuple(itertools.islice(own, len(group))) for group in lengths])
@@ -54,7 +56,7 @@ def link_values_reader(array: Array, channel: SampleReader, lengths: GroupLength
 
     shape = tuple(1 if name in constant else length for name, length in zip(names, full, strict=True))
     real_names = tuple("_" if name == "re_im" else name for name in names)
-    return SampleReader(replace(array, shape=shape, fetch=fetch), real_names, channel.uplink)
+    return SampleReader(replace(array, shape=shape, fetch=fetch), real_names, uplink)
 
 
 def _present_axes(array: Array, names: tuple[str, ...], lengths: GroupLengths) -> frozenset[int]:

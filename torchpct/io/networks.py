@@ -9,10 +9,11 @@ import numpy as np
 from torch import Tensor
 
 from torchpct.errors import InputError
+from torchpct.io.extras import stored_key
 from torchpct.io.writing import Arrays, check_capacity, check_output, write_arrays
 from torchpct.network import Network
+from torchpct.network.forms import axis_size
 from torchpct.network.settings import CHANNEL_ARRAYS, SETTINGS, Form, Kind, per_sample, settings_of
-from torchpct.network.validation import axis_size
 
 
 def save_network(path: str | Path, network: Network, *, truth: Network | None = None) -> None:
@@ -36,7 +37,7 @@ def save_in_parts(path: str | Path, parts: Iterable[Network], samples: int) -> N
     shared = {"uplink": _storable(True)} if first.uplink else {}
     for name, declared in settings_of(first._kind).items():
         value = getattr(first, name)
-        if name not in chunk and (isinstance(value, Tensor) or value != declared.default):
+        if name not in (*chunk, "extras") and (isinstance(value, Tensor) or value != declared.default):
             shared[name] = _storable(value)
     shared["format_version"] = np.asarray(_lowest_format(first, chunk, shared))
     write_arrays(path, itertools.chain([chunk], map(_per_sample, parts)), shared)
@@ -50,6 +51,8 @@ def _lowest_format(network: Network, per_sample: Arrays, shared: Arrays) -> int:
         versions.append(2)
     if network.power_control and network.true_channel is not None:
         versions.append(3)
+    if network.extras:
+        versions.append(SETTINGS["extras"].file_version)
     return max(versions)
 
 
@@ -70,6 +73,7 @@ def _per_sample(network: Network) -> Arrays:
     for name in SETTINGS.keys() & arrays:
         if SETTINGS[name].form == Form.LEVELS:  # MATLAB cannot tell a column [sample, 1] from a vector
             arrays[name] = arrays[name].expand(-1, axis_size(network, SETTINGS[name].per)[0])
+    arrays |= {stored_key(name): values for name, values in network.extras.items()}
     return {name: _storable(values) for name, values in arrays.items()}
 
 

@@ -21,7 +21,9 @@ DBM_OPTION_OF = {"noise_power": "noise_dbm", "max_power": "max_power_dbm"}
 # The pairs of options of which only one may be given.
 _EXCLUSIVE = ("axes", "layout"), ("gains", "amplitudes"), ("clusters", "cluster_size"), *DBM_OPTION_OF.items()
 # The settings that have the channel's axes, and are read with it a few samples at a time.
-LINK_ARRAYS = tuple(name for name, s in SETTINGS.items() if s.form in (Form.LINK_VALUES, Form.CHANNEL))
+LINK_ARRAYS = tuple(
+    name for name, s in SETTINGS.items() if s.form in (Form.LINK_VALUES, Form.SITE_VALUES, Form.CHANNEL)
+)
 
 
 def flag(name: str) -> str:
@@ -71,6 +73,9 @@ class ReadingOptions:
     loss_db: bool = _switch("the array holds positive path losses in dB, for power control")
     columns: str | Sequence[str] | None = _option(
         "a CSV file's columns of gains: headings, a pattern as in 'BS*', or A:B", "A,B,..."
+    )
+    extras: str | Sequence[str] | None = _option(
+        "further arrays [sample, ...], which a model finds in network.extras", "A,B,..."
     )
     samples: str | slice | None = _option("the samples to use, as a Python slice", "A:B")
     users: Any = _option("the users to serve, as a Python slice or a list from 0", "A:B|0,7,12")

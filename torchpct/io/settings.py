@@ -4,7 +4,7 @@ Everything here follows the declarations in `network/settings.py`. A setting is 
 of its own.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -50,7 +50,7 @@ class FileSettings:
         self.path, self.key = self.reader.array.path, self.reader.array.key
         given, total = self._given(), self.reader.shape[2]
         stored = self._stored(given)
-        self._accounted = {*given, *stored}
+        self._accounted = {*given, *stored.keys() - LINK_ARRAYS}
         if self.options.users is not None:
             # An option may be written for the chosen users or for all. What is stored is for all.
             given = self._of_chosen_users(given, stored) if len(self.users) < total else given
@@ -68,13 +68,13 @@ class FileSettings:
         """The `values` of the samples with these numbers."""
         return self.values | {name: self.values[name][numbers] for name in self._by_sample()}
 
-    def unused_keys(self) -> list[str]:
-        """The keys that are neither read nor overridden, and that a user may expect to count.
+    def unused_keys(self, others: Iterable[str]) -> list[str]:
+        """The keys that are not read, overridden or among `others`, and that a user may expect to count.
 
         In another program's file, those are only the keys that are named like a setting.
         """
         named = self.key, self.options.imag_key, "format_version", *["uplink"] * self.reader.uplink
-        used = {*named, *self._accounted, *self.link_keys.values()}
+        used = {*named, *others, *self._accounted, *self.link_keys.values()}
         used = used - {"serving"} | {"signal"} if self.kind == Kind.COEFFICIENTS else used
         native = is_native(self.arrays) and self._has_native_key
         expected = [key for key in self.arrays if native or own_name(key) in (*SETTINGS, "uplink")]
@@ -112,7 +112,9 @@ class FileSettings:
             stored["serving"] = self._serving_by_cell()
         for name, declared in SETTINGS.items():
             array = beside(self.arrays, self.key, name)
-            applies = declared.form != Form.CODE and {Kind.DOWNLINK, self.kind} & {*declared.kinds}
+            applies = declared.form not in (Form.CODE, Form.NAMED_ARRAYS) and {Kind.DOWNLINK, self.kind} & {
+                *declared.kinds
+            }
             if array is None or not applies or name in skipped or name in stored:
                 continue
             if name in LINK_ARRAYS:

@@ -15,7 +15,7 @@ import numpy as np
 from torchpct._support import checks
 from torchpct._support.atomic import local_path
 from torchpct.errors import InputError
-from torchpct.io import keys, limits
+from torchpct.io import extras, keys, large_scale, limits
 from torchpct.io.arrays import Array, file_fingerprint, warn
 from torchpct.io.axes import SampleReader, parse_axes
 from torchpct.io.budgets import with_total_power
@@ -82,6 +82,7 @@ class ChannelSource:
         if {"channel", "gains", "interference"} & arrays.keys() or not described:
             check_version(arrays, CHANNEL_FORMAT)
         named = [getattr(options, OPTION_OF[name]) for name in LINK_ARRAYS if name in OPTION_OF]
+        named += extras.requested_names(options.extras)
         others = {name: array for name, array in arrays.items() if name not in named}
         self.key = options.key or keys.default_key(others or arrays, stack=options.layout is not None)
         self._array = array = gain_columns(keys.select(arrays, self.key, options.imag_key), options.columns)
@@ -113,11 +114,14 @@ class ChannelSource:
         if isinstance(serving := self._settings.values.get("serving"), np.ndarray):
             # Only the whole of it shows that it counts from 1.
             checks.indices("serving", serving, self.shape[3], "transmitters")
+        self._large_scale = self._find_large_scale(arrays)
+        self._extras = extras.find_extras(arrays, self.key, options.extras, samples)
         self._link_readers = {
             name: channel_like_reader(arrays, key, self._reader, self._lengths)
             if SETTINGS[name].form == Form.CHANNEL
-            else link_values_reader(keys.select(arrays, key), self._reader, self._lengths)
+            else link_values_reader(keys.select(arrays, key), self.axes, self._lengths, self.uplink)
             for name, key in self._settings.link_keys.items()
+            if name != "large_scale"
         }
 
     def __len__(self) -> int:
@@ -160,6 +164,7 @@ class ChannelSource:
             (self._conjugate, self.power_control, self.uplink, self._db_sign, options.amplitudes),
             {name: np.asarray(value).tobytes() for name, value in self._settings.values.items()},
             options.max_total_power,
+            *self._extras,
         )
         return hashlib.sha256(repr(identity).encode()).hexdigest()
 
@@ -205,6 +210,38 @@ class ChannelSource:
             f"which. Add --axes or --layout: `torchpct inspect {self.path}` shows the likeliest."
         )
 
+    def _find_large_scale(self, arrays: Mapping[str, Array]) -> large_scale.LargeScaleReader | None:
+        """The reader of the large-scale gains, if the options or the file give any."""
+        if (key := self._settings.link_keys.get("large_scale")) is None:
+            return None
+        options, own = self._options, keys.is_own(arrays, self.key)
+        version = keys.scalar(arrays["format_version"]) if own else None
+        try:
+            array = keys.select(arrays, key)
+            found = None
+            if own or (key == "large_scale" and not (options.axes or options.layout)):
+                saved = (
+                    arrays["sites"].read().ravel().astype(int) if own and "sites" in arrays else self._sites
+                )
+                found = large_scale.native_reader(array, self._reader, saved)
+            found = found or large_scale.reader_by_axes(array, self._reader, self._lengths, self._sites)
+            if array.is_complex or (array.corner(_PROBED) < 0).any():
+                raise InputError(f"{array} is complex or negative. Give the linear mean of |h|², not dB.")
+        except InputError:
+            if options.large_scale_key or (version or 0) >= SETTINGS["large_scale"].file_version:
+                raise
+            # A file of an earlier format may mean something else by this key, which is then listed as unused.
+            del self._settings.link_keys["large_scale"]
+            return None
+        return found
+
+    @property
+    def _sites(self) -> np.ndarray | None:
+        """The site of each of a station's antennas, if the network has sites."""
+        if (sites := self._settings.values.get("sites")) is None:
+            return None
+        return checks.labels("sites", sites, self._reader.shape[-1], "antenna").numpy()
+
     def _check_kind(self, array: Array) -> None:
         """Refuse flags that contradict the array: gains are real, have no antennas, and alone take dB."""
         if self._options.db and not self.power_control:
@@ -224,6 +261,11 @@ class ChannelSource:
             read = self._read_channel if SETTINGS[name].form == Form.CHANNEL else self._read_link_values
             # Coefficients have the users along their last axis too.
             arguments[name] = read(reader, numbers)[..., self.users if self._signal else slice(None)]
+        if self._large_scale is not None:
+            gains = self._read_linear(self._large_scale.reader, numbers)
+            arguments["large_scale"] = self._large_scale.by_site(gains, self._sites)
+        if self._extras:
+            arguments["extras"] = {name: extras.read_rows(v, numbers) for name, v in self._extras.items()}
         if self._conjugate and "error_covariance" in arguments:
             arguments["error_covariance"] = arguments["error_covariance"].conj()
         if self._signal:
@@ -256,10 +298,15 @@ class ChannelSource:
 
     def _read_link_values(self, reader: SampleReader, numbers: np.ndarray) -> np.ndarray:
         """Linear real values [sample, (band,) user, tx], and the antennas' axes if they vary along those."""
+        values = self._read_linear(reader, numbers)
+        return self._in_network_order(values, per_link=bool((values == values[..., :1, :1]).all()))
+
+    def _read_linear(self, reader: SampleReader, numbers: np.ndarray) -> np.ndarray:
+        """Finite values that are at least 0, with the reader's six axes."""
         values = reader.read(numbers, self.users)
         bad = ~np.isfinite(values) | (values.real < 0)
         self._refuse(reader, numbers, bad, "a negative value, NaN or infinity", "Give linear values, not dB")
-        return self._in_network_order(values, per_link=bool((values == values[..., :1, :1]).all()))
+        return values
 
     def _in_network_order(self, values: np.ndarray, per_link: bool) -> np.ndarray:
         """From a reader's six axes to those of `Network`, without the antennas' if `per_link`."""
@@ -285,7 +332,7 @@ class ChannelSource:
             statistics.add(samples[part], self.numbers[part])
         if self._axis_reading.note:
             logger.info(self._axis_reading.note)
-        if unused := self._settings.unused_keys():
+        if unused := self._settings.unused_keys(array.key for array in self._extras.values()):
             logger.info(f"These keys of {self.path} are not used: {shorten(', '.join(unused), 200)}.")
         if self._options.conjugate and not self._reader.complex:
             logger.info(f"--conjugate changes nothing, since {self._array} is real.")

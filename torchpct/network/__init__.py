@@ -1,6 +1,7 @@
 """The public `Network`, and the normalised problem that the methods solve.
 
-settings, validation   each setting of `Network`, declared once, and the checks that follow from it
+settings, forms        each setting of `Network`, declared once, and the check of its values and shape
+validation, arrays     the rules that join several settings, and the checks on the constructors' arrays
 network, units         the public class, and the conversion from watts to normalised units and back
 system                 the normalised problem, made of the three parts below
 channels, uplink       the channel model: what each link receives, and its SINR

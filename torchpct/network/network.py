@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpct._support import derivatives
+from torchpct._support import checks, derivatives
 from torchpct.errors import InputError
-from torchpct.network import rates, units, validation
+from torchpct.network import arrays, rates, units, validation
 from torchpct.network.algebra import safe_sqrt
 from torchpct.network.settings import (
     CHANNEL_ARRAYS,
@@ -37,7 +37,7 @@ class Network(NetworkSettings):
     def __init__(
         self, channel: Any, serving: Any = None, noise_power: Any = 1.0, max_power: Any = 1.0, **settings: Any
     ) -> None:
-        self.channel = validation.complex_channel("channel", channel)
+        self.channel = arrays.complex_channel("channel", channel)
         if self.channel.ndim not in (5, 6) or 0 in self.channel.shape:
             raise InputError(
                 f"channel has shape {list(self.channel.shape)}, but needs the axes [sample, (band,) user, "
@@ -85,7 +85,7 @@ class Network(NetworkSettings):
         users and no `serving`, user k is served by transmitter k. The options are those of `Network` that
         do not concern antennas.
         """
-        gains = validation.power_gains("gains", gains)
+        gains = arrays.power_gains("gains", gains)
         if gains.ndim not in (3, 4) or 0 in gains.shape:
             raise InputError(
                 f"gains has shape {list(gains.shape)}, but needs the axes [sample, (band,) user, tx], "
@@ -120,7 +120,7 @@ class Network(NetworkSettings):
             options: those of `from_gains`. An estimation error or a true channel is that of the `gains`,
                 which are `interference` with `signal` on its diagonal.
         """
-        signal, interference = validation.signal_and_interference(signal, interference)
+        signal, interference = arrays.signal_and_interference(signal, interference)
         gains = interference.diagonal_scatter(signal, dim1=-2, dim2=-1)
         attributes = {"gains": gains, "signal": signal, "interference": interference}
         users = torch.arange(signal.shape[-1], device=signal.device)
@@ -134,12 +134,28 @@ class Network(NetworkSettings):
         The arrays are padded with zeros, and beamformers are zero on the padding. The other
         arguments are those of `Network`.
         """
-        return cls(validation.pad_links(links), *positional, **options)
+        return cls(arrays.pad_links(links), *positional, **options)
 
     @property
     def power_control(self) -> bool:
         """Whether the network was made from gains or coefficients."""
         return self.gains is not None
+
+    @property
+    def direct_channel(self) -> Tensor:
+        """Each user's channel to its own base station, [sample, (band,) user, rx_ant, tx_ant].
+
+        It is 0 on the antennas outside the user's cluster. For power control it is the root of the user's own
+        gain, [sample, (band,) user, 1, 1].
+        """
+        direct = units.own_links(self)
+        if self.clusters is not None and self.sites is not None:
+            clusters = self.clusters.expand(direct.shape[0], -1, -1)
+            if self.groups is not None:  # a group has the sites of all its members
+                clusters = (clusters[:, None] & (self.groups[:, None] == self.groups)[..., None]).any(2)
+            antennas = clusters[:, None, :, self.sites]
+            direct = direct * antennas.unsqueeze(4 if self.uplink else 3)
+        return direct if self.channel.ndim == 6 else direct[:, 0]
 
     def __len__(self) -> int:
         return len(self.channel)
@@ -150,6 +166,8 @@ class Network(NetworkSettings):
             samples = torch.as_tensor(samples, device="cpu").reshape(-1)
         part = copy.copy(self)
         vars(part).update({name: values[samples] for name, values in per_sample(self).items()})
+        if self.extras:
+            part.extras = self.extras._mapped(lambda values: values[samples])
         if self.constraints is not None:
             part.constraints = self.constraints._select(samples)
         if not len(part):
@@ -165,28 +183,38 @@ class Network(NetworkSettings):
         return f"Network({shape}, {'uplink=True' if self.uplink else f'power_control={self.power_control}'})"
 
     def replace(self, **changes: Any) -> "Network":
-        """A network with some arguments changed. A channel of another shape drops the `true_channel`."""
+        """A network with some arguments changed.
+
+        A channel of another shape drops `true_channel` and `large_scale`, and other `sites` drop a
+        `large_scale` that is given by site.
+        """
         builders: dict[Kind, Any] = {
             Kind.DOWNLINK: type(self),
             Kind.UPLINK: self.from_uplink,
             Kind.GAINS: self.from_gains,
             Kind.COEFFICIENTS: self.from_coefficients,
         }
-        arrays = CHANNEL_ARRAYS[self._kind]
-        names = (*arrays, *settings_of(self._kind))
+        channels = CHANNEL_ARRAYS[self._kind]
+        names = (*channels, *settings_of(self._kind))
         for name in changes.keys() - set(names):
             if name not in SETTINGS or changes.pop(name) is not None:
                 raise validation.no_such_setting(self._kind, name)
         kept = {name: getattr(self, name) for name in names}
-        if getattr(changes.get(arrays[0]), "shape", kept[arrays[0]].shape) != kept[arrays[0]].shape:
-            kept = {
-                name: v for name, v in kept.items() if name in arrays or not SETTINGS[name].describes_channel
-            }
+        if channels[0] in changes:
+            given = changes[channels[0]]  # a nested list has no shape until it is converted
+            shape = given.shape if hasattr(given, "shape") else checks.numbers(channels[0], given).shape
+            if shape != kept[channels[0]].shape:
+                kept |= {name: None for name, declared in SETTINGS.items() if declared.describes_channel}
+        if "sites" in changes and self.sites is not None and self.large_scale is not None:
+            by_site = self.large_scale.shape[-1] > self.channel.shape[-3]
+            sites = None if changes["sites"] is None else checks.indices("sites", changes["sites"]).tolist()
+            if by_site and sites != self.sites.tolist():
+                kept["large_scale"] = None
         return builders[self._kind](**kept | changes)
 
     def _without_error(self) -> "Network":
         """The network that takes its estimate for the truth. It is this very one if it has no error."""
-        if not self.csi_error and self.error_variance is None and self.error_covariance is None:
+        if not self._has_error:
             return self
         exact = copy.copy(self)
         vars(exact).update(NO_ERROR)
@@ -194,11 +222,11 @@ class Network(NetworkSettings):
 
     def _with_exact_channel(self, truth: Tensor) -> "Network":
         """The network whose channel, or whose gains, are `truth`, with no error and no other true channel."""
-        arrays = {CHANNEL_ARRAYS[self._kind][0]: truth}
+        exact = {CHANNEL_ARRAYS[self._kind][0]: truth}
         if self.interference is not None:
             interference = truth.diagonal_scatter(self.interference.diagonal(0, -2, -1), 0, -2, -1)
-            arrays = {"signal": truth.diagonal(0, -2, -1), "interference": interference}
-        return self._without_error().replace(**arrays, true_channel=None)
+            exact = {"signal": truth.diagonal(0, -2, -1), "interference": interference}
+        return self._without_error().replace(**exact, true_channel=None)
 
     def _without_truth(self) -> "Network":
         """The network as a method or a model may see it."""
@@ -238,6 +266,8 @@ class Network(NetworkSettings):
         """The network with the function applied to each of its tensors."""
         other = copy.copy(self)
         vars(other).update({name: function(v) for name, v in vars(self).items() if isinstance(v, Tensor)})
+        if self.extras:
+            other.extras = self.extras._mapped(function)
         if self.constraints is not None:
             other.constraints = self.constraints._changed(function)
         return other

@@ -8,6 +8,7 @@ in a file. This module does not import PyTorch, so that the command line starts 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
 from typing import TYPE_CHECKING, Any
@@ -28,7 +29,7 @@ class Kind(StrEnum):
 
 
 class Form(Enum):
-    """The values and the shape that a setting takes. `per` is `Setting.per`. `validation.py` checks each."""
+    """The values and the shape that a setting takes. `per` is `Setting.per`. `forms.py` checks each."""
 
     NUMBER = auto()  # one real number, without a gradient
     COUNT = auto()  # one whole number from 1
@@ -40,7 +41,9 @@ class Form(Enum):
     BUDGET_WEIGHTS = auto()  # real numbers [(sample,) budget, user]
     LINK_VALUES = auto()  # real numbers [sample, (band,) user, tx], or with all the axes of the channel
     LINK_MATRICES = auto()  # covariances [sample, (band,) user, tx, (site,) antenna, antenna]
+    SITE_VALUES = auto()  # real numbers [sample, user, tx or site]
     CHANNEL = auto()  # an array like the network's own channel or gains
+    NAMED_ARRAYS = auto()  # a mapping from names to arrays [sample, ...]
     CODE = auto()  # a Python object, which no file holds
 
 
@@ -52,6 +55,7 @@ _SAMPLE_AXES = {
     Form.BUDGET_WEIGHTS: 3,
     Form.LINK_VALUES: 0,
     Form.LINK_MATRICES: 0,
+    Form.SITE_VALUES: 0,
     Form.CHANNEL: 0,
 }
 _ANTENNAS = (Kind.DOWNLINK, Kind.UPLINK)
@@ -65,7 +69,7 @@ class Setting:
     Attributes:
         form: its values and shape.
         doc: its entry in the docstring of `Network`.
-        per: what it has one value for, as `validation.axis_sizes` names it.
+        per: what it has one value for, as `forms.axis_size` names it.
         unit: as an error names it.
         allow_zero, most: the range of a real value. It is positive otherwise.
         default: the value of a network that was given none, or that was pickled before the setting existed.
@@ -106,6 +110,34 @@ class Setting:
 def setting(form: Form, doc: str, **details: Any) -> Any:
     """A `Setting`, which type checkers take for its value."""
     return Setting(form=form, doc=doc, **details)
+
+
+class Extras(Mapping[str, "Tensor"]):
+    """A read-only mapping from names to tensors [sample, ...]. Unlike `MappingProxyType`, it pickles."""
+
+    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
+        self._tensors = dict(tensors)
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self._tensors:
+            raise KeyError(
+                f"The network has no extra {name!r} (it has {', '.join(self) or 'none'}): give it in "
+                "extras, or in data.extras of a training config."
+            )
+        return self._tensors[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tensors)
+
+    def __len__(self) -> int:
+        return len(self._tensors)
+
+    def __repr__(self) -> str:
+        return f"Extras({', '.join(f'{name}={list(values.shape)}' for name, values in self.items())})"
+
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> Extras:
+        """The same names, with the function applied to each tensor."""
+        return Extras({name: function(values) for name, values in self.items()})
 
 
 class NetworkSettings:
@@ -300,6 +332,26 @@ class NetworkSettings:
         help="the array of the true channel, on which the answer is scored",
         describes_channel=True,
     )
+    large_scale: Tensor | None = setting(
+        Form.SITE_VALUES,
+        "the mean over the fading of |h|² for one entry of each link's true channel, [sample, user, tx], or "
+        "with `sites` [sample, user, site]. Several transmitters with sites give tx × site values, those of "
+        "tx 0 first. Coefficients take any number of sites, with 0 for those that do not serve the user.",
+        unit="linear terms",
+        allow_zero=True,
+        flag="--large-scale-key",
+        metavar="NAME",
+        help="the array of each link's mean power gain, with the axes of --axes that it has",
+        file_version=4,
+        describes_channel=True,
+    )
+    extras: Extras = setting(
+        Form.NAMED_ARRAYS,
+        "further arrays [sample, ...] by name, for models and losses. No method reads them. The attribute "
+        "is a read-only mapping of tensors, which is sliced, moved and saved with the network.",
+        default=Extras({}),
+        file_version=4,
+    )
     constraints: Constraints | None = setting(
         Form.CODE, "any further convex `Constraints` on the beamformers."
     )
@@ -309,6 +361,11 @@ class NetworkSettings:
         if self.gains is None:
             return Kind.UPLINK if self.uplink else Kind.DOWNLINK
         return Kind.GAINS if self.signal is None else Kind.COEFFICIENTS
+
+    @property
+    def _has_error(self) -> bool:
+        """Whether the channel is an estimate, with an error in any of the forms of `NO_ERROR`."""
+        return bool(self.csi_error) or self.error_variance is not None or self.error_covariance is not None
 
 
 # The ways of giving the estimation error, each with its value in a network that has none.
@@ -329,7 +386,7 @@ def settings_of(kind: Kind) -> dict[str, Setting]:
 
 
 def per_sample(network: NetworkSettings) -> dict[str, Tensor]:
-    """The attributes whose first axis is the sample."""
+    """The tensors among the attributes whose first axis is the sample. `extras` holds further ones."""
     held = {
         name: getattr(network, name) for name in ("channel", "gains", "signal", "interference", *SETTINGS)
     }

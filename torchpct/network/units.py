@@ -30,6 +30,12 @@ def channel_with_bands(network: NetworkSettings) -> Tensor:
     return network.channel if network.channel.ndim == 6 else network.channel[:, None]
 
 
+def own_links(network: NetworkSettings) -> Tensor:
+    """The channel between each user and its own base station, [S, F, K, N, M], whatever its cluster."""
+    own = network.serving.expand(network.channel.shape[0], -1)[:, None, :, None, None, None]
+    return channel_with_bands(network).take_along_dim(own, 3)[:, :, :, 0]
+
+
 def message_serving(network: NetworkSettings) -> Tensor:
     """[S, G], the transmitter of each message, or in the uplink its station."""
     serving = network.serving.expand(network.channel.shape[0], -1)
