@@ -8,6 +8,7 @@ import copy
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,6 +18,7 @@ from torchpct._support import checks, names
 from torchpct.errors import InputError
 from torchpct.learned.duality import Duality
 from torchpct.learned.model import Layered
+from torchpct.learned.reference import GNN, MLP, ReferenceModel, UnfoldedWMMSE
 from torchpct.learned.unrolled import ScalarStart, Unrolled
 from torchpct.solvers.models import Model
 from torchpct.updates.surrogates import SURROGATES
@@ -24,42 +26,62 @@ from torchpct.updates.surrogates import SURROGATES
 Design = dict[str, Any]
 
 _POWER_CONTROL = {"duality": False, "power": True, "duality-or-power": None}
-KINDS = ("duality", "power", *(f"unrolled-{algorithm}" for algorithm in SURROGATES))
 _STARTS = ("matched-filter", "scalars", "duality")
 _MOST_LAYERS, _MOST_WIDTH = 1000, 1024
 _ARGUMENTS = "_torchpct_init_args"  # the attribute in which a model built here remembers them
 
 
-def build(
-    kind: str,
-    layers: int,
+def _duality(kind: str, layers: int = 16, width: int = 32, general: bool = True) -> Layered:
+    return Duality(layers, width, power_control=_POWER_CONTROL[kind], general=general)
+
+
+def _unrolled(
+    algorithm: str,
+    layers: int = 3,
     width: int = 32,
     start: Any = "scalars",
     start_layers: int = 16,
     step_width: int = 32,
     general: bool = True,
 ) -> Layered:
-    """One of the package's models, untrained. The unrolled kinds take a `start`: a name or a model.
+    """V-updates after a `start`, which is a name or a model.
 
-    `start_layers` is the depth of the start "duality". `width` is that of the duality layers' controller, and
-    `step_width` that of the V-updates' controller, for which 0 gives two scalars in each V-update instead.
+    `start_layers`, `width` and `general` are those of the start "duality". `step_width` is that of the
+    V-updates' controller, for which 0 gives two scalars in each V-update instead.
     """
-    if kind not in (*KINDS, *_POWER_CONTROL):
-        raise InputError(f"There is no kind of network {kind!r}: choose from {', '.join(KINDS)}.")
-    if not callable(start) and start not in _STARTS:
-        raise InputError(f"There is no start {start!r}: choose from {', '.join(_STARTS)}.")
-    sizes = {"layers": layers, "start_layers": start_layers, "width": width, "step_width": step_width}
-    for name, size in sizes.items():
-        most = _MOST_LAYERS if name.endswith("layers") else _MOST_WIDTH
-        if checks.whole(name, size, 0 if name == "step_width" else 1) > most:
-            raise InputError(f"{name} must be at most {most}, not {size}.")
-    if kind in _POWER_CONTROL:
-        return Duality(layers, width, power_control=_POWER_CONTROL[kind], general=general)
     if start == "duality":
-        start = Duality(start_layers, width, power_control=False, general=general)
+        start = _duality(start, start_layers, width, general)
     elif isinstance(start, str):
         start = ScalarStart() if start == "scalars" else None
-    return Unrolled(kind.removeprefix("unrolled-"), layers, start, width=step_width)
+    return Unrolled(algorithm, layers, start, width=step_width)
+
+
+REFERENCE_MODELS = {model.KIND: model for model in (MLP, GNN, UnfoldedWMMSE)}
+# What builds each `model.kind`. Its arguments are the keys of that kind's design, with their defaults.
+_BUILDERS: dict[str, Callable[..., Layered]] = {
+    **{kind: partial(_duality, kind) for kind in _POWER_CONTROL},
+    **{f"unrolled-{algorithm}": partial(_unrolled, algorithm) for algorithm in SURROGATES},
+    **REFERENCE_MODELS,
+}
+KINDS = tuple(kind for kind in _BUILDERS if kind != "duality-or-power")
+_KEYS = {kind: set(inspect.signature(builder).parameters) for kind, builder in _BUILDERS.items()}
+
+
+def build(kind: str, layers: int | None = None, **keys: Any) -> Layered:
+    """One of the package's models, untrained. Keys that only other kinds have are checked, and not used."""
+    if kind not in _BUILDERS:
+        raise InputError(f"There is no kind of network {kind!r}: choose from {', '.join(KINDS)}.")
+    keys = keys if layers is None else {"layers": layers, **keys}
+    if unknown := set(keys).difference(*_KEYS.values()):
+        raise TypeError(f"No design has the key {unknown.pop()!r}.")
+    if not callable(start := keys.get("start", "scalars")) and start not in _STARTS:
+        raise InputError(f"There is no start {start!r}: choose from {', '.join(_STARTS)}.")
+    for name, size in keys.items():
+        if name.endswith(("layers", "width")):
+            most = _MOST_LAYERS if name.endswith("layers") else _MOST_WIDTH
+            if checks.whole(name, size, 0 if name == "step_width" else 1) > most:
+                raise InputError(f"{name} must be at most {most}, not {size}.")
+    return _BUILDERS[kind](**{name: value for name, value in keys.items() if name in _KEYS[kind]})
 
 
 def construct(spec: Any, find: Callable[[str], Any] = names.import_object) -> Any:
@@ -105,6 +127,8 @@ def design_of(model: Model, init_args: dict[str, Any] | None = None) -> Design:
     if type(model) is Duality:
         kind = next(kind for kind, flag in _POWER_CONTROL.items() if flag == model.power_control)
         return {"kind": kind, "layers": model.layers, "width": model.width, "general": bool(model.general)}
+    if isinstance(model, ReferenceModel) and type(model) in REFERENCE_MODELS.values():
+        return {"kind": model.KIND, "layers": model.layers, "width": model.width}
     if type(model) is not Unrolled:
         arguments = _guess_init_args(model) if init_args is None else init_args
         return {"kind": "model", "class_path": names.dotted_name(model), "init_args": arguments}

@@ -3,9 +3,24 @@
 A model is any callable `(network, utility) -> beamformers`.
 """
 
+from torchpct.learned.blocks.graph import Graph
+from torchpct.learned.blocks.layers import MessagePassing, OptimalForm
 from torchpct.learned.duality import Duality
+from torchpct.learned.reference import GNN, MLP, UnfoldedWMMSE
 from torchpct.learned.unrolled import Unrolled
 from torchpct.nn.files import load, save
 from torchpct.nn.update import VUpdate
 
-__all__ = ["Duality", "Unrolled", "VUpdate", "load", "save"]
+__all__ = [
+    "GNN",
+    "MLP",
+    "Duality",
+    "Graph",
+    "MessagePassing",
+    "OptimalForm",
+    "UnfoldedWMMSE",
+    "Unrolled",
+    "VUpdate",
+    "load",
+    "save",
+]

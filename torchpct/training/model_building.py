@@ -84,7 +84,7 @@ def _unrolled_from_users_model(stated: dict[str, Any], saved: checkpoints.Saved 
 def _package_model(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
     """One of the package's models. Saved duality layers become the start of an unrolled `kind`."""
     unrolled = stated.get("kind", "").startswith("unrolled")
-    defaults: dict[str, Any] = {"kind": "duality", "layers": 3 if unrolled else 16}
+    defaults: dict[str, Any] = {"kind": "duality"}
     if saved is None:
         return designs.build(**defaults | stated)
     model: Any = saved.restore()
@@ -115,6 +115,8 @@ def _refuse_changes(stated: dict[str, Any], design: designs.Design, source: str)
 
 def _resized(model: Layered, design: designs.Design) -> Layered:
     """The model with another number of layers. V-updates that are new begin untrained."""
+    if design["kind"] == "mlp":
+        raise InputError("A trained mlp cannot change its number of layers: set model.layers to null.")
     resized = designs.build(**design)
     resized.load_state_dict(model.state_dict(), strict=False)
     resized.coverage = model.coverage
