@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchpct import InputError
+from torchpct import InputError, solve
 from torchpct.scenarios import Scenario, draw_true_channel
 from torchpct.scenarios.drops import draw_drop
 from torchpct.scenarios.seeding import Stream, generators
@@ -25,6 +25,8 @@ KINDS = [
     PILOTS | {"uplink": True, "cell_free": True, "rx_antennas": 2},
     PILOTS | {"uplink": True, "tx_correlation": 0.8, "rx_antennas": 3, "pilots": 6},
     PILOTS | {"uplink": True, "cell_free": True, "paths": 4},
+    PILOTS | {"cell_free": True, "pilot_clusters": True, "local_scattering": True, "height_m": 100.0},
+    PILOTS | {"uplink": True, "rx_correlation": 0.8, "rx_antennas": 3, "pilots": 6, "ageing": 0.5},
     {"ageing": 0.8, "tx_correlation": 0.5},
     {"feedback_bits": 3, "rx_antennas": 2, "rician_factor": 2.0},
     {"feedback_bits": 4, "cell_free": True, "ageing": 0.9},
@@ -36,7 +38,9 @@ def mean_gains(scenario, samples):
 
 
 def exact(scenario):
-    return dataclasses.replace(scenario, pilot_power_dbm=None, pilots=0, ageing=None, feedback_bits=0)
+    return dataclasses.replace(
+        scenario, pilot_power_dbm=None, pilots=0, pilot_clusters=False, ageing=None, feedback_bits=0
+    )
 
 
 def moments(left, right):
@@ -188,8 +192,8 @@ def test_feedback_has_the_closed_form_variance_for_two_antennas(bits):
         ({"feedback_bits": 4, "power_control": True}, "no direction"),
         ({"feedback_bits": 4, "tx_correlation": 0.5}, "uncorrelated antennas"),
         ({"ageing": 0.9, "rx_correlation": 0.5}, "a user's antennas"),
+        ({"ageing": 0.9, "rx_correlation": 0.5, "uplink": True, "cell_free": True}, "a user's antennas"),
         ({"pilot_power_dbm": 0, "paths": 3}, "a user's antennas"),
-        ({"ageing": 0.9, "power_control": True, "uplink": True}, "coefficients"),
     ],
 )
 def test_an_estimate_without_a_model_is_refused(changes, message):
@@ -223,3 +227,13 @@ def test_the_unused_parameters_are_those_that_change_no_draw(base):
         other = vars(dataclasses.replace(scenario, **{name: value}).draw(2))
         same = all(np.array_equiv(other.get(key), drawn[key]) for key in drawn)
         assert same == (name in scenario._unused_parameters()), name
+
+
+@pytest.mark.parametrize("changes", [PILOTS, {"ageing": 0.9, "bands": 2}])
+@pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
+def test_uplink_power_control_on_estimates_is_the_uplink_of_single_antennas(changes):
+    single = SMALL | changes | {"uplink": True, "tx_antennas": 1}
+    powers, beams = (Scenario(power_control=choice, **single).draw(2) for choice in (True, False))
+    ours, theirs = (solve(network, "sum", "full-power") for network in (powers, beams))
+    torch.testing.assert_close(ours.rates, theirs.rates, rtol=1e-9, atol=0)
+    torch.testing.assert_close(ours.true_rates, theirs.true_rates, rtol=1e-9, atol=0)

@@ -116,7 +116,7 @@ def test_slots_keep_the_drop_and_renew_the_fading():
 
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(
-    preset=st.sampled_from(sorted(set(PRESETS) - {"cell-free"})),
+    preset=st.sampled_from(sorted(set(PRESETS) - {"cell-free", "cell-free-book"})),
     cells=st.sampled_from([1, 7, 19]),
     uneven=st.booleans(),
     bands=st.integers(1, 3),

@@ -1,6 +1,7 @@
 """Simulated networks."""
 
 from torchpct.scenarios.csi import draw_true_channel
-from torchpct.scenarios.scenario import PRESETS, Scenario
+from torchpct.scenarios.presets import PRESETS
+from torchpct.scenarios.scenario import Scenario
 
 __all__ = ["PRESETS", "Scenario", "draw_true_channel"]

@@ -23,6 +23,7 @@ class Drop(NamedTuple):
     gains: np.ndarray  # [sample, user, station], the mean power of each channel entry
     bearings: np.ndarray  # [sample, user, station], radians from the array's broadside to the user
     serving: np.ndarray  # [user] or [sample, user]
+    elevations: np.ndarray | None  # like the bearings, radians below the horizon. Only for local scattering.
 
 
 class Layout(NamedTuple):
@@ -55,14 +56,36 @@ def draw_drop(scenario: Parameters, rngs: Sequence[np.random.Generator]) -> Drop
     ground = np.maximum(abs(offsets) * layout.unit_m, scenario.min_distance_m)
     gains = _path_gain(scenario, np.hypot(ground, scenario.height_m) if scenario.height_m else ground)
     if scenario.shadowing_db:
-        gains *= 10 ** (scenario.shadowing_db * layout.shadowing / 10)
+        shadowing = (
+            _correlated_shadowing(scenario, layout) if scenario.shadowing_distance_m else layout.shadowing
+        )
+        gains *= 10 ** (scenario.shadowing_db * shadowing / 10)
     bearings = np.angle(offsets)
     if scenario.sectors == 3:
         bearings = np.angle(offsets[..., None] * np.exp(-1j * _BORESIGHTS)).reshape(*gains.shape[:2], -1)
         loss_db = np.minimum(12 * (bearings / _BEAMWIDTH) ** 2, _FRONT_TO_BACK_DB)
         gains = gains.repeat(3, -1) * 10 ** (-loss_db / 10)
     serving = gains.argmax(-1) if scenario.association == "strongest" else layout.own_stations
-    return Drop(gains, bearings, serving)
+    elevations = None
+    if scenario.local_scattering:
+        elevations = np.arctan2(scenario.height_m, ground).repeat(scenario.sectors, -1)
+    return Drop(gains, bearings, serving, elevations)
+
+
+def _correlated_shadowing(scenario: Parameters, layout: Layout) -> np.ndarray:
+    """Standard normal shadowing with the correlation 2^(−δ / `shadowing_distance_m`) at each site.
+
+    δ is the distance between two users. With wrapping, that matrix may have negative eigenvalues. They are
+    set to 0, and the variances are restored to 1.
+    """
+    if scenario.geometry == "square":
+        between = _offsets_on_square(scenario, layout.users, layout.users)
+    else:
+        between = layout.users[:, :, None] - layout.users[:, None]
+        between = between if scenario.wrap == "none" else hexagons.wrap(between, scenario.cells)
+    powers, modes = np.linalg.eigh(2 ** (-abs(between) * layout.unit_m / scenario.shadowing_distance_m))
+    root = modes * np.sqrt(powers.clip(0))[:, None] @ modes.swapaxes(1, 2)
+    return root / np.linalg.norm(root, axis=-1, keepdims=True) @ layout.shadowing
 
 
 def _path_gain(scenario: Parameters, distances: np.ndarray) -> np.ndarray:

@@ -12,20 +12,44 @@ import numpy as np
 from torchpct.scenarios.drops import Drop
 from torchpct.scenarios.fading import Fading, Generators
 from torchpct.scenarios.parameters import Parameters, watts
+from torchpct.scenarios.pilots import assign_pilots, pilot_sets
 from torchpct.scenarios.seeding import Stream, complex_normal
 
 _Estimator = Callable[[np.ndarray, Generators], tuple[np.ndarray, np.ndarray]]
 
 
-def estimated_slots(
-    scenario: Parameters, drop: Drop, fading: Fading, rngs: Callable[[Stream, int], Generators]
+def channel_slots(
+    scenario: Parameters,
+    drop: Drop,
+    fading: Fading,
+    rngs: Callable[[Stream, int], Generators],
+    independent: bool = False,
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Each slot's channel alone, or its estimate, the error and the true channel.
+
+    `rngs` gives a stream's generators in a slot. With `independent`, even ageing channels do not depend on
+    the slot before.
+    """
+    if scenario._estimated:
+        return _estimated_slots(scenario, drop, fading, rngs, independent)
+    channels = (fading.scattering(rngs(Stream.FADING, slot)) for slot in itertools.count())
+    return ((np.add(each, fading.line_of_sight, each),) for each in channels)
+
+
+def _estimated_slots(
+    scenario: Parameters,
+    drop: Drop,
+    fading: Fading,
+    rngs: Callable[[Stream, int], Generators],
+    independent: bool,
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Each slot's estimate, its error and the true channel. `rngs` gives a stream's generators in a slot.
+    """Each slot's estimate, its error and the true channel.
 
     With ageing ρ, the scattering is the Gauss-Markov process H_t = ρ H_(t−1) + √(1 − ρ²) W_t, and the
     stations measure H_(t−1). If that estimate Ĥ has the error C, they predict H_t as ρ Ĥ with the error
     ρ² C + (1 − ρ²) R, where R is the covariance of the fading. The line of sight is fixed and known.
     W_t is new scattering, independent in each slot t. If `ageing` is None, H_t = W_t is measured itself.
+    If `independent`, the process starts anew in each slot.
     """
     estimator: _Estimator | None = None
     if scenario.pilot_power_dbm is not None:
@@ -39,33 +63,14 @@ def estimated_slots(
         fresh = fading.scattering(rngs(Stream.FADING, slot))
         if scenario.ageing is None:
             measured = true = fresh
-        elif slot == 0:
+        elif slot == 0 or independent:
             # The process is reversible, so slot 0 keeps the channel that it has without ageing.
             true = fresh
-            measured = rho * true + innovation**0.5 * fading.scattering(rngs(Stream.EARLIER_FADING, 0))
+            measured = rho * true + innovation**0.5 * fading.scattering(rngs(Stream.EARLIER_FADING, slot))
         else:
             measured, true = true, rho * true + innovation**0.5 * fresh
         estimate, error = estimator(measured, rngs(Stream.MEASUREMENT, slot)) if estimator else (measured, 0)
         yield rho * estimate + fading.line_of_sight, rho**2 * error + aged, true + fading.line_of_sight
-
-
-def _assign_pilots(gains: np.ndarray, serving: np.ndarray, count: int) -> np.ndarray:
-    """Each user's pilot [sample, user] out of `count`, from the mean gains g [sample, user, station].
-
-    The weakest users choose first. User k, served by station b(k), takes the pilot with the least mutual
-    contamination, Σ_j g_j,b(k) / g_k,b(k) + g_k,b(j) / g_j,b(j) over the users j that already have it.
-    """
-    samples, users, _ = gains.shape
-    at_station = np.take_along_axis(gains, serving[:, None], 2)
-    own = at_station.diagonal(axis1=1, axis2=2)
-    relative = at_station / own[:, None]
-    mutual = relative + relative.swapaxes(1, 2)
-    rows, costs = np.arange(samples), np.zeros((samples, count, users))
-    pilots = np.empty((samples, users), dtype=int)
-    for user in own.argsort(kind="stable").T:
-        pilots[rows, user] = chosen = costs[rows, :, user].argmin(1)
-        costs[rows, chosen] += mutual[rows, user]
-    return pilots
 
 
 def _pilot_estimator(scenario: Parameters, drop: Drop, covariance: np.ndarray) -> _Estimator:
@@ -75,16 +80,15 @@ def _pilot_estimator(scenario: Parameters, drop: Drop, covariance: np.ndarray) -
     then observes y = h_k + Σ_j h_j + z for a row h_k, where the users j share k's pilots and z has the
     variance σ² N F / (τ p), for the noise power σ². With R_k the covariance of h_k and C_k that of the
     rest of y, the estimate is y A_k for A_k = (R_k + C_k)⁻¹ R_k, and its error is C_k A_k.
+    If the user's antennas are the correlated ones, the same holds for each column.
     For correlated antennas, the noise in C_k is at least 10⁻¹³ of the received power, and the error's
     negative eigenvalues are set to 0.
     """
     assert scenario.pilot_power_dbm is not None
     bands, users, stations, at_user, at_station = scenario._fading_shape
-    length = scenario.pilots or users * at_user
-    noise = scenario._noise_power * at_user * bands / (length * watts(scenario.pilot_power_dbm))
-    count = min(length // at_user, users)
-    serving = drop.gains.argmax(-1) if scenario._joint else drop.serving
-    pilots = _assign_pilots(drop.gains, np.broadcast_to(serving, drop.gains.shape[:2]), count)
+    energy = scenario._pilot_symbols * watts(scenario.pilot_power_dbm)
+    noise = scenario._noise_power * at_user * bands / energy
+    count, pilots = pilot_sets(scenario), assign_pilots(scenario, drop)
     sharing = (pilots[:, None, :, None] == pilots[:, None, None]) * (1 - np.eye(users))
 
     def from_others(values: np.ndarray) -> np.ndarray:
@@ -106,6 +110,8 @@ def _pilot_estimator(scenario: Parameters, drop: Drop, covariance: np.ndarray) -
         normal = complex_normal(rngs, (bands, count, stations, at_user, at_station))
         normal = np.take_along_axis(normal, pilots[:, None, :, None, None, None], 2)
         observed = channel + from_others(channel) + noise**0.5 * normal
+        if scenario._correlated_at_user:
+            return weights.swapaxes(-1, -2) @ observed, error
         return observed @ weights if correlated else observed * weights, error
 
     return estimate

@@ -23,6 +23,7 @@ class Fading(NamedTuple):
         scattering: draws one slot's scattered part, from a generator for each sample.
         covariance: returns R = E[hᴴh] for each row h of that part, [sample, 1, user, station, antenna,
             antenna]. For uncorrelated antennas the last two axes have length 1, and hold the variance.
+            If only the user's antennas are correlated, h runs over those and not over the station's.
     """
 
     line_of_sight: np.ndarray | float
@@ -38,9 +39,9 @@ def draw_fading(scenario: Parameters, drop: Drop, rngs: Generators) -> Fading:
         H = √(g / (1 + κ)) · (Z + √κ e^(jφ) a(θ) a(θ)ᵀ),
 
     where a(θ) is a steering vector at the link's bearing: the user's array's on the left, and the station's
-    on the right. Z is Rayleigh fading, which may be correlated, or a sum over P paths,
-    Σ_p z_p a(α_p) a(θ_p)ᵀ / √P with z_p ~ CN(0, 1). `rngs` draw what stays fixed from slot to slot: the
-    phases φ and the angles α_p and θ_p.
+    on the right. Z is Rayleigh fading, which may be correlated exponentially or by local scattering, or a
+    sum over P paths, Σ_p z_p a(α_p) a(θ_p)ᵀ / √P with z_p ~ CN(0, 1). `rngs` draw what stays fixed from slot
+    to slot: the phases φ and the angles α_p and θ_p.
     """
     bands, users, stations, at_user, at_station = scenario._fading_shape
     factor, paths, bearings = scenario.rician_factor, scenario.paths, drop.bearings
@@ -53,6 +54,9 @@ def draw_fading(scenario: Parameters, drop: Drop, rngs: Generators) -> Fading:
         departures = bearings[..., None] + np.radians(scenario.angular_spread_deg) * spread
         arrivals = 2 * np.pi * np.stack([rng.random((users, stations, paths)) for rng in rngs])
         left, right = _steering(arrivals, at_user).swapaxes(-1, -2), _steering(departures, at_station)
+    local = scenario.local_scattering and at_station > 1
+    if local:
+        root = _local_scattering_root(drop, np.radians(scenario.angular_spread_deg), at_station)
 
     def scattering(rngs: Generators) -> np.ndarray:
         if paths:
@@ -61,6 +65,8 @@ def draw_fading(scenario: Parameters, drop: Drop, rngs: Generators) -> Fading:
         else:
             channel = complex_normal(rngs, scenario._fading_shape)
         channel *= amplitudes
+        if local:
+            channel = channel @ root
         if scenario.tx_correlation and not scenario.power_control:
             channel = _correlate(channel, scenario.tx_correlation, bearings)
         if scenario.rx_correlation and not scenario.power_control:
@@ -68,18 +74,45 @@ def draw_fading(scenario: Parameters, drop: Drop, rngs: Generators) -> Fading:
         return channel
 
     def covariance() -> np.ndarray:
-        if not scenario._correlated_at_station:
+        if not (scenario._correlated_at_station or scenario._correlated_at_user):
             return amplitudes**2
         if paths:
             rows = right / np.sqrt(paths)
-        else:
+        elif local:
+            rows = root
+        elif scenario._correlated_at_station:
             rows = _correlate(np.eye(at_station), scenario.tx_correlation, bearings)
+        else:
+            rows = _correlate(np.eye(at_user), scenario.rx_correlation, bearings)
         return amplitudes**2 * (rows.conj().swapaxes(-1, -2) @ rows)
 
     if not factor:
         return Fading(0.0, scattering, covariance)
     wave = _steering(bearings, at_user)[..., None] * _steering(bearings, at_station)[..., None, :]
     return Fading(np.sqrt(factor) * amplitudes * phases[..., None, None] * wave, scattering, covariance)
+
+
+def _local_scattering_root(drop: Drop, spread: float, antennas: int) -> np.ndarray:
+    """A with AᴴA = R, [sample, 1, user, station, antenna, antenna], for R_mn = E exp(jπ(n − m) sin φ cos θ).
+
+    The azimuth φ and the elevation θ are Gaussian around the link's own, each with the deviation σ =
+    `spread` in radians. So φ + θ and φ − θ are independent, and sin φ cos θ is the mean of their sines. By
+    the Jacobi-Anger expansion, each of the two with the mean x contributes the factor
+    Σ_i J_i(π(n − m)/2) exp(jix − i²σ²). R gains 10⁻¹² on its diagonal, so that it has a Cholesky factor.
+    """
+    from scipy.special import jv
+
+    assert drop.elevations is not None
+    lags, highest = np.arange(antennas), 2 * antennas + 20  # later orders are lost in rounding
+    orders = np.arange(-highest, highest + 1)
+    series = jv(orders[:, None], np.pi / 2 * lags) * np.exp(-((orders[:, None] * spread) ** 2))
+    first, second = (
+        np.exp(1j * mean[:, None, ..., None] * orders) @ series
+        for mean in (drop.bearings + drop.elevations, drop.bearings - drop.elevations)
+    )
+    # The lower triangle is that of conj(R), and the factorisation reads no more.
+    toeplitz = (first * second)[..., abs(lags[:, None] - lags)] + 1e-12 * np.eye(antennas)
+    return np.linalg.cholesky(toeplitz).swapaxes(-1, -2)
 
 
 def _steering(angles: np.ndarray, antennas: int) -> np.ndarray:

@@ -14,7 +14,10 @@ _CHOICES = {
     "path_loss": ("bounded", "power-law", "itu-1411"),
     "wrap": ("user", "cell", "none"),
     "association": ("cell", "strongest"),
-    **dict.fromkeys(("uneven", "power_control", "uplink", "cell_free"), (False, True)),
+    **dict.fromkeys(
+        ("uneven", "power_control", "uplink", "cell_free", "local_scattering", "pilot_clusters"),
+        (False, True),
+    ),
 }
 
 
@@ -48,7 +51,7 @@ class Parameters:
     wrap: Literal["user", "cell", "none"] = _parameter(
         "user", "use the image of each transmitter that is nearest the user, nearest its cell, or none"
     )
-    shadowing_db: float = _parameter(0.0, "deviation of log-normal shadowing, independent between links")
+    shadowing_db: float = _parameter(0.0, "deviation of log-normal shadowing")
     tx_correlation: float = _parameter(0.0, "correlation of neighbouring transmit antennas, in [0, 1)")
     rx_correlation: float = _parameter(0.0, "correlation of neighbouring receive antennas, in [0, 1)")
     association: Literal["cell", "strongest"] = _parameter(
@@ -68,7 +71,9 @@ class Parameters:
     total_users: int = _parameter(0, "users spread over the whole network; 0 takes users_per_cell")
     rician_factor: float = _parameter(0.0, "power of the line of sight over that of the scattering, linear")
     paths: int = _parameter(0, "scattered paths of each link, which bound its rank; 0 for rich scattering")
-    angular_spread_deg: float = _parameter(10.0, "deviation of those paths from the bearing, at the station")
+    angular_spread_deg: float = _parameter(
+        10.0, "deviation of the angles of paths or local scattering, at the station"
+    )
     uplink: bool = _parameter(False, "the users transmit and the base stations receive")
     cell_free: bool = _parameter(False, "all base stations serve all users jointly")
     cluster_size: int = _parameter(0, "serve each user from this many strongest sites; 0 for no clusters")
@@ -83,18 +88,36 @@ class Parameters:
     max_distance_m: float = _parameter(
         0.0, "on a square, put users at most this far from their own transmitter; 0 for anywhere"
     )
+    shadowing_distance_m: float = _parameter(
+        0.0, "distance between users at which the correlation of their shadowing halves; 0 for none"
+    )
+    local_scattering: bool = _parameter(
+        False, "correlate a station's antennas by Gaussian azimuths and elevations around each user's"
+    )
+    pilot_clusters: bool = _parameter(
+        False, "cell-free: users take pilots in turn, and each site serves the strongest user of each pilot"
+    )
+    block_symbols: int = _parameter(
+        0, "symbols in a coherence block, whose pilots then count against rates in Mbps; 0 for no such cost"
+    )
 
     def __post_init__(self) -> None:
         for name in ("cells", "sectors", "tx_antennas", "rx_antennas", "bands"):
             check_whole(name, getattr(self, name), 1)
-        for name in ("total_users", "paths", "cluster_size", "pilots", "feedback_bits"):
+        for name in ("total_users", "paths", "cluster_size", "pilots", "feedback_bits", "block_symbols"):
             check_whole(name, getattr(self, name), 0)
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} is {getattr(self, name)!r}. Choose from {choices}.")
         for name in ("spacing_m", "side_m", "reference_distance_m", "bandwidth_hz"):
             self._check_range(name, 0, math.inf, open_below=True)
-        for name in ("height_m", "rician_factor", "angular_spread_deg", "max_distance_m"):
+        for name in (
+            "height_m",
+            "rician_factor",
+            "angular_spread_deg",
+            "max_distance_m",
+            "shadowing_distance_m",
+        ):
             self._check_range(name, 0, math.inf)
         for name in ("max_power_dbm", "noise_dbm_per_hz"):
             self._check_range(name, -300, 300)
@@ -119,6 +142,19 @@ class Parameters:
     def stations(self) -> int:
         """The base stations: one for each sector of each site."""
         return self.cells * self.sectors
+
+    @property
+    def data_share(self) -> float:
+        """The share 1 − pilots / `block_symbols` of a block that carries data, or 1 without a block length.
+
+        Rates in bit/s/Hz are for each data symbol. A network's `bandwidth_hz` includes this factor.
+        """
+        return 1 - self._pilot_symbols / self.block_symbols if self.block_symbols else 1.0
+
+    @property
+    def _pilot_symbols(self) -> int:
+        """τ, the number of orthogonal pilots, and so the length of each."""
+        return self.pilots or self.users * self._fading_shape[-2]
 
     @property
     def _joint(self) -> bool:
@@ -149,20 +185,27 @@ class Parameters:
     @property
     def _correlated_at_station(self) -> bool:
         """Whether the scattering is correlated among a station's antennas."""
-        return self._fading_shape[-1] > 1 and bool(self.tx_correlation or self.paths)
+        return self._fading_shape[-1] > 1 and bool(self.tx_correlation or self.paths or self.local_scattering)
+
+    @property
+    def _correlated_at_user(self) -> bool:
+        """Whether the scattering is correlated among a user's antennas."""
+        return self._fading_shape[-2] > 1 and bool(self.rx_correlation or self.paths)
 
     def _unused_parameters(self) -> dict[str, str]:
         """The parameters whose values make no difference here, each with a reason to follow "because"."""
-        antennas = ("tx_antennas", "rx_antennas", "tx_correlation", "rx_correlation")
+        at_station = ("tx_correlation", "local_scattering", "angular_spread_deg")
+        antennas = ("tx_antennas", "rx_antennas", "rx_correlation", *at_station)
         cases = [
-            (
-                self.tx_antennas == 1,
-                ("tx_correlation", "angular_spread_deg"),
-                "stations have single antennas",
-            ),
+            (self.tx_antennas == 1, at_station, "stations have single antennas"),
             (self.rx_antennas == 1, ("rx_correlation",), "users have single antennas"),
-            (self.power_control, (*antennas, "angular_spread_deg"), "power control has single antennas"),
-            (not self.paths, ("angular_spread_deg",), "it needs paths"),
+            (self.power_control, antennas, "power control has single antennas"),
+            (
+                not (self.paths or self.local_scattering),
+                ("angular_spread_deg",),
+                "it needs paths or local_scattering",
+            ),
+            (not self.shadowing_db, ("shadowing_distance_m",), "there is no shadowing"),
             (
                 self.total_users or self._uniform_on_square,
                 ("uneven",),
@@ -230,6 +273,12 @@ class Parameters:
             ),
             "The angles of paths already correlate the antennas: leave out tx_correlation and "
             "rx_correlation, or paths.": self.paths and correlated,
+            "local_scattering already correlates a station's antennas: leave out tx_correlation and paths, "
+            "or turn local_scattering off.": self.local_scattering and (self.tx_correlation or self.paths),
+            "pilot_clusters chooses the clusters of a cell-free network: set cell_free and leave out "
+            "cluster_size, or turn pilot_clusters off.": (
+                self.pilot_clusters and (self.cluster_size or not self.cell_free)
+            ),
         }
         _refuse(faults)
 
@@ -245,6 +294,11 @@ class Parameters:
             "pilots needs the power at which they are sent: give pilot_power_dbm too, such as 23.": (
                 self.pilots and not piloted
             ),
+            "pilot_clusters and block_symbols need pilots: give pilot_power_dbm too, or turn both off.": (
+                (self.pilot_clusters or self.block_symbols) and not piloted
+            ),
+            f"block_symbols is {self.block_symbols}, which leaves no data after {self._pilot_symbols} "
+            "pilots. Give more, or fewer pilots.": 0 < self.block_symbols <= self._pilot_symbols,
             f"pilots is {self.pilots}, but each of a user's {at_user} antennas needs its own. Give more.": (
                 0 < self.pilots < at_user
             ),
@@ -257,15 +311,14 @@ class Parameters:
             ),
             "A link between single antennas has no direction for feedback_bits to quantise: give "
             "pilot_power_dbm instead.": bits and at_user * at_station == 1,
-            "feedback_bits is modelled for uncorrelated antennas: leave out tx_correlation and paths, or "
-            "give pilot_power_dbm instead.": bits and self._correlated_at_station,
-            "A network cannot hold an estimation error that is correlated among a user's antennas: leave "
-            "out rx_correlation and paths, or set rx_antennas to 1.": (
-                self._estimated and at_user > 1 and (self.rx_correlation or self.paths)
-            ),
-            "Uplink power control is stated by coefficients, which hold no estimation error: in place of "
-            "power_control, set tx_antennas and rx_antennas to 1.": (
-                self._estimated and self.power_control and self.uplink
+            "feedback_bits is modelled for uncorrelated antennas: leave out tx_correlation, paths and "
+            "local_scattering, or give pilot_power_dbm instead.": bits and self._correlated_at_station,
+            "A network holds an estimation error that is correlated among a user's antennas only in the "
+            "uplink of separate cells with uncorrelated antennas: leave out rx_correlation and paths, or set "
+            "rx_antennas to 1.": (
+                self._estimated
+                and self._correlated_at_user
+                and (not self.uplink or self._joint or self.paths or self._correlated_at_station)
             ),
         }
         _refuse(faults)

@@ -3,85 +3,48 @@
 PyTorch loads on the first draw, because the command line builds its flags from `Scenario`.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from torchpct.errors import InputError
-from torchpct.scenarios.drops import draw_drop
-from torchpct.scenarios.estimators import estimated_slots
+from torchpct.scenarios.drops import draw_drop, draw_layout
+from torchpct.scenarios.estimators import channel_slots
 from torchpct.scenarios.fading import Generators, draw_fading
-from torchpct.scenarios.parameters import Parameters, check_whole, watts
+from torchpct.scenarios.parameters import Parameters, check_whole
+from torchpct.scenarios.presets import IN_THE_UPLINK, PRESETS
 from torchpct.scenarios.seeding import Seed, Stream, generators
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from torchpct.network import Network
-
-_POWER_CONTROL = {"power_control": True, "users_per_cell": 8}
-_PAIRS = {
-    "geometry": "square",
-    "max_distance_m": 65.0,
-    "users_per_cell": 1,
-    "power_control": True,
-    "tx_antennas": 1,
-    "rx_antennas": 1,
-}
-
-PRESETS: dict[str, dict[str, Any]] = {
-    "paper": {},
-    "dense": {"spacing_m": 500.0},
-    "dense-pilots": {"spacing_m": 500.0, "rx_antennas": 1, "pilots": 35, "pilot_power_dbm": 23.0},
-    "power-control": _POWER_CONTROL,
-    "power-control-150": {**_POWER_CONTROL, "noise_dbm_per_hz": -150.0},
-    "percentile-grid": {
-        **_POWER_CONTROL,
-        "noise_dbm_per_hz": -150.0,
-        "path_loss": "power-law",
-        "wrap": "cell",
-    },
-    "cell-free": {
-        "geometry": "square",
-        "cell_free": True,
-        "cells": 100,
-        "total_users": 40,
-        "tx_antennas": 4,
-        "rx_antennas": 1,
-        "height_m": 10.0,
-        "path_loss": "power-law",
-        "path_loss_exponent": 3.67,
-        "reference_distance_m": 10 ** (-30.5 / 36.7),  # −30.5 − 36.7 log₁₀(d) dB
-        "shadowing_db": 4.0,
-        "max_power_dbm": 10 * math.log10(200),
-        "noise_dbm_per_hz": -94 - 10 * math.log10(20e6),
-    },
-    "interference-channel": {
-        **_PAIRS,
-        "cells": 10,
-        "path_loss_exponent": 0.0,
-        "max_power_dbm": 30.0,
-        "noise_dbm_per_hz": -30.0,
-        "bandwidth_hz": 1e6,
-    },
-    "d2d": {
-        **_PAIRS,
-        "cells": 50,
-        "side_m": 500.0,
-        "min_distance_m": 2.0,
-        "wrap": "none",
-        "path_loss": "itu-1411",
-        "max_power_dbm": 40.0,
-        "noise_dbm_per_hz": -169.0,
-        "bandwidth_hz": 5e6,
-    },
-}
-"""How each preset differs from the defaults."""
+    from torchpct.solvers.models import Model
+    from torchpct.utilities import Utility
 
 _MAX_ENTRIES = 2**30
-_SHOWN_IF_SET = ("max_distance_m",)
+_SHOWN_IF_SET = (
+    "max_distance_m",
+    "shadowing_distance_m",
+    "local_scattering",
+    "pilot_clusters",
+    "block_symbols",
+)
+
+
+class Positions(NamedTuple):
+    """The places (x, y) in metres. Hexagons have their centre site at the origin, and a square its corner.
+
+    Attributes:
+        users: [sample, user, 2].
+        sites: [sample, site, 2]. The sectors of a site share its place.
+    """
+
+    users: "Tensor"
+    sites: "Tensor"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,7 +76,8 @@ class Scenario(Parameters):
         known = [parameter.name for parameter in fields(cls)]
         if unknown := sorted(set(overrides) - set(known)):
             raise InputError(f"A scenario has no parameter {unknown[0]!r}. Choose from {', '.join(known)}.")
-        return cls(**{**PRESETS[name], **overrides})
+        uplink = IN_THE_UPLINK.get(name, {}) if overrides.get("uplink") else {}
+        return cls(**PRESETS[name] | uplink | overrides)
 
     def draw(self, samples: int, seed: Seed = 0, *, first: int = 0) -> "Network":
         """Independent drops, numbered from `first`. Each depends only on the seed and its own number."""
@@ -124,83 +88,86 @@ class Scenario(Parameters):
 
         The fading is independent from slot to slot, or has the correlation `ageing`.
         """
-        check_whole("samples", samples, 1)
-        check_whole("first", first, 0)
-        if samples * self._largest_array > _MAX_ENTRIES:
-            raise InputError(
-                f"{samples} samples of this network hold over {_MAX_ENTRIES:,} channel entries. "
-                "Draw fewer at a time, or a smaller network."
-            )
-        numbers = range(first, first + samples)
+        from torchpct.scenarios.networks import to_network
+
+        numbers = _sample_numbers("samples", samples, first, self._largest_array)
 
         def rngs(stream: Stream, slot: int = 0) -> Generators:
             return generators(seed, stream, numbers, slot)
 
         drop = draw_drop(self, rngs(Stream.DROP))
         fading = draw_fading(self, drop, rngs(Stream.PATHS))
-        if self._estimated:
-            return (self._network(drop.serving, *slot) for slot in estimated_slots(self, drop, fading, rngs))
-        channels = (fading.scattering(rngs(Stream.FADING, slot)) for slot in itertools.count())
-        return (self._network(drop.serving, np.add(each, fading.line_of_sight, each)) for each in channels)
+        return (to_network(self, drop, *slot) for slot in channel_slots(self, drop, fading, rngs))
+
+    def positions(self, count: int, seed: Seed = 0, *, first: int = 0) -> Positions:
+        """Where the users and the sites of `draw(count, seed, first=first)` are, in metres."""
+        import torch
+
+        numbers = _sample_numbers("count", count, first, self.users * self.cells)
+        layout = draw_layout(self, generators(seed, Stream.DROP, numbers))
+        places = (layout.users, np.broadcast_to(layout.sites, (count, self.cells)))
+        return Positions(*(torch.view_as_real(torch.from_numpy(each * layout.unit_m)) for each in places))
+
+    def coefficients(
+        self,
+        count: int,
+        seed: Seed = 0,
+        method: "str | Model" = "local-mmse",
+        slots: int = 500,
+        *,
+        first: int = 0,
+        utility: "Utility | str" = "slqp(10%)",
+        **options: Any,
+    ) -> "Network":
+        """Power control on the statistics of a method's beams, in the drops of `draw(count, seed)`.
+
+        The method designs beams from each slot's estimates. User k's beam w_k is scaled by one factor for all
+        slots, so that E‖w_k‖² = 1. With the true channels h, the use-and-then-forget bound has
+
+            signal_k = |E h_k w_k|²,    interference_kj = E|h_k w_j|², less signal_k if j = k,
+
+        and loads_lk is the share of E‖w_k‖² at site or station l. The uplink combines with the beams of the
+        reciprocal downlink, so its `interference` is the transpose, and each user has its own budget.
+
+        Args:
+            count: the number of drops.
+            seed: of the drops and their fading.
+            method: a name or a model, as for `solve`.
+            slots: the independent draws of the fading and the estimates that each mean is over. The relative
+                error falls as 1/√slots, and memory does not grow with them.
+            first: the number of the first drop.
+            utility: what the method designs its beams for, if it takes any notice of that.
+            options: further arguments of `solve`, such as `checkpoint`.
+
+        Returns:
+            A network as `Network.from_coefficients` makes it, whose powers are mean powers in W.
+        """
+        from torchpct.scenarios.coefficients import beam_designer, coefficients
+
+        _sample_numbers("count", 1, first, self._largest_array)
+        numbers = _sample_numbers(
+            "count", count, first, self.bands * self.users * max(self.users, self.stations)
+        )
+        return coefficients(self, numbers, seed, slots, beam_designer(method, utility, options))
 
     @property
     def _largest_array(self) -> int:
-        """The entries of a sample's largest array: channel, paths, error covariances or pilot sharing."""
+        """The entries of a sample's largest array: channel, paths, covariances or pairs of users."""
         *links, at_user, at_station = self._fading_shape
-        rows = max(at_user, at_station) if self._estimated and self._correlated_at_station else at_user
-        sharing = self.users**2 if self.pilot_power_dbm is not None else 0
-        return max(math.prod(links) * max(rows * at_station, self.paths * (at_user + at_station)), sharing)
+        covariances = self._correlated_at_station and (self._estimated or self.local_scattering)
+        rows = max(at_user, at_station) if covariances else at_user
+        columns = max(at_user, at_station) if self._estimated and self._correlated_at_user else at_station
+        pairs = self.users**2 if self.pilot_power_dbm is not None or self.shadowing_distance_m else 0
+        return max(math.prod(links) * max(rows * columns, self.paths * (at_user + at_station)), pairs)
 
-    def _network(
-        self,
-        serving: Any,
-        channel: np.ndarray,
-        error: np.ndarray | None = None,
-        true: np.ndarray | None = None,
-    ) -> "Network":
-        """The `Network` for each user's serving station and downlink channels [sample, *_fading_shape].
 
-        For an estimate, `error` and `true` are those of `estimated_slots`.
-        """
-        from torchpct.network import Network
-        from torchpct.network.uplink_gains import from_uplink_gains
-
-        budget = watts(self.max_power_dbm)
-        settings: dict[str, Any] = {
-            "noise_power": self._noise_power,
-            "max_power": budget,
-            "bandwidth_hz": self.bandwidth_hz,
-        }
-        if error is not None and true is not None:
-            settings |= self._error_setting(error) | {"true_channel": self._as_channel(true)}
-        if self._joint:
-            serving, settings["clusters"] = None, self.cluster_size or None
-            settings["sites"] = np.arange(self.stations).repeat(self.tx_antennas)
-            if not self.uplink:
-                settings |= {"max_site_power": budget, "max_power": budget * self.stations}
-        build: Callable[..., Network] = Network.from_uplink if self.uplink else Network
-        if self.power_control:
-            build = from_uplink_gains if self.uplink else Network.from_gains
-        return build(self._as_channel(channel), serving, **settings)
-
-    def _as_channel(self, links: np.ndarray) -> np.ndarray:
-        """Downlink channels [sample, *_fading_shape] as the network's own channel, or as its gains."""
-        if self._joint:
-            links = links.swapaxes(3, 4).reshape(*links.shape[:3], 1, links.shape[4], -1)
-        links = links[:, 0] if self.bands == 1 else links
-        if self.power_control:
-            return abs(links[..., 0, 0]) ** 2
-        return np.ascontiguousarray(links.swapaxes(-1, -2) if self.uplink else links)
-
-    def _error_setting(self, error: np.ndarray) -> dict[str, np.ndarray]:
-        """The argument of `Network` that states an error of `estimated_slots`."""
-        error = error.repeat(self.bands // error.shape[1], 1)
-        if self._joint and not self._correlated_at_station:
-            return {"error_variance": self._as_channel(error.repeat(self.tx_antennas, -1))}
-        error = error[:, 0] if self.bands == 1 else error
-        if not self._correlated_at_station:
-            return {"error_variance": error[..., 0, 0]}
-        # The uplink's is E[eeᴴ] for columns e, and an axis of blocks marks it as that of the station's array.
-        if self._joint or self.uplink:
-            error = np.expand_dims(error, -4 if self._joint else -3)
-        return {"error_covariance": error.conj() if self.uplink else error}
+def _sample_numbers(name: str, count: int, first: int, entries: int) -> range:
+    """The numbers of `count` samples, each of so many `entries`. `name` is that of the argument `count`."""
+    check_whole(name, count, 1)
+    check_whole("first", first, 0)
+    if count * entries > _MAX_ENTRIES:
+        raise InputError(
+            f"{count} samples of this network hold over {_MAX_ENTRIES:,} channel entries. "
+            "Draw fewer at a time, or a smaller network."
+        )
+    return range(first, first + count)
