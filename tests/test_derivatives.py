@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchpct.ModelWarning")
 
 V_UPDATES = ("auto", "mqft", "wmse", "qft", "lft", "unrolled-mqft", "unrolled-wmse", "unrolled-plain")
 CLOSED_FORMS = ("matched-filter", "zf", "rzf", "zf-nulling", "zf-greedy", "full-power", "fractional-power")
+CLOSED_FORMS += ("local-mmse", "local-team-mmse", "partial-mmse", "fractional")
 UTILITIES = {"hybrid": "sum + 2*slqp(count=2)", "custom": Custom(lambda rates: cp.sum(cp.log1p(rates)))}
 UTILITIES |= dict.fromkeys(("converged", "capped"), UTILITIES["hybrid"])  # on routes of their own
 CAP = Constraints(lambda beamformers: [cp.norm(beamformers[:, 0]) <= 0.5])
@@ -47,6 +48,7 @@ def along_a_line(method, backend="native", utility="hybrid", model=None):
             )
         else:
             network = Network.from_gains(moved.abs().square().mean((3, 4)), [0, 0, 1], noise_power=0.1)
+        network = network.replace(large_scale=1 + torch.eye(2)[[0, 0, 1]])
         options = {"backend": backend, "iterations": None if utility == "converged" else 2}
         solution = solve(network, UTILITIES[utility], model or method, **options)
         return solution.utility.sum() + solution.rates[0, 0]

@@ -144,7 +144,7 @@ def test_large_scale_gains_follow_the_axes_of_another_programs_file(tmp_path):
         {"axes": "rx,user,sample", "uplink": True},
     ):
         assert np.array_equal(
-            load_network(path, **gains, **options).large_scale[..., 0], BY_TX[:, range(3), [0, 1, 1]]
+            load_network(path, **gains, **options).large_scale, BY_TX * np.eye(2)[[0, 1, 1]]
         )
     with pytest.raises(InputError, match="not dB"):
         load_network(path, large_scale_key="db", **cells)

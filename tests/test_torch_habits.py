@@ -139,7 +139,11 @@ def assert_ignores_the_default_device(function):
 @pytest.mark.parametrize("method", registry.METHODS)
 def test_every_method_works_on_the_device_of_the_channel(method):
     ran = 0
-    for network in (beamforming(samples=2), power_control(samples=2)):
+    gains = torch.ones(6, 3)
+    for network in (
+        beamforming(samples=2, large_scale=gains[:4, :2]),
+        power_control(samples=2, large_scale=gains),
+    ):
         try:
             solve(network, UTILITY, method, iterations=0)
         except InputError:

@@ -56,7 +56,11 @@ def robust_mmse(system: System, utility: Utility, options: Options) -> Run:
     C_jb is the covariance of the estimation error in g_jb.
     """
     error = system.channel.error
-    leak = None if error is None else error.leak(_combiners(system).flatten(2, 3).conj())
+    leak = (
+        None
+        if error is None
+        else error.leak(stream_combiners(system.direct, system.streams).flatten(2, 3).conj())
+    )
     return one_shot(system, utility, _regularised(system, leak))
 
 
@@ -133,17 +137,18 @@ def _served(system: System) -> Tensor:
     return torch.nn.functional.one_hot(system.channel.beam_serving, system.transmitters).mT[:, None].bool()
 
 
-def _combiners(system: System) -> Tensor:
-    """The rows u_lᴴ, [S, F, K, D, N], or 0 for a stream beyond the direct channel's rank."""
-    direct = system.direct
+def stream_combiners(direct: Tensor, streams: int) -> Tensor:
+    """The rows u_lᴴ, [S, F, K, D, N], of direct channels [S, F, K, N, M]. Beyond the rank they are 0."""
     direct = direct / direct.detach().abs().amax((3, 4), keepdim=True).clamp(min=1e-300)
-    combiners = initialisers.left_vectors(direct, system.streams).mH
+    combiners = initialisers.left_vectors(direct, streams).mH
     return combiners * (abs2((combiners @ direct).detach()).sum(-1, keepdim=True) > 1e-14)
 
 
 def _effective_rows(system: System) -> Tensor:
     """The rows g_lbᴴ = u_lᴴ H_kb, [S, F, B, L, M]."""
-    return torch.einsum("sfkdn,sfkbnm->sfbkdm", _combiners(system), system.channel.matrices).flatten(3, 4)
+    return torch.einsum(
+        "sfkdn,sfkbnm->sfbkdm", stream_combiners(system.direct, system.streams), system.channel.matrices
+    ).flatten(3, 4)
 
 
 def _zero_force(system: System, rows: Tensor, chosen: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from torchpct._support import names
+from torchpct.baselines.cell_free import NetworkMethod
 from torchpct.errors import InputError, ModelWarning
 from torchpct.learned import checkpoints, designs
 from torchpct.learned.methods import as_method, freeze, frozen
@@ -57,7 +58,8 @@ def choose(
     """The method that a name, a model or a checkpoint stands for, and how a message refers to it."""
     resolved = resolve(name, checkpoint, network.channel.device)
     if isinstance(resolved, str):
-        return registry.find(resolved), f"The method {name}"
+        found = registry.find(resolved)
+        return found.given(network) if isinstance(found, NetworkMethod) else found, f"The method {name}"
     if checkpoint is None:
         return as_method(resolved, network, utility), f"The model {name_of(resolved)}"
     label = Path(checkpoint).name

@@ -106,7 +106,9 @@ def _power_control(network: NetworkSettings, serving: Tensor) -> tuple[ChannelMo
         own = error.diagonal(dim1=2, dim2=3)
         gains = gains + (error - own.diag_embed())
     if network.loads is not None:
-        shared = (_shares(network, network.loads) * power_units(network)[:, None]).expand(len(users), -1, -1)
+        shared = (budget_shares(network, network.loads) * power_units(network)[:, None]).expand(
+            len(users), -1, -1
+        )
     power = PowerConstraints(users, scale.new_ones(*serving.shape, 1, 1), shared)
     return PowerGains(gains, users, self_interference=own, cell_count=int(serving.max()) + 1), power
 
@@ -167,7 +169,7 @@ def _by_sample(network: NetworkSettings, levels: Tensor, size: int) -> Tensor:
     return levels.to(network.channel.device).expand(-1 if levels.ndim == 2 else 1, size)
 
 
-def _shares(network: NetworkSettings, loads: Tensor) -> Tensor:
+def budget_shares(network: NetworkSettings, loads: Tensor) -> Tensor:
     """[S or 1, P, K], the share of each shared budget that a watt of each user takes."""
     return (
         loads.to(network.channel.device) / _by_sample(network, network.max_power, loads.shape[-2])[..., None]
@@ -177,7 +179,7 @@ def _shares(network: NetworkSettings, loads: Tensor) -> Tensor:
 def power_units(network: NetworkSettings) -> Tensor:
     """[S or 1, B] in W: each transmitter's budget, or under shared ones the most that it may send."""
     if network.loads is not None:
-        return 1 / _shares(network, network.loads).amax(1)
+        return 1 / budget_shares(network, network.loads).amax(1)
     return _by_sample(network, network.max_power, network.channel.shape[-4 if network.uplink else -3])
 
 

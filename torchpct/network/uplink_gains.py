@@ -34,7 +34,7 @@ def coefficient_arguments(network: Network, gains: Tensor, true_gains: Tensor | 
     if true_gains is not None:
         found["true_channel"] = between_users(true_gains)
     if network.large_scale is not None:
-        found["large_scale"] = network.large_scale.take_along_dim(stations[..., None], 2)
+        found["large_scale"] = network.large_scale * torch.nn.functional.one_hot(stations, gains.shape[-1])
     return found | {"error_covariance": None}
 
 
