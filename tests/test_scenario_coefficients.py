@@ -106,7 +106,7 @@ def test_a_models_beams_are_averaged_over_the_slots_of_the_drop(changes, monkeyp
 
 def test_memory_does_not_grow_with_the_slots():
     scenario, peaks = Scenario.preset("cell-free", total_users=20), []
-    for slots in (2, 50, 200):
+    for slots in (2, 100, 400):
         tracemalloc.start()
         scenario.coefficients(1, 0, "matched-filter", slots)
         peaks.append(tracemalloc.get_traced_memory()[1])
@@ -121,6 +121,7 @@ def test_memory_does_not_grow_with_the_slots():
         ({"power_control": True}, {}, "only gains"),
         ({}, {"slots": 1}, "slots is 1"),
         ({}, {"count": 0}, "count is 0"),
+        ({}, {"method": "local-mmse", "iterations": 3}, "takes no iterations"),
         ({}, {"method": "nothing"}, "no method"),
     ],
 )
@@ -169,3 +170,31 @@ def test_generate_refuses_before_it_writes(words, message, capsys, tmp_path, mon
     monkeypatch.chdir(tmp_path)
     status, _, errors = run(capsys, "generate", words)
     assert (status, message in errors, list(tmp_path.iterdir())) == (2, True, [])
+
+
+@pytest.mark.parametrize("method", ["local-mmse", "partial-mmse"])
+@pytest.mark.parametrize(
+    "changes", [{"uplink": True}, {"uplink": True, "cell_free": True, "tx_correlation": 0.5}]
+)
+def test_the_uplink_combines_by_mmse_without_scaling_each_slot(method, changes):
+    scenario = Scenario(
+        **PILOTS | changes | {"max_power_dbm": -20.0, "cells": 2 if "cell_free" in changes else 1}
+    )
+    found, gains, powers = scenario.coefficients(1, 0, method, 6), [], []
+    for slot in itertools.islice(scenario.slots(1), 6):
+        estimates, truth = slot.channel[0, :, 0, :, 0].T, slot.true_channel[0, :, 0, :, 0].T
+        if slot.error_variance is None:
+            errors = torch.block_diag(*slot.error_covariance[0, :, 0].sum(0))
+        else:
+            errors = slot.error_variance.sum() * torch.eye(3)
+        received = estimates @ estimates.mH + errors + slot.noise_power / 1e-5 * torch.eye(len(errors))
+        local = torch.block_diag(*[torch.ones(3, 3)] * scenario.cells)
+        combiners = torch.linalg.solve(received * local if method == "local-mmse" else received, estimates)
+        gains.append(combiners.mH @ truth)
+        powers.append(combiners.abs().square().sum(0))
+    gains = torch.stack(gains) / torch.stack(powers).mean(0).sqrt()[:, None]
+    signal = gains.mean(0).diag().abs().square()
+    torch.testing.assert_close(found.signal[0], signal, rtol=1e-6, atol=0)
+    torch.testing.assert_close(
+        found.interference[0], gains.abs().square().mean(0) - signal.diag(), rtol=1e-6, atol=0
+    )

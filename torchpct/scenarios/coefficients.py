@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpct.baselines.cell_free import PRECODERS, mean_power_precoder
 from torchpct.errors import InputError
 from torchpct.methods.solving import solve
 from torchpct.network import Network, units
@@ -33,25 +34,43 @@ from torchpct.scenarios.seeding import Seed, Stream, generators
 from torchpct.solvers.models import Model
 from torchpct.utilities import Utility, parse_utility
 
-Designer = Callable[[Network], Tensor]
-"""From a downlink of single-antenna users to its beams [T, F, K, M], in any unit."""
+Precoder = Callable[[Network], Tensor]
+"""From slots of a downlink to their beams [T, (F,) K, M], in any unit that is the same in all slots."""
 
-_CHUNK_ENTRIES = 2**17  # of the channels that are held at once
+Designer = Callable[[Network], Precoder]
+"""From one slot of a drop to the precoder of all its slots."""
+
+_CHUNK_ENTRIES = 2**18  # of the channels that are held at once
 
 
-def beam_designer(method: str | Model, utility: Utility | str, options: dict[str, Any]) -> Designer:
-    """The beams of `solve`, each turned so that its user's estimated gain is real and positive.
+def beam_designer(
+    scenario: Parameters, method: str | Model, utility: Utility | str, options: dict[str, Any]
+) -> Designer:
+    """How a method's beams are made.
 
-    A method may leave that phase arbitrary, and the gain would then average to 0.
+    The matched filter and the cell-free `PRECODERS` are taken as in the book, without the scaling into each
+    slot's budgets. Any other beams are those of `solve`, each turned so that its user's estimated gain is
+    real and positive: a method may leave that phase arbitrary, and the gain would then average to 0.
     """
-    utility = parse_utility(utility)
+    utility, closed_form = parse_utility(utility), method in ("matched-filter", *PRECODERS)
+    if closed_form and options:
+        raise InputError(
+            f"The method {method} has a closed form, which takes no {min(options)}. Leave it out."
+        )
 
-    def design(network: Network) -> Tensor:
-        direct = _with_bands(network, network.direct_channel)[..., 0, :]
-        if method == "matched-filter" and not options:
-            return direct.conj()
-        beams = _with_bands(network, solve(network, utility, method, **options).beamformers)
-        return beams * torch.exp(-1j * (direct * beams).sum(-1, keepdim=True).angle())
+    def solved(slots: Network) -> Tensor:
+        beams = solve(slots, utility, method, **options).beamformers
+        gains = (slots.direct_channel[..., 0, :] * beams).sum(-1, keepdim=True)
+        return beams * torch.exp(-1j * gains.angle())
+
+    def design(first_slot: Network) -> Precoder:
+        if not closed_form:
+            return solved
+        if method == "matched-filter":
+            return lambda slots: slots.direct_channel[..., 0, :].conj()
+        uplink_power = watts(scenario.max_power_dbm) if scenario.uplink else None
+        precoder = mean_power_precoder(str(method), first_slot, uplink_power=uplink_power)
+        return lambda slots: precoder(slots.channel)
 
     return design
 
@@ -99,8 +118,10 @@ def _of_one_drop(
     drop = draw_drop(scenario, generators(seed, Stream.DROP, [number]))
     serving_sites = torch.from_numpy(_serving_sites(scenario, drop))
     total_gain = total_received = total_sent = torch.zeros((), dtype=torch.float64)
+    precoder = None
     for known, truth in _chunks(scenario, drop, serving_sites, number, seed, slots):
-        beams, serving = design(known), units.message_serving(known)
+        precoder = precoder or design(_with_mean_error(known))
+        beams, serving = _with_bands(known, precoder(known)), units.message_serving(known)
         if not beams.isfinite().all():
             raise InputError(f"The method gave beams that are not finite in drop {number}. Choose another.")
         gains = received_signals(truth, beams, serving)[..., 0].mT  # h_k w_j as [T, F, k, j]
@@ -124,6 +145,13 @@ def _of_one_drop(
         "cells": serving[0],
         "large_scale": large_scale,
     }
+
+
+def _with_mean_error(slots: Network) -> Network:
+    """The first slot, with the mean error variance of all. Limited feedback gives each slot its own."""
+    if slots.error_variance is None:
+        return slots[0]
+    return slots[0].replace(error_variance=slots.error_variance.mean(0, keepdim=True))
 
 
 def _serving_sites(scenario: Parameters, drop: Drop) -> np.ndarray:

@@ -148,7 +148,7 @@ class Scenario(Parameters):
         numbers = _sample_numbers(
             "count", count, first, self.bands * self.users * max(self.users, self.stations)
         )
-        return coefficients(self, numbers, seed, slots, beam_designer(method, utility, options))
+        return coefficients(self, numbers, seed, slots, beam_designer(self, method, utility, options))
 
     @property
     def _largest_array(self) -> int:
