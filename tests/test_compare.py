@@ -21,6 +21,7 @@ from torchpct.cli.main import main
 from torchpct.experiments import comparison, figures, report, tables
 from torchpct.experiments.channel_set import ChannelSet
 from torchpct.experiments.entries import default_methods, list_entries
+from torchpct.experiments.labels import Objective
 from torchpct.experiments.scores import Scores
 from torchpct.experiments.statistics import MeanWithInterval
 from torchpct.io import save_network
@@ -114,7 +115,7 @@ def test_tensorboard_opens_on_curves_that_the_slowest_method_does_not_squeeze(tm
         return Scores(history[-1:], np.ones((1, 2)), np.ones(1), Counter(), history, elapsed, elapsed[-1])
 
     results = {"quick": scores(3, 1e-4), "slow": scores(500, 1e-2)}
-    report.write_report(tmp_path, comparison.Comparison(results, UTILITY))
+    report.write_report(tmp_path, comparison.Comparison(results, Objective.of(UTILITY)))
     runs = {label: curves(tmp_path / "tensorboard" / label) for label in results}
     for label, run in runs.items():
         # TensorBoard opens its first two groups.
@@ -160,7 +161,7 @@ def test_a_second_comparison_replaces_only_its_own_runs(channels, tmp_path):
 def test_chunks_join_to_the_whole():
     network, entries = SMALL.draw(5).replace(csi_error=0.1), list_entries(["mqft"])
     whole, parts = (
-        comparison.compare(
+        comparison.run_comparison(
             ChannelSet(split.__iter__, range(5), 5), UTILITY, entries, {"tolerance": 1e-2}
         ).scores["mqft"]
         for split in ([network], [network[:1], network[1:]])

@@ -125,7 +125,7 @@ def test_a_sweep_replaces_a_comparison_but_not_a_users_table():
     assert main([*COMPARE, "zf", "--out", "out"]) == 0
     assert contents()["sweep.png"] == b"mine"
     assert main([*COMPARE, "rzf", "--sweep", "snr_gap_db=0", "--out", "out"]) == 0
-    assert sorted(os.listdir("out")) == ["sweep.csv", "sweep.png", "tensorboard"]
+    assert sorted(os.listdir("out")) == ["samples.npz", "sweep.csv", "sweep.png", "table.tex", "tensorboard"]
     assert sorted(os.listdir("out/tensorboard")) == ["plots", "rzf"]
 
 

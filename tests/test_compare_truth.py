@@ -59,7 +59,7 @@ def test_a_true_channel_counts_even_if_no_error_is_stated(tmp_path, capsys):
     flags = ["set.npz", "--count", "2", "--methods", "learned,rzf", "--result", "theirs.npy"]
     _, rows = compare(tmp_path, *flags)
     printed = capsys.readouterr().out
-    assert all(words in printed for words in ("the file's true_channel", "promised", "missed"))
+    assert all(words in printed for words in ("the given true channels", "promised", "missed"))
     assert list(rows) == list(solutions)
     for label, row in rows.items():
         check(row, solutions[label], TRUTH)

@@ -11,6 +11,7 @@ from torchpct._support.version import __version__ as __version__
 if TYPE_CHECKING:
     from torchpct import nn as nn
     from torchpct.errors import ChannelWarning, GradientWarning, InputError, ModelWarning
+    from torchpct.experiments.api import ComparisonReport, compare
     from torchpct.methods.solving import solve
     from torchpct.network import Constraints, Network
     from torchpct.scheduling.scheduler import Scheduler
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ChannelWarning",
+    "ComparisonReport",
     "Constraints",
     "GradientWarning",
     "InputError",
@@ -28,11 +30,13 @@ __all__ = [
     "Scheduler",
     "Solution",
     "Status",
+    "compare",
     "solve",
 ]
 
 _HOMES = {
     "errors": ("ChannelWarning", "GradientWarning", "InputError", "ModelWarning"),
+    "experiments.api": ("ComparisonReport", "compare"),
     "io": (),
     "methods.solving": ("solve",),
     "nn": (),

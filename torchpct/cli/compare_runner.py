@@ -6,6 +6,7 @@ import os
 import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,20 +17,25 @@ from torchpct.cli.console import progress_bar, stdout_console
 from torchpct.errors import InputError
 from torchpct.experiments import report
 from torchpct.experiments.channel_set import has_error
-from torchpct.experiments.comparison import Comparison, compare
-from torchpct.experiments.entries import Entry, default_methods, file_labels, list_entries
+from torchpct.experiments.comparison import Comparison, run_comparison
+from torchpct.experiments.entries import (
+    Entry,
+    default_methods,
+    file_labels,
+    ignored_option_notes,
+    list_entries,
+)
 from torchpct.experiments.folders import output_folder
+from torchpct.experiments.pooling import find_reference, pool_by_seed
 from torchpct.experiments.result_files import ResultFile
 from torchpct.experiments.scores import ChunkStore
 from torchpct.experiments.sweeps import Sweep, value_text
-from torchpct.experiments.tables import terminal_table
+from torchpct.experiments.text_tables import comparison_tables, table_notes, to_terminal
 from torchpct.io.results import remove_chunks
 
 logger = logging.getLogger(__name__)
 
 _CHUNKS_FOLDER = "compare.partial"
-# The flags that apply only to some rows, each with the value that it has when it is not given.
-_ROW_FLAGS = {"iterations": None, "tolerance": None, "starts": 1, "backend": "native", "then": None}
 
 
 class _Point(NamedTuple):
@@ -64,25 +70,26 @@ def run(args: argparse.Namespace) -> int:
     args.checkpoint = [os.path.expanduser(path) for path in args.checkpoint]
     parameter, points = _points(args)
     runs, store = out / report.RUNS_FOLDER, ChunkStore(out / _CHUNKS_FOLDER)
-    names = report.SWEEP_FILES if parameter else report.COMPARISON_FILES
+    names = report.file_names(parameter is not None, args.format)
     results = [path for point in points.values() for path in point.result_paths.values()]
-    with output_folder(out, names, (args.file, *args.checkpoint, *results)):
-        for folder, content in ((runs, "TensorBoard runs"), (store.folder, "finished chunks")):
-            if folder.is_file():
-                raise InputError(f"{folder} is a file, where the {content} go. Choose another --out.")
+    with output_folder(out, names, (args.file, *args.checkpoint, *results)) as written:
+        report.check_subfolder(runs, "TensorBoard runs")
+        report.check_subfolder(store.folder, "finished chunks")
         entries = _checked_entries(list(points.values()))
         comparisons = {
             value: _run_point(point, entries, store, number, len(points))
             for number, (value, point) in enumerate(points.items(), 1)
         }
-        report.write_report(out, Sweep(parameter, comparisons) if parameter else comparisons[None])
+        report.write_report(
+            out, Sweep(parameter, comparisons) if parameter else comparisons[None], args.format
+        )
         remove_chunks(store.folder, store.used)
     if store.resumed:
         logger.info(f"Resumed {store.resumed} of {len(store.used)} chunks from {store.folder}.")
     if store.folder.exists():
         logger.info(f"{store.folder} holds chunks of a run with other settings. They were not used.")
     console = stdout_console()
-    console.print(f"\nWrote {', '.join(names)} to {out}.")
+    console.print(f"\nWrote {', '.join(written)} to {out}.")
     console.print(f"To overlay the runs: tensorboard --logdir {shlex.quote(str(runs))}")
     console.print("Then open http://localhost:6006/?smoothing=0, since smoothing delays the curves.")
     return int(any(scores.failed for each in comparisons.values() for scores in each.scores.values()))
@@ -113,7 +120,7 @@ def _checked_entries(points: Sequence[_Point]) -> list[Entry]:
     """The rows for the methods and checkpoints.
 
     So that a refusal precedes the work, each result file is checked at every point, and each row is tried at
-    every point but the first, which `compare` tries.
+    every point but the first, which `run_comparison` tries.
     """
     args, defaults = points[0].args, []
     trials: list[Any] = []  # one sample and the utility, for each point
@@ -132,9 +139,10 @@ def _checked_entries(points: Sequence[_Point]) -> list[Entry]:
     else:
         methods = [name.strip() for name in args.methods.split(",") if name.strip()]
     entries = list_entries(methods, args.checkpoint, any(has_error(network) for network, _ in trials))
+    entries = pool_by_seed(entries)
     if not entries and not args.result:
         raise InputError("There is nothing to compare: name a method, a checkpoint or a result.")
-    for point, (network, utility) in zip(points[1:], trials[1:], strict=True):  # `compare` tries the first
+    for point, (network, utility) in zip(points[1:], trials[1:], strict=True):
         with point.named_in_errors():
             for entry in entries:
                 entry.warm_up(network, utility, flags.solver_options(point.args))
@@ -148,19 +156,16 @@ def _run_point(point: _Point, entries: list[Entry], store: ChunkStore, number: i
         channels, labels = open_channel_set(args, check=False), file_labels(args.result, "result", entries)
         files = {given: ResultFile(path, channels) for given, path in point.result_paths.items()}
         entries = entries + [Entry(labels[given], result_file=file) for given, file in files.items()]
+        reference = find_reference(args.reference, (entry.row for entry in entries))
         if point.name:
             progress.add_task(point.name, total=total, completed=number - 1)
         tasks = {entry: progress.add_task(entry.label, total=len(channels.numbers)) for entry in entries}
         utility, options = flags.utility_from(args), flags.solver_options(args)
-        comparison = compare(
+        comparison = run_comparison(
             channels, utility, entries, options, lambda entry, n: progress.advance(tasks[entry], n), store
         )
-    notes = []
-    for name, default in _ROW_FLAGS.items():
-        unaffected = ", ".join(entry.label for entry in entries if name in entry.ignored_options())
-        if unaffected and getattr(args, name) != default:
-            scored = f"Scored by {comparison.then} without maximising it"
-            notes.append(f"{scored if name == 'then' else f'--{name} does not apply to'}: {unaffected}.")
+    comparison = replace(comparison, reference=reference)
+    notes = table_notes(comparison) + ignored_option_notes(entries, options, "--")
     heading = f"{point.name} ({number} of {total}): " if point.name else ""
-    stdout_console().print(terminal_table(comparison, heading, notes))
+    stdout_console().print(to_terminal(comparison_tables(comparison, heading), notes))
     return comparison

@@ -6,6 +6,7 @@ from dataclasses import fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
+from torchpct.experiments import FIGURE_FORMATS
 from torchpct.io.options import DBM_OPTION_OF, FileOptions, ReadingOptions, flag
 from torchpct.network.settings import SETTINGS, Form
 from torchpct.scenarios import PRESETS, Scenario
@@ -30,9 +31,11 @@ COUNT: dict[str, Any] = {"type": positive_int, "metavar": "N"}
 """The arguments of a flag that takes a whole number from 1."""
 
 
-def add_folder_flag(parser: argparse.ArgumentParser, default: str, text: str) -> None:
-    """Add --out, for a command that writes a folder."""
+def add_output_flags(parser: argparse.ArgumentParser, default: str, text: str) -> None:
+    """Add --out and --format, for a command that writes a folder of tables and figures."""
     parser.add_argument("--out", default=default, metavar="FOLDER", help=f"{text} (default: {default})")
+    figures = "of the figures: pdf and svg have the width of a paper's column (default: png, for a screen)"
+    parser.add_argument("--format", choices=FIGURE_FORMATS, default="png", help=figures)
 
 
 def add_file_flags(parser: argparse.ArgumentParser) -> None:

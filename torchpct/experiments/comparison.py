@@ -3,7 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +12,8 @@ import torch
 
 from torchpct.experiments.channel_set import ChannelSet, has_error
 from torchpct.experiments.entries import Entry
-from torchpct.experiments.scores import ChunkStore, Scores, join, missed_share, true_rates, true_utility
+from torchpct.experiments.labels import Objective
+from torchpct.experiments.scores import ChunkStore, Scores, join, missed_share, pool, true_rates, true_utility
 from torchpct.network import Network
 from torchpct.scenarios.csi import with_true_channel
 from torchpct.solution import Solution
@@ -19,7 +21,7 @@ from torchpct.utilities import Utility, parse_utility
 
 _TRUTH_IN_WORDS = {
     None: "",
-    "given": ", scored on the file's true_channel",
+    "given": ", scored on the given true channels",
     "drawn": ", scored on true channels drawn from the error",
 }
 
@@ -29,19 +31,36 @@ class Comparison:
     """The scores of all rows, from which every table and plot is made.
 
     Attributes:
-        scores: by the label of each row.
+        runs: the scores of each entry, by its label.
         utility: what was maximised and scored.
         bandwidth_hz: the width of a band, or None if it is unknown.
         truth: where the true channels come from: "given" with the estimates, or "drawn" from their stated
             error. It is None if the channels are exact.
         then: the second objective, if any.
+        pools: for each run that shares its row with other seeds, the label of that row.
+        reference: the label of the row that the others are paired with, if any.
     """
 
-    scores: dict[str, Scores]
-    utility: Utility
+    runs: dict[str, Scores]
+    utility: Objective
     bandwidth_hz: float | None = None
     truth: Literal["given", "drawn"] | None = None
-    then: Utility | None = None
+    then: Objective | None = None
+    pools: dict[str, str] = field(default_factory=dict)
+    reference: str | None = None
+
+    @cached_property
+    def members(self) -> dict[str, list[str]]:
+        """The labels of the runs in each row, by the label of the row."""
+        members: dict[str, list[str]] = {}
+        for label in self.runs:
+            members.setdefault(self.pools.get(label, label), []).append(label)
+        return members
+
+    @cached_property
+    def scores(self) -> dict[str, Scores]:
+        """The scores of each row, by its label."""
+        return {row: pool([self.runs[label] for label in labels]) for row, labels in self.members.items()}
 
     @property
     def samples(self) -> int:
@@ -65,8 +84,8 @@ class Comparison:
 
     @property
     def title(self) -> str:
-        then = "" if self.then is None else f", then {self.then!s:.30},"
-        return f"{self.utility!s:.70}{then} on {self.samples} sample{'s' * (self.samples > 1)}"
+        then = "" if self.then is None else f", then {self.then.text:.30},"
+        return f"{self.utility.text:.70}{then} on {self.samples} sample{'s' * (self.samples > 1)}"
 
     @property
     def rate_unit(self) -> tuple[float, str]:
@@ -75,7 +94,7 @@ class Comparison:
 
 
 @torch.no_grad()
-def compare(
+def run_comparison(
     channels: ChannelSet,
     utility: Utility,
     entries: Sequence[Entry],
@@ -95,7 +114,7 @@ def compare(
     """
     then = parse_utility(options["then"]) if "then" in options else None
     parts: dict[str, list[Scores]] = {entry.label: [] for entry in entries}
-    fingerprints = [repr((str(utility), options)) + entry.fingerprint for entry in entries]
+    fingerprints = [repr((str(utility), options)) + entry.fingerprint if store else "" for entry in entries]
     for rows, network in channels.numbered_chunks():
         truth: Any = "given" if network.true_channel is not None else "drawn" if has_error(network) else None
         network = with_true_channel(network, options.get("seed", 0), channels.numbers[rows.start : rows.stop])
@@ -112,7 +131,9 @@ def compare(
             parts[entry.label].append(scores)
             on_progress(entry, len(network))
     joined = {label: join(each) for label, each in parts.items()}
-    return Comparison(joined, utility, network.bandwidth_hz, truth, then)
+    pools = {entry.label: entry.pool for entry in entries if entry.pool}
+    second = None if then is None else Objective.of(then)
+    return Comparison(joined, Objective.of(utility), network.bandwidth_hz, truth, second, pools)
 
 
 def _score(

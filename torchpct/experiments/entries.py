@@ -1,7 +1,7 @@
 """The rows of a comparison: methods, trained networks and result files, each under a label of its own."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,39 +15,53 @@ from torchpct.methods.solving import solve
 from torchpct.network import Network
 from torchpct.network.features import Feature
 from torchpct.solution import Solution
-from torchpct.utilities import Utility
+from torchpct.solvers.models import Model
+from torchpct.utilities import Utility, parse_utility
 
 NON_ROBUST_SUFFIX = " (naive)"
 """What ends the label of a row whose design takes the estimated channel to be exact."""
 
+# The options of `solve` that apply only to some rows, each with the value that it has when it is not given.
+_ROW_OPTIONS = {"iterations": None, "tolerance": None, "starts": 1, "backend": "native", "then": None}
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Entry:
     """One row of a comparison, and how its beamformers are obtained.
 
     Attributes:
-        label: its name in tables and legends.
+        label: its own name, which no other entry has.
         method, checkpoint: as for `solve`.
         ignores_error: whether the estimation error is hidden from the method.
         result_file: where to read the beamformers, in place of solving for them.
+        pool: the label of the row that it shares with other seeds of the same training, if any.
     """
 
     label: str
-    method: str = "auto"
+    method: str | Model = "auto"
     checkpoint: str | None = None
     ignores_error: bool = False
     result_file: ResultFile | None = None
+    pool: str | None = None
+
+    @property
+    def row(self) -> str:
+        """The label of its row in tables and legends."""
+        return self.pool or self.label
 
     @property
     def is_model(self) -> bool:
         """Whether it is a trained network or a user's model, and not an algorithm."""
-        return bool(self.checkpoint) or dispatch.is_dotted(self.method) or registry.find(self.method).trained
+        if self.checkpoint or not isinstance(self.method, str):
+            return True
+        return dispatch.is_dotted(self.method) or registry.find(self.method).trained
 
     @property
     def fingerprint(self) -> str:
         """Text that changes with the method, its weights or the result file, to key finished chunks by."""
         if self.result_file:
             return self.result_file.fingerprint
+        assert isinstance(self.method, str)  # only the command keeps chunks, and it names its models
         with reading(Path(self.checkpoint or self.method)):
             weights = dispatch.fingerprint(self.method, self.checkpoint) or None
         return repr((self.method, weights, self.ignores_error))
@@ -55,7 +69,7 @@ class Entry:
     def ignored_options(self) -> set[str]:
         """The options of `solve` that do not apply to this row. A model always runs all of its layers."""
         is_algorithm = not (self.result_file or self.is_model)
-        handles = registry.find(self.method).handles if is_algorithm else frozenset()
+        handles = registry.find(str(self.method)).handles if is_algorithm else frozenset()
         iterates = Feature.START in handles
         applies = {
             "iterations": iterates,
@@ -80,9 +94,30 @@ class Entry:
         return solve(network, utility, self.method, checkpoint=self.checkpoint, **options)
 
     def warm_up(self, network: Network, utility: Utility, options: dict[str, Any]) -> None:
-        """Run one iteration on one sample, so that a refusal comes early and compilation is not timed."""
+        """Run one iteration on one sample, so that a refusal comes early and compilation is not timed.
+
+        A utility with tensors may have weights for each sample, so it is run on all of them.
+        """
+        weighted = utility._holds_tensors or parse_utility(options.get("then", utility))._holds_tensors
         with warnings.catch_warnings(action="ignore"):
-            self.solve(network[:1], utility, options | {"iterations": 1, "starts": 1})
+            self.solve(
+                network if weighted else network[:1], utility, options | {"iterations": 1, "starts": 1}
+            )
+
+
+def ignored_option_notes(entries: Sequence[Entry], options: Mapping[str, Any], prefix: str = "") -> list[str]:
+    """For each given option that does not apply to every row, a note that names it after `prefix`."""
+    notes = []
+    for name, default in _ROW_OPTIONS.items():
+        unaffected = ", ".join(
+            dict.fromkeys(entry.row for entry in entries if name in entry.ignored_options())
+        )
+        if unaffected and (value := options.get(name, default)) != default:
+            scored = f"Scored by {value} without maximising it"
+            notes.append(
+                f"{scored if name == 'then' else f'{prefix}{name} does not apply to'}: {unaffected}."
+            )
+    return notes
 
 
 def default_methods(network: Network, utility: Utility) -> list[str]:

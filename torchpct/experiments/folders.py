@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,36 +13,70 @@ from torchpct._support.atomic import writing
 from torchpct.errors import InputError
 from torchpct.io.writing import check_output
 
-_FILE_SUFFIXES = (".pdf", ".svg", ".eps", ".png", ".jpg", ".jpeg", ".csv", ".tex", ".npz", ".mat", ".h5")
+SIGNATURE = "Written by torchpct"
+"""The text by which a file with one of the `_SIGNED_SUFFIXES` is known to be output, and not a user's own."""
+
+_SIGNED_SUFFIXES = (".tex", ".npz", ".pdf", ".svg")
+_SIGNATURE_REACH = 2**16  # bytes from either end of a file
+_FILE_SUFFIXES = (
+    *_SIGNED_SUFFIXES,
+    *[".eps", ".ps", ".pgf", ".png", ".jpg", ".jpeg", ".tif", ".tiff", ".csv", ".mat", ".h5", ".html"],
+)
 
 
 @contextmanager
 def output_folder(
     folder: Path, names: Iterable[str], inputs: Iterable[str | Path | None] = ()
-) -> Iterator[None]:
+) -> Iterator[list[str]]:
     """Create the folder, and check that the files `names` can be written in it and replace no input.
 
+    It yields the names that will be written. A warning names each other one: a user's own file has that
+    name, and `replace_files` will keep it.
     Folders that were created here are removed again if the block leaves them empty.
     """
     with writing(folder):
         if folder.suffix.lower() in _FILE_SUFFIXES and not folder.is_dir():
             raise InputError(
-                f"--out {folder} looks like a file, but this command writes a folder of CSV tables and PNG "
-                f"plots. Name a folder, as in --out {folder.with_suffix('')}."
+                f"The output {folder} looks like a file, but it must be a folder, which gets several tables "
+                f"and figures. Name a folder, such as {folder.with_suffix('')}, and choose the figures' type "
+                "with --format, or in Python with format=."
             )
         created = [path for path in (folder, *folder.parents) if not path.exists()]
         folder.mkdir(parents=True, exist_ok=True)
     try:
-        inputs = list(inputs)
+        inputs, written = list(inputs), []
         for name in names:
-            check_output(folder / name, inputs, suffixes=())
-        yield
+            if _is_users_file(folder / name):
+                message = "is a file of yours, so it is kept and the output of that name is left out"
+                warnings.warn(f"{folder / name} {message}. Move it, or choose another folder.", stacklevel=4)
+            else:
+                check_output(folder / name, inputs, suffixes=())
+                written.append(name)
+        yield written
     finally:
         _remove_empty(created)
 
 
+def _is_users_file(path: Path) -> bool:
+    """Whether this is a file of a type that torchpct signs, but without the signature."""
+    if path.suffix not in _SIGNED_SUFFIXES or not path.is_file():
+        return False
+    with writing(path), path.open("rb") as file:
+        start = file.read(_SIGNATURE_REACH)
+        file.seek(max(0, path.stat().st_size - _SIGNATURE_REACH))
+        return SIGNATURE.encode() not in start + file.read()
+
+
+def has_content(path: Path, content: bytes) -> bool:
+    """Whether there is a file with exactly this content."""
+    with writing(path):
+        return path.is_file() and path.read_bytes() == content
+
+
 def replace_files(folder: Path, set_name: str, files: Mapping[str, bytes], old: Iterable[str] = ()) -> None:
     """Write `files` and remove the files `old`, as one atomic change. All names are relative to `folder`.
+
+    A user's own LaTeX, NumPy, PDF or SVG file under one of these names is neither replaced nor removed.
 
     No system call replaces several files at once, so the change goes through symbolic links:
 
@@ -59,7 +94,9 @@ def replace_files(folder: Path, set_name: str, files: Mapping[str, bytes], old: 
     with writing(folder), FileLock(lock):
         try:
             _resolve_links(folder, staging)
-            existing = [name for name in (*files, *old) if (folder / name).exists()]
+            files = {name: content for name, content in files.items() if not _is_users_file(folder / name)}
+            old = [name for name in old if not _is_users_file(folder / name)]
+            existing = [name for name in (*files, *old) if (folder / name).is_file()]
             before = {name: (folder / name).read_bytes() for name in existing}
             for side, contents in (("old", before), ("new", files)):
                 for name, content in contents.items():

@@ -19,8 +19,8 @@ from torchpct.solution import Solution, Status
 from torchpct.utilities import Utility
 
 FORMAT_VERSION = 1
-_PER_SAMPLE = ("utility", "rates", "iterations", "second", "promised", "missed")
-_PER_STEP = ("history", "elapsed")
+PER_SAMPLE = ("utility", "rates", "iterations", "second", "promised", "missed")
+PER_STEP = ("history", "elapsed")
 
 
 @dataclass(frozen=True)
@@ -80,11 +80,25 @@ def missed_share(solution: Solution) -> np.ndarray:
 
 
 def join(parts: Sequence[Scores]) -> Scores:
-    """The scores of consecutive chunks as one. In the curves, a chunk that stopped keeps its last value."""
+    """The scores of consecutive chunks of samples as one."""
+    held = parts[0].arrays(PER_SAMPLE)
+    return _merged(parts, {name: np.concatenate([getattr(part, name) for part in parts]) for name in held})
+
+
+def pool(runs: Sequence[Scores]) -> Scores:
+    """The mean of several runs on the same samples. It has the rates and the statuses of all."""
+    if len(runs) == 1:
+        return runs[0]
+    held = [name for name in PER_SAMPLE if all(run.arrays([name]) for run in runs)]
+    means = {name: np.mean([getattr(run, name) for run in runs], 0) for name in held}
+    return _merged(runs, means | {"rates": np.concatenate([run.rates for run in runs], 1)})
+
+
+def _merged(parts: Sequence[Scores], per_sample: dict[str, np.ndarray]) -> Scores:
+    """Scores with these arrays, and the parts' mean time and curves, each held at its last value."""
     sizes, steps = [len(part.utility) for part in parts], max(len(part.history) for part in parts)
-    held = parts[0].arrays(_PER_SAMPLE)
-    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in held}
-    for name in _PER_STEP:
+    arrays = dict(per_sample)
+    for name in PER_STEP:
         curves = [np.pad(getattr(part, name), (0, steps - len(part.history)), "edge") for part in parts]
         arrays[name] = np.average(curves, 0, sizes)
     seconds = float(np.average([part.seconds for part in parts], weights=sizes))
@@ -117,7 +131,7 @@ class ChunkStore:
                 scores = Scores(
                     statuses=Counter(map(Status, stored["statuses"].read())),
                     seconds=float(stored["seconds"].read()),
-                    **{name: stored[name].read() for name in _PER_SAMPLE + _PER_STEP if name in stored},
+                    **{name: stored[name].read() for name in PER_SAMPLE + PER_STEP if name in stored},
                 )
         except InputError:
             return None
@@ -128,6 +142,6 @@ class ChunkStore:
     def add(self, key: tuple[str, ...], rows: range, scores: Scores) -> None:
         """Store the scores of these samples."""
         self.used.add(path := chunk_path(self.folder, (FORMAT_VERSION, *key), rows))
-        arrays = scores.arrays((*_PER_SAMPLE, *_PER_STEP, "seconds"))
+        arrays = scores.arrays((*PER_SAMPLE, *PER_STEP, "seconds"))
         statuses = [status.value for status in scores.statuses.elements()]
         write_chunk(path, {**arrays, "statuses": statuses, "format_version": FORMAT_VERSION})

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchpct.experiments.comparison import Comparison
+from torchpct.experiments.labels import Objective
 from torchpct.experiments.tables import Row, table_rows
 
 Value = float | int | bool | str
@@ -28,13 +29,26 @@ class Sweep:
         return not any(isinstance(value, str | bool) for value in self.points)
 
     @property
-    def title(self) -> str:
-        """The utility, unless that is what changes, and the samples and channels on which it was scored."""
+    def objective(self) -> Objective:
+        """The utility, or SLqP in general if its percentile or count is what changes."""
+        first, *others = {point.utility for point in self.points.values()}
+        return Objective("SLqP", "sum of the lowest rates", first.unit) if others else first
+
+    @property
+    def reference(self) -> str | None:
+        """The label of the row that the others are paired with, if any."""
+        return next(iter(self.points.values())).reference
+
+    @property
+    def samples_text(self) -> str:
+        """The number of samples at each value, and the channels on which they were scored."""
         point = max(self.points.values(), key=lambda each: each.truth is not None)
-        fixed = all(str(each.utility) == str(point.utility) for each in self.points.values())
-        samples = f"{point.samples} sample{'s' * (point.samples > 1)}"
-        bands = ", with 95% confidence bands" * (point.samples > 1)
-        return f"{str(point.utility) if fixed else 'SLqP':.70} on {samples}{point.scored_on}{bands}"
+        return f"{point.samples} sample{'s' * (point.samples > 1)}{point.scored_on}"
+
+    @property
+    def title(self) -> str:
+        bands = ", with 95% confidence bands" * any(point.samples > 1 for point in self.points.values())
+        return f"{self.objective.text:.70} on {self.samples_text}{bands}"
 
     def rows(self) -> list[Row]:
         """The rows of each value's table, after a column for that value."""

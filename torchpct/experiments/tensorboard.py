@@ -27,10 +27,16 @@ from torchpct.experiments.tables import table_rows
 EVENT_FILES = "*/events.out.tfevents.*.compare"
 """The pattern of the files that `event_files` makes, which tells them from a user's own runs."""
 
-_ERROR_METRICS = ("promised_utility", "missed_share", "true_channel_drawn")
+_OPTIONAL_METRICS = (
+    "gain_over_reference",
+    "utility_seed_std",
+    "promised_utility",
+    "missed_share",
+    "true_channel_drawn",
+)
 _FINAL_METRICS = ("utility", "utility_ci95", "share_of_best", "rate_5th_percentile", "ms_per_sample")
 _SWEEP_METRICS = {
-    "sweep": ("utility", "share_of_best", "then", "promised_utility", "missed_share"),
+    "sweep": ("utility", "share_of_best", "gain_over_reference", "then", "promised_utility", "missed_share"),
     "sweep_details": ("rate_5th_percentile", "rate_mean", "ms_per_sample", "true_channel_drawn"),
 }
 _FIRST_STEPS = 20
@@ -52,7 +58,7 @@ def comparison_runs(comparison: Comparison) -> dict[str, Run]:
         timed = np.isfinite(scores.elapsed)
         microseconds = np.rint(1e6 * scores.elapsed[timed]).astype(int)
         percentiles = factor * np.percentile(scores.rates, range(100))
-        final = {f"final/{key}": row[key] for key in _FINAL_METRICS + _ERROR_METRICS if key in row}
+        final = {f"final/{key}": row[key] for key in _FINAL_METRICS + _OPTIONAL_METRICS if key in row}
         curves = {
             f"convergence{suffix}/utility_by_first_steps": enumerate(held),
             f"convergence{suffix}/utility_by_100_log10_µs": _by_log_time(scores, latest),
@@ -61,7 +67,7 @@ def comparison_runs(comparison: Comparison) -> dict[str, Run]:
             f"curves{suffix}/utility_by_µs": zip(microseconds, scores.history[timed], strict=True),
             f"curves/{by_percentile}": enumerate(percentiles),
         }
-        settings = {"method": row["method"], "objective": str(comparison.utility), "samples": row["samples"]}
+        settings = {"method": row["method"], "objective": comparison.utility.text, "samples": row["samples"]}
         runs[row["method"]] = [
             *_scalars(curves),
             *((0, summary) for summary in hparams(settings, final)),

@@ -9,12 +9,15 @@ from zipfile import BadZipFile
 import numpy as np
 
 from torchpct.errors import InputError
+from torchpct.experiments import FIGURE_FORMATS
 from torchpct.experiments.figures import new_figure, render
-from torchpct.experiments.folders import replace_files
+from torchpct.experiments.folders import has_content, replace_files
+from torchpct.experiments.latex import to_latex
 from torchpct.experiments.paper import EXPERIMENTS
 from torchpct.experiments.paper.experiment import DrawBatch, Experiment, Measurements, Metric
 from torchpct.experiments.statistics import MeanWithInterval
 from torchpct.experiments.tables import to_csv
+from torchpct.experiments.text_tables import INTERVAL_NOTE, TextTable
 from torchpct.io.writing import write_arrays
 
 logger = logging.getLogger(__name__)
@@ -25,11 +28,18 @@ _REMEDY = "move it, or change --out"
 
 
 def reproduce(
-    name: str, folder: Path, draws: int, seed: int, threads: int | None, on_progress: Callable[[int], None]
+    name: str,
+    folder: Path,
+    draws: int,
+    seed: int,
+    threads: int | None,
+    on_progress: Callable[[int], None],
+    file_format: str = "png",
 ) -> list[Metric]:
-    """Measure the draws that NAME.npz in `folder` lacks, write NAME.png and NAME.csv, and return the metrics.
+    """Measure the draws that NAME.npz in `folder` lacks, write the plot and tables, and return the metrics.
 
-    NAME.npz only ever grows, by one batch at a time. The plot and the table are replaced together at the end.
+    NAME.npz only ever grows, by one batch at a time. The plot, NAME.csv and NAME.tex are replaced together at
+    the end, and plots in other formats are removed if the numbers have changed.
     `on_progress` is called with the number of finished draws.
     """
     spec, path = EXPERIMENTS[name], folder / f"{name}.npz"
@@ -51,7 +61,8 @@ def reproduce(
 
     data = {key: values[:draws] for key, values in data.items()}
     failed = data.pop("failed_solves").sum()
-    figure, panels = new_figure(f"{experiment.title} (draws: {draws})", experiment.panels)
+    title = f"{experiment.title} (draws: {draws})"
+    figure, panels = new_figure(title, experiment.panels)
     try:
         experiment.plot(data, *panels)
         metrics = list(experiment.metrics(data))
@@ -63,7 +74,19 @@ def reproduce(
         {"quantity": quantity, "mean": mean, "ci95": margin, "draws": draws, "paper": paper}
         for quantity, (mean, margin), paper in metrics
     ]
-    replace_files(folder, name, {f"{name}.png": render(figure), f"{name}.csv": to_csv(rows)})
+    columns = {
+        "quantity": [metric.quantity for metric in metrics],
+        "measured": [str(metric.measured) for metric in metrics],
+        "paper": [metric.paper for metric in metrics],
+    }
+    files = {
+        f"{name}.{file_format}": render(figure, file_format),
+        f"{name}.csv": (table := to_csv(rows)),
+        f"{name}.tex": to_latex([TextTable(title, columns)], [INTERVAL_NOTE + "."] * (draws > 1)),
+    }
+    earlier = folder / f"{name}.csv"
+    outdated = FIGURE_FORMATS if earlier.exists() and not has_content(earlier, table) else ()
+    replace_files(folder, name, files, [f"{name}.{each}" for each in outdated])
     return metrics
 
 
