@@ -72,6 +72,12 @@ def test_partial_mmse_counts_only_the_users_that_share_a_site(form):
     assert (np.bincount(SITES, (abs(beams) ** 2).sum(0)) / BUDGETS).max() == pytest.approx(1)
 
 
+def test_local_mmse_with_more_antennas_than_users_and_a_correlated_error():
+    factors = 0.3 * fading(1, 2, 1, 5, 5, seed=1)
+    network = Network(fading(1, 2, 1, 1, 5), error_covariance=factors @ factors.conj().swapaxes(3, 4))
+    torch.testing.assert_close(*(solve(network, "min", m).beamformers for m in ("local-mmse", "robust-mmse")))
+
+
 @pytest.mark.parametrize("streams", [1, 2])
 def test_without_sites_they_are_robust_mmse_within_the_cells_that_they_see(streams):
     options = {"streams": streams, "csi_error": 0.1, "noise_power": 0.2}
@@ -79,6 +85,12 @@ def test_without_sites_they_are_robust_mmse_within_the_cells_that_they_see(strea
         network = Network(fading(2, 2, 3, max(serving) + 1, 3, 5), serving, **options)
         beams = [solve(network, "min", name).beamformers for name in (method, "robust-mmse")]
         torch.testing.assert_close(*beams)
+
+
+@pytest.mark.parametrize("method", LOCAL)
+def test_spare_antennas_null_the_other_cells_at_a_very_high_snr(method):
+    network = Network(fading(1, 3, 2, 1, 4), [0, 0, 1], 1e-18, large_scale=np.ones((3, 2)))
+    assert solve(network, "min", method).utility > 50
 
 
 @pytest.mark.parametrize("method", LOCAL)

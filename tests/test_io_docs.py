@@ -44,6 +44,7 @@ def write_users_files():
         "pilots.npz", Hhat=1e6 * weak, H=1e6 * weak + fading(2, 3, 4, seed=1) / 9, C=np.full((2, 3), 0.2)
     )
     np.save("beams.npy", abs(fading(2, 3, 3)))
+    np.savez("drops.npz", H=1e6 * weak, beta=abs(fading(2, 3, 2)))
     np.save("sites.npy", 1e-6 * fading(2, 3, 4, 2))
 
 

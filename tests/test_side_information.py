@@ -89,7 +89,7 @@ def test_saved_files_hold_them(tmp_path, suffix):
         Network(CHANNEL[:, :, :1], **SITES, large_scale=BY_TX, extras=EXTRAS),
         Network.from_uplink(CHANNEL.swapaxes(3, 4), [0, 1, 1], sites=[0, 1, 1, 0], large_scale=BY_SITE),
         Network.from_gains(BY_TX, [0, 1, 1], large_scale=2 * BY_TX),
-        Network.from_coefficients(BY_TX[..., 0], BY_SITE[..., :3], large_scale=BY_SITE),
+        Network.from_coefficients(BY_TX[..., 0], BY_SITE[..., :3], large_scale=BY_SITE, extras=EXTRAS),
     ):
         save_network(path, saved)
         part = open_channels(path, users="2,0")[[4, 0, 1, 4]]

@@ -22,7 +22,7 @@ from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
 
-# Only `robust_mmse` reads the estimation error. The others take the estimate for the channel.
+# Here only `robust_mmse` reads the estimation error. The others take the estimate for the channel.
 _HANDLED = frozenset({Feature.BEAMS, Feature.BANDS, Feature.STREAMS, Feature.ERROR})
 
 

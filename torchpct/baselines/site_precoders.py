@@ -19,7 +19,6 @@ from torchpct.network.algebra import abs2, safe_sqrt
 from torchpct.network.optimal_form import optimal_form
 
 _DRAWS, _ENTRIES_AT_ONCE = 256, 2**19
-_LEAST_ESTIMATE = 1e-6  # of the large-scale gain, for a link whose error is said to be all of it
 _LEAST_MSE = 1e-12  # below which it is lost in rounding
 
 
@@ -44,8 +43,16 @@ def _site_mmse(rows: Tensor, weights: Tensor, loading: Tensor) -> Tensor:
         loading: I + Σ_j λ_j C_j, [..., W, W].
     """
     estimates = rows.conj().resolve_conj()
+    if rows.shape[-2] < rows.shape[-1]:  # the W × W matrix would be singular to rounding at a high SNR
+        whitening = _whitening(loading).to(rows.dtype)
+        return optimal_form(estimates @ whitening.mT, weights) @ whitening.conj()
     covariance = loading + (estimates * weights[..., None]).mT @ rows
     return estimates @ torch.linalg.inv_ex(covariance).inverse.mT
+
+
+def _whitening(loading: Tensor) -> Tensor:
+    """T with TᴴT = `loading`⁻¹, so (loading + Σ_j λ_j h_j h_jᴴ)⁻¹ h is Tᴴ times `optimal_form` of Th."""
+    return torch.linalg.inv_ex(torch.linalg.cholesky_ex(loading).L).inverse
 
 
 def _local_links(sites: Sites, channel: Tensor) -> Tensor:
@@ -98,8 +105,7 @@ def partial_mmse(sites: Sites, channel: Tensor) -> Tensor:
         )
         own = sites.serving[:, user, None] * count + places
         loading = sites.loading(weights[:, user]).expand(-1, -1, stations, count, -1, -1).flatten(2, 3)
-        whitening = torch.linalg.inv_ex(torch.linalg.cholesky_ex(_at_sites(loading, own)).L).inverse
-        whitening = (whitening * used[:, None, :, None, None]).to(estimates.dtype)
+        whitening = (_whitening(_at_sites(loading, own)) * used[:, None, :, None, None]).to(estimates.dtype)
         white = (whitening @ _at_sites(estimates, own)).flatten(2, 3).mT
         beams = optimal_form(
             white, weights[:, user].repeat_interleave(streams, 1)[:, None], links=links[user]
@@ -133,8 +139,9 @@ class LocalMeans(NamedTuple):
 def local_means(sites: Sites, gains: Tensor, receive: int, seed: int) -> LocalMeans:
     """The means over 256 seeded draws, for `large_scale_gains` and users with `receive` antennas.
 
-    The estimates are independent Rayleigh fading, whose variance is the large-scale gain less the error's.
-    Every sample gets the same draws, and consecutive samples with the same statistics are computed once.
+    The estimates are independent Rayleigh fading, whose variance is the large-scale gain less the error's, or
+    that gain itself where nothing would be left. Every sample gets the same draws, and consecutive samples
+    with the same statistics are computed once.
     """
     sites = sites.with_mean_error()
     first = torch.ones(len(gains), dtype=torch.bool, device=gains.device)
@@ -161,7 +168,8 @@ def local_means(sites: Sites, gains: Tensor, receive: int, seed: int) -> LocalMe
 def _sums(sites: Sites, gains: Tensor, normal: Tensor) -> Tensor:
     """The sums of both `LocalMeans` of one sample, stacked, over channels of CN(0, 1) entries `normal`."""
     gains = (gains / sites.noise[..., None, None])[:, None, ..., None]
-    variances = torch.maximum(gains - sites.error_variances(), _LEAST_ESTIMATE * gains)
+    variances = gains - sites.error_variances()
+    variances = variances.where(variances > 0, gains)  # no MMSE estimate has so large an error
     deviations = sites.by_antenna(safe_sqrt(variances).expand(*variances.shape[:4], *sites.antennas.shape))
     links = _local_links(sites, normal * deviations[:, :, :, :, None])
     directions = _local_mmse(sites, links)

@@ -8,11 +8,8 @@ import numpy as np
 from torchpct.errors import InputError
 from torchpct.io import keys
 from torchpct.io.arrays import Array
+from torchpct.io.keys import EXTRA_PREFIX
 from torchpct.network.settings import SETTINGS
-
-# torchpct's own files put this before each name, so that none can be taken for a setting.
-_PREFIX = "extra_"
-_FIRST_FORMAT = SETTINGS["extras"].file_version
 
 
 def stored_key(name: str) -> str:
@@ -22,7 +19,7 @@ def stored_key(name: str) -> str:
             f"A channel file cannot hold an extra called {name!r}: rename it with at most 50 letters, digits "
             "and underscores."
         )
-    return _PREFIX + name
+    return EXTRA_PREFIX + name
 
 
 def requested_names(option: str | Sequence[str] | None) -> list[str]:
@@ -40,15 +37,19 @@ def find_extras(
 
     Each must have the file's `samples` along its first axis.
     """
-    saved = {name.removeprefix(_PREFIX): arrays[name] for name in arrays if name.startswith(_PREFIX)}
-    if not keys.is_own(arrays, key) or (keys.scalar(arrays["format_version"]) or 0) < _FIRST_FORMAT:
+    saved = {
+        name.removeprefix(EXTRA_PREFIX): arrays[name] for name in arrays if name.startswith(EXTRA_PREFIX)
+    }
+    if keys.own_format(arrays, key) < SETTINGS["extras"].file_version:
         saved = {}
     found = {}
     for name in saved if option is None else requested_names(option):
         array = saved.get(name) or keys.beside(arrays, key, name)
         if array is None and not keys.members(arrays, name):
             others = [
-                other.removeprefix(_PREFIX * bool(saved)) for other in keys.candidates(arrays) if other != key
+                other.removeprefix(EXTRA_PREFIX * bool(saved))
+                for other in keys.candidates(arrays)
+                if other != key
             ]
             raise InputError(
                 f"{next(iter(arrays.values())).path} has no array {name!r} for extras. Add it to the file, "

@@ -13,6 +13,8 @@ from torchpct.network import settings
 
 # The settings whose keys count in any program's file.
 SETTINGS = tuple(name for name, declared in settings.SETTINGS.items() if declared.in_any_file)
+# torchpct's own files put this before the name of each extra, so that none can be taken for a setting.
+EXTRA_PREFIX = "extra_"
 _SUBSCRIPT = re.compile(r"(?<=[{(])[\d,*:]+(?=[})])")
 _NUMBERED = {
     "user": r"\w*users?|h?ues?|ut|rx",
@@ -95,9 +97,15 @@ def is_own(arrays: Mapping[str, Array], key: str) -> bool:
     return "format_version" in arrays and key in ("channel", "true_channel", "gains", "interference")
 
 
+def own_format(arrays: Mapping[str, Array], key: str) -> float:
+    """The `format_version` of a file that `is_own`, and 0 for any other."""
+    return (scalar(arrays["format_version"]) or 0) if is_own(arrays, key) else 0
+
+
 def has_coefficients(arrays: Mapping[str, Array]) -> bool:
     """Whether a file holds the coefficients of a power-control problem, and no complex channel."""
-    return {"signal", "interference"} <= arrays.keys() and all(not a.is_complex for a in arrays.values())
+    others = (array for name, array in arrays.items() if not name.startswith(EXTRA_PREFIX))
+    return {"signal", "interference"} <= arrays.keys() and not any(array.is_complex for array in others)
 
 
 def is_result(arrays: Mapping[str, Array]) -> bool:

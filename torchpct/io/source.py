@@ -82,7 +82,7 @@ class ChannelSource:
         if {"channel", "gains", "interference"} & arrays.keys() or not described:
             check_version(arrays, CHANNEL_FORMAT)
         named = [getattr(options, OPTION_OF[name]) for name in LINK_ARRAYS if name in OPTION_OF]
-        named += extras.requested_names(options.extras)
+        named += [] if "format_version" in arrays else extras.requested_names(options.extras)
         others = {name: array for name, array in arrays.items() if name not in named}
         self.key = options.key or keys.default_key(others or arrays, stack=options.layout is not None)
         self._array = array = gain_columns(keys.select(arrays, self.key, options.imag_key), options.columns)
@@ -114,7 +114,7 @@ class ChannelSource:
         if isinstance(serving := self._settings.values.get("serving"), np.ndarray):
             # Only the whole of it shows that it counts from 1.
             checks.indices("serving", serving, self.shape[3], "transmitters")
-        self._large_scale = self._find_large_scale(arrays)
+        self._large_scale = large_scale.find(self._settings, self._lengths)
         self._extras = extras.find_extras(arrays, self.key, options.extras, samples)
         self._link_readers = {
             name: channel_like_reader(arrays, key, self._reader, self._lengths)
@@ -210,38 +210,6 @@ class ChannelSource:
             f"which. Add --axes or --layout: `torchpct inspect {self.path}` shows the likeliest."
         )
 
-    def _find_large_scale(self, arrays: Mapping[str, Array]) -> large_scale.LargeScaleReader | None:
-        """The reader of the large-scale gains, if the options or the file give any."""
-        if (key := self._settings.link_keys.get("large_scale")) is None:
-            return None
-        options, own = self._options, keys.is_own(arrays, self.key)
-        version = keys.scalar(arrays["format_version"]) if own else None
-        try:
-            array = keys.select(arrays, key)
-            found = None
-            if own or (key == "large_scale" and not (options.axes or options.layout)):
-                saved = (
-                    arrays["sites"].read().ravel().astype(int) if own and "sites" in arrays else self._sites
-                )
-                found = large_scale.native_reader(array, self._reader, saved)
-            found = found or large_scale.reader_by_axes(array, self._reader, self._lengths, self._sites)
-            if array.is_complex or (array.corner(_PROBED) < 0).any():
-                raise InputError(f"{array} is complex or negative. Give the linear mean of |h|², not dB.")
-        except InputError:
-            if options.large_scale_key or (version or 0) >= SETTINGS["large_scale"].file_version:
-                raise
-            # A file of an earlier format may mean something else by this key, which is then listed as unused.
-            del self._settings.link_keys["large_scale"]
-            return None
-        return found
-
-    @property
-    def _sites(self) -> np.ndarray | None:
-        """The site of each of a station's antennas, if the network has sites."""
-        if (sites := self._settings.values.get("sites")) is None:
-            return None
-        return checks.labels("sites", sites, self._reader.shape[-1], "antenna").numpy()
-
     def _check_kind(self, array: Array) -> None:
         """Refuse flags that contradict the array: gains are real, have no antennas, and alone take dB."""
         if self._options.db and not self.power_control:
@@ -263,7 +231,7 @@ class ChannelSource:
             arguments[name] = read(reader, numbers)[..., self.users if self._signal else slice(None)]
         if self._large_scale is not None:
             gains = self._read_linear(self._large_scale.reader, numbers)
-            arguments["large_scale"] = self._large_scale.by_site(gains, self._sites)
+            arguments["large_scale"] = self._large_scale.by_site(gains)
         if self._extras:
             arguments["extras"] = {name: extras.read_rows(v, numbers) for name, v in self._extras.items()}
         if self._conjugate and "error_covariance" in arguments:
@@ -338,6 +306,8 @@ class ChannelSource:
             logger.info(f"--conjugate changes nothing, since {self._array} is real.")
         if self._db_sign and (linear := self._link_readers.get("error_variance")):
             logger.info(f"{linear.array} is read as a linear variance, although the gains are in dB.")
+        if self._db_sign and self._large_scale:
+            logger.info(f"{self._large_scale.reader.array} is read as linear, although the gains are in dB.")
         antennas = antenna_warning(self._reader, self._options)
         for message in filter(None, (*self._axis_reading.warnings, self._quantity_warning(), antennas)):
             warn(message)

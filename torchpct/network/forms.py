@@ -264,10 +264,10 @@ def _named_arrays(network: NetworkSettings, declared: Setting, value: Any) -> Ex
         raise InputError(f"{declared.name} must map names to arrays, as in {{'to_surface': array}}.")
     tensors = {name: checks.numbers(f"{declared.name}[{name!r}]", as_numbers(v)) for name, v in value.items()}
     for name, values in tensors.items():
-        if values.shape[:1] != (samples,):
+        if values.shape[:1] != (samples,) or 0 in values.shape:
             raise InputError(
                 f"{declared.name}[{name!r}] has shape {list(values.shape)}, but its first axis must be the "
-                f"{samples} samples: repeat it along a new first axis if they share it."
+                f"{samples} samples, and none may be empty. Repeat it along a new axis if they share it."
             )
     return Extras({name: values.to(network.channel.device) for name, values in tensors.items()})
 
