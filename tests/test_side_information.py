@@ -148,6 +148,9 @@ def test_large_scale_gains_follow_the_axes_of_another_programs_file(tmp_path):
         )
     with pytest.raises(InputError, match="not dB"):
         load_network(path, large_scale_key="db", **cells)
+    for option in ("large_scale_key", "error_key", "true_key"):
+        with pytest.raises(InputError, match=f"no array 'b'. Choose one with --{option.replace('_', '-')}"):
+            load_network(path, **cells, **{option: "b"})
 
 
 def test_an_older_file_with_another_meaning_for_these_keys_still_opens(tmp_path, caplog):

@@ -24,14 +24,17 @@ _NUMBERED = {
 _PART_NAMES = (("real", "imag"), ("Real", "Imag"), ("REAL", "IMAG"), ("re", "im"), ("Re", "Im"), ("r", "i"))
 
 
-def select(arrays: Mapping[str, Array], key: str, imag_key: str | None = None) -> Array:
-    """The array that `key` names. Each `*` in it stands for a number, and becomes a leading axis."""
-    array = arrays[key] if key in arrays else replace(_stack(arrays, key), key=key)
+def select(arrays: Mapping[str, Array], key: str, imag_key: str | None = None, flag: str = "--key") -> Array:
+    """The array that `key` names. Each `*` in it stands for a number, and becomes a leading axis.
+
+    `flag` is the one that gave the key, for the error if there is no such array.
+    """
+    array = arrays[key] if key in arrays else replace(_stack(arrays, key, flag), key=key)
     if not array.numeric:
         raise not_numbers(array)
     if imag_key is None:
         return array
-    imag = select(arrays, imag_key)
+    imag = select(arrays, imag_key, flag="--imag-key")
     if imag.shape != array.shape or array.is_complex or imag.is_complex:
         raise InputError(
             f"--key and --imag-key must name real arrays of one shape, but {key} is {array.description} and "
@@ -185,14 +188,14 @@ def members(arrays: Mapping[str, Array], key: str) -> dict[tuple[int, ...], Arra
     }
 
 
-def _stack(arrays: Mapping[str, Array], key: str) -> Array:
+def _stack(arrays: Mapping[str, Array], key: str, flag: str) -> Array:
     """The arrays that `key` matches, as one with a leading axis for each `*`, padded with zeros."""
     found = members(arrays, key)
     path = next(iter(arrays.values())).path
     if not found:
         inside = {name: arrays[name] for name in arrays if re.match(re.escape(key) + r"[{(\[./]", name)}
         listing = _key_listing(inside or arrays)
-        raise InputError(f"{path} has no array '{key}'. Choose one with --key: {listing}.")
+        raise InputError(f"{path} has no array '{key}'. Choose one with {flag}: {listing}.")
     if () in found:
         return found[()]
     numbers = [sorted(set(column)) for column in zip(*found, strict=True)]

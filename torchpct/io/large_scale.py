@@ -13,6 +13,7 @@ from torchpct.io.arrays import Array
 from torchpct.io.axes import SampleReader
 from torchpct.io.grouped_axes import GroupLengths, ungroup
 from torchpct.io.link_arrays import link_values_reader
+from torchpct.io.options import flag
 from torchpct.io.settings import FileSettings
 from torchpct.network.settings import SETTINGS
 
@@ -56,7 +57,7 @@ def find(settings: FileSettings, lengths: GroupLengths) -> LargeScaleReader | No
     own, antennas = keys.is_own(arrays, settings.key), channel.shape[-1]
     sites = checks.labels("sites", settings.values.get("sites", [0] * antennas), antennas, "antenna").numpy()
     try:
-        array, found = keys.select(arrays, key), None
+        array, found = keys.select(arrays, key, flag=flag("large_scale")), None
         if own or (key == "large_scale" and not (options.axes or options.layout)):
             saved = arrays["sites"].read().ravel() if own and "sites" in arrays else sites
             found = _as_saved(array, channel, saved)

@@ -17,10 +17,10 @@ _WITHIN_LINK = {"rx_ant", "tx_ant", "site", "re_im"}
 
 
 def channel_like_reader(
-    arrays: Mapping[str, Array], key: str, channel: SampleReader, lengths: GroupLengths
+    arrays: Mapping[str, Array], array: Array, channel: SampleReader, lengths: GroupLengths
 ) -> SampleReader:
-    """A reader of the array `key`, which is stored like the channel, whose stored axes hold `lengths`."""
-    array, stored = keys.select(arrays, key), tuple(map(math.prod, lengths))
+    """A reader of one of the `arrays` that is stored like the channel, whose stored axes hold `lengths`."""
+    key, stored = array.key, tuple(map(math.prod, lengths))
     if channel.complex and not array.is_complex and "re_im" not in channel.names:
         imag = keys.imag_partner(key, arrays)
         if imag is None and (key, channel.array.key) != ("true_channel", "channel"):  # those may well be real

@@ -27,7 +27,7 @@ from torchpct.io.layout_validation import AxisReading, layout_axes
 from torchpct.io.layouts import LAYOUTS
 from torchpct.io.link_arrays import channel_like_reader, link_values_reader
 from torchpct.io.native import native_axes
-from torchpct.io.options import LINK_ARRAYS, OPTION_OF, FileOptions
+from torchpct.io.options import LINK_ARRAYS, OPTION_OF, FileOptions, flag
 from torchpct.io.readers import open_arrays
 from torchpct.io.selection import choose_samples, choose_users
 from torchpct.io.settings import FileSettings
@@ -116,12 +116,16 @@ class ChannelSource:
             checks.indices("serving", serving, self.shape[3], "transmitters")
         self._large_scale = large_scale.find(self._settings, self._lengths)
         self._extras = extras.find_extras(arrays, self.key, options.extras, samples)
-        self._link_readers = {
-            name: channel_like_reader(arrays, key, self._reader, self._lengths)
-            if SETTINGS[name].form == Form.CHANNEL
-            else link_values_reader(keys.select(arrays, key), self.axes, self._lengths, self.uplink)
+        linked = {
+            name: keys.select(arrays, key, flag=flag(name))
             for name, key in self._settings.link_keys.items()
             if name != "large_scale"
+        }
+        self._link_readers = {
+            name: channel_like_reader(arrays, values, self._reader, self._lengths)
+            if SETTINGS[name].form == Form.CHANNEL
+            else link_values_reader(values, self.axes, self._lengths, self.uplink)
+            for name, values in linked.items()
         }
 
     def __len__(self) -> int:
