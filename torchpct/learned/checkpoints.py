@@ -29,7 +29,14 @@ from torchpct.solvers.models import Model, check_model, name_of
 
 FORMAT = 2
 KEY = "torchpct"
-SHIPPED = ("learned", "learned-power", "unrolled-mqft", "unrolled-wmse", "unrolled-plain")
+SHIPPED = (
+    "learned",
+    "learned-power",
+    "unrolled-mqft",
+    "unrolled-wmse",
+    "unrolled-plain",
+    "unrolled-stochastic",
+)
 _MOST_BYTES = 2**32
 
 

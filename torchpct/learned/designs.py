@@ -19,6 +19,7 @@ from torchpct.errors import InputError
 from torchpct.learned.duality import Duality
 from torchpct.learned.model import Layered
 from torchpct.learned.reference import GNN, MLP, ReferenceModel, UnfoldedWMMSE
+from torchpct.learned.stochastic import UnrolledStochastic
 from torchpct.learned.unrolled import ScalarStart, Unrolled
 from torchpct.solvers.models import Model
 from torchpct.updates.surrogates import SURROGATES
@@ -44,7 +45,7 @@ def _unrolled(
     step_width: int = 32,
     general: bool = True,
 ) -> Layered:
-    """V-updates after a `start`, which is a name or a model.
+    """V-updates or stochastic steps after a `start`, which is a name or a model.
 
     `start_layers`, `width` and `general` are those of the start "duality". `step_width` is that of the
     V-updates' controller, for which 0 gives two scalars in each V-update instead.
@@ -53,6 +54,8 @@ def _unrolled(
         start = _duality(start, start_layers, width, general)
     elif isinstance(start, str):
         start = ScalarStart() if start == "scalars" else None
+    if algorithm == UnrolledStochastic.algorithm:
+        return UnrolledStochastic(layers, start, width=step_width)
     return Unrolled(algorithm, layers, start, width=step_width)
 
 
@@ -61,6 +64,7 @@ REFERENCE_MODELS = {model.KIND: model for model in (MLP, GNN, UnfoldedWMMSE)}
 _BUILDERS: dict[str, Callable[..., Layered]] = {
     **{kind: partial(_duality, kind) for kind in _POWER_CONTROL},
     **{f"unrolled-{algorithm}": partial(_unrolled, algorithm) for algorithm in SURROGATES},
+    "unrolled-stochastic": partial(_unrolled, "stochastic", start="duality"),
     **REFERENCE_MODELS,
 }
 KINDS = tuple(kind for kind in _BUILDERS if kind != "duality-or-power")
@@ -129,7 +133,7 @@ def design_of(model: Model, init_args: dict[str, Any] | None = None) -> Design:
         return {"kind": kind, "layers": model.layers, "width": model.width, "general": bool(model.general)}
     if isinstance(model, ReferenceModel) and type(model) in REFERENCE_MODELS.values():
         return {"kind": model.KIND, "layers": model.layers, "width": model.width}
-    if type(model) is not Unrolled:
+    if type(model) is not Unrolled and type(model) is not UnrolledStochastic:
         arguments = _guess_init_args(model) if init_args is None else init_args
         return {"kind": "model", "class_path": names.dotted_name(model), "init_args": arguments}
     design = {"kind": f"unrolled-{model.algorithm}", "layers": model.layers, "step_width": model.width}

@@ -1,6 +1,7 @@
 """Trained models as methods of `solve`: the shipped ones, a checkpoint, or a user's own model."""
 
 import warnings
+from dataclasses import replace
 from functools import cache, lru_cache
 from pathlib import Path
 
@@ -10,11 +11,16 @@ from torch import Tensor, nn
 from torchpct._support import clock, derivatives
 from torchpct.errors import ModelWarning
 from torchpct.learned import checkpoints
+from torchpct.learned.duality import Duality
 from torchpct.learned.duality.features import HANDLES
 from torchpct.learned.duality.setup import has_graph
 from torchpct.learned.model import Layered, Problem, is_layered, trace
+from torchpct.learned.stochastic import UnrolledStochastic
+from torchpct.learned.unrolled import Unrolled
 from torchpct.network import Network
+from torchpct.network.error_model import ErrorModel
 from torchpct.network.features import EVERY_PROBLEM, Feature
+from torchpct.network.robust import StochasticProblem
 from torchpct.network.system import System
 from torchpct.solvers.method import Method, method
 from torchpct.solvers.models import Model, evaluating, name_of
@@ -32,7 +38,16 @@ def _shipped_method(name: str, handles: frozenset[Feature]) -> Method:
         file = "learned-power" if name == "learned" and system.power_control else name
         return _run(_shipped(file, system.device), f"{file}.pt", system, utility, options)
 
-    return method(*handles, Feature.CHECKPOINT, trained=True)(run)
+    return replace(
+        method(*handles, Feature.CHECKPOINT, Feature.STOCHASTIC, trained=True)(run), refine=_refine
+    )
+
+
+def _refine(problem: StochasticProblem, start: Tensor) -> Tensor:
+    """The shipped stochastic steps, which follow every shipped model of duality layers or V-updates."""
+    steps = _shipped("unrolled-stochastic", start.device)
+    assert isinstance(steps, UnrolledStochastic)
+    return steps.refine(problem, start)
 
 
 # Duality layers, with no convex solve.
@@ -51,7 +66,10 @@ def as_method(model: Model, network: Network, stated: Utility, label: str | None
         with evaluating(model):
             return _run(model, label or name_of(model), system, utility, options, (network, stated))
 
-    return Method(run, model.handles & EVERY_PROBLEM if is_layered(model) else EVERY_PROBLEM, trained=True)
+    handles = model.handles & EVERY_PROBLEM if is_layered(model) else EVERY_PROBLEM
+    if isinstance(model, UnrolledStochastic):
+        return Method(run, handles | {Feature.STOCHASTIC}, trained=True, refine=model.refine)
+    return Method(run, handles, trained=True, robust=isinstance(model, Duality | Unrolled))
 
 
 def learned_start(system: System, utility: Utility, differentiable: bool = False) -> Tensor | None:
@@ -66,6 +84,11 @@ def learned_start(system: System, utility: Utility, differentiable: bool = False
     if system.channel.groups is not None or utility._subtracts_power:
         return None
     system = system.with_power(cones=None, cone_entries=None).with_rate(floors=None)
+    if (error := system.channel.error) is not None and not error.uniform:
+        # Each link's mean variance lets the layers run compiled, and serves for a start.
+        system = replace(
+            system, channel=replace(system.channel, error=ErrorModel(error.mean_variance[..., None, None]))
+        )
     tracked, known_utility = differentiable or derivatives.tracked(system), has_graph(system, utility)
     if tracked and not known_utility:
         return None

@@ -17,7 +17,7 @@ from torchpct.methods.stochastic_design import with_stochastic_design
 from torchpct.network import Network, memory, rates, units
 from torchpct.network.estimation import rates_on
 from torchpct.network.features import Feature
-from torchpct.network.robust import Design
+from torchpct.network.robust import Design, StochasticProblem
 from torchpct.solution import Solution, Status
 from torchpct.solvers.feasibility import meets_constraints
 from torchpct.solvers.models import Model
@@ -105,10 +105,10 @@ def solve(
         with clock.paused():
             chosen, subject = choose(method, checkpoint, network, stated)
         designed = system
-        if not (chosen.robust or chosen.trained) and (exact := network._without_error()) is not network:
+        if not (chosen.robust or chosen.trained) and network._has_error:
             message = f"{subject} knows nothing of estimation error, so it takes the estimate for the truth."
             warnings.warn(message, ModelWarning, stacklevel=3)
-            designed, _ = units.build_problem(exact, stated)
+            designed, _ = units.build_problem(network._without_error(), stated)
         check_support(chosen, subject, designed, options)
         if Feature.IMPLICIT in chosen.handles:  # it takes V-updates
             memory.check(network, updates=True)
@@ -116,26 +116,17 @@ def solve(
             chosen = with_implicit_gradient(chosen)
         if then is not None:
             chosen = with_second_objective(chosen, network)
-        if design.stochastic and Feature.IMPLICIT in chosen.handles:
-            chosen = with_stochastic_design(chosen, network, design)
-        elif design.stochastic and (chosen.robust or Feature.CHECKPOINT in chosen.handles):
-            message = f"{subject} designs for the bound, and is only scored by {design}: use auto for that."
-            warnings.warn(message, ModelWarning, stacklevel=3)
-        run = chosen.run(designed, utility, options)
-        achieved, combiners = run.rates, None
-        if achieved is None:
-            receivers = rates.receivers(system, run.beams)
-            achieved, combiners = (
-                system.rate.message_rates(receivers.sinr.log1p()),
-                units.to_combiners(network, receivers),
-            )
-        value = rates.utility_of_rates(system, utility, achieved, run.beams)
-        codes = run.status
         if design.stochastic:
-            achieved, value = design.evaluate(network, system, utility, run.beams, options.seed + 2)
-            if (floors := system.rate.floors) is not None:
-                codes = codes.masked_fill(codes == Status.FLOORS_UNMET._code, Status.DONE._code)
-                codes = codes.where((achieved >= floors).all(1), Status.FLOORS_UNMET._code)
+            problem = StochasticProblem(network, system, utility, design, options.seed)
+            chosen = with_stochastic_design(chosen, subject, problem)
+        run = chosen.run(designed, utility, options)
+        achieved, value, codes, combiners = run.rates, run.value, run.status, None
+        if achieved is None or network.uplink:
+            receivers = rates.receivers(system, run.beams)
+            combiners = units.to_combiners(network, receivers)
+            achieved = system.rate.message_rates(receivers.sinr.log1p()) if achieved is None else achieved
+        if value is None:
+            value = rates.utility_of_rates(system, utility, achieved, run.beams)
         true_rates = None if truth is None else rates_on(truth, network, system, run.beams)
 
     if not all(map(math.isfinite, value.tolist())):

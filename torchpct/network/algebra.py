@@ -1,5 +1,6 @@
 """Tensor operations that the channel models and the solvers share. `system.py` explains the sizes."""
 
+import math
 from dataclasses import fields, replace
 from typing import Any, ClassVar, Self
 
@@ -32,19 +33,36 @@ def antenna_powers(beams: Tensor, serving: Tensor, transmitters: int) -> Tensor:
     return total.scatter_add(2, serving[:, None, :, None].expand_as(sent), sent)
 
 
+class Packing:
+    """Arranges the J beams by their transmitter, so that each transmitter needs one matrix product.
+
+    The packed form is [S, F, B, W, …]. W is the most beams that any transmitter has, and the rest are 0.
+    """
+
+    def __init__(self, serving: Tensor, bands: int, transmitters: int) -> None:
+        """`serving` [S, J] is the transmitter of each beam."""
+        rank = torch.nn.functional.one_hot(serving, transmitters).cumsum(1).gather(2, serving[..., None])
+        samples, width = len(serving), int(rank.max())
+        first = torch.arange(samples * bands, device=serving.device).view(samples, bands, 1)
+        self._slots = (first * transmitters * width + (serving * width + rank[..., 0] - 1)[:, None]).flatten()
+        self._shape = samples, bands, transmitters, width
+
+    def pack(self, values: Tensor) -> Tensor:
+        """From [S, F, J, n] to [S, F, B, W, n]."""
+        packed = values.new_zeros(math.prod(self._shape), values.shape[3])
+        return packed.index_copy(0, self._slots, values.flatten(0, 2)).unflatten(0, self._shape)
+
+    def unpack(self, packed: Tensor) -> Tensor:
+        """From [S, F, B, W, n] to [S, F, J, n]."""
+        return packed.flatten(0, 3).index_select(0, self._slots).unflatten(0, (*self._shape[:2], -1))
+
+
 def received_signals(channel: Tensor, beams: Tensor, serving: Tensor) -> Tensor:
     """H_k,b(j) v_j as [S, F, J, K, N], of a channel [S, F, K, B, N, M], beams [S, F, J, M] and b [S, J]."""
-    samples, bands, users, transmitters, receive, antennas = channel.shape
-    # Packing the beams by transmitter makes this one matrix product each, with no copy of H for each beam.
-    rank = torch.nn.functional.one_hot(serving, transmitters).cumsum(1).gather(2, serving[..., None])[..., 0]
-    width = int(rank.max())
-    first = torch.arange(samples * bands, device=beams.device).view(samples, bands, 1) * transmitters * width
-    slots = (first + (serving * width + rank - 1)[:, None]).flatten()
-    packed = beams.new_zeros(samples * bands * transmitters * width, antennas)
-    packed = packed.index_copy(0, slots, beams.flatten(0, 2)).view(-1, width, antennas)
-    by_transmitter = channel.transpose(2, 3).reshape(-1, users * receive, antennas)
-    received = (packed @ by_transmitter.mT).flatten(0, 1).index_select(0, slots)
-    return received.view(samples, bands, -1, users, receive)
+    _, bands, users, transmitters, receive, _ = channel.shape
+    packing = Packing(serving, bands, transmitters)
+    received = packing.pack(beams) @ channel.transpose(2, 3).flatten(3, 4).mT
+    return packing.unpack(received).unflatten(3, (users, receive))
 
 
 class Batched:

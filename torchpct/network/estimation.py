@@ -15,34 +15,60 @@ from torchpct.network.settings import NO_ERROR, NetworkSettings
 from torchpct.network.system import System
 
 
-def drawn_truth(network: NetworkSettings, normal: Tensor) -> Tensor:
-    """Ĥ + E, shaped as `true_channel` is, from independent CN(0, 1) entries `normal`.
+class ErrorDraws:
+    """Turns independent CN(0, 1) numbers into true channels Ĥ + E.
 
     E has the network's variance or covariance, and is independent of Ĥ as the error of an MMSE estimate is.
-    It is 0 on antennas that only pad an array. `normal` has the shape of the channel. Any further leading
-    axes number the draws, and the sample axis may have length 1.
     """
-    channel = network.channel
-    bandless = 6 - channel.ndim
-    if network.cells is not None:
-        normal = _shared_by_receiver(network, normal)
-    present = torch.logical_and(*units.present_antennas(network)).flatten(0, bandless)
-    if network.error_covariance is not None:
-        covariance, receiving = units.error_covariance(network)
-        factors = block_factors(covariance.flatten(0, bandless))
-        rows = (normal.mT if receiving else normal).to(factors.dtype).unflatten(-1, factors.shape[-3:-1])
-        rows = torch.einsum("...ncw,...cvw->...ncv", rows, factors if receiving else factors.conj()).flatten(
-            -2
-        )
-        error = present * (rows.mT if receiving else rows)
-    elif network.error_variance is not None:
-        error = safe_sqrt(units.link_values(network, network.error_variance).flatten(0, bandless))
-        error = error * present * normal
-    else:
-        # An error in proportion to the link's power leaves out all of that link's silent antennas.
-        present = (channel != 0).any(-1, keepdim=True) & (channel != 0).any(-2, keepdim=True)
-        error = safe_sqrt(network.csi_error * abs2(channel).mean((-2, -1), keepdim=True)) * present * normal
-    return channel + error if network.gains is None else abs2((channel + error)[..., 0, 0])
+
+    def __init__(self, network: NetworkSettings) -> None:
+        self._network, channel = network, network.channel
+        bandless = 6 - channel.ndim
+        self._present = error_support(network).flatten(0, bandless)
+        self._receiving = False
+        if network.error_covariance is not None:
+            covariance, self._receiving = units.error_covariance(network)
+            self._root = block_factors(covariance.flatten(0, bandless))
+        elif network.error_variance is not None:
+            variance = units.link_values(network, network.error_variance).flatten(0, bandless)
+            self._root = safe_sqrt(variance) * self._present
+        else:
+            variance = network.csi_error * abs2(channel).mean((-2, -1), keepdim=True)
+            self._root = safe_sqrt(variance) * self._present
+
+    def __call__(self, normal: Tensor) -> Tensor:
+        """The truth, shaped as `true_channel` is, from `normal` with the shape of the channel.
+
+        Any further leading axes number the draws, and the sample axis may have length 1.
+        """
+        network, root, receiving = self._network, self._root, self._receiving
+        if network.cells is not None:
+            normal = _shared_by_receiver(network, normal)
+        if network.error_covariance is None:
+            error = root * normal
+        else:
+            rows = (normal.mT if receiving else normal).to(root.dtype).unflatten(-1, root.shape[-3:-1])
+            rows = torch.einsum("...ncw,...cvw->...ncv", rows, root if receiving else root.conj()).flatten(-2)
+            error = self._present * (rows.mT if receiving else rows)
+        truth = network.channel + error
+        return truth if network.gains is None else abs2(truth[..., 0, 0])
+
+
+def drawn_truth(network: NetworkSettings, normal: Tensor) -> Tensor:
+    """One call of the network's `ErrorDraws`."""
+    return ErrorDraws(network)(normal)
+
+
+def error_support(network: NetworkSettings) -> Tensor:
+    """Booleans, to broadcast against `channel_with_bands`: the entries that may have an error.
+
+    Antennas that only pad an array have none. An error in proportion to the link's power, `csi_error`, also
+    leaves out all of that link's silent antennas.
+    """
+    if not network.csi_error:
+        return torch.logical_and(*units.present_antennas(network))
+    used = units.channel_with_bands(network) != 0
+    return used.any(-1, keepdim=True) & used.any(-2, keepdim=True)
 
 
 def _shared_by_receiver(network: NetworkSettings, normal: Tensor) -> Tensor:

@@ -34,8 +34,11 @@ class Feature(Enum):
     CHECKPOINT = "a checkpoint"
     IMPLICIT = "an implicit gradient"
     THEN = "a second objective"
+    STOCHASTIC = "the designs mean and outage"
 
 
 # These come from the arguments of `solve`, and all the others from the problem.
-CALL_FEATURES = frozenset({Feature.START, Feature.STARTS, Feature.CHECKPOINT, Feature.IMPLICIT, Feature.THEN})
+CALL_FEATURES = frozenset(
+    {Feature.START, Feature.STARTS, Feature.CHECKPOINT, Feature.IMPLICIT, Feature.THEN, Feature.STOCHASTIC}
+)
 EVERY_PROBLEM = frozenset(Feature) - CALL_FEATURES

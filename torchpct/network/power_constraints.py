@@ -62,6 +62,15 @@ class PowerConstraints(Batched):
         scale = self.loads(beams).amax(-1).clamp(min=1).rsqrt()
         return beams * scale.gather(1, self.serving)[:, None, :, None, None]
 
+    def fit_antennas(self, beams: Tensor) -> Tensor:
+        """As `fit_budgets`, but an overloaded antenna or site scales down alone, which turns the beams."""
+        if self.budgets.shape[2] == 1:
+            return self.fit_budgets(beams)
+        if self.clusters is not None:
+            beams = beams * self.clusters[:, None, :, None]
+        scale = (self.loads(beams)[..., None] * (self.budgets > 0)).amax(2).clamp(min=1).rsqrt()
+        return beams * scale.take_along_dim(self.serving[..., None], 1)[:, None, :, None]
+
     def cost(self, beams: Tensor) -> Tensor:
         """Σ_b prices_b ‖V_b‖², [S]."""
         assert self.prices is not None

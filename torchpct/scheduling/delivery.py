@@ -45,7 +45,7 @@ class Delivery(NamedTuple):
 def score_slot(network: Network, solution: Solution, design: Design, seed: int) -> Delivery | None:
     """One slot's `Delivery`, or None if its channel is exact. A sample that failed has rates of 0."""
     true = solution.true_rates
-    if true is None and network._without_error() is not network:
+    if true is None and network._has_error:
         beams = units.to_beams(network, solution.beamformers.nan_to_num(0, 0, 0))
         true = true_rates(with_true_channel(network, seed), units.normalise(network), beams)
     if true is None:

@@ -4,14 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import wraps
 
+from torch import Tensor
+
 from torchpct._support import derivatives
 from torchpct.network.features import Feature
+from torchpct.network.robust import StochasticProblem
 from torchpct.network.system import System
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
 
 # What every method supports that iterates V-updates until it converges.
-ITERATIVE = frozenset({Feature.START, Feature.IMPLICIT, Feature.THEN})
+ITERATIVE = frozenset({Feature.START, Feature.IMPLICIT, Feature.THEN, Feature.STOCHASTIC})
 # These only change how an answer is scored, so every method supports them. A fast path may not.
 _SCORING = frozenset({Feature.RATE_CAP, Feature.PAST_RATES})
 _ORDER = list(Feature)
@@ -28,12 +31,15 @@ class Method:
         trained: whether it is a model, which has a depth of its own and is shown the estimation error.
         robust: whether its design takes estimation error into account. If neither this nor `trained` holds,
             it is given the estimate as if that were true.
+        refine: a model's own steps from the bound's beams to those of a stochastic design. Any other method
+            with `Feature.STOCHASTIC` takes the solver's.
     """
 
     run: Function
     handles: frozenset[Feature]
     trained: bool = False
     robust: bool = False
+    refine: Callable[[StochasticProblem, Tensor], Tensor] | None = None
 
 
 def method(*handles: Feature, trained: bool = False, robust: bool = False) -> Callable[[Function], Method]:

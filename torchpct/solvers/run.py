@@ -74,6 +74,8 @@ class Run:
         differentiable: [S] under an implicit gradient, whether every rate has one.
         stationarity: [S] as in `trust_region.py`, infinite for a sample that was not measured.
         rates: [S, G], those of the beams of a downlink, if the method has already computed them exactly.
+            Under a stochastic design, the rates that it reports.
+        value: [S], under a stochastic design its objective.
         stage: for `auto`, the name of the stage that gave each sample's beams.
     """
 
@@ -86,6 +88,7 @@ class Run:
     stationarity: Tensor | None = None
     rates: Tensor | None = None
     stage: tuple[str, ...] | None = None
+    value: Tensor | None = None
 
     @classmethod
     def fixed(cls, beams: Tensor, history: Tensor, clock: list[float]) -> "Run":

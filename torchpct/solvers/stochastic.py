@@ -6,37 +6,44 @@ Each step draws the estimation error afresh, so the beams cannot overfit a fixed
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchpct._support import clock, progress
-from torchpct.network import Network
+from torchpct._support import clock, derivatives, progress
 from torchpct.network.algebra import abs2
-from torchpct.network.robust import Design, RateSampler
-from torchpct.network.system import System
-from torchpct.utilities import Utility
+from torchpct.network.robust import StochasticProblem
 
 STEPS = 150
 _LEARNING_RATE = 0.025
-_QUANTILE_WINDOW = 0.5
+_SMOOTHING, _BELOW, _GROW = 0.5, 10, 3
 # Floors are aimed at with a margin for the sampling error of the rates. The step is that of their
 # multipliers.
 _FLOOR_MARGIN, _DUAL_STEP = 1.03, 0.3
 
 
-def _draws(design: Design, step: int) -> int:
-    """How many draws a step takes.
+Refine = Callable[[StochasticProblem, Tensor], Tensor]
 
-    The mean's gradient is unbiased, so few will do. The utility of noisy quantiles is biased, so their number
-    doubles with each quarter of the steps, from as many as put five below the quantile.
+
+def refine_by_blocks(refine: Refine | None, problem: StochasticProblem, start: Tensor) -> Tensor:
+    """The beams of `refine`, or by default of `ascend`, from `start`, in any of autograd's modes.
+
+    The result has no gradient.
     """
-    return math.ceil(5 / design.outage) * 2 ** (4 * step // STEPS) if design.outage else 16
+    # Autograd cannot save the tensors that a caller made in inference mode, but it can save their copies.
+    with torch.inference_mode(False), torch.no_grad():
+        system, start = derivatives.map_tensors(_plain_copy, (problem.system, start))
+        problem = problem._replace(network=problem.network._mapped(_plain_copy), system=system)
+        return torch.cat([(refine or ascend)(block, start[rows]) for rows, block in problem.blocks()])
 
 
-def ascend(
-    network: Network, system: System, utility: Utility, design: Design, start: Tensor, seed: int
-) -> Tensor:
+def _plain_copy(values: Tensor) -> Tensor:
+    return values.detach().clone()
+
+
+@torch.enable_grad()
+def ascend(problem: StochasticProblem, start: Tensor) -> Tensor:
     """Adam on v_j = exp(a_j) (v⁰_j + ‖v⁰_j‖ δ_j / √M), scaled into the budgets, with a step that falls to 0.
 
     The variables a and δ start at 0, and entries of their gradient that are not finite count as 0.
@@ -44,7 +51,9 @@ def ascend(
     Floors enter through an augmented Lagrangian, whose multipliers rise while a floor is missed. The
     arguments must carry no gradient, and the result [S, F, G, D, M] has none.
     """
-    sampler, floors = RateSampler(network, system, seed), system.rate.floors
+    _, system, utility, design, _ = problem
+    sampler, floors = problem.sampler(), system.rate.floors
+    draws = math.ceil(_BELOW / design.outage) if design.outage else 64
     size = abs2(start).mean(-1, keepdim=True).sqrt()
     parameters = change, log_gain = [torch.zeros_like(each, requires_grad=True) for each in (start, size)]
     # There is no momentum, which would overshoot the kinks of a percentile.
@@ -53,13 +62,13 @@ def ascend(
     multipliers = torch.zeros_like(system.serving, dtype=torch.float64)
 
     def current() -> Tensor:
-        return system.power.fit_budgets(log_gain.exp() * (start + size * change))
+        return system.power.fit_antennas(log_gain.exp() * (start + size * change))
 
     for step in range(STEPS):
         beams = current()
-        reported, value = design.objective(
-            system, utility, sampler(beams, _draws(design, step)), beams, _QUANTILE_WINDOW
-        )
+        smoothing = _SMOOTHING * (1 - step / STEPS)
+        drawn = sampler(beams.to(torch.complex64), draws * 2 ** (_GROW * step // STEPS)).double()
+        reported, value = design.objective(system, utility, drawn, beams, smoothing)
         if step == 0:
             scale = value.detach().abs().clamp(min=1e-12)
         value = value / scale

@@ -252,7 +252,13 @@ class _CommandLine(LightningCLI):
             dispatch.resolve(name)
             for task in self.datamodule.evaluation_sets:
                 try:
-                    solution = solve(task.network, task.utility, name, backend=self.stated.model.backend)
+                    solution = solve(
+                        task.network,
+                        task.utility,
+                        name,
+                        backend=self.stated.model.backend,
+                        robust=str(task.design),
+                    )
                 except InputError as error:
                     warnings.warn(f"{task.name} has no score for the baseline {name}. {error}", stacklevel=1)
                     continue

@@ -18,6 +18,7 @@ from torchpct._support import checks, names
 from torchpct.errors import InputError
 from torchpct.network import Network
 from torchpct.network.estimation import true_rates
+from torchpct.network.robust import Design
 from torchpct.network.system import System
 from torchpct.scenarios.csi import with_true_channel
 from torchpct.training.sources import FileSource, import_object, open_source
@@ -28,6 +29,7 @@ logger = logging.getLogger(__name__)
 # Each stage has its own random stream, so no draw is in two of them.
 _TRAIN, _VALIDATION, _TEST, _CHOICES = range(4)
 _DEFAULT_SOURCE = {"preset": "paper"}
+_TASK_KEYS = ("utility", "robust")  # of a source's entry
 
 
 class Task:
@@ -37,13 +39,14 @@ class Task:
 
     Attributes:
         network: with its `true_channel`, if any. A model is only ever given `network._without_truth()`.
+        design: what `robust` names, for a network with estimation error.
         name: of an evaluation set.
         origin: an evaluation set's source, as the config states it.
         truth_is_drawn: whether the true channel was drawn from the error, and is not the source's own.
         rows: the samples' positions in the file to predict.
     """
 
-    name, origin, truth_is_drawn, rows = "", "", False, range(0)
+    design, name, origin, truth_is_drawn, rows = Design(), "", "", False, range(0)
 
     def __init__(self, network: Network, utility: Utility, **details: Any) -> None:
         self.network, self.utility = network, utility
@@ -53,6 +56,12 @@ class Task:
         """The same task for some of its samples, or on another device."""
         details: dict[str, Any] = vars(self) | {"network": network}
         return Task(**details)
+
+    @property
+    def seen(self) -> Network:
+        """The network that a model gets: without the truth, and under the design "none" without the error."""
+        network = self.network._without_truth()
+        return network._without_error() if self.design.kind == "none" else network
 
     def true_rates(self, system: System, beams: Tensor) -> Tensor:
         """The rates [S, G] in bit/s/Hz of normalised beams on the true channel, which it must have."""
@@ -65,7 +74,8 @@ class ChannelData(LightningDataModule):
     """Channels from the simulator or from files.
 
     A source is a mapping: `preset` and any parameters of a scenario, where a list means a choice
-    for each batch, or `file` and any options for reading it. Any source may have its own `utility`.
+    for each batch, or `file` and any options for reading it. Any source may have its own `utility` and
+    `robust`.
 
     Args:
         train: sources, one of which is picked for each batch by its `weight`.
@@ -77,6 +87,8 @@ class ChannelData(LightningDataModule):
         batch_size: samples in a training batch, on each process.
         evaluation_samples: samples in each validation and test set.
         seed: of all draws.
+        robust: the design for networks with estimation error, as in `solve`: bound, none, mean or outage(q%).
+            Of a list, one is picked for each batch, and evaluation sets take the first.
     """
 
     def __init__(
@@ -89,9 +101,10 @@ class ChannelData(LightningDataModule):
         batch_size: int = 16,
         evaluation_samples: int = 64,
         seed: int = 0,
+        robust: str | list[str] = "bound",
     ) -> None:
         super().__init__()
-        self._utility = utility
+        self._utility, self._robust = utility, robust
         self._train = train or [_DEFAULT_SOURCE]
         self._validation, self._test, self._predict = validation, test, predict
         self._batch_size = checks.whole("data.batch_size", batch_size, 1)
@@ -116,7 +129,8 @@ class ChannelData(LightningDataModule):
             return
         self._stage = stage
         if stage == "fit":
-            self.sources = [open_source(_without(entry, "weight", "utility")) for entry in self._train]
+            self.sources = [open_source(_without(entry, "weight", *_TASK_KEYS)) for entry in self._train]
+            self._designs = [_designs(entry.get("robust", self._robust)) for entry in self._train]
             self._utilities = [_utilities(entry.get("utility", self._utility)) for entry in self._train]
             stated = [entry.get("weight", 1) for entry in self._train]
             weights = checks.levels("weight", stated, len(stated), "source", "linear terms").reshape(-1)
@@ -124,7 +138,7 @@ class ChannelData(LightningDataModule):
         if stage == "predict":
             if not self._predict or "file" not in self._predict:
                 raise InputError("predict needs channels: add --data.predict.file FILE.")
-            entry, self.predict_utility = self._split(self._predict)
+            entry, self.predict_utility, self.predict_design = self._split(self._predict)
             self.predict_source = FileSource(**entry)
         elif stage == "test":
             self.evaluation_sets = self._draw_sets(self._test or self._held_out("test"), _TEST)
@@ -138,6 +152,7 @@ class ChannelData(LightningDataModule):
         stated = [self._predict.get("constraints"), self._predict.get("utility", self._utility)]
         stated = [each[0] if isinstance(each, list) else each for each in stated]
         code = [names.fingerprint(each["import"]) for each in stated if isinstance(each, dict)]
+        code += [] if self.predict_design == Design() else [str(self.predict_design)]
         return repr((self.predict_source.channels.fingerprint, str(self.predict_utility), code))
 
     def train_dataloader(self) -> "_TrainingBatches":
@@ -152,19 +167,20 @@ class ChannelData(LightningDataModule):
     def predict_dataloader(self) -> Iterator[Task]:
         for rows in self.pending:
             network = self.predict_source.read(slice(rows.start, rows.stop))
-            yield Task(network, self.predict_utility, rows=rows)
+            yield Task(network, self.predict_utility, design=self.predict_design, rows=rows)
 
     def transfer_batch_to_device(self, batch: Task, device: torch.device, dataloader_idx: int) -> Task:
         return batch.with_network(batch.network.to(device))
 
     def examples(self) -> list[Task]:
-        """A sample of each kind that training can draw, with each utility that it can meet."""
+        """A sample of each kind that training can draw, with each utility and design that it can meet."""
         self.setup("fit")
         return [
-            Task(network, utility)
-            for source, utilities in zip(self.sources, self._utilities, strict=True)
+            Task(network, utility, design=design)
+            for source, utilities, designs in zip(self.sources, self._utilities, self._designs, strict=True)
             for network in source.examples()
             for utility in dict.fromkeys(utilities)
+            for design in dict.fromkeys(designs)
         ]
 
     def batch(self, step: int, rank: int) -> Task:
@@ -174,7 +190,10 @@ class ChannelData(LightningDataModule):
         index = rng.choice(len(self.sources), p=self._probabilities)
         utility = self._utilities[index][rng.integers(len(self._utilities[index]))]
         samples = self.accumulation * self._batch_size
-        return Task(self.sources[index].draw(samples, (self._seed, _TRAIN, step, rank)), utility)
+        design = self._designs[index][rng.integers(len(self._designs[index]))]
+        return Task(
+            self.sources[index].draw(samples, (self._seed, _TRAIN, step, rank)), utility, design=design
+        )
 
     def _held_out(self, stage: str) -> dict[str, dict[str, Any]]:
         """The default sources of a stage: earlier stages' simulated ones, which can give other samples."""
@@ -205,7 +224,7 @@ class ChannelData(LightningDataModule):
             )
         tasks = []
         for index, (name, stated) in enumerate(list(entries.items())[:count]):
-            entry, utility = self._split(stated)
+            entry, utility, design = self._split(stated)
             source, seed = open_source(entry), (self._seed, stream, index)
             if isinstance(source, FileSource) and (held := len(source.channels)) > self._samples:
                 logger.info(
@@ -214,12 +233,18 @@ class ChannelData(LightningDataModule):
             network = with_true_channel(given := source.draw(self._samples, seed), seed)
             origin = ", ".join(f"{key}: {value}" for key, value in (entry or _DEFAULT_SOURCE).items())
             is_drawn = network is not given
-            tasks.append(Task(network, utility, name=name, origin=origin, truth_is_drawn=is_drawn))
+            tasks.append(
+                Task(network, utility, design=design, name=name, origin=origin, truth_is_drawn=is_drawn)
+            )
         return tasks
 
-    def _split(self, entry: dict[str, Any]) -> tuple[dict[str, Any], Utility]:
-        """A source's own keys, and the first of its utilities."""
-        return _without(entry, "utility"), _utilities(entry.get("utility", self._utility))[0]
+    def _split(self, entry: dict[str, Any]) -> tuple[dict[str, Any], Utility, Design]:
+        """A source's own keys, and the first of its utilities and of its designs."""
+        utilities, designs = (
+            _utilities(entry.get("utility", self._utility)),
+            _designs(entry.get("robust", self._robust)),
+        )
+        return _without(entry, *_TASK_KEYS), utilities[0], designs[0]
 
 
 def _without(entry: dict[str, Any], *keys: str) -> dict[str, Any]:
@@ -232,6 +257,13 @@ def _utilities(stated: Any) -> list[Utility]:
         raise InputError("data.utility is an empty list. Give at least one, such as slqp(5%).")
     listed = stated if isinstance(stated, list) else [stated]
     return [parse_utility(import_object(each, "utility", (Utility, str))) for each in listed]
+
+
+def _designs(stated: Any) -> list[Design]:
+    """The designs of a config's text or list of texts."""
+    if stated == []:
+        raise InputError("data.robust is an empty list. Give at least one design, such as mean.")
+    return [Design.parse(each) for each in (stated if isinstance(stated, list) else [stated])]
 
 
 class _TrainingBatches:

@@ -3,11 +3,14 @@
 `network/system.py` defines the sizes in the shapes, such as S.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchpct.network import rates
 from torchpct.network.algebra import abs2, safe_sqrt
+from torchpct.network.robust import StochasticProblem
 from torchpct.network.system import System
 from torchpct.updates.backends import project
 from torchpct.utilities import Utility
@@ -16,7 +19,13 @@ from torchpct.utilities import Utility
 _PENALTY = 10
 
 
-def utility_loss(system: System, utility: Utility, achieved: Tensor, costs: Tensor | None = None) -> Tensor:
+def utility_loss(
+    system: System,
+    utility: Utility,
+    achieved: Tensor,
+    costs: Tensor | None = None,
+    values: Tensor | None = None,
+) -> Tensor:
     """The scalar −Σ_t w_t mean_S U(r_t) / `utility_scale`(r_t), with weights w_t ∝ t³ that sum to 1.
 
     The scale is held constant. For SLqP the gradient is then that of −log SLqP, so weak and strong networks
@@ -27,6 +36,7 @@ def utility_loss(system: System, utility: Utility, achieved: Tensor, costs: Tens
         achieved: the rates r_t at the start (t = 0) and after each layer, [step, S, G] in bit/s/Hz. A model
             without layers has one step, of weight 1.
         costs: for `least_power`, the total powers [step, S] in W. Minus their logarithm replaces U / scale.
+        values: [step, S] in place of U(r_t), as the objective of a stochastic design.
     """
     floors = system.rate.floors
     if costs is not None:
@@ -36,12 +46,25 @@ def utility_loss(system: System, utility: Utility, achieved: Tensor, costs: Tens
         objective = -costs.clamp(min=1e-300).log() - _PENALTY * shortfall.sum(-1)
     else:
         scales = torch.stack([utility_scale(system, utility, step.detach()) for step in achieved])
-        objective = rates.utility_of_rates(system, utility, achieved) / scales
+        objective = (rates.utility_of_rates(system, utility, achieved) if values is None else values) / scales
         if floors is not None:
             shortfall = (floors - achieved).clamp(min=0) / floors.clamp(min=1e-12)
             objective = objective - _PENALTY * shortfall.sum(-1)
     weights = objective.new_tensor([step**3 for step in range(len(achieved))] if len(achieved) > 1 else [1])
     return -objective.mean(1) @ (weights / weights.sum())
+
+
+def stochastic_loss(problem: StochasticProblem, beams: Tensor) -> tuple[Tensor, Tensor]:
+    """`utility_loss` of a stochastic design's objective at these beams, and that objective [S].
+
+    It takes 256 fresh draws of the true channel, or as many as put 25 below an outage's quantile.
+    """
+    _, system, utility, design, _ = problem
+    count = math.ceil(25 / design.outage) if design.outage else 256
+    drawn = problem.sampler()(beams.to(torch.complex64), count).double()
+    reported, value = design.objective(system, utility, drawn, beams, smoothing=0.05)
+    costs = None if system.power.prices is None else system.power.cost(beams)[None]
+    return utility_loss(system, utility, reported[None], costs, value[None]), value
 
 
 def constraint_penalty(system: System, beams: Tensor) -> Tensor:

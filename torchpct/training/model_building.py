@@ -82,7 +82,10 @@ def _unrolled_from_users_model(stated: dict[str, Any], saved: checkpoints.Saved 
 
 
 def _package_model(stated: dict[str, Any], saved: checkpoints.Saved | None) -> Model:
-    """One of the package's models. Saved duality layers become the start of an unrolled `kind`."""
+    """One of the package's models.
+
+    A saved model becomes the start of an unrolled `kind` if it has no V-updates, or if that kind has none.
+    """
     unrolled = stated.get("kind", "").startswith("unrolled")
     defaults: dict[str, Any] = {"kind": "duality"}
     if saved is None:
@@ -91,7 +94,8 @@ def _package_model(stated: dict[str, Any], saved: checkpoints.Saved | None) -> M
     if stated.get("general") and isinstance(model, Duality):
         model.generalise()
         saved = saved._replace(design=designs.design_of(model))
-    if unrolled and "start" not in saved.design:
+    after_v_updates = stated.get("kind") == "unrolled-stochastic" != saved.design["kind"]
+    if unrolled and ("start" not in saved.design or after_v_updates):
         unsaved = {name: stated[name] for name in ("kind", "step_width") if name in stated}
         _refuse_changes(stated, saved.design | unsaved | {"start": "duality"}, saved.source)
         unrolled_model = designs.build(**defaults | stated | {"start": model})

@@ -1,6 +1,7 @@
 """The Lightning module: the training step, the optimisers, evaluation and the logs."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,15 @@ from torchpct.errors import InputError
 from torchpct.learned import checkpoints, designs
 from torchpct.learned.duality import Duality
 from torchpct.learned.model import Layered, Problem, is_layered, trace, zero_with_gradients
+from torchpct.learned.stochastic import UnrolledStochastic
 from torchpct.methods.solving import solve
 from torchpct.network import rates, units
+from torchpct.network.robust import StochasticProblem
 from torchpct.solution import Solution
 from torchpct.solvers.models import evaluating, name_of
+from torchpct.solvers.stochastic import refine_by_blocks
 from torchpct.training.data import Task
-from torchpct.training.losses import constraint_penalty, utility_loss
+from torchpct.training.losses import constraint_penalty, stochastic_loss, utility_loss
 from torchpct.training.model_building import build_model
 from torchpct.training.scores import FIT_PREFIXES, Score, metrics_of, score
 from torchpct.updates.interface import Settings
@@ -32,7 +36,8 @@ class PercentileModule(LightningModule):
     """Trains a network to maximise the utility, with no labels.
 
     Args:
-        kind: duality, power, unrolled-mqft or unrolled-wmse. The default is the checkpoint's, or duality.
+        kind: duality, power, unrolled-mqft, unrolled-wmse, unrolled-stochastic, mlp, gnn or unfolded-wmmse.
+            The default is the checkpoint's, or duality.
         layers: duality layers, or V-updates of an unrolled network. The default is 16, or 3.
         width: of the duality layers' controller. The default is 32.
         start: of an unrolled network: matched-filter, scalars (the default), duality, or your own model,
@@ -92,6 +97,11 @@ class PercentileModule(LightningModule):
             raise InputError(
                 f"{name} has no parameters to train. Give it as model.start, or to `torchpct test`."
             )
+        if isinstance(self.network, UnrolledStochastic) and not task.design.stochastic:
+            raise InputError(
+                f"The steps of unrolled-stochastic do not run under robust={task.design}, so they would "
+                "learn nothing: set data.robust to mean or outage(q%)."
+            )
         if self._depths and not is_layered(self.network):
             raise InputError(f"model.depths is for duality layers and V-updates, not {name}: set it to null.")
         if not is_layered(self.network):
@@ -106,6 +116,7 @@ class PercentileModule(LightningModule):
 
     def check(self, task: Task) -> None:
         """Refuse a task that the model cannot run or the utility cannot score."""
+        task.design.check(task.network)
         if not is_layered(self.network) or designs.users_part(designs.design_of(self.network)):
             self.evaluate(task.with_network(task.network[:2]))
             return
@@ -119,9 +130,14 @@ class PercentileModule(LightningModule):
         """The score that the model has in `solve`, whatever the precision of its training."""
         task = task.with_network(task.network.to(self.device))
         with evaluating(self.network), torch.autocast(self.device.type, enabled=False):
-            output = trace(self.network, self._problem(task))
-            self._step_sizes = self._step_sizes or output.steps or {}
-            return score(task, output.beams, output.status)
+            problem = self._problem(task)
+            output = trace(self.network, problem)
+            beams, chosen = output.beams, dict(output.steps or {})
+            if task.design.stochastic:
+                drawing = StochasticProblem(task.seen, problem.system, problem.utility, task.design, 0)
+                beams = refine_by_blocks(partial(self._refined, chosen=chosen), drawing, beams)
+            self._step_sizes = self._step_sizes or chosen
+            return score(task, beams, output.status)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Adam, and Muon for the matrices of the package's controllers, which it trains faster."""
@@ -181,7 +197,13 @@ class PercentileModule(LightningModule):
 
     def predict_step(self, task: Task) -> Solution:
         with torch.autocast(self.device.type, enabled=False):
-            return solve(task.network, task.utility, self.network, backend=self.settings.backend)
+            return solve(
+                task.network,
+                task.utility,
+                self.network,
+                backend=self.settings.backend,
+                robust=str(task.design),
+            )
 
     def validation_metrics(self) -> dict[str, float]:
         """What `fit` logs at a validation: the latest scores, and the means of the learned step sizes."""
@@ -212,30 +234,43 @@ class PercentileModule(LightningModule):
 
     def _problem(self, task: Task) -> Problem:
         """The task as the model sees it, which is without the true channel."""
-        stated = task.network._without_truth(), task.utility
+        stated = task.seen, task.utility
         return Problem(*units.build_problem(*stated), settings=self.settings, stated=stated)
+
+    def _refined(self, problem: StochasticProblem, beams: Tensor, chosen: Any = None) -> Tensor:
+        """The beams after the model's stochastic steps, if it has any. `chosen` collects their step sizes."""
+        if not isinstance(self.network, UnrolledStochastic):
+            return beams
+        return self.network.refine(problem, beams, chosen)
 
     def _backward(self, task: Task, share: float) -> Tensor:
         """Add this share of the loss's gradient, and return the same share of the last layer's mean utility.
 
         The rates in both are those on the task's true channel if it has one, and else the promised ones.
+        Under "mean" and "outage" they are the design's, on true channels that are drawn from the error, and
+        only the model's final beams count.
         """
         problem = self._problem(task)
-        system, utility = problem.system, problem.utility
+        system, utility, design = problem.system, problem.utility, task.design
         if isinstance(self.network, Layered):
             self.network.coverage.add(system, utility)
         depth = self._depths[self.global_step % len(self._depths)] if self._depths else None
-        has_truth = task.network.true_channel is not None
-        output = trace(self.network, problem._replace(keep_beams=has_truth), depth)
-        if has_truth:
-            actual = [task.true_rates(system, beams) for beams in output.layer_beams]
-            output = output._replace(rates=torch.stack(actual), proposed_rates=None)
-        achieved = output.rates if output.proposed_rates is None else output.proposed_rates
-        loss = utility_loss(system, utility, achieved, output.costs(system))
+        on_truth = task.network.true_channel is not None and not design.stochastic
+        output = trace(self.network, problem._replace(keep_beams=on_truth), depth)
+        if design.stochastic:
+            drawing = StochasticProblem(task.seen, system, utility, design, int(torch.randint(2**62, ())))
+            loss, final = stochastic_loss(drawing.reseeded(1), self._refined(drawing, output.beams))
+        else:
+            if on_truth:
+                actual = [task.true_rates(system, beams) for beams in output.layer_beams]
+                output = output._replace(rates=torch.stack(actual), proposed_rates=None)
+            achieved = output.rates if output.proposed_rates is None else output.proposed_rates
+            loss = utility_loss(system, utility, achieved, output.costs(system))
+            final = output.values(system, utility)[-1]
         if system.power.cones is not None and not is_layered(self.network):
             loss = loss + constraint_penalty(system, output.beams)
         self.manual_backward(share * loss + zero_with_gradients(self))
-        return share * output.values(system, utility)[-1].detach().mean()
+        return share * final.detach().mean()
 
     def _optimiser_step(self) -> Tensor:
         """Clip the gradient, set the scheduled learning rates and step. Return the norm before clipping.

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchpct.network import rates, units
 from torchpct.network.estimation import is_missed
+from torchpct.network.robust import StochasticProblem
 from torchpct.solution import Status
 from torchpct.solvers.feasibility import meets_constraints
 from torchpct.solvers.initialisers import matched_filter
@@ -20,6 +21,7 @@ from torchpct.training.losses import utility_scale
 
 # `fit` logs each validation twice, since TensorBoard opens at the name that sorts first.
 FIT_PREFIXES = ("val", "at_validation")
+_SEED = 2  # of the draws that score a stochastic design: those of `solve` with its default seed
 # How each figure of a set is printed, by the suffix of its name in the logs.
 FIGURES = {
     "": "{:.6g}",
@@ -37,8 +39,10 @@ class Score(NamedTuple):
     Attributes:
         gain: the gain in mean utility over the matched filter, divided by that filter's mean `utility_scale`
             (its power for `least_power`). It is on the true channel if the set has one that was not drawn.
+            Under "mean" and "outage" it is of their objective, which is taken over many true channels.
             A sample that misses a rate floor or a constraint on the estimate loses its whole scale.
-        figures: by their suffix in `FIGURES`. "" is the mean utility, on the same channel as the gain.
+        figures: by their suffix in `FIGURES`. "" is the mean utility, on the true channel if the set has
+            one that was not drawn.
     """
 
     gain: float
@@ -48,12 +52,18 @@ class Score(NamedTuple):
 def score(task: Task, beams: Tensor, status: Tensor) -> Score:
     """Score normalised beams [S, F, G, D, M], whose `status` [S] holds each sample's `Status._code`.
 
-    The promised rates are those that the beams have on the estimate, with its error counted as noise.
+    The promised rates are those that `solve` reports under the task's design.
     """
-    system, utility = units.build_problem(task.network._without_truth(), task.utility)
+    system, utility = units.build_problem(task.seen, task.utility)
     reference = matched_filter(system)
-    promised, reference_rates = rates.user_rates(system, beams), rates.user_rates(system, reference)
-    value = rates.utility_of_rates(system, utility, promised, beams)
+
+    def promise(beams: Tensor) -> tuple[Tensor, Tensor]:
+        if task.design.stochastic:
+            return StochasticProblem(task.seen, system, utility, task.design, _SEED).evaluate(beams)
+        achieved = rates.user_rates(system, beams)
+        return achieved, rates.utility_of_rates(system, utility, achieved, beams)
+
+    (promised, value), (reference_rates, reference_value) = promise(beams), promise(reference)
     figures = {"": value}
     if task.network.true_channel is not None:
         actual = task.true_rates(system, beams)
@@ -63,7 +73,9 @@ def score(task: Task, beams: Tensor, status: Tensor) -> Score:
             figures |= {"_drawn": true_value, "_drawn_missed": missed}
         else:
             figures = {"": true_value, "_promised": value, "_missed": missed}
+        if not (task.truth_is_drawn or task.design.stochastic):
             value, reference_rates = true_value, task.true_rates(system, reference)
+            reference_value = rates.utility_of_rates(system, utility, reference_rates, reference)
 
     infeasible = (status == Status.FLOORS_UNMET._code) | ~meets_constraints(system, beams)
     if system.rate.floors is not None or system.power.cones is not None:
@@ -72,8 +84,7 @@ def score(task: Task, beams: Tensor, status: Tensor) -> Score:
         scale = system.power.cost(reference)
     else:
         scale = utility_scale(system, utility, reference_rates)
-    gains = value - rates.utility_of_rates(system, utility, reference_rates, reference)
-    gain = torch.where(infeasible, -scale, gains).mean() / scale.mean()
+    gain = torch.where(infeasible, -scale, value - reference_value).mean() / scale.mean()
     return Score(gain.item(), {suffix: each.double().mean().item() for suffix, each in figures.items()})
 
 

@@ -60,7 +60,8 @@ def run(options: RunOptions, system: System, utility: Utility, powers: Tensor | 
     """Run the layers, from their own start or from the `powers` [S, links]. The trace has no clock yet.
 
     A general model takes the compiled kernel only on a CPU, in single precision, for supported features and a
-    utility with a graph, and with neither a derivative nor `keep_beams` wanted.
+    utility with a graph, with at most one error variance for each link, and with neither a derivative nor
+    `keep_beams` wanted.
     """
 
     def in_groups(groups: list[Tensor]) -> Trace:
@@ -83,6 +84,7 @@ def run(options: RunOptions, system: System, utility: Utility, powers: Tensor | 
         compilable = system.features <= features.COMPILED and not uses_autograd
     else:  # the kernel ranks layers by SLqP, and format 1 ranks them by the utility that was asked for
         compilable = system.features <= features.FORMAT_1_COMPILED and bool(utility._slqp_count(setup.users))
+    compilable = compilable and (system.channel.error is None or system.channel.error.uniform)
     compilable = compilable and on_cpu and options.start.dtype == torch.float32 and not options.keep_beams
     if compilable and not _needs_derivative(system, options.start, *weights):
         return _run_compiled(options, system, setup, weights)

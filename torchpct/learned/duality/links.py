@@ -13,6 +13,7 @@ G is a power gain here, and not the number of messages. λ are the dual uplink's
 transmitter b's power, and p are the transmit powers.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -21,7 +22,8 @@ from torch import Tensor
 from torchpct._kernels.duality.constants import LOADING, SQUARINGS
 from torchpct.learned.duality.mmse_filters import LinkEnds, MmseFilters, unit
 from torchpct.network import rates
-from torchpct.network.algebra import abs2, unit_vectors
+from torchpct.network.algebra import abs2, safe_sqrt, unit_vectors
+from torchpct.network.error_model import leaked_by_beam
 from torchpct.network.system import System
 from torchpct.solvers import initialisers
 
@@ -163,8 +165,7 @@ class BeamLinks:
     Those receivers are a variable of the layers. Each step overshoots the MMSE receiver and has momentum,
     since plain alternation between beams and receivers is slow at a high SINR.
 
-    An estimation error that differs among a link's antennas enters the layers as that link's mean variance.
-    The rates that are reported for their beams are still those of the exact bound.
+    The kernel only knows an estimation error with one variance for each link, and any other runs here.
     """
 
     def __init__(self, system: System, dtype: torch.dtype) -> None:
@@ -174,10 +175,10 @@ class BeamLinks:
         self._receive = MmseFilters(channel.permute(0, 1, 3, 5, 2, 4), receiving, sending, system.streams)
         self._own = system.direct.to(channel.dtype).repeat_interleave(system.streams, dim=2)
         self._interferes = system.channel.interferes.T
-        self._leak = None
-        if system.channel.error is not None:
-            error = system.channel.error.at(receiving.sites).mean_variance.to(dtype)
-            self._leak = error.take_along_dim(sending.sites[:, None, None], 3).mT  # [S, F, from, to]
+        self._error = error = system.channel.error
+        if error is not None:
+            moments = error.moments.to(channel.dtype if error.moments.is_complex() else dtype)
+            self._error = replace(error, moments=moments).at(receiving.sites)
 
     def initialise(self, leakage_weight: Tensor, perturb: bool) -> Tensor:
         """Start from `initial_receivers`, and return what `set_receivers` does.
@@ -213,19 +214,21 @@ class BeamLinks:
             antenna_weights = inputs.antenna_weights.view(len(price), -1, self._own.shape[4])
             antenna_weights = antenna_weights.take_along_dim(self._ends[0].sites[..., None], 1)[:, None]
             price = price * antenna_weights
-        if self._leak is not None:
-            price = price + self._leak @ dual_powers
-        directions = self._transmit.filters(receivers, dual_powers[..., 0], price, reverse=True)[0]
+        error, sending, added = self._error, self._ends[0].sites, None
+        if error is not None:
+            leak = error.leak(receivers.conj())
+            added = torch.einsum("sflb...,sfl->sfb...", leak, dual_powers[..., 0].to(leak.dtype))
+            added = added.conj().take_along_dim(sending.view(len(sending), 1, -1, *[1] * (added.ndim - 3)), 2)
+        directions = self._transmit.filters(receivers, dual_powers[..., 0], price, added, reverse=True)[0]
         if antenna_weights is not None:
             weighted_power = (abs2(directions) * antenna_weights).sum(3, keepdim=True)
             directions = directions * (weighted_power + 1e-22).rsqrt()
 
-        noise, leak = torch.ones_like(powers), powers.new_zeros(())
-        if self._leak is not None:
-            leak = self._leak * abs2(directions).sum(3, keepdim=True)
-            noise = noise + leak.mT @ powers
-        mmse, effective = self._receive.filters(directions, powers[..., 0], noise)
+        if error is not None:
+            added = error.noise((directions * safe_sqrt(powers))[:, :, :, None], sending)
+        mmse, effective = self._receive.filters(directions, powers[..., 0], torch.ones_like(powers), added)
         gains = self._receive.gains(mmse, effective)
+        leaked = 0 if error is None else leaked_by_beam(error.leak(mmse.conj()), directions, sending).mT
         direct = gains.diagonal(dim1=2, dim2=3).flatten(1) / self._system.rate.gap
 
         motion: tuple[Tensor, ...] = (torch.zeros_like(direct),) * 4
@@ -235,7 +238,7 @@ class BeamLinks:
             pairs = ((residual, residual), (move, move), (residual, move), (old_residual, move))
             motion = tuple((first * second.conj()).real.sum(3).flatten(1) for first, second in pairs)
             self._receivers, self._move, self._residual, self._has_residual = receivers, move, residual, True
-        return LinkGains(direct, motion, gains * self._interferes + leak, directions)
+        return LinkGains(direct, motion, gains * self._interferes + leaked, directions)
 
     def detach(self) -> None:
         """Cut the gradient to earlier layers."""

@@ -8,6 +8,7 @@ A counts the antennas of a near site. With clusters, all but the final filters h
 `network/system.py` defines the sizes in the shapes.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -84,9 +85,14 @@ class MmseFilters:
         self._nodes, self._near = nodes, _SitePacking(nodes, sites, bands)
 
     def filters(
-        self, vectors: Tensor, weights: Tensor, noise: Tensor, reverse: bool = False
+        self,
+        vectors: Tensor,
+        weights: Tensor,
+        noise: Tensor,
+        added: Tensor | None = None,
+        reverse: bool = False,
     ) -> tuple[Tensor, Tensor]:
-        """Unit filters conj(C⁻¹h_l), [S, F, L, A], with C = diag(noise) + Σ_j weights_j h_j h_jᴴ.
+        """Unit filters conj(C⁻¹h_l), [S, F, L, A], with C = diag(noise) + added + Σ_j weights_j h_j h_jᴴ.
 
         h_j is the effective channel: link j's far vector, passed through the channel to link l's node.
         It is returned too, as [S, F, node, j, A]. A filter is 0 outside its mask, and 1 at a single antenna.
@@ -96,9 +102,13 @@ class MmseFilters:
             vectors: [S, F, L, far antennas], the filters at the far end.
             weights: [S, F, L], the powers p or λ.
             noise: [S, F, L, 1 or A], the noise power or the price, which is the same for a node's links.
+            added: what estimation error adds to it: a power [S, F, L], or a block-diagonal matrix
+                [S, F, L, A, w] as in `network/error_model.py`.
             reverse: a user's earlier streams are left out of C, since it has cancelled them. With this, its
                 later ones are, as in the dual uplink.
         """
+        if added is not None and (added.ndim == 3 or added.shape[4] == 1):
+            noise, added = noise + added.real.reshape(*noise.shape[:3], -1), None
         effective = self._far.unpack(self._far.pack(vectors) @ self._channel)
         if self._indices is not None:
             effective = effective.take_along_dim(self._columns[:, None, None], 3)
@@ -111,7 +121,7 @@ class MmseFilters:
             own = own * self._used[:, :, :, 0].repeat_interleave(self._streams, 2)
         if self._antennas == 1:
             return torch.ones_like(own), effective
-        found = self._solve(effective, weights, noise)
+        found = self._solve(effective, weights, noise, added)
         found = unit(_cancel_streams(found, own, self._streams, reverse)).conj()
         if self._indices is not None:
             found = found.new_zeros(*found.shape[:3], self._antennas).scatter(3, self._indices, found)
@@ -122,16 +132,38 @@ class MmseFilters:
         filters = filters if self._indices is None else filters.gather(3, self._indices)
         return abs2(self._near.unpack(self._near.pack(filters) @ effective.mT)).mT
 
-    def _solve(self, effective: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
-        """weights_l C⁻¹h_l, [S, F, L, A], with no stream cancelled. A node's only link is left out of C."""
+    def _solve(self, effective: Tensor, weights: Tensor, noise: Tensor, blocks: Tensor | None) -> Tensor:
+        """weights_l C⁻¹h_l, [S, F, L, A], with no stream cancelled. A node's only link is left out of C.
+
+        If diag(noise) + `blocks` = RRᴴ, then C⁻¹h is R⁻ᴴ times the filter of R⁻¹h in unit noise.
+        """
         near, links = self._near, torch.arange(weights.shape[2], device=weights.device).expand_as(weights)
         noise = near.pack(noise)[:, :, :, 0]
         noise = noise + (noise == 0)  # a site with no link
         # A link's own term only scales its filter and adds rounding, so a node with one link leaves it out.
         in_covariance = weights[:, :, None] * (1 - near.alone)
         members = near.pack(links[..., None])[..., 0]
-        found = optimal_form(effective, in_covariance, noise, links=members, relative_loading=LOADING)
+        solve = partial(optimal_form, weights=in_covariance, links=members, relative_loading=LOADING)
+        if blocks is None:
+            found = solve(effective, loading=noise)
+        else:
+            matrix = self._node_matrices(blocks)
+            loading = noise + LOADING * matrix.diagonal(dim1=3, dim2=4).real
+            root = torch.linalg.cholesky_ex(matrix + loading.diag_embed()).L
+            white = torch.linalg.solve_triangular(root, effective.mT, upper=False).mT
+            found = torch.linalg.solve_triangular(root.mH, solve(white).mT, upper=True).mT
         return near.unpack(found) * weights[..., None]
+
+    def _node_matrices(self, blocks: Tensor) -> Tensor:
+        """The full matrix [S, F, node, A, A] of each node, from its links' `blocks` [S, F, L, A, w]."""
+        width, antennas = blocks.shape[4], torch.arange(self._antennas, device=blocks.device)
+        used = 1
+        if self._indices is not None:
+            antennas, used = self._indices[:, :, :: self._streams], self._used * self._used.mT
+        rows = self._near.pack(blocks.flatten(3))[:, :, :, 0].unflatten(3, (-1, width))
+        antennas = antennas.expand(*rows.shape[:3], -1)[..., None]
+        entries = rows.take_along_dim(antennas, 3).take_along_dim(antennas.mT % width, 4)
+        return entries * (antennas // width == antennas.mT // width) * used
 
 
 def _cancel_streams(filters: Tensor, own: Tensor, streams: int, reverse: bool) -> Tensor:

@@ -3,6 +3,8 @@
 `network/system.py` defines the sizes in the shapes, such as S.
 """
 
+from collections.abc import Mapping, Sequence
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -22,9 +24,9 @@ _DISTINCT_LAYERS = 3
 class Stage(nn.Module):
     """The input layer (`sense`) and the output layer (`act`) of one stage, with a bias for each depth."""
 
-    def __init__(self, width: int, outputs: int) -> None:
+    def __init__(self, features: int, width: int, outputs: int) -> None:
         super().__init__()
-        self.sense = nn.Linear(FEATURES, width, bias=False)
+        self.sense = nn.Linear(features, width, bias=False)
         self.sense_bias = nn.Parameter(torch.zeros(_DISTINCT_LAYERS, width))
         self.act = nn.Parameter(torch.zeros(width, outputs))
         self.act_bias = nn.Parameter(torch.zeros(_DISTINCT_LAYERS, outputs))
@@ -37,10 +39,16 @@ class StepController(nn.Module):
     of its band. The means make it independent of the order and the number of users.
     """
 
-    def __init__(self, width: int) -> None:
+    outputs: Mapping[str, Sequence[str]] = STAGES  # a controller pickled by a release has none of its own
+
+    def __init__(
+        self, width: int, features: int = FEATURES, stages: Mapping[str, Sequence[str]] = STAGES
+    ) -> None:
         super().__init__()
-        self.width = width
-        self.stages = nn.ModuleDict({name: Stage(width, len(outputs)) for name, outputs in STAGES.items()})
+        self.width, self.outputs = width, dict(stages)
+        self.stages = nn.ModuleDict(
+            {name: Stage(features, width, len(outputs)) for name, outputs in stages.items()}
+        )
         self.recall = nn.Linear(width, width, bias=False)
         self.mix = nn.Linear(2 * width, width)
 
@@ -65,4 +73,4 @@ class StepController(nn.Module):
             state = state + silu(self.mix(torch.cat([state, means.transpose(2, 3).flatten(3)], 3)))
             memory = state * (state.square().mean(3, keepdim=True) + 1).rsqrt()
             outputs = (0.25 * memory @ stage.act + stage.act_bias[layer]).to(features.dtype)
-        return dict(zip(STAGES[name], outputs.unbind(3), strict=True)), memory
+        return dict(zip(self.outputs[name], outputs.unbind(3), strict=True)), memory
