@@ -8,6 +8,7 @@ model:
   start_learning_rate: 0
 data:
   seed: 1
+  evaluation_seed: 1
   batch_size: 4
   utility: [slqp(count=1), slqp(5%), slqp(10%), slqp(10%), slqp(25%), slqp(50%), sum, pf]
   train:

@@ -7,6 +7,7 @@ model:
   learning_rate: 0.01
 data:
   seed: 1
+  evaluation_seed: 1
   batch_size: 6
   utility: [slqp(count=1), slqp(5%), slqp(10%), slqp(10%), slqp(10%), slqp(25%), slqp(25%), slqp(50%), sum, pf]
   train:

@@ -13,6 +13,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torchpct._support.atomic import writing
 from torchpct.errors import ModelWarning
 from torchpct.learned import checkpoints
+from torchpct.learned.provenance import Provenance
 from torchpct.training import storage
 from torchpct.training.data import ChannelData
 
@@ -28,12 +29,13 @@ class BestCheckpoint(Callback):
     Args:
         out: a file for the best weights alone, or None.
         root: where the folder of checkpoints goes if there is no logger, or None for no checkpoints.
+        run: the record of this run, which goes into every checkpoint.
     """
 
     state_key = "Keeper"  # the name under which released checkpoints hold its state
 
-    def __init__(self, data: ChannelData, out: str | None, root: str | None) -> None:
-        self._data, self._out, self._root = data, out, root
+    def __init__(self, data: ChannelData, out: str | None, root: str | None, run: Provenance) -> None:
+        self._data, self._out, self._root, self._run = data, out, root, run
         self._best: dict[str, Any] | None = None  # the best weights' checkpoint entry, step and gain
         self._initial: tuple[int, float] | None = None  # the step at which this run began, and its gain
         self._scored_step = -1  # the latest step whose weights were scored
@@ -44,6 +46,9 @@ class BestCheckpoint(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._best = state_dict["best"]
+
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(self._run.entry())
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         """Score the initial weights, and on resuming also the best ones that the checkpoint carries."""
@@ -142,7 +147,7 @@ class BestCheckpoint(Callback):
     def _write_weights(self, module: Any, path: str) -> None:
         """Write the best weights, or the current ones if no validation ran, without the optimisers' state."""
         entry = checkpoints.describe(module.network) if self._best is None else self._best["entry"]
-        storage.AtomicCheckpointIO().save_checkpoint({checkpoints.KEY: entry}, path)
+        storage.AtomicCheckpointIO().save_checkpoint({checkpoints.KEY: entry} | self._run.entry(), path)
 
     def _finish(self, trainer: Trainer, module: Any) -> None:
         """On the first process, print the report and write `out`."""

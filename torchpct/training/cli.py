@@ -30,6 +30,7 @@ from torchpct._support.atomic import local_path, writing
 from torchpct.errors import InputError, ModelWarning
 from torchpct.io.writing import check_output
 from torchpct.learned import checkpoints, designs
+from torchpct.learned.provenance import Provenance
 from torchpct.methods import dispatch
 from torchpct.methods.solving import solve
 from torchpct.network import units
@@ -39,6 +40,7 @@ from torchpct.training.best_checkpoint import BestCheckpoint
 from torchpct.training.data import ChannelData
 from torchpct.training.model_building import classes_in
 from torchpct.training.module import PercentileModule
+from torchpct.training.recipe import recipe_digest
 from torchpct.training.unused_keys import DESIGN_KEYS, unused_keys
 
 logger = logging.getLogger(__name__)
@@ -189,7 +191,8 @@ class _CommandLine(LightningCLI):
         ]
         saves = stated.enable_checkpointing is not False and not stated.fast_dev_run
         root = str(stated.default_root_dir or ".") if saves else None
-        self._callbacks.append(BestCheckpoint(data, self.stated.out, root))
+        run = Provenance(recipe_digest(self._as_given), (torch.initial_seed(), self.stated.data.seed))
+        self._callbacks.append(BestCheckpoint(data, self.stated.out, root, run))
         self._note_what_is_unused()
 
     def before_validate(self) -> None:

@@ -86,7 +86,8 @@ class ChannelData(LightningDataModule):
         predict: the file for `predict`.
         batch_size: samples in a training batch, on each process.
         evaluation_samples: samples in each validation and test set.
-        seed: of all draws.
+        seed: of the training draws.
+        evaluation_seed: of the validation and test sets, so that runs of any `seed` are scored alike.
         robust: the design for networks with estimation error, as in `solve`: bound, none, mean or outage(q%).
             Of a list, one is picked for each batch, and evaluation sets take the first.
     """
@@ -101,6 +102,7 @@ class ChannelData(LightningDataModule):
         batch_size: int = 16,
         evaluation_samples: int = 64,
         seed: int = 0,
+        evaluation_seed: int = 0,
         robust: str | list[str] = "bound",
     ) -> None:
         super().__init__()
@@ -110,6 +112,7 @@ class ChannelData(LightningDataModule):
         self._batch_size = checks.whole("data.batch_size", batch_size, 1)
         self._samples = checks.whole("data.evaluation_samples", evaluation_samples, 1)
         self._seed = checks.whole("data.seed", seed, 0)
+        self._evaluation_seed = checks.whole("data.evaluation_seed", evaluation_seed, 0)
         self.accumulation = 1  # how many times `batch_size` a step takes, to accumulate their gradients
         self.repeat_after = 0  # the steps after which batches repeat, or 0 for never
         self.set_limit: float = 1.0  # Lightning's limit on the evaluation sets: a number, or a fraction
@@ -225,7 +228,7 @@ class ChannelData(LightningDataModule):
         tasks = []
         for index, (name, stated) in enumerate(list(entries.items())[:count]):
             entry, utility, design = self._split(stated)
-            source, seed = open_source(entry), (self._seed, stream, index)
+            source, seed = open_source(entry), (self._evaluation_seed, stream, index)
             if isinstance(source, FileSource) and (held := len(source.channels)) > self._samples:
                 logger.info(
                     f"{name} uses {self._samples:,} of its {held:,} samples (data.evaluation_samples)."

@@ -13,9 +13,10 @@ _USED_BY = {
         trainer.check_val_every_n_epoch trainer.num_sanity_val_steps trainer.log_every_n_steps
         trainer.limit_train_batches trainer.overfit_batches trainer.accumulate_grad_batches
         trainer.gradient_clip_val trainer.gradient_clip_algorithm trainer.reload_dataloaders_every_n_epochs
+        data.seed
     """,
     "fit validate": "trainer.limit_val_batches",
-    "fit validate test": "data.train data.validation data.evaluation_samples data.seed baselines",
+    "fit validate test": "data.train data.validation data.evaluation_samples data.evaluation_seed baselines",
     "fit predict": "out",
     "test": "data.test trainer.limit_test_batches",
     "predict": "data.predict trainer.limit_predict_batches",
