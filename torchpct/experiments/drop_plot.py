@@ -14,7 +14,8 @@ def plot_drop(scenario: Scenario, seed: Seed) -> Figure:
 
     In a cell-free network that is its strongest site. With wrapping, a line may lead to an image of the site.
     """
-    layout, drop = (draw(scenario, generators(seed, Stream.DROP, [0])) for draw in (draw_layout, draw_drop))
+    layout = draw_layout(scenario, generators(seed, Stream.DROP, [0]))
+    drop = draw_drop(scenario, generators(seed, Stream.DROP, [0]))
     stations = drop.gains.argmax(-1) if scenario._joint else drop.serving
     users, sites = layout.users.ravel() * layout.unit_m, layout.sites.ravel() * layout.unit_m
     offsets = layout.offsets[0, np.arange(len(users)), stations.ravel() // scenario.sectors] * layout.unit_m
@@ -23,7 +24,8 @@ def plot_drop(scenario: Scenario, seed: Seed) -> Figure:
     figure, (axes,) = figures.new_figure(f"The first drop of seed {seed}")
     size = min(5.0, 60 / np.sqrt(len(users) + len(sites)))
     for index, points, label, marker in ((0, sites, "site", "^"), (1, users, "user", "o")):
-        style = figures.style(index, label) | {"marker": marker, "markersize": size, "linestyle": "none"}
+        style = figures.style(index, label)
+        style.update(marker=marker, markersize=size, linestyle="none")
         axes.plot(points.real, points.imag, **style)
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", xlim=axes.get_xlim(), ylim=axes.get_ylim())
     label = "to the strongest site" if scenario._joint else "to the serving site"

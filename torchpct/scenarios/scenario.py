@@ -57,8 +57,8 @@ class Scenario(Parameters):
     `rician_factor` adds a line of sight, `paths` replaces Z by a sum over paths (see `fading.draw_fading`),
     and three `sectors` add an antenna pattern. The uplink's channel is the transpose of the downlink's.
 
-    With `pilot_power_dbm`, `ageing` or `feedback_bits`, a network holds the base stations' estimate, its
-    error and the `true_channel`.
+    A network holds each link's mean power as `large_scale`. With `pilot_power_dbm`, `ageing` or
+    `feedback_bits`, it holds the base stations' estimate, its error and the `true_channel`.
     """
 
     def __repr__(self) -> str:
