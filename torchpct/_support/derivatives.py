@@ -12,6 +12,7 @@ fallback, so that solving and an ordinary backward pass need none of them.
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import wraps
 from pkgutil import resolve_name
@@ -47,6 +48,7 @@ _in_transform = _private(
 _retains_graph = _private("_autograd._get_current_graph_task_keep_graph", lambda: True)
 _is_batched_gradient = _private("_functorch.is_legacy_batchedtensor", lambda tensor: False)
 _EMPTY = torch.empty(0, device="cpu")
+_RECORDING = ContextVar("recording", default=False)
 
 
 class DerivativeError(InputError, RuntimeError):
@@ -74,12 +76,12 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 def tracked(*values: Any) -> bool:
     """Whether a derivative may be taken through these values, by autograd, forward mode or `torch.func`.
 
-    In forward mode or inside a transform it is True whatever the values, and even with none.
+    In forward mode, inside a transform and under `record` it is True whatever the values, and even with none.
     """
     # Outside forward mode, `unpack_dual` returns the very tensor that it was given.
-    if _in_transform() or forward_ad.unpack_dual(_EMPTY).primal is not _EMPTY:
+    if _in_transform() or _RECORDING.get() or forward_ad.unpack_dual(_EMPTY).primal is not _EMPTY:
         return True
-    return torch.is_grad_enabled() and any(part.requires_grad for part in _tensors(values))
+    return torch.is_grad_enabled() and any(part.requires_grad for part in tensors_in(values))
 
 
 def check_eager(tensor: Tensor) -> None:
@@ -107,7 +109,29 @@ def constant(subject: str, function: Callable[..., Result], *arguments: Any) -> 
 
 def undefined(value: Tensor, sources: Any, message: str) -> Tensor:
     """`value`, such that any derivative of it in one of the `sources` raises this message."""
-    return value + _Undefined.apply(message, *_tensors(sources)) if tracked(sources) else value
+    return value + _Undefined.apply(message, *tensors_in(sources)) if tracked(sources) else value
+
+
+def record(function: Callable[..., Tensor], inputs: Sequence[Tensor]) -> torch.fx.GraphModule:
+    """The PyTorch operations of one real call, as a graph. A value that Python reads becomes a constant.
+
+    Meanwhile `tracked` holds, so that no compiled shortcut is taken, and work outside PyTorch is refused.
+    """
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    token = _RECORDING.set(True)
+    try:
+        graph = make_fx(lambda *values: function(*values), _error_on_data_dependent_ops=False)(*inputs)
+    finally:
+        _RECORDING.reset(token)
+    graph.graph.eliminate_dead_code()
+    graph.recompile()
+    return graph
+
+
+def assert_in_record(condition: Tensor, message: str) -> None:
+    """Under `record`, make the graph raise this message wherever the condition is false."""
+    torch.ops.aten._assert_async.msg(condition, message)
 
 
 def untransformed() -> AbstractContextManager[Any]:
@@ -121,7 +145,7 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
     """`value` with the function applied to each tensor in it."""
     if isinstance(value, Tensor):
         return function(value)
-    if not _tensors(value):
+    if not tensors_in(value):
         return value
     if isinstance(value, dict):
         return {key: map_tensors(function, entry) for key, entry in value.items()}
@@ -141,14 +165,16 @@ def _call_on_leaves(
     """
     if not tracked(arguments):
         return function(*arguments)
-    inputs = _tensors(arguments)
+    if _RECORDING.get():
+        raise DerivativeError(f"{subject} runs outside PyTorch, so it cannot be exported: leave it out.")
+    inputs = tensors_in(arguments)
     wanted = [differentiable and any(level.requires_grad for level in _levels(part)) for part in inputs]
     graph = _Graph(subject, wanted)
     results: list[Result] = []
 
     def run(leaves: list[Tensor]) -> list[Tensor]:
         results.append(function(*_refill(arguments, leaves)))
-        return _tensors(results)
+        return tensors_in(results)
 
     outputs = _FirstOrder.apply(graph, run, *(inputs if differentiable else map(Tensor.detach, inputs)))
     return _refill(results.pop(), outputs)
@@ -272,7 +298,7 @@ def _levels(tensor: Tensor) -> Iterator[Tensor]:
         yield (tensor := inner)
 
 
-def _tensors(value: Any) -> list[Tensor]:
+def tensors_in(value: Any) -> list[Tensor]:
     """All tensors in a nest of dataclasses, dicts, tuples and lists, in a fixed order."""
     if isinstance(value, Tensor):
         return [value]
@@ -280,10 +306,12 @@ def _tensors(value: Any) -> list[Tensor]:
         value = [part for each in fields(value) if (part := getattr(value, each.name)) is not None]
     elif isinstance(value, dict):
         value = list(value.values())
-    return [tensor for part in value for tensor in _tensors(part)] if isinstance(value, tuple | list) else []
+    return (
+        [tensor for part in value for tensor in tensors_in(part)] if isinstance(value, tuple | list) else []
+    )
 
 
 def _refill(value: Any, tensors: Sequence[Tensor]) -> Any:
-    """`value` with other tensors in the places of its `_tensors`."""
+    """`value` with other tensors in the places of its `tensors_in`."""
     supply = iter(tensors)
     return map_tensors(lambda _: next(supply), value)

@@ -30,12 +30,7 @@ from torchpct.solvers.models import Model, check_model, name_of
 FORMAT = 2
 KEY = "torchpct"
 SHIPPED = (
-    "learned",
-    "learned-power",
-    "unrolled-mqft",
-    "unrolled-wmse",
-    "unrolled-plain",
-    "unrolled-stochastic",
+    *("learned", "learned-power", "unrolled-mqft", "unrolled-wmse", "unrolled-plain", "unrolled-stochastic"),
 )
 _MOST_BYTES = 2**32
 
@@ -137,6 +132,8 @@ def describe(model: Model, init_args: dict[str, Any] | None = None) -> dict[str,
     for name, value in (model.state_dict() if isinstance(model, nn.Module) else {}).items():
         if not isinstance(value, Tensor) and not designs.is_plain(value):
             raise InputError(f"{name} of {name_of(model)} cannot be saved: make it a tensor or plain values.")
+        if nn.parameter.is_lazy(value):
+            raise InputError(f"{name} of {name_of(model)} has no size yet: run the model on a network first.")
         weights[name] = value.detach().cpu().clone() if isinstance(value, Tensor) else value
     coverage = model.coverage if isinstance(model, Layered) else Coverage()
     return {"format_version": FORMAT, "design": design, "coverage": asdict(coverage), "weights": weights}
@@ -233,6 +230,11 @@ def shipped_path(name: str) -> Path:
     package = Path(__file__).parents[1]
     folder = package / "checkpoints"
     return (folder if folder.is_dir() else package.parent / "checkpoints") / f"{name}.pt"
+
+
+def shipped_for(name: str, power_control: bool) -> str:
+    """The shipped model that a method's name stands for. Some methods have another for power control."""
+    return f"{name}-power" if power_control and f"{name}-power" in SHIPPED else name
 
 
 def _mismatch(saved: dict[str, Any], wanted: dict[str, Any]) -> str | None:

@@ -8,6 +8,7 @@ from torchpct.learned.blocks.layers import MessagePassing, OptimalForm
 from torchpct.learned.duality import Duality
 from torchpct.learned.reference import GNN, MLP, UnfoldedWMMSE
 from torchpct.learned.unrolled import Unrolled
+from torchpct.nn.exporting import export
 from torchpct.nn.files import load, save
 from torchpct.nn.update import VUpdate
 
@@ -21,6 +22,7 @@ __all__ = [
     "UnfoldedWMMSE",
     "Unrolled",
     "VUpdate",
+    "export",
     "load",
     "save",
 ]
