@@ -3,7 +3,7 @@ format_version: 1
 model:
   network:
     class_path: graph_network.GraphNetwork
-    init_args: {width: 32, rounds: 3}
+    init_args: {width: 32, rounds: 6}
   learning_rate: 0.003
 data:
   utility: slqp(10%)

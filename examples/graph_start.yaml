@@ -7,7 +7,7 @@ model:
       layers: 2
       start:
         class_path: graph_network.GraphNetwork
-        init_args: {width: 32, rounds: 3}
+        init_args: {width: 32, rounds: 6}
   checkpoint: graph.pt
   learning_rate: 0.003
   start_learning_rate: 0.0005

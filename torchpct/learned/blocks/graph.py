@@ -130,32 +130,28 @@ class Graph:
         price, dual_interference = self._dual
         rising, falling, rate = self._importance
         importance, efficiency = (rising + falling) / 2 + _TINY, (sinr + _TINY) / (1 + sinr)
-        stationary = importance * efficiency / interference
+        harm = dual_sums(cross, importance * efficiency / interference) + _TINY
+        sharing = links.transmitter_sums(torch.ones_like(sinr))
+        dual_over_downlink = self.weights * interference / (dual_interference * (self.powers + _TINY))
         ratios = {
             "sinr": sinr,
             "snr": direct,
             "interference": interference,
-            "power": self.powers * links.transmitter_sums(torch.ones_like(sinr)),
+            "power": self.powers * sharing,
             "load": self._loads,
             "weight": self.weights,
             "price": self.prices,
             "dual interference": dual_interference / price,
-            "dual over downlink sinr": self.weights
-            * interference
-            / (dual_interference * (self.powers + _TINY)),
+            "dual over downlink sinr": dual_over_downlink,
             "implied importance": _over_mean(self.weights * interference / efficiency),
-            "gain over harm": importance
-            * direct
-            / (interference * (1 + sinr))
-            / (dual_sums(cross, stationary) + _TINY),
+            "gain over harm": importance * direct / (interference * (1 + sinr)) / harm,
             "rate": rate,
             "mean importance": _mean(importance).expand_as(sinr),
-            "links for each antenna": links.transmitter_sums(torch.ones_like(sinr))
-            / self._directions.shape[3],
+            "links for each antenna": sharing / self._directions.shape[3],
         }
         logs = (torch.stack(list(ratios.values()), -1) + _TINY).log()
         # The distance to the users that matter decides a percentile, so it needs a finer scale.
-        levels = logs[..., (0, 11)]
+        levels = logs[..., [list(ratios).index(name) for name in ("sinr", "rate")]]
         levels = 4 * (levels - _mean(levels * importance[..., None]) / _mean(importance[..., None]))
         plain = [rising, falling, efficiency, torch.full_like(sinr, 1 / receivers.shape[3])]
         return torch.cat([torch.cat([logs / 2, levels], -1).asinh(), torch.stack(plain, -1)], -1)

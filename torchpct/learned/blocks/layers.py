@@ -53,16 +53,13 @@ class MessagePassing(nn.Module):
             edges: [..., node, node, feature], such as `Graph.edges`. Entry [l, j] is the edge from j to l.
             state: the result of the last round, if there was one.
         """
-        count = nodes.shape[-2:-1]
-        if nodes.shape[-1:] != (self.node_features,) or edges.shape[-3:] != (
-            *count,
-            *count,
-            self.edge_features,
-        ):
+        of_nodes, of_edges = (list(getattr(values, "shape", ())) for values in (nodes, edges))
+        count = of_nodes[-2:-1]
+        if of_nodes[-1:] != [self.node_features] or of_edges[-3:] != [*count, *count, self.edge_features]:
             raise InputError(
                 f"MessagePassing needs nodes [..., node, {self.node_features}] and edges [..., node, node, "
-                f"{self.edge_features}], not {list(nodes.shape)} and {list(edges.shape)}: give it those of a "
-                "Graph, or build it with your node_features and edge_features."
+                f"{self.edge_features}], not {of_nodes} and {of_edges}: give it graph.nodes and graph.edges, "
+                "or build it with your node_features and edge_features."
             )
         precision = self.embed.weight.dtype
         own, edges = self.embed(nodes.to(precision)), edges.movedim(-1, -3).to(precision)
