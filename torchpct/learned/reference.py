@@ -6,7 +6,7 @@ docs/reference-models.md credits them, and says where each differs from its publ
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -158,13 +158,14 @@ class MLP(ReferenceModel):
         super().check(system)
         _, bands, users, streams, _ = system.beam_shape
         links = users * streams
-        for layer, inputs in ((self.hidden[0], bands * links**2), (self.read, 3 * bands * links)):
+        first: Any = self.hidden[0]
+        for layer, inputs in ((first, bands * links**2), (self.read, 3 * bands * links)):
             if nn.parameter.is_lazy(layer.weight):
                 with torch.inference_mode(False):
                     layer(torch.zeros(inputs, dtype=layer.weight.dtype, device=layer.weight.device))
             if layer.weight.shape[1] != inputs:
                 outputs = self.read.weight.shape[1] // 3
-                known = self.hidden[0].weight.shape[1] // outputs
+                known = first.weight.shape[1] // outputs
                 raise InputError(
                     f"This mlp is for {known} links in {outputs // known} band(s), not {links} in {bands}: "
                     "train one for each size, or use gnn, which takes any."
