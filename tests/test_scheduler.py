@@ -114,7 +114,7 @@ def test_format_1_opens():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 4}, "Upgrade"),
+        ({"format_version": 5}, "Upgrade"),
         ({"past": np.full((2, 1, 2), {})}, "not plain numbers"),
         ({"past": np.full((2, 1, 2), np.nan)}, "not finite"),
         ({"past": np.ones((5, 1, 2))}, "do not match"),

@@ -16,7 +16,6 @@ from torchpct.cli.channel_sets import open_channel_set, warn_of_unused_flags
 from torchpct.cli.console import progress_bar, stdout_console
 from torchpct.errors import InputError
 from torchpct.experiments import report
-from torchpct.experiments.channel_set import has_error
 from torchpct.experiments.comparison import Comparison, run_comparison
 from torchpct.experiments.entries import (
     Entry,
@@ -138,7 +137,7 @@ def _checked_entries(points: Sequence[_Point]) -> list[Entry]:
         methods = [name for name in defaults[0] if all(name in others for others in defaults)]
     else:
         methods = [name.strip() for name in args.methods.split(",") if name.strip()]
-    entries = list_entries(methods, args.checkpoint, any(has_error(network) for network, _ in trials))
+    entries = list_entries(methods, args.checkpoint, any(network._has_error for network, _ in trials))
     entries = pool_by_seed(entries)
     if not entries and not args.result:
         raise InputError("There is nothing to compare: name a method, a checkpoint or a result.")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchpct.cli.console import describe_sizes, print_columns
+from torchpct.experiments.labels import Objective
 from torchpct.experiments.scores import missed_share, true_utility
 from torchpct.io.arrays import first_few
 from torchpct.io.source import ChannelSource
@@ -94,6 +95,9 @@ class Summary:
         unit = " bit/s/Hz" if count else ""
         if self._utility._subtracts_power:
             meaning, unit = ", minus the total power", " W"
+        elif self._utility._divides_by_power:
+            meaning = ", the utility over the consumed power"
+            unit = f" {Objective.of(self._utility).unit}".rstrip()
         mbps = f" = {self._mbps(mean['utility'])} Mbps" if count and self._first.bandwidth_hz else ""
         sizes = describe_sizes(source.shape, source.power_control, source.uplink)
         promised = ", as promised on the estimate" * ("missed" in mean)

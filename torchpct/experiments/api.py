@@ -15,7 +15,7 @@ from rich.console import Console
 from torchpct._support.atomic import local_path
 from torchpct.errors import InputError
 from torchpct.experiments import FIGURE_FORMATS, samples, text_tables
-from torchpct.experiments.channel_set import ChannelSet, has_error
+from torchpct.experiments.channel_set import ChannelSet
 from torchpct.experiments.comparison import Comparison, run_comparison
 from torchpct.experiments.entries import Entry, default_methods, ignored_option_notes, list_entries
 from torchpct.experiments.folders import output_folder
@@ -158,10 +158,10 @@ def compare(
         methods = default_methods(network, utility)
     if isinstance(methods, Mapping):
         entries = [
-            e for label, each in methods.items() for e in _labelled_entries(label, each, has_error(network))
+            e for label, each in methods.items() for e in _labelled_entries(label, each, network._has_error)
         ]
     else:
-        entries = pool_by_seed(_listed_entries(_as_list(methods), has_error(network)))
+        entries = pool_by_seed(_listed_entries(_as_list(methods), network._has_error))
     if not entries:
         raise InputError("There is nothing to compare: name a method, a model or a checkpoint.")
     labels = [entry.label for entry in entries] + list({entry.pool for entry in entries if entry.pool})

@@ -26,8 +26,3 @@ class ChannelSet(NamedTuple):
         rows = range(0)
         for network in self.chunks():
             yield (rows := range(rows.stop, rows.stop + len(network))), network
-
-
-def has_error(network: Network) -> bool:
-    """Whether the network states an estimation error, in any of its forms."""
-    return network._without_error() is not network

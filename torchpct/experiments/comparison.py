@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from torchpct.experiments.channel_set import ChannelSet, has_error
+from torchpct.experiments.channel_set import ChannelSet
 from torchpct.experiments.entries import Entry
 from torchpct.experiments.labels import Objective
 from torchpct.experiments.scores import ChunkStore, Scores, join, missed_share, pool, true_rates, true_utility
@@ -116,7 +116,7 @@ def run_comparison(
     parts: dict[str, list[Scores]] = {entry.label: [] for entry in entries}
     fingerprints = [repr((str(utility), options)) + entry.fingerprint if store else "" for entry in entries]
     for rows, network in channels.numbered_chunks():
-        truth: Any = "given" if network.true_channel is not None else "drawn" if has_error(network) else None
+        truth: Any = "given" if network.true_channel is not None else "drawn" if network._has_error else None
         network = with_true_channel(network, options.get("seed", 0), channels.numbers[rows.start : rows.stop])
         for entry in entries if rows.start == 0 else ():
             entry.warm_up(network, utility, options)

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from torchpct.network.settings import SETTINGS
-from torchpct.utilities import Utility
+from torchpct.utilities import Efficiency, Utility
 
 _RATE_UNIT = "bit/s/Hz"
 # Each pattern must match the whole text of a utility.
@@ -69,9 +69,8 @@ class Objective(NamedTuple):
         text = str(utility)
         matches = ((re.fullmatch(pattern, text), words) for pattern, words in _UTILITY_WORDS.items())
         words = next((match.expand(words) for match, words in matches if match), "utility")
-        if text.startswith("efficiency("):
-            of_rates = re.match(r"efficiency\((sum|min|mean|geomean|slqp\([^(),]*\))[,)]", text)
-            return cls(text, "energy efficiency", f"{_RATE_UNIT}/W" if of_rates else "")
+        if isinstance(utility, Efficiency):
+            return cls(text, "energy efficiency", f"{_RATE_UNIT}/W" if utility.of._homogeneous else "")
         return cls(text, words, "W" if text == "least_power" else _RATE_UNIT if utility._homogeneous else "")
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchpct.errors import ChannelWarning, InputError
-from torchpct.experiments.channel_set import ChannelSet, has_error
+from torchpct.experiments.channel_set import ChannelSet
 from torchpct.io import keys
 from torchpct.io.arrays import Array, file_fingerprint
 from torchpct.io.readers import open_arrays
@@ -71,7 +71,7 @@ class ResultFile:
             achieved = network.rates(beamformers).numpy()
             as_given += achieved.sum()
             conjugated += network.rates(beamformers.conj()).sum().item()
-            if self._from_torchpct and same_settings and not has_error(network):
+            if self._from_torchpct and same_settings and not network._has_error:
                 stored = self._per_user_array("rates", rows, achieved.shape)
                 rates_agree &= stored is None or np.allclose(stored, achieved, rtol=1e-3, atol=1e-6)
             self._check_serving(network, rows)

@@ -16,7 +16,7 @@ from torchpct.io.versions import check_version
 from torchpct.network import Network, rates, units
 from torchpct.network.estimation import is_missed
 from torchpct.solution import Solution, Status
-from torchpct.utilities import Utility
+from torchpct.utilities import Efficiency, Utility
 
 FORMAT_VERSION = 1
 PER_SAMPLE = ("utility", "rates", "iterations", "second", "promised", "missed")
@@ -70,6 +70,10 @@ def true_utility(solution: Solution, network: Network, utility: Utility) -> np.n
     """The utility [sample] of the `true_rates`, or minus the total power in W for `least_power`."""
     if utility._subtracts_power:
         return -solution.powers.sum(1).numpy(force=True)
+    if isinstance(utility, Efficiency):
+        return utility(true_rates(solution), units.normalise(network).cells, solution.powers).numpy(
+            force=True
+        )
     system, utility = units.build_problem(network, utility)
     return rates.utility_of_rates(system, utility, true_rates(solution)).numpy(force=True)
 

@@ -8,12 +8,14 @@ from torch import Tensor
 from torchpct._support import derivatives
 from torchpct.learned.methods import learned_start
 from torchpct.methods import stages
+from torchpct.network import rates
 from torchpct.network.features import EVERY_PROBLEM, Feature
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers import trust_region
+from torchpct.solvers.dinkelbach import attach_implicit_gradient
 from torchpct.solvers.floors import ascend_above_floors
-from torchpct.solvers.implicit import GRADIENT_TOLERANCE, attach_implicit_gradient
+from torchpct.solvers.implicit import GRADIENT_TOLERANCE
 from torchpct.solvers.method import ITERATIVE, method
 from torchpct.solvers.multistart import Multistart
 from torchpct.solvers.run import Ascent, Options, Run
@@ -39,6 +41,7 @@ def auto(system: System, utility: Utility, options: Options) -> Run:
         tolerance = FIRST_ORDER_TOLERANCE if options.tolerance is None else options.tolerance
         # A brief run depends on its start, which must then be the same with and without a gradient.
         run = _run_stages(system, utility, options, "mqft", tolerance, brief)
+        system = rates.with_efficiency_price(system, utility, run.beams)
         return trust_region.check_stationarity(system, utility, run, options.settings, tolerance)
     tracked = derivatives.tracked(system, options.start)
     tolerance = options.tolerance or (GRADIENT_TOLERANCE if tracked else TOLERANCE)

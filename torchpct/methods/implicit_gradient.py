@@ -7,7 +7,8 @@ from torchpct._support import derivatives
 from torchpct.methods.auto import auto
 from torchpct.network.system import System
 from torchpct.solution import Status
-from torchpct.solvers.implicit import GRADIENT_TOLERANCE, attach_implicit_gradient
+from torchpct.solvers.dinkelbach import attach_implicit_gradient
+from torchpct.solvers.implicit import GRADIENT_TOLERANCE
 from torchpct.solvers.method import Method
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility

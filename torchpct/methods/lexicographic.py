@@ -35,10 +35,8 @@ def check_second(utility: Utility, then: Utility | str | None, slack: Any) -> tu
         if slack is not None:
             raise InputError("slack is what a second objective may cost: name one with then (--then sum).")
         return None, SLACK
-    if utility._subtracts_power:
-        raise InputError(
-            "least_power leaves nothing for a second objective: leave out then, or swap the two."
-        )
+    if utility._subtracts_power or utility._divides_by_power:
+        raise InputError(f"{utility} leaves nothing for a second objective: leave out then, or swap the two.")
     given = checks.numbers("slack", SLACK if slack is None else slack)
     if given.requires_grad or given.is_complex() or given.numel() != 1 or not 0 <= given.item() < 1:
         raise InputError(
@@ -77,6 +75,8 @@ def _run(method: Method, network: Network, system: System, utility: Utility, opt
     batch = RateBatch(achieved.where(solved[:, None], 1), system.cells, system.parameters)
     objective, parameters = Lexicographic.at(then, utility, batch, options.slack)
     priced = units.with_power_prices(network, system) if then._subtracts_power else system
+    if then._divides_by_power:
+        priced = units.with_consumption(network, system, then._split_tensors()[1]["consumption"])
     problem, start = replace(priced, parameters=parameters)[rows], first.beams[rows]
     if not then._subtracts_power and system.power.cones is None:
         start = reactivate(problem, start, partial(_is_feasible, problem, objective), _SILENT)

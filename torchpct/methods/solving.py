@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,8 @@ import torch
 
 from torchpct._support import checks, clock, derivatives
 from torchpct.errors import InputError, ModelWarning
-from torchpct.methods.dispatch import check_support, choose
+from torchpct.learned.model import Layered
+from torchpct.methods.dispatch import check_support, choose, resolve
 from torchpct.methods.implicit_gradient import with_implicit_gradient
 from torchpct.methods.lexicographic import check_second, with_second_objective
 from torchpct.methods.stochastic_design import with_stochastic_design
@@ -18,10 +21,13 @@ from torchpct.network import Network, memory, rates, units
 from torchpct.network.estimation import rates_on
 from torchpct.network.features import Feature
 from torchpct.network.robust import Design, StochasticProblem
+from torchpct.network.system import System
 from torchpct.solution import Solution, Status
+from torchpct.solvers import models
 from torchpct.solvers.feasibility import meets_constraints
+from torchpct.solvers.method import Method
 from torchpct.solvers.models import Model
-from torchpct.solvers.run import Options
+from torchpct.solvers.run import Options, Run
 from torchpct.solvers.threads import torch_threads
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
@@ -55,7 +61,8 @@ def solve(
     Args:
         network: the problems.
         utility: such as `SLqP(percentile=5)`, or its text.
-        method: a name from docs/methods.md, or a model: any callable (network, utility) -> beamformers.
+        method: a name from docs/methods.md, or a model: any callable (network, utility) -> beamformers, or
+            -> a dict that holds them, as docs/own-loss.md explains.
         backend: what solves the V-updates, "native" or "cvxpylayers".
         iterations: the most steps to take.
         tolerance: where a sample stops: for `auto` its stationarity, and else the relative change in
@@ -86,6 +93,7 @@ def solve(
     design = Design.parse(robust)
     design.check(network)
     began, truth, network = clock.now(), network.true_channel, network._without_truth()
+    exact = truth is None and not network._has_error
     network = network._without_error() if design.kind == "none" else network
     with torch_threads(None if threads is None else checks.whole("threads", threads, 1)):
         stated, (system, utility) = utility, units.build_problem(network, utility)
@@ -103,7 +111,7 @@ def solve(
             slack=slack,
         )
         with clock.paused():
-            chosen, subject = choose(method, checkpoint, network, stated)
+            chosen, subject, own = _choose(method, checkpoint, network, stated)
         designed = system
         if not (chosen.robust or chosen.trained) and network._has_error:
             message = f"{subject} knows nothing of estimation error, so it takes the estimate for the truth."
@@ -112,6 +120,15 @@ def solve(
         check_support(chosen, subject, designed, options)
         if Feature.IMPLICIT in chosen.handles:  # it takes V-updates
             memory.check(network, updates=True)
+        if own is not None:
+            with models.evaluating(own):
+                output = models.output_of(own, network, stated, system, exact)
+            if output.changed is not None:
+                network = output.changed
+                designed = system = units.build_problem(network, stated)[0]
+            chosen = replace(chosen, run=lambda *_: models.as_run(system, utility, output.beams))
+        elif utility._divides_by_power and Feature.THEN not in chosen.handles:
+            chosen = replace(chosen, run=partial(_scored_by_efficiency, chosen))
         if gradient == "implicit":
             chosen = with_implicit_gradient(chosen)
         if then is not None:
@@ -133,6 +150,12 @@ def solve(
         # Floors that cannot be met explain a rate of 0 in a logarithm, but not a NaN.
         explained = (codes == Status.FLOORS_UNMET._code) & ~value.isnan()
         codes = codes.where(value.isfinite() | explained, Status.FAILED._code)
+    if utility._divides_by_power and (negative := int((value < 0).sum())):
+        message = (
+            f"The utility inside {stated} is negative for {negative} of {len(value)} samples, where power "
+            "does not count. Use one that is positive: geomean for pf, or harmonic_mean for alpha_fair(2)."
+        )
+        warnings.warn(message, ModelWarning, stacklevel=3)
     if system.power.cones is not None:
         codes = codes.where(meets_constraints(system, run.beams), Status.INFEASIBLE._code)
     sent = run.beams * units.budget_amplitudes(network)
@@ -152,3 +175,21 @@ def solve(
         true_rates=true_rates,
         stage=run.stage,
     )
+
+
+def _choose(
+    method: str | Model, checkpoint: str | Path | None, network: Network, utility: Utility
+) -> tuple[Method, str, Model | None]:
+    """What `choose` returns, and the model itself if it is a user's own, which may return more than beams."""
+    found = resolve(method, checkpoint, network.channel.device)
+    own = None if isinstance(found, str | Layered) else found
+    if own is None and checkpoint is not None:  # messages then name the file
+        return *choose(method, checkpoint, network, utility), None
+    return *choose(found, None, network, utility), own
+
+
+def _scored_by_efficiency(method: Method, system: System, utility: Utility, options: Options) -> Run:
+    """The run of a method whose own history is of an efficiency's numerator. Only its last step is kept."""
+    run = method.run(system, utility, options)
+    history = rates.utility_of_beams(system, utility, run.beams).detach()[None]
+    return replace(run, history=history, clock=run.clock[-1:])

@@ -20,8 +20,11 @@ class PowerConstraints(Batched):
         shared_budgets: [S, P, K] for power control, Σ_k shared_budgets[s, p, k] p_k ≤ 1 over all bands.
             Each user's largest weight is 1, so they imply its own budget. Here P counts the shared budgets.
         clusters: booleans [S, G, M], the antennas that may carry each message.
-        prices: [S, B], what each transmitter's whole budget takes from the utility, for `least_power`.
+        prices: [S, B], what each transmitter's whole budget takes from the utility, for `least_power` and
+            within Dinkelbach's method.
         cones, cone_entries: a user's `Constraints`, as `cones.py` explains them.
+        consumption, circuit: for `efficiency`, the power in W that each transmitter's amplifiers draw to send
+            its whole budget, [S, B], and that which is consumed whatever is sent, [S].
 
     A field is None where the problem has no such constraint or price.
     """
@@ -33,6 +36,8 @@ class PowerConstraints(Batched):
     prices: Tensor | None = None
     cones: Cones | None = None
     cone_entries: Tensor | None = None
+    consumption: Tensor | None = None
+    circuit: Tensor | None = None
 
     @property
     def features(self) -> dict[Feature, bool]:
@@ -71,7 +76,8 @@ class PowerConstraints(Batched):
         scale = (self.loads(beams)[..., None] * (self.budgets > 0)).amax(2).clamp(min=1).rsqrt()
         return beams * scale.take_along_dim(self.serving[..., None], 1)[:, None, :, None]
 
-    def cost(self, beams: Tensor) -> Tensor:
-        """Σ_b prices_b ‖V_b‖², [S]."""
-        assert self.prices is not None
-        return (abs2(beams).sum((1, 3, 4)) * self.prices.gather(1, self.serving)).sum(1)
+    def cost(self, beams: Tensor, prices: Tensor | None = None) -> Tensor:
+        """Σ_b prices_b ‖V_b‖², [S], for the `prices` [S, B] that are given, or else its own."""
+        prices = self.prices if prices is None else prices
+        assert prices is not None
+        return (abs2(beams).sum((1, 3, 4)) * prices.gather(1, self.serving)).sum(1)

@@ -7,6 +7,7 @@ from torchpct.network.algebra import abs2
 from torchpct.network.channels import Receivers
 from torchpct.network.system import System
 from torchpct.utilities import Utility
+from torchpct.utilities.efficiency import ratio
 from torchpct.utilities.expression import RateBatch
 
 
@@ -27,11 +28,16 @@ def user_rates(system: System, beams: Tensor) -> Tensor:
 
 
 def utility_of_rates(system: System, utility: Utility, rates: Tensor, beams: Tensor | None = None) -> Tensor:
-    """The utility [S] of rates [S, G] plus the system's offset, less any price of the power of `beams`."""
+    """The utility [S] of rates [S, G] plus the system's offset, less any price of the power of `beams`.
+
+    An efficiency is over the power that the `beams` consume. Without them, it is the numerator alone.
+    """
     rates = system.rate.with_offset(rates)
     if utility._holds_tensors:
         return utility(rates, system.cells)
     value = utility._value(RateBatch(rates, system.cells, system.parameters))
+    if utility._divides_by_power and beams is not None:
+        return ratio(value, *consumed(system, beams))
     if not utility._subtracts_power:
         return value
     if beams is None:
@@ -42,3 +48,25 @@ def utility_of_rates(system: System, utility: Utility, rates: Tensor, beams: Ten
 def utility_of_beams(system: System, utility: Utility, beams: Tensor) -> Tensor:
     """The utility [S] of beams [S, F, G, D, M]."""
     return utility_of_rates(system, utility, user_rates(system, beams), beams)
+
+
+def consumed(system: System, beams: Tensor) -> tuple[Tensor, Tensor]:
+    """For an efficiency, the powers [S] in W that the amplifiers draw for the beams, and the circuits do."""
+    power = system.power
+    assert power.circuit is not None
+    return power.cost(beams, power.consumption), power.circuit
+
+
+def with_efficiency_price(system: System, utility: Utility, beams: Tensor) -> System:
+    """The system in which a consumed watt costs Dinkelbach's λ = U / C at these beams, for an efficiency.
+
+    Where the back ends maximise g(U) in place of U, the price is λ g′(U). It is 0 where U ≤ 0. For any other
+    utility, the system is as given.
+    """
+    if not utility._divides_by_power:
+        return system
+    assert system.power.consumption is not None
+    batch = RateBatch(system.rate.with_offset(user_rates(system, beams)), system.cells, system.parameters)
+    drawn, circuit = consumed(system, beams)
+    price = utility._relative_slope(batch) / (drawn + circuit)
+    return system.with_power(prices=price[:, None] * system.power.consumption)

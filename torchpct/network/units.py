@@ -236,6 +236,8 @@ def build_problem(network: NetworkSettings, utility: Utility) -> tuple[System, U
                 "it after another utility with then (--then least_power)."
             )
         system = with_power_prices(network, system)
+    if "consumption" in tensors:
+        system = with_consumption(network, system, tensors["consumption"])
     return with_constraints(network, system), utility
 
 
@@ -261,10 +263,21 @@ def utility_of_beamformers(network: NetworkSettings, utility: Utility, beamforme
 
 def with_power_prices(network: NetworkSettings, system: System) -> System:
     """The system in which the utility is reduced by the beams' power in W."""
-    watts = power_units(network).expand(len(system), -1)
+    return system.with_power(prices=_watts(network))
+
+
+def with_consumption(network: NetworkSettings, system: System, numbers: Tensor) -> System:
+    """The system for an efficiency. `numbers` [(S,) 2] are 1 / amplifier and the circuit power in W."""
+    factor, circuit = numbers.to(system.device).expand(len(system), 2).unbind(1)
+    return system.with_power(consumption=factor[:, None] * _watts(network), circuit=circuit)
+
+
+def _watts(network: NetworkSettings) -> Tensor:
+    """[S, B], the power in W of a normalised beam of unit length from each transmitter of the `System`."""
+    watts = power_units(network).expand(network.channel.shape[0], -1)
     if network.gains is not None:  # each user has become a transmitter
         watts = watts if network.signal is not None else watts.gather(1, message_serving(network))
-    return system.with_power(prices=watts)
+    return watts
 
 
 def budget_amplitudes(network: NetworkSettings) -> Tensor:

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchpct.utilities import Utility
+from torchpct.utilities import Efficiency, Utility
 from torchpct.utilities.expression import RateBatch, Symbols
 from torchpct.utilities.graph import Graph
 from torchpct.utilities.parameters import Conic
@@ -23,14 +24,21 @@ class Averaged(Utility):
     Attributes:
         offset: [sample, user] in bit/s/Hz, with groups in place of users under multicast.
         previous: the last slot's beams, in the units of this slot's `System`. `auto` may start from them.
+        power: for an efficiency, the share and the offset [sample] in W that make the average sent power
+            share · (offset + P) from this slot's P.
     """
 
     utility: Utility
     offset: Tensor
     previous: Tensor | None = None
+    power: tuple[float, Tensor] | None = None
 
-    def __call__(self, rates: Tensor, cells: Tensor | None = None) -> Tensor:
-        return self.utility(rates + self.offset, cells)
+    def __call__(self, rates: Tensor, cells: Tensor | None = None, powers: Tensor | None = None) -> Tensor:
+        if self.power is None or powers is None:
+            return self.utility(rates + self.offset, cells)
+        assert isinstance(self.utility, Efficiency)
+        share, offset = self.power
+        return self.utility(rates + self.offset, cells, share * (offset + powers.sum(-1))[..., None])
 
     @property
     def _subtracts_power(self) -> bool:
@@ -39,6 +47,10 @@ class Averaged(Utility):
     def _split_tensors(self) -> tuple[Utility, dict[str, Tensor]]:
         utility, fields = self.utility._split_tensors()
         past = {"offset": self.offset} | ({} if self.previous is None else {"previous": self.previous})
+        if self.power is not None:
+            (share, offset), (factor, circuit) = self.power, fields["consumption"].tolist()
+            slope = torch.full_like(offset, share * factor)
+            fields["consumption"] = torch.stack([slope, circuit + slope * offset], 1)
         return utility, fields | past
 
     def __str__(self) -> str:

@@ -1,6 +1,7 @@
 """Algorithm 3: in each slot, maximise the utility of the long-term average rates."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +24,9 @@ from torchpct.scheduling.delivery import Delivery, score_slot
 from torchpct.solution import Solution
 from torchpct.solvers.models import Model, name_of
 from torchpct.updates.interface import Settings
-from torchpct.utilities import Utility, parse_utility
+from torchpct.utilities import Efficiency, Utility, parse_utility
 
-FORMAT = 3
+FORMAT = 4
 FORGETTING = 0.3
 
 
@@ -39,7 +40,8 @@ class Scheduler:
     that is NaN or infinite, as in a sample that failed, counts as 0.
 
     Args:
-        utility: of the average rates, such as `SLqP(percentile=20)`, or its text.
+        utility: of the average rates, such as `SLqP(percentile=20)`, or its text. An `Efficiency` is over the
+            average of the consumed power, which is taken like that of the rates.
         method: as for `solve`. "wmmse-pf" is the baseline that weights each rate by 1 / r̄. A model gets
             the utility of the new averages, as a function of this slot's rates.
         forgetting: α in (0, 1]. Without it or a window, α is the paper's 0.3.
@@ -56,6 +58,7 @@ class Scheduler:
     _then: Utility | None = None
     _beamformers: Tensor | None = None
     _slack = 0.0
+    _past_power: Tensor | None = None  # for an efficiency, as `_past` but of the total power in W
 
     def __init__(
         self,
@@ -85,6 +88,11 @@ class Scheduler:
                 raise InputError(f"forgetting is the newest slot's weight, in (0, 1], not {forgetting:g}.")
         self._utility = parse_utility(utility)
         self._then, self._slack = check_second(self._utility, then, slack)
+        if isinstance(self._then, Efficiency):
+            raise InputError(
+                "A Scheduler keeps the average power only for its first objective: give efficiency as the "
+                "utility, and not as then."
+            )
         self._forgetting = forgetting
         self._window = None if window is None else checks.whole("window", window, 1)
         self._options: dict[str, Any] = {
@@ -133,13 +141,9 @@ class Scheduler:
                 f"This slot has [sample, user] = {list(shape)}, and earlier ones had {list(past.shape[1:])}: "
                 "keep the same samples and users, or start a new Scheduler."
             )
-        # Either way, the new average is share · (offset + r).
         past = past.to(network.channel.device)
-        if self._forgetting is not None:
-            share, offset = self._forgetting, past.sum(0) * (1 / self._forgetting - 1)
-        else:
-            past = past[1:] if len(past) == self._window else past
-            share, offset = 1 / (len(past) + 1), past.sum(0)
+        past_power = past[:0, :, 0] if self._past_power is None else self._past_power.to(past.device)
+        share, offset = self._share_and_offset(past)
 
         options: dict[str, Any] = self._options | {
             "seed": self._options["seed"] + self._slots,
@@ -149,6 +153,9 @@ class Scheduler:
         if self._then is not None:
             options |= {"then": Scaled(self._then, share), "slack": self._slack}
         utility = Averaged(Scaled(self._utility, share), offset, self._previous(network))
+        if isinstance(self._utility, Efficiency):
+            efficiency = replace(self._utility, of=Scaled(self._utility.of, share))
+            utility = replace(utility, utility=efficiency, power=self._share_and_offset(past_power))
         solution = solve(network, utility, **options)
 
         # A sample that failed delivered nothing, and its NaNs must not reach later slots.
@@ -156,11 +163,29 @@ class Scheduler:
         if scored := score_slot(network, solution, Design.parse(self._robust), options["seed"]):
             rates = rates if scored.drawn else scored.delivered[None]
             self._delivery = scored._merged(self._delivery)
-        self._past = torch.cat([past, rates]) if self._forgetting is None else share * (offset + rates)
+        self._past = self._extended(past, rates)
+        if utility.power is not None:
+            self._past_power = self._extended(
+                past_power, solution.powers.detach().nan_to_num(0, 0, 0).sum(1)[None]
+            )
         if self._options["method"] == "auto":
             self._beamformers = solution.beamformers.detach().nan_to_num(0, 0, 0)
         self._slots += 1
         return solution
+
+    def _share_and_offset(self, past: Tensor) -> tuple[float, Tensor]:
+        """The numbers that make the new average share · (offset + x), from the `past` values [slot, ...]."""
+        if self._forgetting is not None:
+            return self._forgetting, past.sum(0) * (1 / self._forgetting - 1)
+        past = past[1:] if len(past) == self._window else past
+        return 1 / (len(past) + 1), past.sum(0)
+
+    def _extended(self, past: Tensor, new: Tensor) -> Tensor:
+        """What is kept of the `past` values after a slot with the values `new` [1, ...]."""
+        if self._window is not None:
+            return torch.cat([past, new])[-self._window :]
+        share, offset = self._share_and_offset(past)
+        return share * (offset + new)
 
     def _previous(self, network: Network) -> Tensor | None:
         """The last slot's answer as beams of this network, or None if none is kept or its sizes changed."""
@@ -180,14 +205,16 @@ class Scheduler:
         second = {} if self._then is None else {"then": str(self._then), "slack": self._slack}
         version = 2 if second or self._beamformers is not None else 1
         if self._robust != "bound" or self._delivery:
-            version, options["robust"] = FORMAT, self._robust
+            version, options["robust"] = 3, self._robust
         arrays: dict[str, Any] = {
-            "format_version": version,
+            "format_version": version if self._past_power is None else FORMAT,
             "settings": json.dumps({"utility": str(self._utility), **averaging, **options, **second}),
             "slots": self._slots,
         }
         if self._past is not None:
             arrays["past"] = self._past.cpu().numpy()
+        if self._past_power is not None:
+            arrays["past_power"] = self._past_power.cpu().numpy()
         if self._beamformers is not None:
             arrays["beamformers"] = self._beamformers.numpy(force=True)
         if self._delivery:
@@ -240,6 +267,14 @@ class Scheduler:
                     raise ValueError("its past rates do not match its settings")
                 if not (past.isfinite() & (past >= 0)).all():
                     raise ValueError("its past rates are negative or not finite")
+                if isinstance(scheduler._utility, Efficiency):
+                    if "past_power" not in arrays:
+                        raise InputError(
+                            f"{path} holds no past powers for an efficiency: keep its own utility."
+                        )
+                    scheduler._past_power = sent = checks.numbers("past_power", arrays["past_power"].read())
+                    if sent.shape != past.shape[:2] or sent.dtype != past.dtype or (sent < 0).any():
+                        raise ValueError("its past powers are negative, or do not match its past rates")
                 if "delivery" in arrays:
                     means = checks.numbers("delivery", arrays["delivery"].read())
                     if means.shape != (4, *past.shape[1:]) or means.is_complex() or not (means >= 0).all():

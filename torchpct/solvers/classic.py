@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchpct.network import rates
 from torchpct.network.features import EVERY_PROBLEM, Feature
 from torchpct.network.system import System
 from torchpct.solvers.floors import ascend_above_floors
@@ -59,4 +60,5 @@ def _run(algorithm: str, system: System, utility: Utility, options: Options) -> 
     iterations = ITERATIONS if options.iterations is None else options.iterations
     tolerance = TOLERANCE if options.tolerance is None else options.tolerance
     run = ascend_above_floors(system, utility, start, Ascent(algorithm, settings, iterations, tolerance))
-    return check_stationarity(system, utility, run, settings, tolerance)
+    priced = rates.with_efficiency_price(system, utility, run.beams)
+    return check_stationarity(priced, utility, run, settings, tolerance)

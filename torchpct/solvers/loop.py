@@ -13,7 +13,7 @@ from torchpct._support import clock, derivatives, progress
 from torchpct.network.features import Feature
 from torchpct.network.system import System
 from torchpct.solution import Status
-from torchpct.solvers import trust_region
+from torchpct.solvers import dinkelbach, trust_region
 from torchpct.solvers.run import MOST_RECORDED, Ascent, Run
 from torchpct.solvers.step import State, Step
 from torchpct.solvers.threads import Share, run_in_shares
@@ -81,7 +81,9 @@ def ascend(system: System, utility: Utility, start: Tensor, ascent: Ascent) -> R
     """Run the ascent from the beams `start`, in compiled code wherever that supports the problem."""
     algorithm, settings, iterations, tolerance, accelerated, target = ascent
     if algorithm == "newton":
-        return trust_region.ascend(system, utility, start, ascent)
+        return (dinkelbach if utility._divides_by_power else trust_region).ascend(
+            system, utility, start, ascent
+        )
     threaded = (
         not derivatives.tracked(system, start)
         and system.device.type == "cpu"

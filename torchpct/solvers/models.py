@@ -1,12 +1,16 @@
 """Users' models: any callable (network, utility) -> beamformers. Whatever they return is checked.
 
+A model may instead return a dict with the entry "beamformers". Its entry "channel", if there is one, is the
+channel that the model's choices make, and the beamformers are scored on that.
+
 `network/system.py` defines the sizes in the shapes, such as S.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +21,8 @@ from torchpct.network.system import System
 from torchpct.solution import Solution, Status
 from torchpct.solvers.feasibility import meets_constraints
 from torchpct.solvers.floors import ascend_above_floors
-from torchpct.solvers.run import Ascent
+from torchpct.solvers.one_shot import one_shot
+from torchpct.solvers.run import Ascent, Run
 from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility, parse_utility
 
@@ -25,6 +30,20 @@ Model = Callable[[Network, Utility], Any]
 
 # A model that works in single precision meets a budget only to its rounding.
 _ROUNDING = 1e-5
+
+
+class Output(NamedTuple):
+    """A model's checked answer.
+
+    Attributes:
+        returned: what it returned.
+        beams: the normalised beams, [S, F, G, D, M].
+        changed: the network with the channel that it returned, or None if it left the channel as it is.
+    """
+
+    returned: Any
+    beams: Tensor
+    changed: Network | None = None
 
 
 def name_of(model: Model) -> str:
@@ -70,16 +89,81 @@ def feasible_beams(network: Network, system: System, beamformers: Any, source: s
     return system.power.fit_budgets(beams)
 
 
-def call(model: Model, network: Network, utility: Utility, system: System) -> Tensor:
-    """Call a model on the network, without its true channel, and return its checked, normalised beams."""
-    source = f"The model {name_of(model)}"
+@contextmanager
+def naming_errors(source: str) -> Iterator[None]:
+    """Name the user's code, `source`, in an `InputError` from it, and make a missing extra such an error."""
     try:
-        beamformers = model(network._without_truth(), utility)
+        yield
     except InputError as error:
         raise InputError(f"{source} failed: {error}") from error
-    if isinstance(beamformers, Solution):
+    except KeyError as error:
+        if "The network has no extra" not in str(error):
+            raise
+        raise InputError(f"{source} failed: {error.args[0]}") from error
+
+
+def output_of(model: Model, network: Network, utility: Utility, system: System, exact: bool) -> Output:
+    """Call a model on the network, without its true channel, and check what it returns.
+
+    It may change the channel only if the user's network is `exact`, with no error and no true channel.
+    """
+    source = f"The model {name_of(model)}"
+    with naming_errors(source):
+        returned = model(network._without_truth(), utility)
+    if isinstance(returned, Solution):
         raise InputError(f"{source} gave a Solution: return its beamformers.")
-    return feasible_beams(network, system, beamformers, source)
+    if not isinstance(returned, Mapping):
+        return Output(returned, feasible_beams(network, system, returned, source))
+    if "beamformers" not in returned:
+        raise InputError(f"{source} gave a dict with the keys {list(returned)}: add 'beamformers'.")
+    beams = feasible_beams(network, system, returned["beamformers"], source)
+    return Output(returned, beams, _changed_network(network, returned, source, exact))
+
+
+def _changed_network(network: Network, returned: Mapping, source: str, exact: bool) -> Network | None:
+    """The network with the "channel" that a model returned, or None if it changes nothing."""
+    given = network.channel if network.gains is None else network.gains
+    if "channel" not in returned and network.extras and len(returned) > 1:
+        # Were the phases of a surface left out of the channel, every score would be wrong with no sign of it.
+        other = next(key for key in returned if key != "beamformers")
+        raise InputError(
+            f"{source} gave {other!r} for a network with extras, so it must say on which channel to score "
+            "it: add 'channel' to its dict, as network.channel if it changes nothing."
+        )
+    if (channel := returned.get("channel", given)) is given or channel is network.channel:
+        return None
+    if not exact:
+        raise InputError(
+            f"{source} changes the channel, and the network's estimation error or true channel is that of "
+            "the channel before the change: give it a network with neither."
+        )
+    if (shape := list(getattr(channel, "shape", ()))) != list(given.shape):
+        raise InputError(
+            f"{source} gave a channel of shape {shape}: keep the network's, {list(given.shape)}."
+        )
+    with naming_errors(source):
+        return network._with_exact_channel(channel)
+
+
+def call(model: Model, network: Network, utility: Utility, system: System) -> Tensor:
+    """The checked, normalised beams of a model that is part of another, and so cannot change the channel."""
+    output = output_of(model, network, utility, system, exact=True)
+    check_unchanged(model, output)
+    return output.beams
+
+
+def check_unchanged(model: Model, output: Output) -> None:
+    """Refuse a changed channel from a model whose beams go on into one of the package's."""
+    if output.changed is not None:
+        raise InputError(
+            f"The model {name_of(model)} changes the channel, which a start or a subclass of the package's "
+            "models cannot: write a plain module that runs those on network.replace(channel=...)."
+        )
+
+
+def as_run(system: System, utility: Utility, beams: Tensor) -> Run:
+    """The run of no steps that a model's beams stand for."""
+    return replace(one_shot(system, utility, beams), status=status_of(system, beams))
 
 
 def status_of(system: System, beams: Tensor) -> Tensor:

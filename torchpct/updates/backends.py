@@ -5,9 +5,12 @@ the rate model's offset to the rates, keeps them above its floors, and is differ
 Each loads on first use, since Numba and CVXPY take a second each to import.
 """
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from torchpct._support import clock, derivatives
+from torchpct.network import rates
 from torchpct.network.features import EVERY_PROBLEM, Feature
 from torchpct.network.system import System
 from torchpct.updates.interface import Settings, Update
@@ -32,7 +35,13 @@ def is_native(system: System, utility: Utility, settings: Settings) -> bool:
 
 
 def maximise(system: System, utility: Utility, surrogate: Surrogate, settings: Settings) -> Update:
-    """Run the chosen back end, or cvxpylayers for `Constraints` or a utility that the native one lacks."""
+    """Run the chosen back end, or cvxpylayers for `Constraints` or a utility that the native one lacks.
+
+    For an efficiency it is a step of Dinkelbach's method, with the price at the surrogate's `origin`.
+    """
+    if surrogate.origin is not None:
+        system = rates.with_efficiency_price(system, utility, surrogate.origin)
+        surrogate = replace(surrogate, origin=None)
     return derivatives.first_order("A V-update", _maximise, system, utility, surrogate, settings)
 
 

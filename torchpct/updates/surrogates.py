@@ -38,6 +38,7 @@ class Quadratic:
         log1p_rate: True for MQFT, False for SGqP-WMSE.
         sinr, anchor: γ / Γ, [S, F, L], and the beams that the receivers came from. A solver may start there.
         hint: the warm start from the `Update` of a nearby surrogate.
+        origin: under an efficiency, the beams at which it was built, with their gradient. They set the price.
     """
 
     directions: Tensor
@@ -48,6 +49,7 @@ class Quadratic:
     sinr: Tensor
     anchor: Tensor
     hint: Tensor | None = None
+    origin: Tensor | None = None
 
     def counted(self, system: System) -> Tensor:
         """m, [L, J]: whether the power of beam j is subtracted in q_l."""
@@ -79,6 +81,7 @@ class Fractional:
         log1p_rate: True for QFT, False for LFT.
         sinr, powers: γ / Γ and p, [S, F, K], where the surrogate is tight. A solver may start there.
         hint: the warm start from the `Update` of a nearby surrogate.
+        origin: under an efficiency, the beams at which it was built, with their gradient. They set the price.
     """
 
     cross: Tensor
@@ -88,6 +91,7 @@ class Fractional:
     sinr: Tensor
     powers: Tensor
     hint: Tensor | None = None
+    origin: Tensor | None = None
 
     def values(self, system: System, beams: Tensor) -> Tensor:
         """q, [S, F, K], at the beams v."""
@@ -124,7 +128,8 @@ def mqft(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
     scale = 1 / math.sqrt(system.rate.gap)
     directions, noise, leak = system.channel.effective(receivers.filters * scale)
     signal = torch.full_like(noise, scale)
-    return Quadratic(directions, signal, -noise, leak, True, receivers.sinr.detach(), beams.detach())
+    sinr, origin = receivers.sinr.detach(), _origin(system, beams)
+    return Quadratic(directions, signal, -noise, leak, True, sinr, beams.detach(), origin=origin)
 
 
 def wmse(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
@@ -139,7 +144,8 @@ def wmse(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
     slope, length = (1 + raw_sinr) / (system.rate.gap + raw_sinr), (system.rate.gap + raw_sinr).sqrt()
     directions, noise, leak = system.channel.effective(receivers.filters / length[..., None])
     constant = sinr.log1p() - slope * raw_sinr - noise
-    return Quadratic(directions, slope * length, constant, leak, False, sinr.detach(), beams.detach())
+    sinr, origin = sinr.detach(), _origin(system, beams)
+    return Quadratic(directions, slope * length, constant, leak, False, sinr, beams.detach(), origin=origin)
 
 
 def lft(system: System, beams: Tensor, receivers: Receivers) -> Surrogate:
@@ -164,6 +170,10 @@ def _fractional(
 ) -> Fractional:
     """The power-control surrogate in which each user's noise and interference is multiplied by its weight."""
     powers = abs2(beams.detach()[..., 0, 0])
-    return Fractional(
-        system.gains.cross * weights[..., None], signal, weights, log1p_rate, receivers.sinr.detach(), powers
-    )
+    cross, sinr = system.gains.cross * weights[..., None], receivers.sinr.detach()
+    return Fractional(cross, signal, weights, log1p_rate, sinr, powers, origin=_origin(system, beams))
+
+
+def _origin(system: System, beams: Tensor) -> Tensor | None:
+    """The beams, if the system is that of an efficiency and has no price yet."""
+    return beams if system.power.consumption is not None and system.power.prices is None else None

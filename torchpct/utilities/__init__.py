@@ -11,6 +11,7 @@ from torchpct.utilities.classic import (
     Sum,
 )
 from torchpct.utilities.custom import Custom
+from torchpct.utilities.efficiency import Efficiency
 from torchpct.utilities.groups import PerCell, PerGroup
 from torchpct.utilities.objectives import LeastPower
 from torchpct.utilities.parse import parse_utility
@@ -20,6 +21,7 @@ from torchpct.utilities.terms import Log, Rates
 __all__ = [
     "AlphaFair",
     "Custom",
+    "Efficiency",
     "GeometricMean",
     "HarmonicMean",
     "LeastPower",

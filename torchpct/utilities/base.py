@@ -59,6 +59,10 @@ class Utility(Expression):
         """The `_equivalent_objective` [...] where the utility is `loss` below its value for `batch`."""
         return self._evaluate(batch) - loss
 
+    def _relative_slope(self, batch: RateBatch) -> Tensor:
+        """For a utility that `_divides_by_power`, what Dinkelbach's price takes from the rates, [...]."""
+        raise NotImplementedError
+
     def _split_tensors(self) -> tuple["Utility", dict[str, Tensor]]:
         """Separate the utility from its tensors, so that a solver can cache by it and slice the samples.
 

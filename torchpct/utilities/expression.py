@@ -84,6 +84,11 @@ class Expression:
                 "least_power stands alone, since watts and rates do not mix. To save power at little loss, "
                 "put it after a utility with then (--then least_power)"
             )
+        if any(part._divides_by_power for part in self._parts):
+            raise InputError(
+                "efficiency must be the outermost function, since a ratio is not concave: put the rest "
+                "inside it, as in efficiency(sum + 10*min, circuit=10)"
+            )
 
     @property
     def _parts(self) -> tuple["Expression", ...]:
@@ -107,6 +112,11 @@ class Expression:
     @property
     def _subtracts_power(self) -> bool:
         """Whether the objective is the value less the total power in W, which the caller subtracts."""
+        return False
+
+    @property
+    def _divides_by_power(self) -> bool:
+        """Whether the objective is the value over the consumed power, by which the caller divides."""
         return False
 
     @property

@@ -91,6 +91,13 @@ class Lexicographic(Utility):
     def _subtracts_power(self) -> bool:
         return self.of._subtracts_power
 
+    @property
+    def _divides_by_power(self) -> bool:
+        return self.of._divides_by_power
+
+    def _relative_slope(self, batch: RateBatch) -> Tensor:
+        return self.of._relative_slope(batch)
+
     def _evaluate(self, batch: RateBatch) -> Tensor:
         level = self.levels.read(batch.parameters)[..., 0]
         return self.of._evaluate(batch).where(self.kept._evaluate(batch) >= level, -math.inf)

@@ -12,6 +12,7 @@ from typing import Any
 from torchpct.errors import InputError
 from torchpct.utilities import classic
 from torchpct.utilities.base import Utility
+from torchpct.utilities.efficiency import Efficiency
 from torchpct.utilities.expression import MAX_DEPTH, Expression
 from torchpct.utilities.groups import PerCell, PerGroup
 from torchpct.utilities.objectives import LeastPower
@@ -28,6 +29,7 @@ _NAMES: dict[str, type[Expression]] = {
     "per_cell": PerCell,
     "per_group": PerGroup,
     "least_power": LeastPower,
+    "efficiency": Efficiency,
 }
 # Case and underscores do not count, so the Python spelling of a utility is also its text.
 _SPELLINGS = {
@@ -136,7 +138,7 @@ def _construct(name: str, arguments: list[ast.expr], keywords: list[ast.keyword]
     if kind is Log and len(values) == 1 and isinstance(values[0], Utility):
         kind = classic.ProportionalFair
     signature = inspect.signature(kind)
-    if "of" in signature.parameters:
+    if "of" in signature.parameters and kind is not Efficiency:
         # min(a, b) is min([a, b]).
         first = list(signature.parameters).index("of")
         values = [*values[:first], values[first:]] if len(values) > first + 1 else values

@@ -41,7 +41,7 @@ def parameters(system: System, utility: Utility, surrogate: Surrogate) -> Values
     if system.rate.cap is not None:
         values["cap"] = system.rate.cap / unit
     if system.power.prices is not None:
-        values["prices"] = _prices(system, surrogate)
+        values["prices"] = _prices(system, surrogate, None if utility._subtracts_power else unit)
     if system.power.cones is not None:
         values["entries"] = _entries(system, surrogate)
     if system.rate.offset is not None:
@@ -101,16 +101,20 @@ def _beam_scale(system: System, surrogate: Quadratic) -> Tensor:
     return now.sqrt() if system.power.prices is None else now
 
 
-def _prices(system: System, surrogate: Surrogate) -> Tensor:
-    """The price of each beam's squared length or of each power, as a share of the cost now."""
+def _prices(system: System, surrogate: Surrogate, unit: Tensor | None) -> Tensor:
+    """The price of each beam's squared length or of each power, in the `unit` [S, 1] of the rates.
+
+    Where the cost is the whole objective, `unit` is None, and the price is a share of the cost now.
+    """
     assert system.power.prices is not None
     if isinstance(surrogate, Quadratic):
-        now = system.power.cost(surrogate.anchor) / _beam_scale(system, surrogate) ** 2
+        now = system.power.cost(surrogate.anchor)
         prices = system.power.prices.gather(1, system.channel.beam_serving).repeat(1, system.beam_shape[1])
+        prices = prices * _beam_scale(system, surrogate)[:, None] ** 2
     else:
         now = (system.power.prices * surrogate.powers.sum(1)).sum(1)
         prices = (system.power.prices[:, None] * _power_scale(system, surrogate)).flatten(1)
-    return prices / now.detach().where(now > 0, 1)[:, None]
+    return prices / (now.detach().where(now > 0, 1)[:, None] if unit is None else unit)
 
 
 def _entries(system: System, surrogate: Surrogate) -> Tensor:
