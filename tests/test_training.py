@@ -16,6 +16,7 @@ from torchpct import nn, solve
 from torchpct.cli.main import main
 from torchpct.io import load_solution, save_network
 from torchpct.learned import checkpoints
+from torchpct.learned.reference import ReferenceModel
 from torchpct.scenarios import Scenario
 from torchpct.training import module
 from torchpct.training.config import inline_configs
@@ -76,7 +77,8 @@ def test_every_config_builds_and_draws_a_batch_that_its_network_runs(config):
     data.setup("fit")
     gain, figures = model.evaluate(data.batch(0, 0))
     assert figures[""] > 0
-    assert gain > -1e-6
+    # Untrained, the reference models use only part of each budget, so they may be below the matched filter.
+    assert gain > (-1 if isinstance(model.network, ReferenceModel) else -1e-6)
 
 
 @pytest.mark.parametrize(

@@ -17,11 +17,13 @@ from torchpct.learned.provenance import Provenance
 from torchpct.training import storage
 from torchpct.training.data import ChannelData
 
-_NOTICEABLE = 1e-4  # the least loss of val/gain that is worth a warning
+_NOTICEABLE = 1e-4  # the least fall of the gain that is worth a warning
 
 
 class BestCheckpoint(Callback):
     """Writes best.ckpt, chosen by val/gain, and last.ckpt, and at the end the file `out`.
+
+    With a user's loss, minus val/loss takes the place of val/gain, wherever this class speaks of the gain.
 
     The best weights travel in every checkpoint, so a resumed run needs no other file. The `module` of each
     method is the `PercentileModule`.
@@ -73,7 +75,7 @@ class BestCheckpoint(Callback):
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if not trainer.sanity_checking and trainer.global_step != self._scored_step:
-            self._record(trainer, module, module.validation_metrics()["val/gain"])
+            self._record(trainer, module, _gain(module))
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         if not trainer.enable_validation:
@@ -123,7 +125,7 @@ class BestCheckpoint(Callback):
         metrics = module.validation_metrics()
         for logger in trainer.loggers if log else ():
             logger.log_metrics(metrics, trainer.global_step)
-        return metrics["val/gain"]
+        return _gain(module)
 
     def _record(self, trainer: Trainer, module: Any, gain: float) -> None:
         """After a validation, write last.ckpt, and best.ckpt if this `gain` is the highest so far."""
@@ -176,17 +178,25 @@ class BestCheckpoint(Callback):
             return
         gain, place = self._best["gain"], f"{self._paths['best']}, " if self._paths else ""
         since = f"at step {began}" if began else "at the start"
+        tag, best, initial = "val/gain", f"{gain:.4f}", f"{initial_gain:.4f}"
+        if module.loss is not None:
+            tag, best, initial = "val/loss", f"{-gain:.6g}", f"{-initial_gain:.6g}"
         print(
-            f"Best checkpoint: {place}with val/gain {gain:.4f} at step {self._best['step']}, "
-            f"from {initial_gain:.4f} {since}"
+            f"Best checkpoint: {place}with {tag} {best} at step {self._best['step']}, from {initial} {since}"
         )
-        if gain < initial_gain - _NOTICEABLE:
+        if gain < initial_gain - _NOTICEABLE * (1 if module.loss is None else abs(initial_gain)):
             warnings.warn(
                 "Training made the network worse on the validation sets. Keep the weights that it began "
                 "from, or lower model.learning_rate.",
                 ModelWarning,
                 stacklevel=1,
             )
+
+
+def _gain(module: Any) -> float:
+    """What the best checkpoint maximises, from the module's latest scores."""
+    metrics = module.validation_metrics()
+    return metrics["val/gain"] if module.loss is None else -metrics["val/loss"]
 
 
 def _exists(path: str) -> bool:

@@ -40,6 +40,7 @@ from torchpct.training.best_checkpoint import BestCheckpoint
 from torchpct.training.data import ChannelData
 from torchpct.training.model_building import classes_in
 from torchpct.training.module import PercentileModule
+from torchpct.training.optimisers import check_schedulers
 from torchpct.training.recipe import recipe_digest
 from torchpct.training.unused_keys import DESIGN_KEYS, unused_keys
 
@@ -67,6 +68,8 @@ class _CommandLine(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         _prefer_whole_numbers(parser)
+        parser.add_optimizer_args((torch.optim.Optimizer,))
+        parser.add_lr_scheduler_args()
         parser.add_argument("--format_version", type=int, default=config.FORMAT, help="Of the config.")
         parser.add_argument(
             "--out",
@@ -182,8 +185,16 @@ class _CommandLine(LightningCLI):
             model.check(task)
         model.check_trainable(examples[0])
         tags = ["gain", *(task.name + suffix for task in sets for suffix in scores.FIGURES)]
-        logged = [f"{prefix}/{tag}" for prefix in scores.FIT_PREFIXES for tag in tags]
-        trainer_options.check_callbacks(self._users_callbacks, logged)
+        tags = [*tags, "loss"] if model.loss else [tag for tag in tags if not tag.endswith("_loss")]
+        logged = {f"{prefix}/{tag}": None for prefix in scores.FIT_PREFIXES for tag in tags}
+        modes = logged | {"val/gain": "max"} | ({"val/loss": "min"} if model.loss else {})
+        trainer_options.check_callbacks(
+            self._users_callbacks, modes | ({"train/loss": "min"} if model.loss else {})
+        )
+        specs = (self.config_init.fit.get(key) for key in ("optimizer", "lr_scheduler"))
+        model.optimizer_spec, model.scheduler_spec = (spec.as_dict() if spec else None for spec in specs)
+        if model.optimizer_spec or model.scheduler_spec:
+            check_schedulers(model.configure_optimizers()[1], self.trainer.max_steps, modes)
         self._callbacks.insert(0, callbacks.ReferenceLines(self._score_baselines(), len(sets)))
         # The Rich bar would count epochs out of -2.
         self._callbacks[:] = [

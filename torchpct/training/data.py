@@ -74,8 +74,8 @@ class ChannelData(LightningDataModule):
     """Channels from the simulator or from files.
 
     A source is a mapping: `preset` and any parameters of a scenario, where a list means a choice
-    for each batch, or `file` and any options for reading it. Any source may have its own `utility` and
-    `robust`.
+    for each batch, or `file` and any options for reading it. Any source may have its own `utility`,
+    `robust` and `extras`.
 
     Args:
         train: sources, one of which is picked for each batch by its `weight`.
@@ -90,6 +90,7 @@ class ChannelData(LightningDataModule):
         evaluation_seed: of the validation and test sets, so that runs of any `seed` are scored alike.
         robust: the design for networks with estimation error, as in `solve`: bound, none, mean or outage(q%).
             Of a list, one is picked for each batch, and evaluation sets take the first.
+        extras: further arrays of the files, which models and losses find in `network.extras`.
     """
 
     def __init__(
@@ -104,9 +105,10 @@ class ChannelData(LightningDataModule):
         seed: int = 0,
         evaluation_seed: int = 0,
         robust: str | list[str] = "bound",
+        extras: list[str] | None = None,
     ) -> None:
         super().__init__()
-        self._utility, self._robust = utility, robust
+        self._utility, self._robust, self._extras = utility, robust, extras
         self._train = train or [_DEFAULT_SOURCE]
         self._validation, self._test, self._predict = validation, test, predict
         self._batch_size = checks.whole("data.batch_size", batch_size, 1)
@@ -132,7 +134,10 @@ class ChannelData(LightningDataModule):
             return
         self._stage = stage
         if stage == "fit":
-            self.sources = [open_source(_without(entry, "weight", *_TASK_KEYS)) for entry in self._train]
+            self.sources = [
+                open_source(self._with_extras(_without(entry, "weight", *_TASK_KEYS)))
+                for entry in self._train
+            ]
             self._designs = [_designs(entry.get("robust", self._robust)) for entry in self._train]
             self._utilities = [_utilities(entry.get("utility", self._utility)) for entry in self._train]
             stated = [entry.get("weight", 1) for entry in self._train]
@@ -142,7 +147,7 @@ class ChannelData(LightningDataModule):
             if not self._predict or "file" not in self._predict:
                 raise InputError("predict needs channels: add --data.predict.file FILE.")
             entry, self.predict_utility, self.predict_design = self._split(self._predict)
-            self.predict_source = FileSource(**entry)
+            self.predict_source = FileSource(**self._with_extras(entry))
         elif stage == "test":
             self.evaluation_sets = self._draw_sets(self._test or self._held_out("test"), _TEST)
         else:
@@ -228,7 +233,7 @@ class ChannelData(LightningDataModule):
         tasks = []
         for index, (name, stated) in enumerate(list(entries.items())[:count]):
             entry, utility, design = self._split(stated)
-            source, seed = open_source(entry), (self._evaluation_seed, stream, index)
+            source, seed = open_source(self._with_extras(entry)), (self._evaluation_seed, stream, index)
             if isinstance(source, FileSource) and (held := len(source.channels)) > self._samples:
                 logger.info(
                     f"{name} uses {self._samples:,} of its {held:,} samples (data.evaluation_samples)."
@@ -240,6 +245,10 @@ class ChannelData(LightningDataModule):
                 Task(network, utility, design=design, name=name, origin=origin, truth_is_drawn=is_drawn)
             )
         return tasks
+
+    def _with_extras(self, entry: dict[str, Any]) -> dict[str, Any]:
+        """A source's keys with `data.extras`, unless it has its own."""
+        return {"extras": self._extras, **entry}
 
     def _split(self, entry: dict[str, Any]) -> tuple[dict[str, Any], Utility, Design]:
         """A source's own keys, and the first of its utilities and of its designs."""

@@ -4,6 +4,8 @@
 """
 
 import math
+from collections.abc import Sequence
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
@@ -24,6 +26,7 @@ def utility_loss(
     utility: Utility,
     achieved: Tensor,
     costs: Tensor | None = None,
+    beams: Sequence[Tensor] = (),
     values: Tensor | None = None,
 ) -> Tensor:
     """The scalar −Σ_t w_t mean_S U(r_t) / `utility_scale`(r_t), with weights w_t ∝ t³ that sum to 1.
@@ -36,6 +39,7 @@ def utility_loss(
         achieved: the rates r_t at the start (t = 0) and after each layer, [step, S, G] in bit/s/Hz. A model
             without layers has one step, of weight 1.
         costs: for `least_power`, the total powers [step, S] in W. Minus their logarithm replaces U / scale.
+        beams: those of each step, which an efficiency needs. It and its scale are over their consumed power.
         values: [step, S] in place of U(r_t), as the objective of a stochastic design.
     """
     floors = system.rate.floors
@@ -45,7 +49,11 @@ def utility_loss(
         shortfall = (floors / achieved.clamp(min=1e-30)).clamp(min=1).log()
         objective = -costs.clamp(min=1e-300).log() - _PENALTY * shortfall.sum(-1)
     else:
-        scales = torch.stack([utility_scale(system, utility, step.detach()) for step in achieved])
+        steps = list(zip_longest(achieved, beams if utility._divides_by_power else ()))
+        with torch.no_grad():
+            scales = torch.stack([utility_scale(system, utility, *step) for step in steps])
+        if values is None and utility._divides_by_power:
+            values = torch.stack([rates.utility_of_rates(system, utility, *step) for step in steps])
         objective = (rates.utility_of_rates(system, utility, achieved) if values is None else values) / scales
         if floors is not None:
             shortfall = (floors - achieved).clamp(min=0) / floors.clamp(min=1e-12)
@@ -64,7 +72,7 @@ def stochastic_loss(problem: StochasticProblem, beams: Tensor) -> tuple[Tensor, 
     drawn = problem.sampler()(beams.to(torch.complex64), count).double()
     reported, value = design.objective(system, utility, drawn, beams, smoothing=0.05)
     costs = None if system.power.prices is None else system.power.cost(beams)[None]
-    return utility_loss(system, utility, reported[None], costs, value[None]), value
+    return utility_loss(system, utility, reported[None], costs, [beams], value[None]), value
 
 
 def constraint_penalty(system: System, beams: Tensor) -> Tensor:
@@ -78,13 +86,13 @@ def constraint_penalty(system: System, beams: Tensor) -> Tensor:
     return _PENALTY * (distance * nearest.solved).mean()
 
 
-def utility_scale(system: System, utility: Utility, achieved: Tensor) -> Tensor:
+def utility_scale(system: System, utility: Utility, achieved: Tensor, beams: Tensor | None = None) -> Tensor:
     """Σ_k r_k ∂U/∂r_k at rates [S, G], as [S], by a finite difference. For SLqP it is U itself.
 
     That sum vanishes where a utility saturates, so the result is at least 1e-12, and at least
-    (U(r) − U(0)) / 10 where that is finite.
+    (U(r) − U(0)) / 10 where that is finite. An efficiency needs the `beams`, whose power is held fixed.
     """
     here, above, at_zero = (
-        rates.utility_of_rates(system, utility, factor * achieved) for factor in (1, 1.01, 0)
+        rates.utility_of_rates(system, utility, factor * achieved, beams) for factor in (1, 1.01, 0)
     )
     return torch.maximum(100 * (above - here), 0.1 * (here - at_zero).nan_to_num(0, 0, 0)).clamp(min=1e-12)

@@ -1,6 +1,5 @@
 """The Lightning module: the training step, the optimisers, evaluation and the logs."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -14,26 +13,25 @@ from torchpct._support import checks
 from torchpct.errors import InputError
 from torchpct.learned import checkpoints, designs
 from torchpct.learned.duality import Duality
-from torchpct.learned.model import Layered, Problem, is_layered, trace, zero_with_gradients
+from torchpct.learned.model import Layered, Problem, Trace, is_layered, single_step, zero_with_gradients
 from torchpct.learned.stochastic import UnrolledStochastic
 from torchpct.methods.solving import solve
 from torchpct.network import rates, units
 from torchpct.network.robust import StochasticProblem
 from torchpct.solution import Solution
-from torchpct.solvers.models import evaluating, name_of
+from torchpct.solvers.models import Output, check_unchanged, evaluating, name_of, output_of
 from torchpct.solvers.stochastic import refine_by_blocks
+from torchpct.training import optimisers
 from torchpct.training.data import Task
 from torchpct.training.losses import constraint_penalty, stochastic_loss, utility_loss
 from torchpct.training.model_building import build_model
+from torchpct.training.own_loss import OwnLoss
 from torchpct.training.scores import FIT_PREFIXES, Score, metrics_of, score
 from torchpct.updates.interface import Settings
 
-_WARM_UP, _COOL_DOWN = 0.03, 0.8  # shares of the run
-_MUON_RATE_FACTOR = 3  # Muon's learning rate, over Adam's
-
 
 class PercentileModule(LightningModule):
-    """Trains a network to maximise the utility, with no labels.
+    """Trains a network to maximise the utility, with no labels, or to minimise a loss of your own.
 
     Args:
         kind: duality, power, unrolled-mqft, unrolled-wmse, unrolled-stochastic, mlp, gnn or unfolded-wmmse.
@@ -53,6 +51,7 @@ class PercentileModule(LightningModule):
         network: your own model in place of `kind`: mine.Mine, or {class_path: mine.Mine, init_args: {...}}.
         step_width: of the controller of an unrolled network's steps. The default is 32. With 0, each layer
             has two scalars instead.
+        loss: your own, as {import: mine.loss}: a function (network, utility, output) -> [sample] to minimise.
     """
 
     def __init__(
@@ -69,6 +68,7 @@ class PercentileModule(LightningModule):
         network: dict | list[str] | str | None = None,
         step_width: int | None = None,
         general: bool | None = None,
+        loss: dict | str | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -82,10 +82,16 @@ class PercentileModule(LightningModule):
         self.clip, self.clip_by_value = 0.1, False
         self.scores: dict[str, Score] = {}  # of the latest validation or test, by set
         self._step_sizes: dict[str, Tensor] = {}  # those that a controller chose on the first set
-        self._rate = self._start_rate = _learning_rate("learning_rate", learning_rate)
-        if start_learning_rate is not None:
-            self._start_rate = _learning_rate("start_learning_rate", start_learning_rate)
-        if self._start_rate == 0 and isinstance(first := getattr(self.network, "start", None), nn.Module):
+        self.loss = None if loss is None else OwnLoss(loss)
+        self.optimizer_spec: optimisers.Spec = None
+        self.scheduler_spec: optimisers.Spec = None
+        self._watched_step = -1  # that of the latest validation which a scheduler was told of
+        rate, start_rate = _learning_rate("learning_rate", learning_rate), start_learning_rate
+        if start_rate is not None:
+            start_rate = _learning_rate("start_learning_rate", start_rate)
+        self._rates = rate, start_rate
+        frozen = (rate if start_rate is None else start_rate) == 0
+        if frozen and isinstance(first := getattr(self.network, "start", None), nn.Module):
             first.requires_grad_(False).eval()  # which saves its backward pass, and holds its statistics
         self._depths = [checks.whole("An entry of depths", depth, 1) for depth in depths or []]
         self._seed = torch.initial_seed()
@@ -102,22 +108,32 @@ class PercentileModule(LightningModule):
                 f"The steps of unrolled-stochastic do not run under robust={task.design}, so they would "
                 "learn nothing: set data.robust to mean or outage(q%)."
             )
+        if isinstance(self.network, Duality) and task.utility._divides_by_power and self.loss is None:
+            raise InputError(
+                "Duality layers steer by the rates alone, so they cannot learn to save power for an "
+                "efficiency: set model.kind to gnn or unrolled-mqft."
+            )
         if self._depths and not is_layered(self.network):
             raise InputError(f"model.depths is for duality layers and V-updates, not {name}: set it to null.")
-        if not is_layered(self.network):
+        if self.loss is not None or not is_layered(self.network):
             with evaluating(self.network):
-                beams = trace(self.network, self._problem(task)).beams
-            if not beams.requires_grad:
+                _, output = self._run(task, self._problem(task))
+                reached = output.beams if self.loss is None else self._own_loss(task, output)
+            changed = output.changed is not None and output.changed.channel.requires_grad
+            if not (reached.requires_grad or (changed and self.loss is None)):
                 raise InputError(
-                    f"No gradient reaches the parameters of {name} from its beamformers: compute them in "
-                    "PyTorch, without detach(), numpy() or no_grad()."
+                    f"No gradient reaches the parameters of {name} from its "
+                    f"{'beamformers' if self.loss is None else 'loss'}: compute that in PyTorch, without "
+                    "detach(), numpy() or no_grad()."
                 )
         checkpoints.describe(self.network)
 
     def check(self, task: Task) -> None:
         """Refuse a task that the model cannot run or the utility cannot score."""
         task.design.check(task.network)
-        if not is_layered(self.network) or designs.users_part(designs.design_of(self.network)):
+        if self.loss is not None and task.name == "loss":
+            raise InputError("A set cannot be called loss, which is the mean loss over all sets: rename it.")
+        if self.loss or not is_layered(self.network) or designs.users_part(designs.design_of(self.network)):
             self.evaluate(task.with_network(task.network[:2]))
             return
         system, utility = units.build_problem(task.network, task.utility)
@@ -131,31 +147,23 @@ class PercentileModule(LightningModule):
         task = task.with_network(task.network.to(self.device))
         with evaluating(self.network), torch.autocast(self.device.type, enabled=False):
             problem = self._problem(task)
-            output = trace(self.network, problem)
-            beams, chosen = output.beams, dict(output.steps or {})
+            result, output = self._run(task, problem)
+            chosen = dict(result.steps or {})
             if task.design.stochastic:
                 drawing = StochasticProblem(task.seen, problem.system, problem.utility, task.design, 0)
-                beams = refine_by_blocks(partial(self._refined, chosen=chosen), drawing, beams)
+                refined = refine_by_blocks(partial(self._refined, chosen=chosen), drawing, output.beams)
+                output = output._replace(beams=refined)
             self._step_sizes = self._step_sizes or chosen
-            return score(task, beams, output.status)
+            found = score(task, output.beams, result.status, output.changed)
+            if self.loss is not None:
+                found.figures["_loss"] = self._own_loss(task, output).mean().item()
+            return found
 
-    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        """Adam, and Muon for the matrices of the package's controllers, which it trains faster."""
-        matrices, groups = set(map(id, _package_matrices(self.network))), []
-        muon_groups: dict[bool, dict[str, Any]] = {}  # one for the start, and one for the rest
-        for name, weight in self.named_parameters():
-            in_start = name.startswith("network.start.")
-            rate = self._start_rate if in_start else self._rate
-            if id(weight) in matrices:
-                group = muon_groups.setdefault(in_start, {"params": [], "lr": _MUON_RATE_FACTOR * rate})
-                group["params"].append(weight)
-            else:
-                groups.append({"params": [weight], "lr": rate})
-        optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(groups)]
-        if muon_groups:
-            optimisers.append(torch.optim.Muon(list(muon_groups.values()), weight_decay=0, momentum=0.9))
-        self._peak_rates = [group["lr"] for optimiser in optimisers for group in optimiser.param_groups]
-        return optimisers
+    def configure_optimizers(self) -> Any:
+        """The optimisers, and the schedulers of a config's `lr_scheduler`."""
+        built = optimisers.build_optimisers(self.get_submodule("network"), *self._rates, self.optimizer_spec)
+        self._peak_rates = [group["lr"] for optimiser in built for group in optimiser.param_groups]
+        return built, optimisers.build_schedulers(built, self.scheduler_spec)
 
     def training_step(self, task: Task) -> None:
         """Accumulate the gradient over the parts of a batch, and take one optimiser step."""
@@ -165,9 +173,11 @@ class PercentileModule(LightningModule):
         samples = len(task.network)
         size = -(-samples // self.accumulation)
         parts = [task.network[first : first + size] for first in range(0, samples, size)]
-        final = sum(self._backward(task.with_network(part), len(part) / samples) for part in parts)
+        shares = [self._backward(task.with_network(part), len(part) / samples) for part in parts]
+        final, loss = torch.stack(shares).sum(0)
         norm = self._optimiser_step()
         logs = {"utility": final, "gradient_norm": norm, "skipped_steps": self.skipped_steps}
+        logs |= {} if self.loss is None else {"loss": loss}
         self.log_dict({f"train/{name}": float(value) for name, value in logs.items()})
         self.log("step", float(self.global_step))
 
@@ -187,8 +197,12 @@ class PercentileModule(LightningModule):
         if self.trainer.state.fn == "fit":
             logs = self.validation_metrics() | {"step": float(self.global_step)}
             self._log_step_histograms()
+            # A resumed run may validate its first step again.
+            if not self.trainer.sanity_checking and self.global_step > self._watched_step:
+                self._watched_step = self.global_step
+                optimisers.step_schedulers(self._schedulers, logs)
         for name, value in logs.items():
-            self.log(name, value, prog_bar=name == "val/gain")
+            self.log(name, value, prog_bar=name in ("val/gain", "val/loss"))
 
     on_test_epoch_start, test_step = on_validation_epoch_start, validation_step
 
@@ -215,6 +229,8 @@ class PercentileModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = checkpoints.describe(self.network)
         checkpoint["skipped_steps"] = self.skipped_steps
+        if any(self._optimisation):
+            checkpoint["optimisation"] = self._optimisation
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoints.parse(checkpoint.get(checkpoints.KEY), str(self.trainer.ckpt_path))
@@ -222,8 +238,24 @@ class PercentileModule(LightningModule):
             raise InputError(
                 f"The run to resume has the design {saved.design}: use the config.yaml beside it."
             )
+        if (used := checkpoint.get("optimisation", [None, None])) != self._optimisation:
+            optimiser, scheduler = (name or "the default" for name in used)
+            raise InputError(
+                f"The run to resume has {optimiser} as its optimizer and {scheduler} as its lr_scheduler: "
+                "use the config.yaml beside it, or begin anew from its weights with --model.checkpoint."
+            )
         saved.fill(self.network)
+        self._watched_step = checkpoint["global_step"]
         self.skipped_steps = checkpoint["skipped_steps"]
+
+    @property
+    def _optimisation(self) -> list[str | None]:
+        """The classes of a config's optimiser and scheduler, which a resumed run must keep."""
+        return [spec["class_path"] if spec else None for spec in (self.optimizer_spec, self.scheduler_spec)]
+
+    @property
+    def _schedulers(self) -> list[Any]:
+        return [config.scheduler for config in self.trainer.lr_scheduler_configs]
 
     def _log_step_histograms(self) -> None:
         """Give TensorBoard a histogram, over the links, of each step size that a controller chose."""
@@ -243,12 +275,31 @@ class PercentileModule(LightningModule):
             return beams
         return self.network.refine(problem, beams, chosen)
 
+    def _run(self, task: Task, problem: Problem, depth: int | None = None) -> tuple[Trace, Output]:
+        """The model's trace and its output. That of one of the package's models has no `returned`."""
+        if is_layered(self.network):
+            result = self.network.trace(problem, depth)
+            return result, Output(None, result.beams)
+        system, exact = problem.system, task.network.true_channel is None and not task.network._has_error
+        output = output_of(self.network, task.seen, task.utility, system, exact)
+        if isinstance(self.network, Layered):
+            check_unchanged(self.network, output)
+        if output.changed is not None:
+            system, _ = units.build_problem(output.changed, task.utility)
+        return single_step(system, output.beams), output
+
+    def _own_loss(self, task: Task, output: Output) -> Tensor:
+        """The user's loss [S] of what their model returned, or of a package model's beamformers."""
+        assert self.loss is not None
+        own = output.returned
+        return self.loss(task, units.to_beamformers(task.network, output.beams) if own is None else own)
+
     def _backward(self, task: Task, share: float) -> Tensor:
-        """Add this share of the loss's gradient, and return the same share of the last layer's mean utility.
+        """Add this share of the loss's gradient. Return the same share of the last mean utility and the loss.
 
         The rates in both are those on the task's true channel if it has one, and else the promised ones.
         Under "mean" and "outage" they are the design's, on true channels that are drawn from the error, and
-        only the model's final beams count.
+        only the model's final beams count. A user's loss takes the place of the whole loss.
         """
         problem = self._problem(task)
         system, utility, design = problem.system, problem.utility, task.design
@@ -256,21 +307,27 @@ class PercentileModule(LightningModule):
             self.network.coverage.add(system, utility)
         depth = self._depths[self.global_step % len(self._depths)] if self._depths else None
         on_truth = task.network.true_channel is not None and not design.stochastic
-        output = trace(self.network, problem._replace(keep_beams=on_truth), depth)
+        keep_beams = on_truth or utility._divides_by_power
+        result, output = self._run(task, problem._replace(keep_beams=keep_beams), depth)
         if design.stochastic:
             drawing = StochasticProblem(task.seen, system, utility, design, int(torch.randint(2**62, ())))
-            loss, final = stochastic_loss(drawing.reseeded(1), self._refined(drawing, output.beams))
+            output = output._replace(beams=self._refined(drawing, output.beams))
+            loss, final = stochastic_loss(drawing.reseeded(1), output.beams)
         else:
             if on_truth:
-                actual = [task.true_rates(system, beams) for beams in output.layer_beams]
-                output = output._replace(rates=torch.stack(actual), proposed_rates=None)
-            achieved = output.rates if output.proposed_rates is None else output.proposed_rates
-            loss = utility_loss(system, utility, achieved, output.costs(system))
-            final = output.values(system, utility)[-1]
-        if system.power.cones is not None and not is_layered(self.network):
-            loss = loss + constraint_penalty(system, output.beams)
+                actual = [task.true_rates(system, beams) for beams in result.layer_beams]
+                result = result._replace(rates=torch.stack(actual), proposed_rates=None)
+            # A rejected step's power is not known, so its rates do not give its efficiency.
+            proposed = None if utility._divides_by_power else result.proposed_rates
+            achieved = result.rates if proposed is None else proposed
+            loss = utility_loss(system, utility, achieved, result.costs(system), result.layer_beams)
+            final = rates.utility_of_rates(system, utility, result.rates[-1], result.beams)
+        if self.loss is not None:
+            loss = self._own_loss(task, output).mean()
+        elif system.power.cones is not None and not is_layered(self.network):
+            loss = loss + constraint_penalty(system, result.beams)
         self.manual_backward(share * loss + zero_with_gradients(self))
-        return share * final.detach().mean()
+        return share * torch.stack([final.mean(), loss]).detach()
 
     def _optimiser_step(self) -> Tensor:
         """Clip the gradient, set the scheduled learning rates and step. Return the norm before clipping.
@@ -291,28 +348,20 @@ class PercentileModule(LightningModule):
                 entries.clamp_(-self.clip, self.clip)
         elif self.clip:
             nn.utils.clip_grads_with_norm_(self.parameters(), self.clip, norm)
-        done = (self.global_step + 0.5) / self.trainer.max_steps
-        scale = min(done / _WARM_UP, 1, (1 - done) / _COOL_DOWN)
-        groups = (group for optimiser in self.trainer.optimizers for group in optimiser.param_groups)
-        for group, peak in zip(groups, self._peak_rates, strict=True):
-            group["lr"] = scale * peak
+        if not any(self._optimisation):
+            scale = optimisers.default_factor(self.global_step, self.trainer.max_steps)
+            groups = (group for optimiser in self.trainer.optimizers for group in optimiser.param_groups)
+            for group, peak in zip(groups, self._peak_rates, strict=True):
+                group["lr"] = scale * peak
         with torch.autocast(self.device.type, enabled=False):
             for optimiser in self.trainer.optimizers[1:]:
                 optimiser.step()
             # Lightning counts a global step for each call through its own wrapper, so only one goes that way.
             wrapped: Any = self.optimizers()
             (wrapped[0] if isinstance(wrapped, list) else wrapped).step()
+        optimisers.step_schedulers(self._schedulers)
         self.zero_grad()
         return norm
-
-
-def _package_matrices(model: Any) -> Iterator[Tensor]:
-    """The weights of the linear layers in the package's models, and not in a user's."""
-    if isinstance(model, nn.Linear):
-        yield model.weight
-    elif isinstance(model, nn.Module) and type(model).__module__.startswith(("torchpct.", "torch.nn.")):
-        for part in model.children():
-            yield from _package_matrices(part)
 
 
 def _learning_rate(name: str, value: float) -> float:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpct.network import rates, units
+from torchpct.network import Network, rates, units
 from torchpct.network.estimation import is_missed
 from torchpct.network.robust import StochasticProblem
+from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.feasibility import meets_constraints
 from torchpct.solvers.initialisers import matched_filter
@@ -29,6 +30,7 @@ FIGURES = {
     "_missed": ", {:.1%} of the promised rates missed",
     "_drawn": " promised, {:.6g} on channels drawn from the error",
     "_drawn_missed": ", {:.1%} of the promised rates missed",
+    "_loss": ", with a loss of {:.6g}",
     "_infeasible": "  {:.1%} infeasible",
 }
 
@@ -42,28 +44,32 @@ class Score(NamedTuple):
             Under "mean" and "outage" it is of their objective, which is taken over many true channels.
             A sample that misses a rate floor or a constraint on the estimate loses its whole scale.
         figures: by their suffix in `FIGURES`. "" is the mean utility, on the true channel if the set has
-            one that was not drawn.
+            one that was not drawn. "_loss" is the mean of a user's loss.
     """
 
     gain: float
     figures: dict[str, float]
 
 
-def score(task: Task, beams: Tensor, status: Tensor) -> Score:
+def score(task: Task, beams: Tensor, status: Tensor, changed: Network | None = None) -> Score:
     """Score normalised beams [S, F, G, D, M], whose `status` [S] holds each sample's `Status._code`.
 
-    The promised rates are those that `solve` reports under the task's design.
+    The promised rates are those that `solve` reports under the task's design. If the model has `changed` the
+    channel, its beams are scored on that network, and the matched filter still on the task's.
     """
     system, utility = units.build_problem(task.seen, task.utility)
     reference = matched_filter(system)
 
-    def promise(beams: Tensor) -> tuple[Tensor, Tensor]:
+    def promise(system: System, beams: Tensor) -> tuple[Tensor, Tensor]:
         if task.design.stochastic:
             return StochasticProblem(task.seen, system, utility, task.design, _SEED).evaluate(beams)
         achieved = rates.user_rates(system, beams)
         return achieved, rates.utility_of_rates(system, utility, achieved, beams)
 
-    (promised, value), (reference_rates, reference_value) = promise(beams), promise(reference)
+    promised, value = promise(
+        system if changed is None else units.build_problem(changed, task.utility)[0], beams
+    )
+    reference_rates, reference_value = promise(system, reference)
     figures = {"": value}
     if task.network.true_channel is not None:
         actual = task.true_rates(system, beams)
@@ -83,15 +89,17 @@ def score(task: Task, beams: Tensor, status: Tensor) -> Score:
     if utility._subtracts_power:
         scale = system.power.cost(reference)
     else:
-        scale = utility_scale(system, utility, reference_rates)
+        scale = utility_scale(system, utility, reference_rates, reference)
     gain = torch.where(infeasible, -scale, value - reference_value).mean() / scale.mean()
     return Score(gain.item(), {suffix: each.double().mean().item() for suffix, each in figures.items()})
 
 
 def metrics_of(scores: Mapping[str, Score], *prefixes: str) -> dict[str, float]:
-    """Each set's figures as PREFIX/NAME and a suffix, and the sets' mean gain as PREFIX/gain."""
+    """Each set's figures as PREFIX/NAME and a suffix, and the sets' means as PREFIX/gain and PREFIX/loss."""
     metrics = {name + end: value for name, each in scores.items() for end, value in each.figures.items()}
     metrics["gain"] = fmean(each.gain for each in scores.values())
+    if losses := [each.figures["_loss"] for each in scores.values() if "_loss" in each.figures]:
+        metrics["loss"] = fmean(losses)
     return {f"{prefix}/{name}": value for prefix in prefixes for name, value in metrics.items()}
 
 

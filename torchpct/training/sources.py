@@ -33,7 +33,14 @@ class ScenarioSource:
     choose from, anew for each batch.
     """
 
-    def __init__(self, preset: str = "paper", constraints: Any = None, **parameters: Any) -> None:
+    def __init__(
+        self, preset: str = "paper", constraints: Any = None, extras: Any = None, **parameters: Any
+    ) -> None:
+        if extras:
+            raise InputError(
+                f"The extras {extras} are arrays of a file, and the preset {preset} is simulated, so it has "
+                "none. Name a file as the source, or give this source extras: []."
+            )
         self._preset, self._constraints = preset, _constraints(constraints)
         self._choices = {
             name: value if isinstance(value, list) else [value] for name, value in parameters.items()

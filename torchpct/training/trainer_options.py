@@ -5,7 +5,7 @@ Each one works, or is refused in one line before anything is written.
 
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -146,8 +146,11 @@ def check(trainer: Trainer) -> None:
         raise InputError("trainer.sync_batchnorm needs GPUs: leave it out.")
 
 
-def check_callbacks(given: list[Any], logged: Collection[str]) -> None:
-    """Refuse a user's callback that could only fail later. `logged` are the validation metrics."""
+def check_callbacks(given: list[Any], logged: Mapping[str, str | None]) -> None:
+    """Refuse a user's callback that could only fail later.
+
+    `logged` are the metrics of this run, each with the mode in which it improves if that is known.
+    """
     for callback in given:
         name = type(callback).__name__
         for kind, remedy in _REFUSED_CALLBACKS.items():
@@ -160,8 +163,11 @@ def check_callbacks(given: list[Any], logged: Collection[str]) -> None:
             raise InputError(
                 f"{name} monitors {callback.monitor}, which is not logged: use val/gain, with mode: max."
             )
-        if monitors and callback.monitor == "val/gain" and callback.mode != "max":
-            raise InputError(f"{name} would take the lowest val/gain for the best: give it mode: max.")
+        if monitors and (mode := logged.get(callback.monitor)) not in (None, callback.mode):
+            worst = "lowest" if mode == "max" else "highest"
+            raise InputError(
+                f"{name} would take the {worst} {callback.monitor} for the best: give it mode: {mode}."
+            )
 
 
 def listed(value: Any) -> list[Any]:

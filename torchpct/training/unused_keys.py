@@ -13,10 +13,12 @@ _USED_BY = {
         trainer.check_val_every_n_epoch trainer.num_sanity_val_steps trainer.log_every_n_steps
         trainer.limit_train_batches trainer.overfit_batches trainer.accumulate_grad_batches
         trainer.gradient_clip_val trainer.gradient_clip_algorithm trainer.reload_dataloaders_every_n_epochs
-        data.seed
+        data.seed optimizer lr_scheduler
     """,
     "fit validate": "trainer.limit_val_batches",
-    "fit validate test": "data.train data.validation data.evaluation_samples data.evaluation_seed baselines",
+    "fit validate test": """
+        data.train data.validation data.evaluation_samples data.evaluation_seed baselines model.loss
+    """,
     "fit predict": "out",
     "test": "data.test trainer.limit_test_batches",
     "predict": "data.predict trainer.limit_predict_batches",
@@ -37,7 +39,9 @@ def unused_keys(stage: str, stated: Namespace, defaults: Namespace, design: Desi
         keys.append("data.train")
     if design.get("start", "matched-filter") == "matched-filter" and design["kind"] != "model":
         keys.append("model.start_learning_rate")
+    if stated.get("optimizer"):
+        keys.append("model.learning_rate")
     for name in DESIGN_KEYS:
         if not isinstance(design.get(name), dict) and stated.model[name] != design.get(name):
             keys.append(f"model.{name}")
-    return sorted({key for key in keys if stated[key] != defaults[key]})
+    return sorted({key for key in keys if stated.get(key) != defaults.get(key)})
