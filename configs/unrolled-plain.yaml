@@ -30,8 +30,8 @@ data:
       users_per_cell: [2, 3]
       tx_antennas: [4, 8]
       spacing_m: [250, 500, 500, 1000, 2000]
-      streams: [1, 1, 2]
-      bands: [1, 1, 1, 2]
+      streams: [1, 2]
+      bands: [1, 1, 2]
       csi_error: [null, null, null, 0.05]
       max_antenna_power: [null, null, null, 3]
     - {<<: *small, weight: 1, uplink: true, bands: 1, max_antenna_power: null, max_power_dbm: [23, 33]}
@@ -48,5 +48,5 @@ data:
     uplink: {preset: dense, users_per_cell: 3, uplink: true, utility: slqp(10%)}
 baselines: [matched-filter]
 trainer:
-  max_steps: 2500
-  val_check_interval: 250
+  max_steps: 5500
+  val_check_interval: 500

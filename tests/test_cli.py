@@ -247,7 +247,11 @@ def test_generate_sets_every_parameter(capsys):
     switches = {"uneven", "power_control", "uplink", "cell_free"}
     pilots = {"pilot_power_dbm": 20.5, "pilots": 4, "ageing": 0.9, "users_per_cell": 1, "rx_antennas": 1}
     feedback = {"feedback_bits": 6, "users_per_cell": 1, "rx_antennas": 1}
-    assert {field.name for field in fields(Scenario)} == {*changed, *square, *switches, *pilots, *feedback}
+    pairs = {"geometry": "square", "max_distance_m": 50.0, "users_per_cell": 1, "tx_antennas": 2}
+    book = pilots | {"shadowing_db": 4.0, "shadowing_distance_m": 9.0, "block_symbols": 50, "tx_antennas": 2}
+    book_switches = {"cell_free": True, "local_scattering": True, "pilot_clusters": True}
+    stated = {*changed, *square, *switches, *pilots, *feedback, *pairs, *book, *book_switches}
+    assert {field.name for field in fields(Scenario)} == stated
     for values, words, switched in (
         (changed, "--preset power-control --no-power-control --uneven", {"uneven": True}),
         (square, "--uplink --cell-free", {"uplink": True, "cell_free": True}),
@@ -256,6 +260,8 @@ def test_generate_sets_every_parameter(capsys):
         (pilots, "--cell-free", {"cell_free": True}),
         (pilots, "--uplink --cell-free", {"uplink": True, "cell_free": True}),
         (feedback, "", {}),
+        (pairs, "", {}),
+        (book, "--cell-free --local-scattering --pilot-clusters", book_switches),
     ):
         flags = [f"--{name.replace('_', '-')} {value}" for name, value in values.items()]
         assert run(capsys, "generate --out g.h5 --samples 150 --seed 3", words, *flags)[0] == 0

@@ -69,7 +69,10 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
             for name in (
                 "api",
                 "constraints",
+                "estimated-channels",
                 "extensions",
+                "learned-designs",
+                "local-knowledge",
                 "long-term",
                 "methods",
                 "objectives",
@@ -79,6 +82,7 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
                 "utilities",
             )
         ),
+        pytest.param("docs/export.md", marks=pytest.mark.full),
     ],
 )
 def test_python_examples(page, tmp_path, monkeypatch):

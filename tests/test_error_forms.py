@@ -267,7 +267,7 @@ def test_the_trained_methods_report_the_exact_bound(form, method):
     network = make(form)
     found = solve(network, "min", method)
     np.testing.assert_allclose(found.rates[0], bound(form, network, found.beamformers), rtol=1e-7)
-    assert found.utility > 0.85 * solve(network, "min", "mqft").utility
+    assert found.utility > 0.99 * solve(network, "min", "mqft").utility
 
 
 @pytest.mark.parametrize("options", [{}, CLUSTERS], ids=["plain", "clusters"])
@@ -309,3 +309,8 @@ def test_an_uplink_of_gains_takes_an_error_and_a_truth_as_one_of_single_antennas
     drawn = drawn_truth(gains, rayleigh(*gains.channel.shape))
     assert torch.equal(drawn[..., 0, :], drawn[..., 2, :])  # one station decodes users 0 and 2
     assert (drawn != gains.gains).all()
+
+
+def test_coefficients_keep_their_self_interference_beside_an_error():
+    network = Network.from_coefficients([[1.0]], [[[1.0]]]).replace(error_variance=0.5)
+    assert solve(network, "sum").rates.item() == pytest.approx(np.log2(1 + 1 / 2.5))

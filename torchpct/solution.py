@@ -74,6 +74,7 @@ class Solution:
             `true_channel`, or None if it has none.
         stage: for `auto`, the name of the stage whose start led to each sample's answer. The stages may
             change between releases.
+        exchanged: [sample], for `distributed` the real numbers that the busiest station sent in all rounds.
         stationarity: [sample], the share of the utility that a second-order model finds left to gain near
             the answer. It is infinite where it was not measured.
     """
@@ -92,3 +93,4 @@ class Solution:
     stationarity: Tensor | None = None
     true_rates: Tensor | None = None
     stage: tuple[str, ...] | None = None
+    exchanged: Tensor | None = None

@@ -6,8 +6,7 @@ methods meet the budgets in every sample. `sites.py` explains the sizes, and β 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,7 +19,7 @@ from torchpct.network.algebra import abs2, safe_sqrt, unit_vectors
 from torchpct.network.features import Feature
 from torchpct.network.system import System
 from torchpct.solvers.initialisers import matched_filter
-from torchpct.solvers.method import Method, method
+from torchpct.solvers.method import network_method
 from torchpct.solvers.one_shot import one_shot
 from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
@@ -30,21 +29,6 @@ _DOWNLINK = (
     *(Feature.BEAMS, Feature.BANDS, Feature.STREAMS, Feature.BUDGETS),
     *(Feature.CLUSTERS, Feature.ERROR, Feature.GAP),
 )
-
-
-@dataclass(frozen=True)
-class NetworkMethod(Method):
-    """A method whose `run` also takes the `network`, for the sites and statistics that a `System` lacks."""
-
-    def given(self, network: Network) -> Method:
-        """The method for the problems of this network."""
-        run: Callable[..., Run] = self.run
-        return Method(partial(run, network=network), self.handles, robust=self.robust)
-
-
-def network_method(*handles: Feature) -> Callable[[Callable[..., Run]], NetworkMethod]:
-    """Like `method`, for a `NetworkMethod` that takes estimation error into account."""
-    return lambda run: NetworkMethod(run, method(*handles)(run).handles, robust=True)
 
 
 @network_method(*_DOWNLINK)

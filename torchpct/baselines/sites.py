@@ -159,9 +159,13 @@ class Sites(Batched):
         summed = torch.einsum("sk,sfkbq->sfbq", (self.streams * weights).to(self.error.dtype), self.error)
         if not self.error_width:
             return identity * (1 + summed[..., None, None])
-        width, rows, columns = self.error_width, self.antennas[:, :, None], self.antennas[:, None]
+        return identity + self.blocks(summed, self.error_width)
+
+    def blocks(self, moments: Tensor, width: int) -> Tensor:
+        """Each site's matrix [..., L, W, W], from the entries [..., M · width] of a block-diagonal one."""
+        rows, columns = self.antennas[:, :, None], self.antennas[:, None]
         kept = (rows // width == columns // width) & self.present[:, :, None] & self.present[:, None]
-        return identity + summed[..., rows * width + columns % width] * kept
+        return moments[..., rows * width + columns % width] * kept
 
     def error_variances(self) -> Tensor | float:
         """The variance of the error at each antenna, [S, F, K, B, L or 1, W or 1]."""

@@ -107,17 +107,20 @@ def add_solver_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup
         metavar="DESIGN",
         help=f"for estimated channels: {designs} (default: bound)",
     )
+    add("--rounds", type=int, metavar="N", help="rounds of messages, for the method distributed (default: 2)")
     add("--threads", **COUNT, help="threads to use (default: as PyTorch)")
     return group
 
 
 def solver_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The keyword arguments of `solve` from the flags, less a default `robust` and an absent `then`."""
+    """The keyword arguments of `solve` from the flags, less a default `robust` and absent later ones."""
     from torchpct.methods.lexicographic import check_second
 
     options = {name: getattr(args, name) for name in _SOLVER_FLAGS}
     if args.robust != "bound":  # left out otherwise, so that the chunks of an earlier release still resume
         options["robust"] = args.robust
+    if args.rounds is not None:
+        options["rounds"] = args.rounds
     then, slack = check_second(utility_from(args), args.then, args.slack)
     return options if then is None else options | {"then": str(then), "slack": slack}
 

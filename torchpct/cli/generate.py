@@ -13,7 +13,7 @@ from torchpct.scenarios import Scenario
 if TYPE_CHECKING:
     from torchpct.network import Network
 
-_COEFFICIENT_FLAGS = ("slots", "utility", "checkpoint")
+_COEFFICIENT_FLAGS = ("slots", "utility", "checkpoint", "rounds")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--slots", **flags.COUNT, help="draws of the fading to average in each drop (default: 500)")
     add("--utility", metavar="EXPR", help="what the method designs its beams for (default: 'slqp(10%%)')")
+    add("--rounds", type=int, metavar="N", help="rounds of messages, for the method distributed")
     add("--checkpoint", type=Path, metavar="FILE", help="the trained network that the method runs")
     flags.add_scenario_flags(parser)
 

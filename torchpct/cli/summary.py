@@ -63,6 +63,8 @@ class Summary:
         for row, status in zip(rows, solution.status, strict=True):
             self._samples[status].append(self._source.numbers[row])
         figures = {name: getattr(solution, name) for name in ("utility", "iterations", "powers")}
+        if solution.exchanged is not None:
+            figures["exchanged"] = solution.exchanged
         if self._then is not None:
             figures["second"] = units.utility_of_beamformers(network, self._then, solution.beamformers)
         network = with_true_channel(
@@ -119,6 +121,8 @@ class Summary:
         if self._then is not None:
             second = f"{self._then} = {mean['second']:.6g}{' W' * self._then._subtracts_power}"
             facts.append(("Then", f"{second}, for at most {100 * self._options['slack']:g}% of each utility"))
+        if "exchanged" in mean:
+            facts.append(("Messages", f"{mean['exchanged']:.6g} real numbers from the busiest station"))
         facts.append(("Power", f"{mean['powers']:.6g} W in all, the mean over samples"))
         for index, status in enumerate(sorted(self._samples, key=lambda each: -len(self._samples[each]))):
             facts.append(("" if index else "Status", _describe_status(status, self._samples[status])))

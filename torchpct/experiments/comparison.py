@@ -157,4 +157,5 @@ def _score(
         second=None if then is None else true_utility(solution, network, then),
         promised=solution.utility.numpy(force=True) if estimated else None,
         missed=missed_share(solution) if estimated else None,
+        exchanged=None if solution.exchanged is None else solution.exchanged.double().numpy(force=True),
     )

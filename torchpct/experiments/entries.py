@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from torchpct.errors import InputError
 from torchpct.experiments.result_files import ResultFile
 from torchpct.io.arrays import reading
+from torchpct.learned.distributed import Distributed
 from torchpct.methods import dispatch, registry
 from torchpct.methods.solving import solve
 from torchpct.network import Network
@@ -22,7 +24,14 @@ NON_ROBUST_SUFFIX = " (naive)"
 """What ends the label of a row whose design takes the estimated channel to be exact."""
 
 # The options of `solve` that apply only to some rows, each with the value that it has when it is not given.
-_ROW_OPTIONS = {"iterations": None, "tolerance": None, "starts": 1, "backend": "native", "then": None}
+_ROW_OPTIONS = {
+    "iterations": None,
+    "tolerance": None,
+    "starts": 1,
+    "backend": "native",
+    "then": None,
+    "rounds": None,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +75,15 @@ class Entry:
             weights = dispatch.fingerprint(self.method, self.checkpoint) or None
         return repr((self.method, weights, self.ignores_error))
 
+    @cached_property
+    def _has_rounds(self) -> bool:
+        """Whether it is the method `distributed`, or such a model."""
+        if self.result_file or not self.is_model:
+            return False
+        with warnings.catch_warnings(action="ignore"):
+            resolved = dispatch.resolve(self.method, self.checkpoint)
+        return resolved == "distributed" or isinstance(resolved, Distributed)
+
     def ignored_options(self) -> set[str]:
         """The options of `solve` that do not apply to this row. A model always runs all of its layers."""
         is_algorithm = not (self.result_file or self.is_model)
@@ -78,6 +96,7 @@ class Entry:
             "starts": Feature.STARTS in handles,
             "then": Feature.THEN in handles,
             "slack": Feature.THEN in handles,
+            "rounds": self._has_rounds,
         }
         return {name for name, used in applies.items() if not used}
 

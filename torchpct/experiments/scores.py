@@ -19,7 +19,7 @@ from torchpct.solution import Solution, Status
 from torchpct.utilities import Efficiency, Utility
 
 FORMAT_VERSION = 1
-PER_SAMPLE = ("utility", "rates", "iterations", "second", "promised", "missed")
+PER_SAMPLE = ("utility", "rates", "iterations", "second", "promised", "missed", "exchanged")
 PER_STEP = ("history", "elapsed")
 
 
@@ -38,6 +38,7 @@ class Scores:
         second: [sample], the value of the second objective on the true channel, if there is one.
         promised: [sample], the utility that `solve` reports from the estimate. None for exact channels.
         missed: [sample], the share of users whose true rate is below the promised one. None likewise.
+        exchanged: [sample], the real numbers that the busiest station sent, for a method with messages.
     """
 
     utility: np.ndarray
@@ -50,6 +51,7 @@ class Scores:
     second: np.ndarray | None = None
     promised: np.ndarray | None = None
     missed: np.ndarray | None = None
+    exchanged: np.ndarray | None = None
 
     @property
     def failed(self) -> int:

@@ -15,7 +15,7 @@ from torchpct.experiments.statistics import MeanWithInterval
 
 Row = dict[str, Any]
 
-COUNTS = {"iterations": "steps"}
+COUNTS = {"iterations": "steps", "exchanged": "numbers\nsent"}
 """The attributes of `Scores` that count a cost of each sample, with their headings.
 
 Each has a column of means if any row has it.

@@ -24,7 +24,12 @@ logger = logging.getLogger(__name__)
 
 _REQUIRED = ("beamformers", "powers", "rates", "utility", "iterations")
 # The attributes of a `Solution` that a file holds as numbers, with the first format that has each.
-_FORMAT_OF = dict.fromkeys(_REQUIRED, 1) | {"combiners": 2, "stationarity": 2, "true_rates": 3}
+_FORMAT_OF = dict.fromkeys(_REQUIRED, 1) | {
+    "combiners": 2,
+    "stationarity": 2,
+    "true_rates": 3,
+    "exchanged": 3,
+}
 _STATUS_TYPE = f"U{max(map(len, Status))}"
 
 
@@ -51,9 +56,10 @@ def load_solution(path: str | Path) -> Solution:
         if any(len(value) != len(status) for value in values.values()):
             raise ValueError("its arrays differ in their number of samples")
     # MATLAB stores a vector as a column, and whole numbers as floating point.
-    for name in values.keys() & {"utility", "iterations", "stationarity"}:
+    for name in values.keys() & {"utility", "iterations", "stationarity", "exchanged"}:
         values[name] = values[name].ravel()
-    values["iterations"] = values["iterations"].long()
+    for name in values.keys() & {"iterations", "exchanged"}:
+        values[name] = values[name].long()
     return Solution(
         **values,
         status=status,
@@ -80,7 +86,7 @@ class ResultWriter:
             raise InputError(
                 f"{self.folder} is in the way of this run's chunks. Move it, or choose another output."
             )
-        self._key = (RESULT_FORMAT, samples, fingerprint)
+        self._key = (2, samples, fingerprint)  # the number stays, so that a release's chunks still resume
         if {*self.folder.glob("[!.]*.npz")} - {*self._chunks().values()}:
             logger.info(
                 f"{self.folder} holds chunks of a run with other settings or input. They are not used."

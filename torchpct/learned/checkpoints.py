@@ -3,6 +3,7 @@
 A checkpoint is a PyTorch file whose entry "torchpct" holds only tensors and plain values, so it loads
 with `weights_only=True` wherever the classes live. Lightning's own checkpoints carry the same entry
 beside their optimiser state. Format 2 adds users' models, any model as a start, and the steps' controller.
+Format 3 adds further kinds of model.
 """
 
 import hashlib
@@ -27,10 +28,14 @@ from torchpct.learned.model import Layered
 from torchpct.learned.unrolled import Unrolled
 from torchpct.solvers.models import Model, check_model, name_of
 
-FORMAT = 2
+FORMAT = (
+    3  # the newest. A file is written in format 2 where that holds it, so that older releases read it too.
+)
+_KINDS_OF_FORMAT_3 = frozenset({"unrolled-stochastic", "distributed", *designs.REFERENCE_MODELS})
 KEY = "torchpct"
 SHIPPED = (
-    *("learned", "learned-power", "unrolled-mqft", "unrolled-wmse", "unrolled-plain", "unrolled-stochastic"),
+    *("learned", "learned-power", "unrolled-mqft", "unrolled-wmse", "unrolled-plain"),
+    *("unrolled-stochastic", "distributed"),
 )
 _MOST_BYTES = 2**32
 
@@ -136,7 +141,12 @@ def describe(model: Model, init_args: dict[str, Any] | None = None) -> dict[str,
             raise InputError(f"{name} of {name_of(model)} has no size yet: run the model on a network first.")
         weights[name] = value.detach().cpu().clone() if isinstance(value, Tensor) else value
     coverage = model.coverage if isinstance(model, Layered) else Coverage()
-    return {"format_version": FORMAT, "design": design, "coverage": asdict(coverage), "weights": weights}
+    return {
+        "format_version": _format_of(design),
+        "design": design,
+        "coverage": asdict(coverage),
+        "weights": weights,
+    }
 
 
 def parse(entry: Any, source: str | Path) -> Saved:
@@ -235,6 +245,13 @@ def shipped_path(name: str) -> Path:
 def shipped_for(name: str, power_control: bool) -> str:
     """The shipped model that a method's name stands for. Some methods have another for power control."""
     return f"{name}-power" if power_control and f"{name}-power" in SHIPPED else name
+
+
+def _format_of(design: designs.Design) -> int:
+    """The format in which a model of this design is written."""
+    if design["kind"] in _KINDS_OF_FORMAT_3:
+        return 3
+    return _format_of(design["start"]) if isinstance(design.get("start"), dict) else 2
 
 
 def _mismatch(saved: dict[str, Any], wanted: dict[str, Any]) -> str | None:

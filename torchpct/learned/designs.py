@@ -16,6 +16,7 @@ from torch import nn
 
 from torchpct._support import checks, names
 from torchpct.errors import InputError
+from torchpct.learned.distributed import Distributed
 from torchpct.learned.duality import Duality
 from torchpct.learned.model import Layered
 from torchpct.learned.reference import GNN, MLP, ReferenceModel, UnfoldedWMMSE
@@ -65,6 +66,7 @@ _BUILDERS: dict[str, Callable[..., Layered]] = {
     **{kind: partial(_duality, kind) for kind in _POWER_CONTROL},
     **{f"unrolled-{algorithm}": partial(_unrolled, algorithm) for algorithm in SURROGATES},
     "unrolled-stochastic": partial(_unrolled, "stochastic", start="duality"),
+    "distributed": Distributed,
     **REFERENCE_MODELS,
 }
 KINDS = tuple(kind for kind in _BUILDERS if kind != "duality-or-power")
@@ -83,7 +85,7 @@ def build(kind: str, layers: int | None = None, **keys: Any) -> Layered:
     for name, size in keys.items():
         if name.endswith(("layers", "width")):
             most = _MOST_LAYERS if name.endswith("layers") else _MOST_WIDTH
-            if checks.whole(name, size, 0 if name == "step_width" else 1) > most:
+            if checks.whole(name, size, 0 if name == "step_width" or kind == "distributed" else 1) > most:
                 raise InputError(f"{name} must be at most {most}, not {size}.")
     return _BUILDERS[kind](**{name: value for name, value in keys.items() if name in _KEYS[kind]})
 
@@ -133,6 +135,8 @@ def design_of(model: Model, init_args: dict[str, Any] | None = None) -> Design:
         return {"kind": kind, "layers": model.layers, "width": model.width, "general": bool(model.general)}
     if isinstance(model, ReferenceModel) and type(model) in REFERENCE_MODELS.values():
         return {"kind": model.KIND, "layers": model.layers, "width": model.width}
+    if type(model) is Distributed:
+        return {"kind": "distributed", "layers": model.layers, "width": model.width}
     if type(model) is not Unrolled and type(model) is not UnrolledStochastic:
         arguments = _guess_init_args(model) if init_args is None else init_args
         return {"kind": "model", "class_path": names.dotted_name(model), "init_args": arguments}

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchpct._support import clock, derivatives
 from torchpct.errors import ModelWarning
 from torchpct.learned import checkpoints
+from torchpct.learned.distributed import Distributed
 from torchpct.learned.duality import Duality
 from torchpct.learned.duality.features import HANDLES
 from torchpct.learned.duality.setup import has_graph
@@ -22,7 +23,7 @@ from torchpct.network.error_model import ErrorModel
 from torchpct.network.features import EVERY_PROBLEM, Feature
 from torchpct.network.robust import StochasticProblem
 from torchpct.network.system import System
-from torchpct.solvers.method import Method, method
+from torchpct.solvers.method import Method, method, network_method
 from torchpct.solvers.models import Model, evaluating, name_of
 from torchpct.solvers.run import Options, Run
 from torchpct.updates.interface import Settings
@@ -35,7 +36,7 @@ def _shipped_method(name: str, handles: frozenset[Feature]) -> Method:
     """The method that runs the shipped model of this name."""
 
     def run(system: System, utility: Utility, options: Options) -> Run:
-        file = "learned-power" if name == "learned" and system.power_control else name
+        file = checkpoints.shipped_for(name, system.power_control)
         return _run(_shipped(file, system.device), f"{file}.pt", system, utility, options)
 
     return replace(
@@ -59,6 +60,13 @@ unrolled_wmse = _shipped_method("unrolled-wmse", EVERY_PROBLEM - {Feature.SHARED
 unrolled_plain = _shipped_method("unrolled-plain", EVERY_PROBLEM)
 
 
+@network_method(*Distributed.handles, Feature.CHECKPOINT, trained=True)
+def distributed(system: System, utility: Utility, options: Options, network: Network) -> Run:
+    """Duality layers in which each station only sees its own channels and `rounds` rounds of messages."""
+    model = _shipped("distributed", system.device)
+    return _run(model, "distributed.pt", system, utility, options, (network, utility))
+
+
 def as_method(model: Model, network: Network, stated: Utility, label: str | None = None) -> Method:
     """A method that runs a model. A user's model is called with this `network` and the `stated` utility."""
 
@@ -69,7 +77,8 @@ def as_method(model: Model, network: Network, stated: Utility, label: str | None
     handles = model.handles & EVERY_PROBLEM if is_layered(model) else EVERY_PROBLEM
     if isinstance(model, UnrolledStochastic):
         return Method(run, handles | {Feature.STOCHASTIC}, trained=True, refine=model.refine)
-    return Method(run, handles, trained=True, robust=isinstance(model, Duality | Unrolled))
+    handles |= {Feature.ROUNDS} if isinstance(model, Distributed) else set()
+    return Method(run, handles, trained=True, robust=isinstance(model, Duality | Unrolled | Distributed))
 
 
 def learned_start(system: System, utility: Utility, differentiable: bool = False) -> Tensor | None:
@@ -147,7 +156,7 @@ def _run(
     """Run a model, and warn of a problem outside its training. The history is the best utility so far."""
     settings = Settings(options.backend, threads=options.threads)
     problem = Problem(system, utility, settings, stated, options.tolerance)
-    result = trace(model, problem, options.iterations)
+    result = trace(model, problem, options.iterations if options.rounds is None else options.rounds)
     if isinstance(model, Layered) and (trained_for := model.outside_training(system, utility)):
         warnings.warn(
             f"{label} was trained for {'; and for '.join(trained_for)}. Its answer keeps the budgets "
@@ -159,5 +168,11 @@ def _run(
         history = result.values(system, utility).detach()
         history = torch.where(history.isnan(), -torch.inf, history).cummax(0).values
     return Run(
-        result.beams, history, result.clock, result.iterations, result.status, rates=result.exact_rates
+        result.beams,
+        history,
+        result.clock,
+        result.iterations,
+        result.status,
+        rates=result.exact_rates,
+        exchanged=result.exchanged,
     )

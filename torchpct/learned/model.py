@@ -62,6 +62,7 @@ class Trace(NamedTuple):
         history: [step, S], the best utility so far, if the model knows it.
         exact_rates: [S, G], the rates of `beams` in double precision, if it knows them.
         proposed_rates: `rates`, but with those that each rejected step would have given, for training.
+        exchanged: [S], the real numbers that the busiest station sent, for a model with local knowledge.
     """
 
     beams: Tensor
@@ -74,6 +75,7 @@ class Trace(NamedTuple):
     history: Tensor | None = None
     exact_rates: Tensor | None = None
     proposed_rates: Tensor | None = None
+    exchanged: Tensor | None = None
 
     def costs(self, system: System) -> Tensor | None:
         """The total power [step, S] in W where the objective is `least_power`, and otherwise None."""

@@ -7,7 +7,9 @@ A graph network chooses each beam's step, and corrects the noisy gradient along 
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,7 +41,8 @@ _TINY = 1e-20
 class UnrolledStochastic(Layered):
     """A `start` that designs for the bound, and the learned steps that follow it under "mean" or "outage".
 
-    Under any other design the model is its start. Untrained, the steps are normalised gradient ascent.
+    Under any other design, and when it is called as a module, it is its start. Untrained, the steps are
+    normalised gradient ascent.
 
     Args:
         layers: the number of steps. They share their weights.
@@ -78,17 +81,25 @@ class UnrolledStochastic(Layered):
             return single_step(problem.system, matched_filter(problem.system))
         return trace(self.start, problem, iterations)
 
-    def refine(
-        self, problem: StochasticProblem, start: Tensor, chosen: dict[str, Tensor] | None = None
-    ) -> Tensor:
+    @contextmanager
+    def recording(self, chosen: dict[str, Tensor]) -> Iterator[None]:
+        """A block that puts the controller's outputs into `chosen`, under "layer_1/gradient" and so on."""
+
+        def record(_: Any, arguments: tuple[Any, ...], result: tuple[dict[str, Tensor], Tensor]) -> None:
+            chosen.update(
+                {f"layer_{arguments[1] + 1}/{name}": each.detach() for name, each in result[0].items()}
+            )
+
+        with self.controller.register_forward_hook(record):
+            yield
+
+    def refine(self, problem: StochasticProblem, start: Tensor) -> Tensor:
         """The beams [S, F, G, D, M] after the steps from `start`, within the budgets.
 
         With u = v / ‖v‖, a step is u ← u + c Σ_i a_i d_i, scaled back to unit length, and
         log p ← log p + c (a_gain ρ + a_shift). The controller gives the a, `_directions` the d, and ρ is
         `_Gradient.power`. The factor c is in proportion to the rates' spread over the error, so the steps
         vanish with it. The draws' gradient and the features count as constants in any derivative.
-
-        The controller's outputs are added to `chosen`, each [S, F, J] under "layer_1/gradient" and so on.
         """
         system = problem.system
         if system.features & _LEFT_TO_THE_SOLVER:
@@ -111,8 +122,6 @@ class UnrolledStochastic(Layered):
             )
             features = torch.stack(torch.broadcast_tensors(*links.features, *found.features, *history), 3)
             outputs, memory = self.controller("step", layer, features.nan_to_num(0, 0, 0), graph, memory)
-            if chosen is not None:
-                chosen |= {f"layer_{layer + 1}/{name}": each.detach() for name, each in outputs.items()}
 
             sizes = [outputs[name] + 0.2 * (name == "gradient") for name in DIRECTIONS]
             move = (directions * (found.spread[..., None] * torch.stack(sizes, 3))[..., None]).sum(3)
@@ -177,7 +186,9 @@ class _Links(NamedTuple):
             Packing(serving, beams.shape[1], system.transmitters),
             unit_vectors(own if allowed is None else own * allowed).to(dtype),
             allowed,
-            *(each.to(real) for each in (same, shares, sinr / (1 + sinr) / math.log(2))),
+            same.to(real),
+            shares.to(real),
+            (sinr / (1 + sinr) / math.log(2)).to(real),
             [each.to(real) for each in features],
         )
 

@@ -8,7 +8,6 @@ import torch
 from torch import nn
 
 from torchpct._support import names
-from torchpct.baselines.cell_free import NetworkMethod
 from torchpct.errors import InputError, ModelWarning
 from torchpct.learned import checkpoints, designs
 from torchpct.learned.methods import as_method, freeze, frozen
@@ -16,10 +15,12 @@ from torchpct.methods import registry
 from torchpct.network import Network
 from torchpct.network.features import Feature
 from torchpct.network.system import System
-from torchpct.solvers.method import Method, features
+from torchpct.solvers.method import Method, NetworkMethod, features
 from torchpct.solvers.models import Model, check_model, name_of
 from torchpct.solvers.run import Options
 from torchpct.utilities import Utility
+
+_KINDS_OF_LEARNED = ("duality", "power", "duality-or-power", "unrolled-stochastic")
 
 
 def resolve(
@@ -45,7 +46,7 @@ def resolve(
         )
     model = frozen(checkpoint, device)
     kind = designs.design_of(model)["kind"]
-    holds = kind if kind.startswith("unrolled") else "learned"
+    holds = "learned" if kind in _KINDS_OF_LEARNED else kind
     if method not in ("auto", holds) and (method, holds) != ("unrolled-plain", "unrolled-mqft"):
         remedy = "that method" if holds in registry.METHODS else "auto"
         raise InputError(f"{checkpoint} holds a network for the method {holds}, not {method}: use {remedy}.")

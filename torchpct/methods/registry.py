@@ -22,6 +22,7 @@ METHODS = {
     "unrolled-wmse": "torchpct.learned.methods:unrolled_wmse",
     "unrolled-plain": "torchpct.learned.methods:unrolled_plain",
     "learned": "torchpct.learned.methods:learned",
+    "distributed": "torchpct.learned.methods:distributed",
     "matched-filter": "torchpct.baselines.linear:matched_filter",
     "zf": "torchpct.baselines.linear:zf",
     "rzf": "torchpct.baselines.linear:rzf",

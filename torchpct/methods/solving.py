@@ -53,6 +53,7 @@ def solve(
     then: Utility | str | None = None,
     slack: float | None = None,
     robust: str = "bound",
+    rounds: int | None = None,
 ) -> Solution:
     """Maximise the utility of the user rates, for each sample on its own.
 
@@ -79,6 +80,7 @@ def solve(
         robust: the design for a network with estimation error. "bound" counts the error's mean power as
             noise. "mean" maximises the mean utility over the error. "outage(10%)" maximises the utility of
             the rates that hold nine times in ten. "none" takes the estimate for the truth.
+        rounds: how often the stations of `distributed` exchange messages, 2 by default. With 0 they never do.
     """
     if not isinstance(network, Network):
         raise InputError(
@@ -109,6 +111,7 @@ def solve(
             gradient=gradient,
             then=then,
             slack=slack,
+            rounds=None if rounds is None else checks.whole("rounds", rounds, 0),
         )
         with clock.paused():
             chosen, subject, own = _choose(method, checkpoint, network, stated)
@@ -174,6 +177,7 @@ def solve(
         stationarity=run.measured,
         true_rates=true_rates,
         stage=run.stage,
+        exchanged=run.exchanged,
     )
 
 

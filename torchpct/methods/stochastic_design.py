@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchpct._support import clock, derivatives
 from torchpct.errors import InputError, ModelWarning
@@ -19,6 +20,8 @@ from torchpct.solvers.run import Options, Run
 from torchpct.utilities import Utility
 
 _UNSUPPORTED = frozenset({Feature.CONSTRAINTS, Feature.THEN, Feature.IMPLICIT})
+# Learned steps move the beams by far more than the last duality layers do, so those may stop early.
+_START_TOLERANCE = 1e-2
 
 
 def with_stochastic_design(method: Method, subject: str, problem: StochasticProblem) -> Method:
@@ -63,13 +66,18 @@ def _run_and_refine(
 
 def _refine(method: Method, problem: StochasticProblem, system: System, options: Options) -> Run:
     """Each sample keeps the refined beams unless they are worse than the bound's on the same, fresh draws."""
+    if method.refine is not None and options.tolerance is None and options.iterations is None:
+        options = replace(options, tolerance=_START_TOLERANCE)
     with torch.no_grad():
         first = method.run(system, problem.utility, options)
-    refined = stochastic.refine_by_blocks(method.refine, problem._replace(system=system), first.beams)
-    check = problem._replace(system=system).reseeded(1)
-    with torch.no_grad():
+    # Autograd cannot save the tensors that a caller made in inference mode, but it can save their copies.
+    with torch.inference_mode(False), torch.no_grad():
+        system, start = derivatives.map_tensors(_plain_copy, (system, first.beams))
+        problem = problem._replace(network=problem.network._mapped(_plain_copy), system=system)
+        refine = method.refine or stochastic.ascend
+        refined = torch.cat([refine(block, start[rows]) for rows, block in problem.blocks()])
         (old_rates, old), (new_rates, new) = (
-            check.evaluate(each, fewer=4) for each in (first.beams, refined)
+            problem.reseeded(1).evaluate(each, 4) for each in (start, refined)
         )
     better = new > old
     if (floors := system.rate.floors) is not None:
@@ -77,10 +85,14 @@ def _refine(method: Method, problem: StochasticProblem, system: System, options:
         old_share, new_share = (share(each).clamp(max=1) for each in (old_rates, new_rates))
         better = torch.where(old_share == new_share, better, new_share > old_share)
     return Run(
-        refined.where(better[:, None, None, None, None], first.beams),
+        refined.where(better[:, None, None, None, None], start),
         torch.stack([old, new.where(better, old)]),
         [first.clock[-1], clock.now()],
         first.iterations,
         torch.full_like(first.status, Status.DONE._code),
         stage=first.stage,
     )
+
+
+def _plain_copy(values: Tensor) -> Tensor:
+    return values.detach().clone()

@@ -34,11 +34,20 @@ class Feature(Enum):
     CHECKPOINT = "a checkpoint"
     IMPLICIT = "an implicit gradient"
     THEN = "a second objective"
+    ROUNDS = "rounds of messages"
     STOCHASTIC = "the designs mean and outage"
 
 
 # These come from the arguments of `solve`, and all the others from the problem.
 CALL_FEATURES = frozenset(
-    {Feature.START, Feature.STARTS, Feature.CHECKPOINT, Feature.IMPLICIT, Feature.THEN, Feature.STOCHASTIC}
+    {
+        Feature.START,
+        Feature.STARTS,
+        Feature.CHECKPOINT,
+        Feature.IMPLICIT,
+        Feature.THEN,
+        Feature.STOCHASTIC,
+        Feature.ROUNDS,
+    }
 )
 EVERY_PROBLEM = frozenset(Feature) - CALL_FEATURES

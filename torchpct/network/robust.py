@@ -112,11 +112,14 @@ class StochasticProblem(NamedTuple):
         ]
 
     def evaluate(self, beams: Tensor, fewer: int = 1) -> tuple[Tensor, Tensor]:
-        """`Design.objective` on 512 draws, or on as many as put 500 below the quantile, divided by `fewer`.
+        """`Design.objective` on fresh draws, whose number is divided by `fewer`.
 
-        The draws are scored in single precision where that is faster, and the results are in double.
+        An outage takes as many as put 500 below the quantile. The mean takes 384, and a network of under 32
+        users, for which draws are cheap, 12,288 over its users. The draws are scored in single precision
+        where that is faster, and the results are in double.
         """
-        count = (math.ceil(500 / self.design.outage) if self.design.outage else 512) // fewer
+        outage, users = self.design.outage, self.system.serving.shape[1]
+        count = (math.ceil(500 / outage) if outage else 384 * 32 // min(users, 32)) // fewer
         parts = []
         for rows, block in self.blocks():
             drawn = block.sampler()(beams[rows].to(torch.complex64), count).double()

@@ -18,7 +18,7 @@ from torchpct.network.network import Network
 from torchpct.network.system import System
 
 _BATCH_ENTRIES = 2**18  # of the channel, in the draws that are scored in one call
-_GROUP = 256  # draws of the signals at a time
+_GROUP = 192  # draws of the signals at a time
 
 # From normalised beams and a number of draws to the rates [draw, S, G] in bit/s/Hz. Each call draws afresh.
 # The rates are differentiable in the beams and in the network.

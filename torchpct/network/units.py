@@ -103,8 +103,8 @@ def _power_control(network: NetworkSettings, serving: Tensor) -> tuple[ChannelMo
     if (model := _error(network)) is not None:
         # The error adds to every interferer's gain, and on a user's own link it is self-interference.
         error = model.mean_variance.take_along_dim(serving[:, None, None], 3)
-        own = error.diagonal(dim1=2, dim2=3)
-        gains = gains + (error - own.diag_embed())
+        leaked = error.diagonal(dim1=2, dim2=3)
+        gains, own = gains + (error - leaked.diag_embed()), leaked if own is None else own + leaked
     if network.loads is not None:
         shared = (budget_shares(network, network.loads) * power_units(network)[:, None]).expand(
             len(users), -1, -1

@@ -5,6 +5,7 @@ A model is any callable `(network, utility) -> beamformers`.
 
 from torchpct.learned.blocks.graph import Graph
 from torchpct.learned.blocks.layers import MessagePassing, OptimalForm
+from torchpct.learned.distributed import Distributed
 from torchpct.learned.duality import Duality
 from torchpct.learned.reference import GNN, MLP, UnfoldedWMMSE
 from torchpct.learned.unrolled import Unrolled
@@ -15,6 +16,7 @@ from torchpct.nn.update import VUpdate
 __all__ = [
     "GNN",
     "MLP",
+    "Distributed",
     "Duality",
     "Graph",
     "MessagePassing",

@@ -20,7 +20,7 @@ def draw_true_channel(estimate: "Network", seed: Seed = 0, *, first: int = 0) ->
     a network without an error is returned as it is. Samples are numbered from `first`, so that a set can
     be drawn in parts.
     """
-    if estimate._without_error() is estimate:
+    if not estimate._has_error:
         return estimate
     return estimate._with_exact_channel(_draw(estimate, seed, range(first, first + len(estimate))))
 
@@ -30,7 +30,7 @@ def with_true_channel(network: "Network", seed: Seed = 0, numbers: Sequence[int]
 
     Each sample's draw depends on the seed and on its entry in `numbers`, which count from 0 by default.
     """
-    if network.true_channel is not None or network._without_error() is network:
+    if network.true_channel is not None or not network._has_error:
         return network
     return network.replace(
         true_channel=_draw(network, seed, range(len(network)) if numbers is None else numbers)

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import wraps
+from functools import partial, wraps
 
 from torch import Tensor
 
 from torchpct._support import derivatives
+from torchpct.network import Network
 from torchpct.network.features import Feature
 from torchpct.network.robust import StochasticProblem
 from torchpct.network.system import System
@@ -47,6 +48,21 @@ def method(*handles: Feature, trained: bool = False, robust: bool = False) -> Ca
     return lambda run: Method(run, _SCORING.union(handles), trained, robust)
 
 
+@dataclass(frozen=True)
+class NetworkMethod(Method):
+    """A method whose `run` also takes the `network`, for the sites and statistics that a `System` lacks."""
+
+    def given(self, network: Network) -> Method:
+        """The method for the problems of this network."""
+        run: Callable[..., Run] = self.run
+        return Method(partial(run, network=network), self.handles, self.trained, self.robust)
+
+
+def network_method(*handles: Feature, trained: bool = False) -> Callable[[Callable[..., Run]], NetworkMethod]:
+    """Like `method`, for a `NetworkMethod` that takes estimation error into account."""
+    return lambda run: NetworkMethod(run, _SCORING.union(handles), trained, robust=True)
+
+
 def without_gradient(run: Function) -> Function:
     """A decorator for a method that autograd cannot follow: it runs as ever, but any derivative raises."""
     name = f"The method {run.__name__.replace('_', '-')}"
@@ -71,6 +87,7 @@ def features(system: System, options: Options) -> list[Feature]:
         Feature.CHECKPOINT: options.checkpoint is not None,
         Feature.IMPLICIT: options.gradient == "implicit",
         Feature.THEN: options.then is not None,
+        Feature.ROUNDS: options.rounds is not None,
     }
     asked = system.features.union(filter(given.get, given))
     return sorted(asked - _SCORING, key=_ORDER.index)

@@ -34,6 +34,7 @@ class Options:
     gradient: str = "unrolled"
     then: Utility | None = None
     slack: float = 0.0
+    rounds: int | None = None
 
     @property
     def settings(self) -> Settings:
@@ -76,6 +77,7 @@ class Run:
         rates: [S, G], those of the beams of a downlink, if the method has already computed them exactly.
             Under a stochastic design, the rates that it reports.
         value: [S], under a stochastic design its objective.
+        exchanged: [S], for a method with local knowledge the real numbers that the busiest station sent.
         stage: for `auto`, the name of the stage that gave each sample's beams.
     """
 
@@ -89,6 +91,7 @@ class Run:
     rates: Tensor | None = None
     stage: tuple[str, ...] | None = None
     value: Tensor | None = None
+    exchanged: Tensor | None = None
 
     @classmethod
     def fixed(cls, beams: Tensor, history: Tensor, clock: list[float]) -> "Run":

@@ -6,40 +6,29 @@ Each step draws the estimation error afresh, so the beams cannot overfit a fixed
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchpct._support import clock, derivatives, progress
+from torchpct._support import clock, progress
 from torchpct.network.algebra import abs2
-from torchpct.network.robust import StochasticProblem
+from torchpct.network.robust import Design, StochasticProblem
 
 STEPS = 150
 _LEARNING_RATE = 0.025
-_SMOOTHING, _BELOW, _GROW = 0.5, 10, 3
+_SMOOTHING = 0.5  # of an outage's objective at the first step. It falls to 0.
 # Floors are aimed at with a margin for the sampling error of the rates. The step is that of their
 # multipliers.
 _FLOOR_MARGIN, _DUAL_STEP = 1.03, 0.3
 
 
-Refine = Callable[[StochasticProblem, Tensor], Tensor]
+def _draws(design: Design, step: int) -> int:
+    """How many draws a step takes.
 
-
-def refine_by_blocks(refine: Refine | None, problem: StochasticProblem, start: Tensor) -> Tensor:
-    """The beams of `refine`, or by default of `ascend`, from `start`, in any of autograd's modes.
-
-    The result has no gradient.
+    The mean's gradient is unbiased, so few will do. The utility of noisy quantiles is biased, so their number
+    doubles with each third of the steps, from as many as put ten below the quantile.
     """
-    # Autograd cannot save the tensors that a caller made in inference mode, but it can save their copies.
-    with torch.inference_mode(False), torch.no_grad():
-        system, start = derivatives.map_tensors(_plain_copy, (problem.system, start))
-        problem = problem._replace(network=problem.network._mapped(_plain_copy), system=system)
-        return torch.cat([(refine or ascend)(block, start[rows]) for rows, block in problem.blocks()])
-
-
-def _plain_copy(values: Tensor) -> Tensor:
-    return values.detach().clone()
+    return math.ceil(10 / design.outage) * 2 ** (3 * step // STEPS) if design.outage else 32
 
 
 @torch.enable_grad()
@@ -53,7 +42,6 @@ def ascend(problem: StochasticProblem, start: Tensor) -> Tensor:
     """
     _, system, utility, design, _ = problem
     sampler, floors = problem.sampler(), system.rate.floors
-    draws = math.ceil(_BELOW / design.outage) if design.outage else 64
     size = abs2(start).mean(-1, keepdim=True).sqrt()
     parameters = change, log_gain = [torch.zeros_like(each, requires_grad=True) for each in (start, size)]
     # There is no momentum, which would overshoot the kinks of a percentile.
@@ -67,7 +55,7 @@ def ascend(problem: StochasticProblem, start: Tensor) -> Tensor:
     for step in range(STEPS):
         beams = current()
         smoothing = _SMOOTHING * (1 - step / STEPS)
-        drawn = sampler(beams.to(torch.complex64), draws * 2 ** (_GROW * step // STEPS)).double()
+        drawn = sampler(beams.to(torch.complex64), _draws(design, step)).double()
         reported, value = design.objective(system, utility, drawn, beams, smoothing)
         if step == 0:
             scale = value.detach().abs().clamp(min=1e-12)

@@ -1,6 +1,6 @@
 """The Lightning module: the training step, the optimisers, evaluation and the logs."""
 
-from functools import partial
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
 from torchpct._support import checks
-from torchpct.errors import InputError
+from torchpct.errors import InputError, ModelWarning
 from torchpct.learned import checkpoints, designs
 from torchpct.learned.duality import Duality
 from torchpct.learned.model import Layered, Problem, Trace, is_layered, single_step, zero_with_gradients
@@ -20,7 +20,6 @@ from torchpct.network import rates, units
 from torchpct.network.robust import StochasticProblem
 from torchpct.solution import Solution
 from torchpct.solvers.models import Output, check_unchanged, evaluating, name_of, output_of
-from torchpct.solvers.stochastic import refine_by_blocks
 from torchpct.training import optimisers
 from torchpct.training.data import Task
 from torchpct.training.losses import constraint_penalty, stochastic_loss, utility_loss
@@ -34,9 +33,10 @@ class PercentileModule(LightningModule):
     """Trains a network to maximise the utility, with no labels, or to minimise a loss of your own.
 
     Args:
-        kind: duality, power, unrolled-mqft, unrolled-wmse, unrolled-stochastic, mlp, gnn or unfolded-wmmse.
-            The default is the checkpoint's, or duality.
-        layers: duality layers, or V-updates of an unrolled network. The default is 16, or 3.
+        kind: duality, power, unrolled-mqft, unrolled-wmse, unrolled-stochastic, distributed, mlp, gnn or
+            unfolded-wmmse. The default is the checkpoint's, or duality.
+        layers: duality layers, steps of an unrolled network, or rounds of distributed. The default is 16, 3
+            or 2, and a reference model has its own.
         width: of the duality layers' controller. The default is 32.
         start: of an unrolled network: matched-filter, scalars (the default), duality, or your own model,
             written as for `network`.
@@ -93,7 +93,7 @@ class PercentileModule(LightningModule):
         frozen = (rate if start_rate is None else start_rate) == 0
         if frozen and isinstance(first := getattr(self.network, "start", None), nn.Module):
             first.requires_grad_(False).eval()  # which saves its backward pass, and holds its statistics
-        self._depths = [checks.whole("An entry of depths", depth, 1) for depth in depths or []]
+        self._depths = [checks.whole("An entry of depths", depth, 0) for depth in depths or []]
         self._seed = torch.initial_seed()
 
     def check_trainable(self, task: Task) -> None:
@@ -149,10 +149,11 @@ class PercentileModule(LightningModule):
             problem = self._problem(task)
             result, output = self._run(task, problem)
             chosen = dict(result.steps or {})
-            if task.design.stochastic:
-                drawing = StochasticProblem(task.seen, problem.system, problem.utility, task.design, 0)
-                refined = refine_by_blocks(partial(self._refined, chosen=chosen), drawing, output.beams)
-                output = output._replace(beams=refined)
+            if task.design.stochastic and isinstance(self.network, UnrolledStochastic):
+                quiet = warnings.catch_warnings(action="ignore", category=ModelWarning)
+                with quiet, self.network.recording(chosen):
+                    solution = self.predict_step(task)
+                output = output._replace(beams=units.to_beams(task.network, solution.beamformers))
             self._step_sizes = self._step_sizes or chosen
             found = score(task, output.beams, result.status, output.changed)
             if self.loss is not None:
@@ -269,12 +270,6 @@ class PercentileModule(LightningModule):
         stated = task.seen, task.utility
         return Problem(*units.build_problem(*stated), settings=self.settings, stated=stated)
 
-    def _refined(self, problem: StochasticProblem, beams: Tensor, chosen: Any = None) -> Tensor:
-        """The beams after the model's stochastic steps, if it has any. `chosen` collects their step sizes."""
-        if not isinstance(self.network, UnrolledStochastic):
-            return beams
-        return self.network.refine(problem, beams, chosen)
-
     def _run(self, task: Task, problem: Problem, depth: int | None = None) -> tuple[Trace, Output]:
         """The model's trace and its output. That of one of the package's models has no `returned`."""
         if is_layered(self.network):
@@ -311,7 +306,8 @@ class PercentileModule(LightningModule):
         result, output = self._run(task, problem._replace(keep_beams=keep_beams), depth)
         if design.stochastic:
             drawing = StochasticProblem(task.seen, system, utility, design, int(torch.randint(2**62, ())))
-            output = output._replace(beams=self._refined(drawing, output.beams))
+            if isinstance(self.network, UnrolledStochastic):
+                output = output._replace(beams=self.network.refine(drawing, output.beams))
             loss, final = stochastic_loss(drawing.reseeded(1), output.beams)
         else:
             if on_truth:

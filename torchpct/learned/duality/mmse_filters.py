@@ -157,7 +157,7 @@ class MmseFilters:
     def _node_matrices(self, blocks: Tensor) -> Tensor:
         """The full matrix [S, F, node, A, A] of each node, from its links' `blocks` [S, F, L, A, w]."""
         width, antennas = blocks.shape[4], torch.arange(self._antennas, device=blocks.device)
-        used = 1
+        used: Tensor | int = 1
         if self._indices is not None:
             antennas, used = self._indices[:, :, :: self._streams], self._used * self._used.mT
         rows = self._near.pack(blocks.flatten(3))[:, :, :, 0].unflatten(3, (-1, width))
