@@ -76,6 +76,7 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
                 "long-term",
                 "methods",
                 "objectives",
+                "own-loss",
                 "own-model",
                 "simulator",
                 "unrolled",

@@ -61,7 +61,7 @@ def test_format_1_opens(suffix):
 
 
 def test_a_newer_result_or_another_file_is_refused(tmp_path):
-    np.savez(tmp_path / "r.npz", **dict(np.load(FIXTURES / "result_v1.npz")) | {"format_version": 4})
+    np.savez(tmp_path / "r.npz", **dict(np.load(FIXTURES / "result_v1.npz")) | {"format_version": 5})
     with pytest.raises(InputError, match="Upgrade"):
         load_solution(tmp_path / "r.npz")
     with pytest.raises(InputError, match="not a result"):

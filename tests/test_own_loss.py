@@ -12,7 +12,7 @@ from training_runs import LAST, ROOT, RUN, command, fit, scalars, weights
 import torchpct
 from torchpct import InputError, Network, solve
 from torchpct.cli.main import main
-from torchpct.io import load_network, load_solution, save_network
+from torchpct.io import load_network, load_solution, save_network, save_solution
 
 CODE = '''
 import torch
@@ -219,6 +219,25 @@ def test_an_output_that_cannot_be_scored_rightly_is_refused(settings, model, mes
         solve(Network(fading(3, 2, 1, 1, 2), **settings), "min", model, robust="none")
 
 
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
+def test_a_result_keeps_the_other_outputs(suffix, tmp_path, capsys):
+    network, path = Network(fading(3, 2, 1, 1, 2)), tmp_path / f"result{suffix}"
+    others = {"phases": fading(3, 5), "scalar": torch.ones(()), "note": "text"}
+    save_solution(path, solve(network, "min", lambda *given: doubling(*given) | others))
+    extras = load_solution(path).extras
+    assert set(extras) == {"phases", "channel"}
+    assert torch.equal(extras["phases"], others["phases"])
+    assert torch.equal(extras["channel"], 2 * network.channel)
+    save_network(tmp_path / "h.npz", network)
+    flags = "--utility=min", "--methods=rzf", f"--result={path}", f"--out={tmp_path / 'out'}"
+    assert main(["compare", str(tmp_path / "h.npz"), *flags]) == 2
+    assert "changes the channel" in capsys.readouterr().err
+
+
+def test_a_result_of_format_4_opens():
+    assert load_solution(ROOT / "tests" / "fixtures" / "result_v4.npz").extras["phases"].tolist() == [[1, -1]]
+
+
 def run_example(name, steps, *flags):
     """Train an example as the manual does, for fewer steps. Return its code and its logs."""
     for suffix in (".py", ".yaml"):
@@ -252,6 +271,7 @@ def test_the_surface_learns_its_phases(folder):
         == 0
     )
     assert torch.allclose(load_solution("result.npz").rates, rates, atol=1e-5)
+    assert torch.allclose(load_solution("result.npz").extras["phases"], output["phases"], atol=1e-5)
 
 
 @pytest.mark.full

@@ -77,6 +77,8 @@ class Solution:
         exchanged: [sample], for `distributed` the real numbers that the busiest station sent in all rounds.
         stationarity: [sample], the share of the utility that a second-order model finds left to gain near
             the answer. It is infinite where it was not measured.
+        extras: the other tensors [sample, ...] of a model that returned a dict, by their keys, or None. They
+            include its "channel" only if it changed that.
     """
 
     beamformers: Tensor
@@ -94,3 +96,4 @@ class Solution:
     true_rates: Tensor | None = None
     stage: tuple[str, ...] | None = None
     exchanged: Tensor | None = None
+    extras: dict[str, Tensor] | None = None

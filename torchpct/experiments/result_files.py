@@ -40,6 +40,11 @@ class ResultFile:
         self._from_torchpct = keys.is_result(self._arrays)
         if self._from_torchpct:
             check_version(self._arrays, RESULT_FORMAT)
+            if keys.EXTRA_PREFIX + "channel" in self._arrays:
+                raise InputError(
+                    f"{path} is from a model that changes the channel, so its beamformers are not for these "
+                    "channels. Compare the model itself, with --methods and --checkpoint."
+                )
         self._array = keys.select(self._arrays, _beamformers_key(path, self._arrays))
         _, bands, users, streams, antennas = units.normalise(next(channels.chunks())[:1]).beam_shape
         sizes = (bands, users, antennas, streams)

@@ -14,6 +14,8 @@ from torchpct._support.atomic import WriteError, writing
 from torchpct._support.version import __version__
 from torchpct.errors import InputError
 from torchpct.io.arrays import reading
+from torchpct.io.extras import stored_key
+from torchpct.io.keys import EXTRA_PREFIX
 from torchpct.io.networks import to_numpy
 from torchpct.io.readers import open_arrays
 from torchpct.io.versions import RESULT_FORMAT, check_version
@@ -24,12 +26,9 @@ logger = logging.getLogger(__name__)
 
 _REQUIRED = ("beamformers", "powers", "rates", "utility", "iterations")
 # The attributes of a `Solution` that a file holds as numbers, with the first format that has each.
-_FORMAT_OF = dict.fromkeys(_REQUIRED, 1) | {
-    "combiners": 2,
-    "stationarity": 2,
-    "true_rates": 3,
-    "exchanged": 3,
-}
+_FORMAT_OF = dict.fromkeys(_REQUIRED, 1) | {"combiners": 2, "stationarity": 2}
+_FORMAT_OF |= {"true_rates": 3, "exchanged": 4}
+_EXTRAS_FORMAT = 4
 _STATUS_TYPE = f"U{max(map(len, Status))}"
 
 
@@ -51,9 +50,14 @@ def load_solution(path: str | Path) -> Solution:
             )
     with reading(Path(path)):
         values: Any = {name: torch.tensor(arrays[name].read()) for name in _FORMAT_OF.keys() & arrays}
+        extras = {
+            name.removeprefix(EXTRA_PREFIX): torch.tensor(array.read())
+            for name, array in arrays.items()
+            if name.startswith(EXTRA_PREFIX)
+        }
         status = tuple(Status(text.strip()) for text in arrays["status"].read().astype(str).ravel())
         seconds = float(arrays["solve_seconds"].read().item())
-        if any(len(value) != len(status) for value in values.values()):
+        if any(len(value) != len(status) for value in (*values.values(), *extras.values())):
             raise ValueError("its arrays differ in their number of samples")
     # MATLAB stores a vector as a column, and whole numbers as floating point.
     for name in values.keys() & {"utility", "iterations", "stationarity", "exchanged"}:
@@ -66,6 +70,7 @@ def load_solution(path: str | Path) -> Solution:
         history=values["utility"][:, None],
         seconds=torch.tensor([seconds], dtype=torch.float64),
         solve_seconds=seconds,
+        extras=extras or None,
     )
 
 
@@ -171,10 +176,12 @@ def _digest(key: tuple[Any, ...]) -> str:
 def _per_sample(solution: Solution) -> Arrays:
     """The arrays of a result file whose first axis is the sample."""
     held = {name: getattr(solution, name) for name in _FORMAT_OF}
+    held |= {stored_key(name): values for name, values in (solution.extras or {}).items()}
     arrays = {name: to_numpy(values) for name, values in held.items() if values is not None}
     return arrays | {"status": np.array([status.value for status in solution.status], _STATUS_TYPE)}
 
 
 def _shared(names: Iterable[str], seconds: float) -> dict[str, Any]:
     """The arrays of a result file that have no sample axis. The format is the lowest that holds `names`."""
-    return {"solve_seconds": seconds, "format_version": max(_FORMAT_OF.get(name, 1) for name in names)}
+    formats = (_EXTRAS_FORMAT if name.startswith(EXTRA_PREFIX) else _FORMAT_OF.get(name, 1) for name in names)
+    return {"solve_seconds": seconds, "format_version": max(formats)}

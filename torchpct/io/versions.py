@@ -9,7 +9,7 @@ from torchpct.network.settings import SETTINGS
 
 # The newest. Each file is written in the lowest format that holds it, so that older releases read it too.
 CHANNEL_FORMAT = max(declared.file_version for declared in SETTINGS.values())
-RESULT_FORMAT = 3
+RESULT_FORMAT = 4
 
 
 def check_version(arrays: Mapping[str, Array], newest: int) -> None:

@@ -178,6 +178,7 @@ def solve(
         true_rates=true_rates,
         stage=run.stage,
         exchanged=run.exchanged,
+        extras=None if own is None else output.extras,
     )
 
 

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -44,6 +45,19 @@ class Output(NamedTuple):
     returned: Any
     beams: Tensor
     changed: Network | None = None
+
+    @property
+    def extras(self) -> dict[str, Tensor] | None:
+        """`Solution.extras`."""
+        entries = self.returned.items() if isinstance(self.returned, Mapping) else ()
+        left_out = ("beamformers",) if self.changed is not None else ("beamformers", "channel")
+        found = {str(key): torch.as_tensor(value) for key, value in entries if _is_array(value)}
+        kept = [key for key in found if key not in left_out and found[key].shape[:1] == self.beams.shape[:1]]
+        return {key: found[key] for key in kept} or None
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, Tensor) or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc")
 
 
 def name_of(model: Model) -> str:
