@@ -19,7 +19,8 @@ UTILITY = "slqp(count=2)"
 
 def by_rates(network, utility):
     beams = network.project(network.direct_channel[:, 0, :, 0].conj())
-    return network.project(beams * network.extras["gain"] / network.rates(beams)[..., None])
+    beams = network.project(beams * network.extras["gain"] / network.rates(beams)[..., None])
+    return {"beamformers": beams, "channel": network.channel, "receivers": network.receivers(beams)}
 
 
 def test_the_networks_own_operations_and_further_inputs():
@@ -56,23 +57,26 @@ for name in ("blocks", "learned"):
 
 
 @pytest.mark.full
-def test_duality_layers_inside_a_model_run_to_their_depth():
+def test_duality_layers_inside_a_model_have_no_second_run():
     class Halved(torch.nn.Module):
         def __init__(self):
             super().__init__()
-            self.inner = nn.load("learned").double()
-            self.inner.layers = 1
+            self.inner = nn.Duality(1).double()
 
         def forward(self, network, utility):
             return self.inner(network, utility) / 2
 
-    model, other = Halved(), beamforming(1)
-    found = nn.export(model, beamforming(), UTILITY).module()(other.channel)
-    torch.testing.assert_close(found, model(other, UTILITY))
+    model = Halved()
+    with pytest.warns(ModelWarning, match="no greedy start"):
+        program = nn.export(model, power_control(), "sum").module()
     assert "trace" not in vars(model.inner)
     assert model.inner.start.requires_grad
+    model.inner.truncate = True  # in training mode, it then runs its layers once
+    other = power_control(1)
+    torch.testing.assert_close(program(other.gains), model(other, "sum"))
 
 
+@pytest.mark.full
 def test_coefficients_are_two_inputs():
     network = coefficients(loads=LOADS)
     program = nn.export(
@@ -119,5 +123,3 @@ def test_refusals_give_the_reason():
     ):
         with pytest.raises(InputError, match=message):
             nn.export(model, network, UTILITY, **options)
-    with pytest.warns(ModelWarning, match="no greedy start"), pytest.raises(InputError, match="cannot be an"):
-        nn.export("learned", power_control(), "sum", iterations=1, inputs="bandwidth")

@@ -112,7 +112,7 @@ def undefined(value: Tensor, sources: Any, message: str) -> Tensor:
     return value + _Undefined.apply(message, *tensors_in(sources)) if tracked(sources) else value
 
 
-def record(function: Callable[..., Tensor], inputs: Sequence[Tensor]) -> torch.fx.GraphModule:
+def record(function: Callable[..., Any], inputs: Sequence[Tensor]) -> torch.fx.GraphModule:
     """The PyTorch operations of one real call, as a graph. A value that Python reads becomes a constant.
 
     Meanwhile `tracked` holds, so that no compiled shortcut is taken, and work outside PyTorch is refused.

@@ -7,7 +7,7 @@ is exported.
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -35,15 +35,8 @@ from torchpct.utilities import Utility, parse_utility
 
 # The functions that hand a tensor's values to Python, and those whose result has a size that depends on them.
 _READS = {
-    "__bool__",
-    "__int__",
-    "__index__",
-    "__float__",
-    "__complex__",
-    "item",
-    "tolist",
-    "numpy",
-    "__array__",
+    *("__bool__", "__int__", "__index__", "__float__", "__complex__", "__contains__", "__array__"),
+    *("__dlpack__", "item", "tolist", "numpy", "equal", "allclose", "is_nonzero"),
 }
 _SELECTIONS = {"nonzero", "unique"}
 _OTHER_BRANCH = (
@@ -66,7 +59,7 @@ def export(
     It takes a channel with the shape and type of the network's, or for power control the `gains`, or the
     `signal` and the `interference`. The utility, the weights and all else of the network are constants in it.
     If the model branches on the channel, the program holds the branch that this network takes, and raises an
-    error for a channel that would take another.
+    error for a channel that would take another. If the model returns a dict, the program returns its tensors.
 
     Args:
         model: a model without V-updates, a checkpoint, or the name of a shipped model.
@@ -79,10 +72,10 @@ def export(
     utility = parse_utility(utility)
     system, plain_utility = models.checked_problem(network, utility, "export")
     network = network._without_truth()._mapped(lambda values: values.detach().clone())
+    if isinstance(model, str):
+        model = checkpoints.shipped_for(model, network.power_control)
     if isinstance(model, str | Path):
-        model = load(
-            checkpoints.shipped_for(model, network.power_control) if isinstance(model, str) else model
-        )
+        model = load(model)
     model = _frozen_copy(model, system, iterations)
     for part in model.modules() if isinstance(model, nn.Module) else ():
         if isinstance(part, Duality):
@@ -90,18 +83,21 @@ def export(
     names = (*CHANNEL_ARRAYS[network._kind], *([inputs] if isinstance(inputs, str) else inputs))
     examples = {name: _array(network, name) for name in names}
 
-    def beamformers(*values: Tensor) -> Tensor:
+    def answer(*values: Tensor) -> Any:
         with _Dependence(values, models.name_of(model)):
             current = _with_arrays(network, dict(zip(examples, values, strict=True)))
             if not is_layered(model):
-                return model(current, utility)
+                output = model(current, utility)
+                if isinstance(output, Mapping):
+                    return {key: value for key, value in output.items() if isinstance(value, Tensor)}
+                return output
             problem = Problem(*units.build_problem(current, utility))
             return units.to_beamformers(current, model.trace(problem, iterations).beams)
 
     with torch.no_grad():
         if not is_layered(model):
-            models.call(model, network, utility, system)  # which checks its answer
-        graph = derivatives.record(beamformers, list(examples.values()))
+            models.output_of(model, network, utility, system, exact=True)  # which checks its answer
+        graph = derivatives.record(answer, list(examples.values()))
     return torch.export.export(graph, tuple(examples.values()))
 
 
@@ -138,9 +134,9 @@ def _fix_depth(model: Duality, iterations: int | None, system: System, utility: 
 
 def _with_arrays(network: Network, arrays: dict[str, Tensor]) -> Network:
     """`network.replace`, also for extras. It has no checks, since each would become an assertion."""
-    changed = copy.copy(network)
-    vars(changed).update({name: values for name, values in arrays.items() if name not in network.extras})
-    changed.extras = Extras({name: arrays.get(name, values) for name, values in network.extras.items()})
+    changed, own = copy.copy(network), {name for name in arrays if _is_argument(network, name)}
+    vars(changed).update({name: arrays[name] for name in own})
+    changed.extras = Extras({**network.extras, **{name: arrays[name] for name in arrays.keys() - own}})
     if changed.signal is not None and changed.interference is not None:
         changed.gains = changed.interference.diagonal_scatter(changed.signal, dim1=-2, dim2=-1)
     if changed.gains is not None:
@@ -148,11 +144,14 @@ def _with_arrays(network: Network, arrays: dict[str, Tensor]) -> Network:
     return changed
 
 
+def _is_argument(network: Network, name: str) -> bool:
+    """Whether the name is an argument of the network. If not, it may be one of its extras."""
+    return name in CHANNEL_ARRAYS[network._kind] or name in SETTINGS
+
+
 def _array(network: Network, name: str) -> Tensor:
     """The array that an input of the program stands for."""
-    values = network.extras.get(name, getattr(network, name, None))
-    if name not in (*CHANNEL_ARRAYS[network._kind], *SETTINGS, *network.extras):
-        values = None
+    values = getattr(network, name) if _is_argument(network, name) else network.extras.get(name)
     if not isinstance(values, Tensor) or not (values.is_floating_point() or values.is_complex()):
         raise InputError(
             f"{name!r} cannot be an input of the program: name a real or complex array that this network "
@@ -183,12 +182,7 @@ class _Dependence(TorchFunctionMode):
             operands = operands[:1]
         depends = any(_memory(operand) in self._dependent for operand in operands)
         if depends and name in _READS | _SELECTIONS:
-            if operands[0].dtype != torch.bool:
-                raise InputError(
-                    f"{self._subject} cannot be exported, since it calls {name} on values that depend on the "
-                    "channel: keep them in tensors, and choose with torch.where."
-                )
-            derivatives.assert_in_record((operands[0] == _constant(operands[0])).all(), _OTHER_BRANCH)
+            self._assert_unchanged(operands, name)
         result = function(*arguments, **keywords or {})
         if name in _SELECTIONS:
             return derivatives.map_tensors(_constant, result)
@@ -197,10 +191,19 @@ class _Dependence(TorchFunctionMode):
             self._dependent.update(dict.fromkeys(map(_memory, changed)))
         return result
 
+    def _assert_unchanged(self, operands: list[Tensor], reader: str) -> None:
+        for operand in operands:
+            if operand.dtype != torch.bool:
+                raise InputError(
+                    f"{self._subject} cannot be exported, since it calls {reader} on values that depend on "
+                    "the channel: keep them in tensors, and choose with torch.where."
+                )
+            derivatives.assert_in_record((operand == _constant(operand)).all(), _OTHER_BRANCH)
 
-def _memory(values: Tensor) -> torch.UntypedStorage:
+
+def _memory(values: Tensor) -> object:
     """What a tensor shares with its views, so that writing into one of them marks them all."""
-    return values.untyped_storage()
+    return values.untyped_storage() if values.layout == torch.strided else values
 
 
 def _constant(values: Tensor) -> Tensor:
