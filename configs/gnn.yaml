@@ -44,7 +44,6 @@ data:
     dense: {preset: dense, utility: slqp(10%)}
     paper: {utility: slqp(5%)}
     sum: {preset: dense, utility: sum}
-    one_cell: {cells: 1, users_per_cell: 8, spacing_m: 200, utility: slqp(count=1)}
 baselines: [rzf]
 trainer:
   max_steps: 6000

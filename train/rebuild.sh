@@ -1,9 +1,10 @@
 #!/bin/sh
 # Rebuild shipped checkpoints from their configs: train/rebuild.sh [NAME ...]
-# With no name it rebuilds all five, in an order that gives the unrolled networks their new start.
+# With no name it rebuilds them all, in an order that gives the unrolled networks their new start.
 set -eu
 cd "$(dirname "$0")/.."
-[ $# -gt 0 ] || set -- learned learned-power unrolled-mqft unrolled-wmse unrolled-plain
+[ $# -gt 0 ] || set -- learned learned-power unrolled-mqft unrolled-wmse unrolled-plain \
+    gnn gnn-power unfolded-wmmse unfolded-wmmse-power
 
 # The tensors are small, so a second thread only adds waiting.
 export OMP_NUM_THREADS=1

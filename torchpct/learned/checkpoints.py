@@ -28,14 +28,14 @@ from torchpct.learned.model import Layered
 from torchpct.learned.unrolled import Unrolled
 from torchpct.solvers.models import Model, check_model, name_of
 
-FORMAT = (
-    3  # the newest. A file is written in format 2 where that holds it, so that older releases read it too.
-)
+# The newest format. A file is written in format 2 where that holds it, so that older releases read it too.
+FORMAT = 3
 _KINDS_OF_FORMAT_3 = frozenset({"unrolled-stochastic", "distributed", *designs.REFERENCE_MODELS})
 KEY = "torchpct"
 SHIPPED = (
     *("learned", "learned-power", "unrolled-mqft", "unrolled-wmse", "unrolled-plain"),
     *("unrolled-stochastic", "distributed"),
+    *("gnn", "gnn-power", "unfolded-wmmse", "unfolded-wmmse-power"),
 )
 _MOST_BYTES = 2**32
 

@@ -21,6 +21,7 @@ from torchpct.network.algebra import abs2, safe_sqrt
 from torchpct.network.features import EVERY_PROBLEM, Feature
 from torchpct.network.system import System
 from torchpct.solution import Status
+from torchpct.utilities import Utility
 
 HANDLES = EVERY_PROBLEM - {Feature.MULTICAST, Feature.FLOORS, Feature.LEAST_POWER, Feature.CONSTRAINTS}
 _LARGEST_STEP = 6  # of a logarithm, in one layer
@@ -51,18 +52,36 @@ class ReferenceModel(Layered):
         """The graph at the start and after each layer. `graph` is the default one."""
 
     def trace(self, problem: Problem, iterations: int | None = None) -> Trace:
-        system, graphs, times = problem.system, [], []
+        system, by_layer, kept, times = problem.system, [], [], []
         self.check(system)
         depth = self.layers if iterations is None else iterations
-        for graph in self._graphs(Graph._of(system, problem.utility), depth):
-            graphs.append(graph)
-            times.append(clock.now())
-        achieved = torch.stack([graph.rates for graph in graphs])
+        # Steps in the logarithms of the powers add up over the layers, and so would half precision's errors.
+        with torch.autocast(system.device.type, enabled=False):
+            for graph in self._graphs(Graph._of(system, problem.utility), depth):
+                by_layer.append(graph.rates)
+                kept += [graph._beams] if problem.keep_beams else []
+                times.append(clock.now())
+        achieved = torch.stack(by_layer)
         status = torch.full((len(system),), Status.DONE._code, device=system.device)
-        kept = tuple(graph._beams for graph in graphs) if problem.keep_beams else ()
-        history = rates.utility_of_rates(system, problem.utility, achieved.detach()).detach()
-        layers = torch.full_like(status, len(graphs) - 1)
-        return Trace(graphs[-1]._beams, achieved, layers, status, times, kept, history=history)
+        history = rates.utility_of_rates(system, problem.utility, achieved).detach()
+        layers = torch.full_like(status, len(achieved) - 1)
+        return Trace(graph._beams, achieved, layers, status, times, tuple(kept), history=history)
+
+    def outside_training(self, system: System, utility: Utility) -> list[str]:
+        """As for any model, but the sum, which `Coverage` takes for SLqP with K_q = K, is told apart."""
+        ranges, users = self.coverage.ranges, system.serving.shape[1]
+        if "percentile" in ranges:
+            # The sum of K rates is recorded as the percentile 100 (K − 1) / K.
+            only_sums, some_sums = (
+                percentile >= 100 * (count - 1) / count
+                for percentile, count in zip(ranges["percentile"], ranges["users"], strict=True)
+            )
+            if some_sums and utility._slqp_count(users) == users:
+                return self.coverage.outside_training(system, None)
+            if only_sums and ranges["percentile"][0] > 0 and str(utility) not in self.coverage.utilities:
+                known = " and ".join(["sum", *self.coverage.utilities])
+                return [f"{known}, not {utility}", *self.coverage.outside_training(system, None)]
+        return super().outside_training(system, utility)
 
 
 class GNN(ReferenceModel):
@@ -122,6 +141,7 @@ class UnfoldedWMMSE(ReferenceModel):
             slope, offset, price = self.read(state)
             receivers, _, direct, interference, sinr = graph._signals
             mse_weights = slope * (1 + sinr) + offset / 100
+            # The length of the MMSE receiver, whose direction is in `receivers`.
             receiver_gain = safe_sqrt(graph.powers * direct) / (interference * (1 + sinr))
             weights = mse_weights * receiver_gain.square() + 1e-40
             loading = links.transmitter_sums(price * weights) * (1e-12 if links.system.power_control else 1)

@@ -23,6 +23,8 @@ METHODS = {
     "unrolled-plain": "torchpct.learned.methods:unrolled_plain",
     "learned": "torchpct.learned.methods:learned",
     "distributed": "torchpct.learned.methods:distributed",
+    "gnn": "torchpct.learned.reference_methods:gnn",
+    "unfolded-wmmse": "torchpct.learned.reference_methods:unfolded_wmmse",
     "matched-filter": "torchpct.baselines.linear:matched_filter",
     "zf": "torchpct.baselines.linear:zf",
     "rzf": "torchpct.baselines.linear:rzf",
