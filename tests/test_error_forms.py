@@ -8,9 +8,11 @@ from scipy.linalg import block_diag
 from small_networks import objective, rayleigh
 
 from torchpct import InputError, Network, solve
+from torchpct.io.budgets import with_total_power
 from torchpct.network import rates, units
-from torchpct.network.estimation import drawn_truth
+from torchpct.network.estimation import ErrorDraws
 from torchpct.network.uplink_gains import from_uplink_gains
+from torchpct.scenarios import draw_true_channel
 from torchpct.updates.backends import maximise
 from torchpct.updates.interface import BACKENDS, Settings
 from torchpct.updates.surrogates import SURROGATES
@@ -107,7 +109,7 @@ def test_rates_are_those_of_the_bound(form, options):
 def test_draws_have_the_stated_moments(form):
     network = make(form)
     normal = rayleigh(20000, *network.channel.shape, seed=3)
-    errors = (drawn_truth(network, normal) - network.channel)[:, 0, 2, 1].numpy()
+    errors = (ErrorDraws(network)(normal) - network.channel)[:, 0, 2, 1].numpy()
     expected = moments(form, 2, 1)
     found = np.einsum("inm,ipq->nmpq", errors, errors.conj()) / len(errors)
     np.testing.assert_allclose(found, expected, atol=0.03 * abs(expected).max())
@@ -119,7 +121,7 @@ def test_only_antennas_that_pad_an_array_have_no_error(form):
     channel[:, :, 1, :, 3] = channel[:, 0, :, 1] = 0
     padding = channel == 0
     channel[:, 2, 0, :, :2] = 0  # a site that has no estimate of this user
-    truth = drawn_truth(Network(channel, SERVING, **FORMS[form][1]), rayleigh(*channel.shape, seed=3))
+    truth = ErrorDraws(Network(channel, SERVING, **FORMS[form][1]))(rayleigh(*channel.shape, seed=3))
     assert torch.equal(truth == 0, padding)
 
 
@@ -306,7 +308,7 @@ def test_an_uplink_of_gains_takes_an_error_and_a_truth_as_one_of_single_antennas
         found.true_rates, gains._with_exact_channel(gains.true_channel).rates(found.beamformers)
     )
 
-    drawn = drawn_truth(gains, rayleigh(*gains.channel.shape))
+    drawn = ErrorDraws(gains)(rayleigh(*gains.channel.shape))
     assert torch.equal(drawn[..., 0, :], drawn[..., 2, :])  # one station decodes users 0 and 2
     assert (drawn != gains.gains).all()
 
@@ -314,3 +316,16 @@ def test_an_uplink_of_gains_takes_an_error_and_a_truth_as_one_of_single_antennas
 def test_coefficients_keep_their_self_interference_beside_an_error():
     network = Network.from_coefficients([[1.0]], [[[1.0]]]).replace(error_variance=0.5)
     assert solve(network, "sum").rates.item() == pytest.approx(np.log2(1 + 1 / 2.5))
+
+
+@pytest.mark.parametrize("bands", [(), (2,)])
+def test_a_total_budget_leaves_each_link_of_a_downlink_one_error(bands):
+    gains, serving = abs(rayleigh(3, *bands, 4, 2)) ** 2, [0, 1, 0, 1]
+    network = with_total_power(Network.from_gains(gains, serving, error_variance=0.5), 1.0, False)
+    truth = draw_true_channel(network).gains
+    torch.testing.assert_close(truth[..., :2], truth[..., 2:], rtol=0, atol=0)
+    errors = ErrorDraws(network)(rayleigh(2000, 1, *network.channel.shape[1:], seed=1)).flatten(1)
+    # The 8 links are independent, and the mean of |ĥ + e|² is |ĥ|² plus the variance.
+    torch.testing.assert_close(errors.mean(0), network.gains.flatten() + 0.5, rtol=0.1, atol=0)
+    correlations = errors.view(2000, -1, 4, 4)[:, 0, :, :2].flatten(1).T.corrcoef()
+    assert (correlations - torch.eye(8)).abs().max() < 0.1

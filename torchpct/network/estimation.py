@@ -43,7 +43,7 @@ class ErrorDraws:
         """
         network, root, receiving = self._network, self._root, self._receiving
         if network.cells is not None:
-            normal = _shared_by_receiver(network, normal)
+            normal = _shared_within_cells(network, normal)
         if network.error_covariance is None:
             error = root * normal
         else:
@@ -52,11 +52,6 @@ class ErrorDraws:
             error = self._present * (rows.mT if receiving else rows)
         truth = network.channel + error
         return truth if network.gains is None else abs2(truth[..., 0, 0])
-
-
-def drawn_truth(network: NetworkSettings, normal: Tensor) -> Tensor:
-    """One call of the network's `ErrorDraws`."""
-    return ErrorDraws(network)(normal)
 
 
 def error_support(network: NetworkSettings) -> Tensor:
@@ -71,15 +66,26 @@ def error_support(network: NetworkSettings) -> Tensor:
     return used.any(-1, keepdim=True) & used.any(-2, keepdim=True)
 
 
-def _shared_by_receiver(network: NetworkSettings, normal: Tensor) -> Tensor:
-    """The same numbers for the users of a cell whose gains are all equal, as at one station of an uplink."""
+def _shared_within_cells(network: NetworkSettings, normal: Tensor) -> Tensor:
+    """The same numbers for the coefficients that stand for one physical link, which has one error.
+
+    In an uplink the users of a cell have the same row of gains, that of their station. In a downlink they
+    have the same column. Coefficients do not record their direction, so each sample's gains decide, and a
+    sample that fits both counts as an uplink. In one that fits neither, all errors are independent.
+    """
     assert network.cells is not None
-    channel, cells = units.channel_with_bands(network), network.cells.expand(len(network.channel), -1)
-    first = (cells[:, :, None] == cells[:, None]).int().argmax(2)
-    same = (channel == channel.take_along_dim(first[:, None, :, None, None, None], 2)).all((1, 3, 4, 5))
-    source = first.where(same, torch.arange(cells.shape[1], device=cells.device))
-    source = source[:, None, :, None, None, None].flatten(0, 6 - network.channel.ndim)
-    return normal.take_along_dim(source[(None,) * (normal.ndim - source.ndim)], -4)
+    gains = units.channel_with_bands(network)[..., 0, 0]
+    cells = network.cells.expand(len(gains), -1)
+    first = (cells[:, :, None] == cells[:, None]).int().argmax(2)  # [S, K], the first user of each one's cell
+    uplink, downlink = (
+        (each == each.take_along_dim(first[:, None, :, None], 2)).all((1, 2, 3)) for each in (gains, gains.mT)
+    )
+    for axis, shared in ((-4, uplink), (-3, downlink & ~uplink)):
+        source = first.where(shared[:, None], torch.arange(cells.shape[1], device=cells.device))
+        shape = [1] * normal.ndim
+        shape[-network.channel.ndim], shape[axis] = source.shape
+        normal = normal.take_along_dim(source.view(shape), axis)
+    return normal
 
 
 def rates_on(truth: Tensor, network: NetworkSettings, system: System, beams: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ def with_true_channel(network: "Network", seed: Seed = 0, numbers: Sequence[int]
 
 def _draw(estimate: "Network", seed: Seed, numbers: Sequence[int]) -> "Tensor":
     """The true channel, or the true gains, of the samples with these numbers."""
-    from torchpct.network.estimation import drawn_truth
+    from torchpct.network.estimation import ErrorDraws
 
     normal = complex_normal(generators(seed, Stream.CSI_ERROR, numbers), estimate.channel.shape[1:])
-    return drawn_truth(estimate, estimate.channel.new_tensor(normal))
+    return ErrorDraws(estimate)(estimate.channel.new_tensor(normal))
