@@ -13,10 +13,10 @@ from torchpct.network.settings import SETTINGS
 
 
 def stored_key(name: str) -> str:
-    """The key under which a channel file holds the extra `name`. It must suit MATLAB and HDF5."""
+    """The key under which a channel or result file holds the extra `name`. It must suit MATLAB and HDF5."""
     if not re.fullmatch(r"\w{1,50}", name, re.ASCII):
         raise InputError(
-            f"A channel file cannot hold an extra called {name!r}: rename it with at most 50 letters, digits "
+            f"A file cannot hold an extra called {name!r}: rename it with at most 50 letters, digits "
             "and underscores."
         )
     return EXTRA_PREFIX + name

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchpct.errors import InputError
@@ -58,7 +59,9 @@ def _lowest_format(network: Network, per_sample: Arrays, shared: Arrays) -> int:
 
 def to_numpy(values: Any) -> np.ndarray:
     """An array from a tensor on any device, or from a number."""
-    return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
+    if not isinstance(values, Tensor):
+        return np.asarray(values)
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)  # NumPy lacks it
 
 
 def _per_sample(network: Network) -> Arrays:

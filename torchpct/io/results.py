@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import logging
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import torch
 from torchpct._support.atomic import WriteError, writing
 from torchpct._support.version import __version__
 from torchpct.errors import InputError
-from torchpct.io.arrays import reading
+from torchpct.io.arrays import reading, warn
 from torchpct.io.extras import stored_key
 from torchpct.io.keys import EXTRA_PREFIX
 from torchpct.io.networks import to_numpy
@@ -114,15 +115,27 @@ class ResultWriter:
         write_chunk(chunk_path(self.folder, self._key, rows), arrays)
 
     def finish(self) -> None:
-        """Join the chunks into the result, and then remove them."""
+        """Join the chunks into the result, and then remove them.
+
+        An array that does not have one type and shape for all samples is left out, with a warning. Only a
+        model's own outputs can be such arrays.
+        """
         found = self._chunks()
         cover = list(self._cover(found))
-        seconds = sum(open_arrays(chunk)["solve_seconds"].read().item() for chunk, _ in cover)
-        chunks = (
-            {name: array.read()[skip:] for name, array in open_arrays(chunk).items() if array.shape}
-            for chunk, skip in cover
-        )
-        write_arrays(self.path, chunks, _shared(open_arrays(cover[0][0]), seconds))
+        seconds, layouts = 0.0, Counter[tuple[str, Any, tuple[int, ...]]]()
+        for chunk, _ in cover:
+            arrays = open_arrays(chunk)
+            seconds += arrays["solve_seconds"].read().item()
+            layouts.update((name, each.dtype, each.shape[1:]) for name, each in arrays.items() if each.shape)
+        names = [name for (name, *_), count in layouts.items() if count == len(cover)]
+        if uneven := sorted({name for name, *_ in layouts} - {*names}):
+            warn(
+                f"{self.path} leaves out {', '.join(uneven)}: only an output with the samples on its first "
+                "axis, and with one type and one shape for all of them, can be saved."
+            )
+        opened = ((open_arrays(chunk), skip) for chunk, skip in cover)
+        chunks = ({name: arrays[name].read()[skip:] for name in names} for arrays, skip in opened)
+        write_arrays(self.path, chunks, _shared(names, seconds))
         remove_chunks(self.folder, found.values())
 
     def _chunks(self) -> dict[range, Path]:

@@ -112,9 +112,8 @@ class FileSettings:
             stored["serving"] = self._serving_by_cell()
         for name, declared in SETTINGS.items():
             array = beside(self.arrays, self.key, name)
-            applies = declared.form not in (Form.CODE, Form.NAMED_ARRAYS) and {Kind.DOWNLINK, self.kind} & {
-                *declared.kinds
-            }
+            one_array = declared.form not in (Form.CODE, Form.NAMED_ARRAYS)
+            applies = one_array and {Kind.DOWNLINK, self.kind} & {*declared.kinds}
             if array is None or not applies or name in skipped or name in stored:
                 continue
             if name in LINK_ARRAYS:
