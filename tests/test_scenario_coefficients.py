@@ -198,3 +198,11 @@ def test_the_uplink_combines_by_mmse_without_scaling_each_slot(method, changes):
     torch.testing.assert_close(
         found.interference[0], gains.abs().square().mean(0) - signal.diag(), rtol=1e-6, atol=0
     )
+
+
+def test_a_model_that_changes_the_channel_is_refused():
+    def amplified(network, utility):
+        return {"beamformers": solve(network, utility, "rzf").beamformers, "channel": 2 * network.channel}
+
+    with pytest.raises(InputError, match="changes the channel"):
+        Scenario(**SMALL).coefficients(1, 0, amplified, 2)

@@ -46,7 +46,7 @@ _CHUNK_ENTRIES = 2**18  # of the channels that are held at once
 def beam_designer(
     scenario: Parameters, method: str | Model, utility: Utility | str, options: dict[str, Any]
 ) -> Designer:
-    """How a method's beams are made.
+    """The `Designer` of a method's beams.
 
     The matched filter and the cell-free `PRECODERS` are taken as in the book, without the scaling into each
     slot's budgets. Any other beams are those of `solve`, each turned so that its user's estimated gain is
@@ -59,7 +59,13 @@ def beam_designer(
         )
 
     def solved(slots: Network) -> Tensor:
-        beams = solve(slots, utility, method, **options).beamformers
+        solution = solve(slots, utility, method, **options)
+        if "channel" in (solution.extras or {}):
+            raise InputError(
+                "The model changes the channel, and coefficients average beams over the scenario's own "
+                "channels. Give a model that returns only beamformers."
+            )
+        beams = solution.beamformers
         gains = (slots.direct_channel[..., 0, :] * beams).sum(-1, keepdim=True)
         return beams * torch.exp(-1j * gains.angle())
 
@@ -76,6 +82,7 @@ def beam_designer(
 
 
 def _with_bands(network: Network, values: Tensor) -> Tensor:
+    """`values` with an axis of bands after the first, which has length 1 if the network has none."""
     return values if network.channel.ndim == 6 else values[:, None]
 
 

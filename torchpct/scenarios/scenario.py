@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from torchpct.utilities import Utility
 
 _MAX_ENTRIES = 2**30
+# The parameters that `repr` leaves out while they have their defaults.
 _SHOWN_IF_SET = (
     "max_distance_m",
     "shadowing_distance_m",
@@ -132,11 +133,11 @@ class Scenario(Parameters):
         Args:
             count: the number of drops.
             seed: of the drops and their fading.
-            method: a name or a model, as for `solve`.
+            method: a name or a model, as for `solve`. A model may not change the channel.
             slots: the independent draws of the fading and the estimates that each mean is over. The relative
                 error falls as 1/√slots, and memory does not grow with them.
             first: the number of the first drop.
-            utility: what the method designs its beams for, if it takes any notice of that.
+            utility: what the method designs its beams for. Closed forms such as `local-mmse` ignore it.
             options: further arguments of `solve`, such as `checkpoint`.
 
         Returns:
