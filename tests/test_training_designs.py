@@ -70,6 +70,12 @@ def test_predict_and_validate_follow_the_design(robust, capsys):
         ({"kind": "duality"}, "median", SOURCE, "choose none, bound, mean"),
         ({"kind": "duality"}, [], SOURCE, "data.robust is an empty list"),
         ({"kind": "unrolled-stochastic"}, "bound", SOURCE, "set data.robust to mean"),
+        (
+            {"kind": "unrolled-stochastic", "start": "matched-filter"},
+            "mean",
+            SOURCE | {"min_rate": 0.01},
+            "leave rate floors",
+        ),
     ],
 )
 def test_bad_input(model, robust, source, message, capsys):

@@ -182,6 +182,7 @@ def test_infeasible_answers_are_not_scored_as_feasible_and_training_mends_them(l
         ({"network": MINE | {"init_args": {"depth": 2}}}, {}, "Cannot build mine.Mine"),
         ({"network": MINE, "kind": "duality"}, {}, "takes the place of model.kind"),
         ({"network": MINE, "depths": [1]}, {}, "model.depths is for"),
+        ({"kind": "gnn", "depths": [0]}, {}, "An entry of depths"),
         ({"network": "mine.Mine", "checkpoint": "learned"}, {}, "holds Duality, not mine.Mine"),
         ({"start": MINE, "kind": "duality"}, {}, "takes no start"),
         ({"start": {"name": "mine.Mine"}}, {}, "Write a model as"),

@@ -38,7 +38,7 @@ class Task:
     It is not a dataclass or a tuple, because Lightning would take those apart.
 
     Attributes:
-        network: with its `true_channel`, if any. A model is only ever given `network._without_truth()`.
+        network: with its `true_channel`, if any. A model is only ever given `seen`.
         design: what `robust` names, for a network with estimation error.
         name: of an evaluation set.
         origin: an evaluation set's source, as the config states it.

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchpct._support import checks
 from torchpct.errors import InputError, ModelWarning
 from torchpct.learned import checkpoints, designs
+from torchpct.learned.distributed import Distributed
 from torchpct.learned.duality import Duality
 from torchpct.learned.model import Layered, Problem, Trace, is_layered, single_step, zero_with_gradients
 from torchpct.learned.stochastic import UnrolledStochastic
@@ -19,6 +20,7 @@ from torchpct.methods.solving import solve
 from torchpct.network import rates, units
 from torchpct.network.robust import StochasticProblem
 from torchpct.solution import Solution
+from torchpct.solvers.initialisers import matched_filter
 from torchpct.solvers.models import Output, check_unchanged, evaluating, name_of, output_of
 from torchpct.training import optimisers
 from torchpct.training.data import Task
@@ -93,7 +95,8 @@ class PercentileModule(LightningModule):
         frozen = (rate if start_rate is None else start_rate) == 0
         if frozen and isinstance(first := getattr(self.network, "start", None), nn.Module):
             first.requires_grad_(False).eval()  # which saves its backward pass, and holds its statistics
-        self._depths = [checks.whole("An entry of depths", depth, 0) for depth in depths or []]
+        least = 0 if isinstance(self.network, Distributed) else 1  # its stations can work without messages
+        self._depths = [checks.whole("An entry of depths", depth, least) for depth in depths or []]
         self._seed = torch.initial_seed()
 
     def check_trainable(self, task: Task) -> None:
@@ -103,11 +106,8 @@ class PercentileModule(LightningModule):
             raise InputError(
                 f"{name} has no parameters to train. Give it as model.start, or to `torchpct test`."
             )
-        if isinstance(self.network, UnrolledStochastic) and not task.design.stochastic:
-            raise InputError(
-                f"The steps of unrolled-stochastic do not run under robust={task.design}, so they would "
-                "learn nothing: set data.robust to mean or outage(q%)."
-            )
+        if isinstance(self.network, UnrolledStochastic):
+            _check_stochastic_steps(self.network, task)
         if isinstance(self.network, Duality) and task.utility._divides_by_power and self.loss is None:
             raise InputError(
                 "Duality layers steer by the rates alone, so they cannot learn to save power for an "
@@ -358,6 +358,21 @@ class PercentileModule(LightningModule):
         optimisers.step_schedulers(self._schedulers)
         self.zero_grad()
         return norm
+
+
+def _check_stochastic_steps(model: UnrolledStochastic, task: Task) -> None:
+    """Refuse a task on which the model's steps do not run, and so would learn nothing."""
+    if not task.design.stochastic:
+        raise InputError(
+            f"The steps of unrolled-stochastic do not run under robust={task.design}, so they would "
+            "learn nothing: set data.robust to mean or outage(q%)."
+        )
+    problem = StochasticProblem(task.seen, *units.build_problem(task.seen, task.utility), task.design, 0)
+    if not model.refine(problem, matched_filter(problem.system)).requires_grad:
+        raise InputError(
+            "The steps of unrolled-stochastic leave rate floors, multicast and least_power to the solver, so "
+            "they would learn nothing: train them on a source without those."
+        )
 
 
 def _learning_rate(name: str, value: float) -> float:

@@ -21,7 +21,7 @@ Spec = dict[str, Any] | None
 
 
 def build_optimisers(model: nn.Module, rate: float, start_rate: float | None, spec: Spec) -> list[Optimizer]:
-    """That of `spec`, or else Adam, and Muon for the package's matrices, which it trains faster.
+    """The optimiser of `spec`. By default Muon takes the package's matrices, and Adam all other weights.
 
     `rate` is the default optimisers' learning rate. A `start_rate` is that of the weights in `model.start`.
     """
@@ -69,7 +69,7 @@ def default_factor(step: int, steps: int) -> float:
 
 
 def step_schedulers(schedulers: list[Any], metrics: Mapping[str, float] | None = None) -> None:
-    """Step those that watch a validation's `metrics`, or without these, after a step, the others."""
+    """Advance each `ReduceLROnPlateau` if a validation's `metrics` are given, and else all the others."""
     for scheduler in schedulers:
         watches = isinstance(scheduler, ReduceLROnPlateau)
         if watches and metrics is not None:

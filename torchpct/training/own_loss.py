@@ -37,7 +37,7 @@ class OwnLoss:
         return function
 
     def __call__(self, task: Task, output: Any) -> Tensor:
-        """The loss [sample] of what a model returned. The network has its source's true channel."""
+        """The loss [sample] of a model's output. It sees a source's true channel, but not a drawn one."""
         network = task.network._without_truth() if task.truth_is_drawn else task.network
         function = self._function
         with naming_errors(f"The loss {self.name}"):

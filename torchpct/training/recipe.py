@@ -20,10 +20,11 @@ _LEFT_OUT = """
 
 
 def recipe_digest(config: Namespace) -> str:
-    """The SHA-256 digest of a config of `fit`, of the user's code that it names, and of its initial weights.
+    """The SHA-256 digest of a config of `fit`, of the user's code, and of its initial weights.
 
-    Initial weights count by their own recipe if they have one, so each seed may begin from its own earlier
-    stage. A resumed run keeps its digest, unless its config has changed.
+    That code is the classes of `model.network` and `model.start`, and each {import: name}. Channel files
+    count by their names alone. Initial weights count by their own recipe if they have one, so each seed may
+    begin from its own earlier stage. A resumed run keeps its digest, unless its config has changed.
     """
     kept = config.clone()
     for key in _LEFT_OUT.split():
