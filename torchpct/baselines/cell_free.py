@@ -80,13 +80,19 @@ def local_team_mmse(system: System, utility: Utility, options: Options, network:
 
     A site that would exceed a budget in this sample scales its own beams down.
     """
-    sites, gains = Sites.of(network, system), large_scale_gains(network, "local-team-mmse")
-    means = site_precoders.local_means(sites, gains, network.channel.shape[-2], options.seed)
+    sites = Sites.of(network, system)
+    means = _local_means(network, sites, "local-team-mmse", options.seed)
     weights = _team_weights(sites, means)
     powers = (weights**2 * means.power).expand(-1, system.beam_shape[1], -1, -1, -1)
     directions = site_precoders.local_mmse(sites, _channel(network, system))
     beams = directions * (weights * _equal_powers(sites, powers))[..., None]
     return _run(network, system, utility, sites, beams)
+
+
+def _local_means(network: Network, sites: Sites, method: str, seed: int = 0) -> site_precoders.LocalMeans:
+    """The network's `local_means`. The error for a network without large-scale gains names the `method`."""
+    gains = large_scale_gains(network, method)
+    return site_precoders.local_means(sites, gains, network.channel.shape[-2], seed)
 
 
 def _team_weights(sites: Sites, means: site_precoders.LocalMeans) -> Tensor:
@@ -150,9 +156,7 @@ def _run(
     return one_shot(system, utility, sites.by_antenna(beams * factors[..., None]))
 
 
-def mean_power_precoder(
-    name: str, network: Network, seed: int = 0, uplink_power: Any = None
-) -> Callable[[Tensor], Tensor]:
+def mean_power_precoder(name: str, network: Network, uplink_power: Any = None) -> Callable[[Tensor], Tensor]:
     """One of the `PRECODERS` as a function of the estimates, with no scaling that differs between slots.
 
     The function maps channels [slot, (band,) user, tx, rx_ant, tx_ant] to beamformers, which have an
@@ -162,7 +166,6 @@ def mean_power_precoder(
     Args:
         name: the method.
         network: one sample of a downlink, whose settings and error hold for all slots.
-        seed: for the draws behind the means over the fading.
         uplink_power: each user's power in W, if the beamformers are to be the combiners of the reciprocal
             uplink. The local MMSE combiners of the sites are then added without weights.
     """
@@ -172,17 +175,11 @@ def mean_power_precoder(
         powers = powers.expand_as(sites.dual_powers) / (system.beam_shape[1] * system.streams)
         sites = replace(sites, dual_powers=powers)
     weights = sites.clusters[:, None, :, None].double()
-    if name == "local-team-mmse" or (
-        name != "partial-mmse" and uplink_power is None and weights.shape[4] > 1
-    ):
-        gains = large_scale_gains(network, name)
-        means = site_precoders.local_means(sites, gains, network.channel.shape[-2], seed)
-        powers = sites.shares(safe_sqrt(_own_gains(gains, sites.serving)))[:, None, :, None]
-        weights = (
-            _team_weights(sites, means)
-            if name == "local-team-mmse"
-            else safe_sqrt(ratio(powers, means.power))
-        )
+    if name == "local-team-mmse":
+        weights = _team_weights(sites, _local_means(network, sites, name))
+    elif name != "partial-mmse" and uplink_power is None and weights.shape[4] > 1:
+        powers = sites.shares(safe_sqrt(_own_gains(large_scale_gains(network, name), sites.serving)))
+        weights = safe_sqrt(ratio(powers[:, None, :, None], _local_means(network, sites, name).power))
     directions = site_precoders.partial_mmse if name == "partial-mmse" else site_precoders.local_mmse
 
     def precoder(channel: Tensor) -> Tensor:

@@ -55,12 +55,9 @@ def robust_mmse(system: System, utility: Utility, options: Options) -> Run:
 
     C_jb is the covariance of the estimation error in g_jb.
     """
-    error = system.channel.error
-    leak = (
-        None
-        if error is None
-        else error.leak(stream_combiners(system.direct, system.streams).flatten(2, 3).conj())
-    )
+    leak = None
+    if (error := system.channel.error) is not None:
+        leak = error.leak(stream_combiners(system.direct, system.streams).flatten(2, 3).conj())
     return one_shot(system, utility, _regularised(system, leak))
 
 
@@ -146,9 +143,8 @@ def stream_combiners(direct: Tensor, streams: int) -> Tensor:
 
 def _effective_rows(system: System) -> Tensor:
     """The rows g_lbᴴ = u_lᴴ H_kb, [S, F, B, L, M]."""
-    return torch.einsum(
-        "sfkdn,sfkbnm->sfbkdm", stream_combiners(system.direct, system.streams), system.channel.matrices
-    ).flatten(3, 4)
+    combiners = stream_combiners(system.direct, system.streams)
+    return torch.einsum("sfkdn,sfkbnm->sfbkdm", combiners, system.channel.matrices).flatten(3, 4)
 
 
 def _zero_force(system: System, rows: Tensor, chosen: Tensor) -> Tensor:

@@ -53,7 +53,9 @@ def share_a_site(serving: Tensor, clusters: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Sites(Batched):
-    """The sites of a downlink. Nothing here depends on the fading, except an error given as `csi_error`.
+    """The sites of a downlink, with its association and clusters taken as given.
+
+    Nothing else here depends on the fading, except an error that does, such as `csi_error`.
 
     Attributes:
         antennas: [L, W], the antennas of each site. A smaller site repeats some, to fill its row.

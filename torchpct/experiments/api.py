@@ -31,14 +31,8 @@ from torchpct.utilities import Utility, parse_utility
 Candidate = str | Path | Model
 """A method's name, a checkpoint's path or a model."""
 
-_NOT_SHARED = (
-    "network",
-    "utility",
-    "method",
-    "checkpoint",
-    "start",
-    "gradient",
-)  # of the arguments of `solve`
+# The arguments of `solve` that are not options of `compare`.
+_NOT_SHARED = ("network", "utility", "method", "checkpoint", "start", "gradient")
 
 
 class ComparisonReport:
@@ -106,13 +100,10 @@ class ComparisonReport:
         return text_tables.comparison_tables(self._result)
 
     def __repr__(self) -> str:
-        plain: dict[str, Any] = {
-            "markup": False,
-            "emoji": False,
-            "color_system": None,
-            "force_jupyter": False,
-        }
-        console = Console(file=(text := io.StringIO()), width=1000, **plain)
+        text = io.StringIO()
+        console = Console(
+            file=text, width=1000, markup=False, emoji=False, color_system=None, force_jupyter=False
+        )
         console.print(text_tables.to_terminal(self._tables(), self._notes))
         return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
@@ -205,7 +196,7 @@ def _listed_entries(candidates: Sequence[Candidate], with_error: bool) -> list[E
 
 
 def _labelled_entries(label: str, candidates: Any, with_error: bool) -> list[Entry]:
-    """The entries of one row under the user's label, and of its naive twin if it has one."""
+    """The entries of one row under the user's label, and any further row that ignores the error."""
     if not isinstance(label, str) or not label.strip():
         raise InputError(
             f"The keys of methods are the rows' labels, so each must be text, not {label!r:.60}."

@@ -69,13 +69,12 @@ def true_rates(solution: Solution) -> Tensor:
 
 
 def true_utility(solution: Solution, network: Network, utility: Utility) -> np.ndarray:
-    """The utility [sample] of the `true_rates`, or minus the total power in W for `least_power`."""
+    """The utility [sample] of the `true_rates` and the sent powers. For `least_power` it is in W."""
     if utility._subtracts_power:
         return -solution.powers.sum(1).numpy(force=True)
     if isinstance(utility, Efficiency):
-        return utility(true_rates(solution), units.normalise(network).cells, solution.powers).numpy(
-            force=True
-        )
+        cells = units.normalise(network).cells
+        return utility(true_rates(solution), cells, solution.powers).numpy(force=True)
     system, utility = units.build_problem(network, utility)
     return rates.utility_of_rates(system, utility, true_rates(solution)).numpy(force=True)
 

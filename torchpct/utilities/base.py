@@ -60,7 +60,7 @@ class Utility(Expression):
         return self._evaluate(batch) - loss
 
     def _relative_slope(self, batch: RateBatch) -> Tensor:
-        """For a utility that `_divides_by_power`, what Dinkelbach's price takes from the rates, [...]."""
+        """For a utility that `_divides_by_power`, Dinkelbach's price times the consumed power, [...]."""
         raise NotImplementedError
 
     def _split_tensors(self) -> tuple["Utility", dict[str, Tensor]]:
