@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torchpct import nn as nn
     from torchpct.errors import ChannelWarning, GradientWarning, InputError, ModelWarning
     from torchpct.experiments.api import ComparisonReport, compare
+    from torchpct.methods.preparing import Prepared, prepare
     from torchpct.methods.solving import solve
     from torchpct.network import Constraints, Network
     from torchpct.scheduling.scheduler import Scheduler
@@ -26,11 +27,13 @@ __all__ = [
     "InputError",
     "ModelWarning",
     "Network",
+    "Prepared",
     "SLqP",
     "Scheduler",
     "Solution",
     "Status",
     "compare",
+    "prepare",
     "solve",
 ]
 
@@ -38,6 +41,7 @@ _HOMES = {
     "errors": ("ChannelWarning", "GradientWarning", "InputError", "ModelWarning"),
     "experiments.api": ("ComparisonReport", "compare"),
     "io": (),
+    "methods.preparing": ("Prepared", "prepare"),
     "methods.solving": ("solve",),
     "nn": (),
     "network": ("Constraints", "Network"),

@@ -1,14 +1,14 @@
 """Trained models as methods of `solve`: the shipped ones, a checkpoint, or a user's own model."""
 
-import warnings
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
 from torchpct._support import clock, derivatives
+from torchpct._support.warn import warn_caller
 from torchpct.errors import ModelWarning
 from torchpct.learned import checkpoints
 from torchpct.learned.distributed import Distributed
@@ -23,10 +23,9 @@ from torchpct.network.error_model import ErrorModel
 from torchpct.network.features import EVERY_PROBLEM, Feature
 from torchpct.network.robust import StochasticProblem
 from torchpct.network.system import System
-from torchpct.solvers.method import Method, method, network_method
+from torchpct.solvers.method import Method, Shortcut, method, network_method
 from torchpct.solvers.models import Model, evaluating, name_of
 from torchpct.solvers.run import Options, Run
-from torchpct.updates.interface import Settings
 from torchpct.utilities import Utility
 
 _START_LAYERS, _START_TOLERANCE = 32, 5e-4
@@ -39,9 +38,20 @@ def _shipped_method(name: str, handles: frozenset[Feature]) -> Method:
         file = checkpoints.shipped_for(name, system.power_control)
         return _run(_shipped(file, system.device), f"{file}.pt", system, utility, options)
 
-    return replace(
-        method(*handles, Feature.CHECKPOINT, Feature.STOCHASTIC, trained=True)(run), refine=_refine
-    )
+    def shortcut(system: System, utility: Utility, options: Options) -> Shortcut | None:
+        model = _shipped(checkpoints.shipped_for(name, system.power_control), system.device)
+        return _shortcut(model, system, utility, options)
+
+    plain = method(*handles, Feature.CHECKPOINT, Feature.STOCHASTIC, trained=True)(run)
+    return replace(plain, refine=_refine, shortcut=shortcut)
+
+
+def _shortcut(model: Model, system: System, utility: Utility, options: Options) -> Shortcut | None:
+    """`Method.shortcut` of a model. Only plain duality layers have one."""
+    if type(model) is not Duality:
+        return None
+    problem = Problem(system, utility, options.settings, tolerance=options.tolerance)
+    return model.shortcut(problem, options.iterations)
 
 
 def _refine(problem: StochasticProblem, start: Tensor) -> Tensor:
@@ -78,7 +88,8 @@ def as_method(model: Model, network: Network, stated: Utility, label: str | None
     if isinstance(model, UnrolledStochastic):
         return Method(run, handles | {Feature.STOCHASTIC}, trained=True, refine=model.refine)
     handles |= {Feature.ROUNDS} if isinstance(model, Distributed) else set()
-    return Method(run, handles, trained=True, robust=isinstance(model, Duality | Unrolled | Distributed))
+    robust = isinstance(model, Duality | Unrolled | Distributed)
+    return Method(run, handles, trained=True, robust=robust, shortcut=partial(_shortcut, model))
 
 
 def learned_start(system: System, utility: Utility, differentiable: bool = False) -> Tensor | None:
@@ -154,15 +165,13 @@ def _run(
     stated: tuple[Network, Utility] | None = None,
 ) -> Run:
     """Run a model, and warn of a problem outside its training. The history is the best utility so far."""
-    settings = Settings(options.backend, threads=options.threads)
-    problem = Problem(system, utility, settings, stated, options.tolerance)
+    problem = Problem(system, utility, options.settings, stated, options.tolerance)
     result = trace(model, problem, options.iterations if options.rounds is None else options.rounds)
     if isinstance(model, Layered) and (trained_for := model.outside_training(system, utility)):
-        warnings.warn(
+        warn_caller(
             f"{label} was trained for {'; and for '.join(trained_for)}. Its answer keeps the budgets "
             "but may be far from the best: use auto, or fine-tune it with `torchpct fit`.",
             ModelWarning,
-            stacklevel=5,
         )
     if (history := result.history) is None:
         history = result.values(system, utility).detach()

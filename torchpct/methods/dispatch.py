@@ -1,6 +1,5 @@
 """From what a user names or passes to the method that runs."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import torch
 from torch import nn
 
 from torchpct._support import names
+from torchpct._support.warn import warn_caller
 from torchpct.errors import InputError, ModelWarning
 from torchpct.learned import checkpoints, designs
 from torchpct.learned.methods import as_method, freeze, frozen
@@ -54,13 +54,12 @@ def resolve(
 
 
 def choose(
-    name: str | Model, checkpoint: str | Path | None, network: Network, utility: Utility
+    resolved: str | Model, checkpoint: str | Path | None, network: Network, utility: Utility
 ) -> tuple[Method, str]:
-    """The method that a name, a model or a checkpoint stands for, and how a message refers to it."""
-    resolved = resolve(name, checkpoint, network.channel.device)
+    """The method for what `resolve` returned, and how a message refers to it: by its `checkpoint`, if any."""
     if isinstance(resolved, str):
         found = registry.find(resolved)
-        return found.given(network) if isinstance(found, NetworkMethod) else found, f"The method {name}"
+        return found.given(network) if isinstance(found, NetworkMethod) else found, f"The method {resolved}"
     if checkpoint is None:
         return as_method(resolved, network, utility), f"The model {name_of(resolved)}"
     label = Path(checkpoint).name
@@ -134,5 +133,5 @@ def _import(name: str, checkpoint: str | Path | None, device: torch.device) -> M
     weights = model.parameters() if isinstance(model, nn.Module) else ()
     if isinstance(maker, type) and any(weight.requires_grad for weight in weights):
         message = f"{name} runs with the weights that it is built with. For trained ones, give a checkpoint."
-        warnings.warn(message, ModelWarning, stacklevel=6)
+        warn_caller(message, ModelWarning)
     return freeze(model, device)

@@ -70,7 +70,7 @@ def _gap(network: NetworkSettings) -> float:
 
 def _beamforming(network: NetworkSettings, serving: Tensor) -> tuple[ChannelModel, PowerConstraints]:
     """The normalised channel model and constraints of a downlink or an uplink."""
-    matrices = _receivers_first(network, channel_with_bands(network).to(torch.complex128)) * _amplification(
+    matrices = _receivers_first(network, channel_with_bands(network).to(torch.complex128)) * amplification(
         network
     )
     error = _error(network)
@@ -193,8 +193,8 @@ def _scale(network: NetworkSettings) -> Tensor:
     return (power_units(network)[:, None] / _noise(network)[..., None])[:, None]
 
 
-def _amplification(network: NetworkSettings) -> Tensor:
-    """The root of `_scale`, to broadcast against a channel."""
+def amplification(network: NetworkSettings) -> Tensor:
+    """√(budget / noise power), which normalises a channel [S, F, receiver, transmitter, N, M] as a factor."""
     if network.max_power.ndim == network.noise_power.ndim == 0:  # the usual case, in a third of the time
         return (network.max_power / network.noise_power).sqrt().to(network.channel.device)
     return _scale(network).sqrt()[..., None, None]
@@ -282,6 +282,9 @@ def _watts(network: NetworkSettings) -> Tensor:
 
 def budget_amplitudes(network: NetworkSettings) -> Tensor:
     """[S, 1, G, 1, 1], the root of the budget behind each beam."""
+    if network.max_power.ndim == 0 and network.loads is None and network.groups is None:  # the usual case
+        shape = network.channel.shape
+        return network.max_power.to(network.channel.device).sqrt().expand(shape[0], 1, shape[-4], 1, 1)
     budget = power_units(network).expand(network.channel.shape[0], -1)
     budget = budget if network.uplink else budget.gather(1, message_serving(network))
     return budget.sqrt().reshape(budget.shape[0], 1, -1, 1, 1)

@@ -8,15 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpct._support import checks
+from torchpct._support import checks, derivatives
 from torchpct.errors import InputError
 from torchpct.io.arrays import reading
 from torchpct.io.readers import open_arrays
 from torchpct.io.versions import check_version
 from torchpct.io.writing import check_output, write_arrays
-from torchpct.methods import dispatch
+from torchpct.methods import dispatch, planning
 from torchpct.methods.lexicographic import check_second
-from torchpct.methods.solving import solve
 from torchpct.network import Network, units
 from torchpct.network.robust import Design
 from torchpct.scheduling.averages import Averaged, Scaled
@@ -59,6 +58,7 @@ class Scheduler:
     _beamformers: Tensor | None = None
     _slack = 0.0
     _past_power: Tensor | None = None  # for an efficiency, as `_past` but of the total power in W
+    _planned: tuple[torch.device, planning.Plan] | None = None  # no pickle holds it
 
     def __init__(
         self,
@@ -124,6 +124,10 @@ class Scheduler:
         """The mean promised, true and delivered rates and the misses, or None while channels are exact."""
         return self._delivery
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_planned"}
+
+    @derivatives.uncompiled
     def step(self, network: Network) -> Solution:
         """Serve one slot, and update the averages.
 
@@ -145,22 +149,20 @@ class Scheduler:
         past_power = past[:0, :, 0] if self._past_power is None else self._past_power.to(past.device)
         share, offset = self._share_and_offset(past)
 
-        options: dict[str, Any] = self._options | {
-            "seed": self._options["seed"] + self._slots,
-            "threads": self._threads,
-            "robust": self._robust,
-        }
+        plan, seed = self._plan_for(network), self._options["seed"] + self._slots
         if self._then is not None:
-            options |= {"then": Scaled(self._then, share), "slack": self._slack}
+            plan = plan._replace(
+                options=replace(plan.options, then=Scaled(self._then, share), slack=self._slack)
+            )
         utility = Averaged(Scaled(self._utility, share), offset, self._previous(network))
         if isinstance(self._utility, Efficiency):
             efficiency = replace(self._utility, of=Scaled(self._utility.of, share))
             utility = replace(utility, utility=efficiency, power=self._share_and_offset(past_power))
-        solution = solve(network, utility, **options)
+        solution = plan._replace(utility=utility).with_seed(seed).solve(network)
 
         # A sample that failed delivered nothing, and its NaNs must not reach later slots.
         rates = solution.rates.detach().nan_to_num(0, 0, 0)[None]
-        if scored := score_slot(network, solution, Design.parse(self._robust), options["seed"]):
+        if scored := score_slot(network, solution, plan.design, seed):
             rates = rates if scored.drawn else scored.delivered[None]
             self._delivery = scored._merged(self._delivery)
         self._past = self._extended(past, rates)
@@ -172,6 +174,13 @@ class Scheduler:
             self._beamformers = solution.beamformers.detach().nan_to_num(0, 0, 0)
         self._slots += 1
         return solution
+
+    def _plan_for(self, network: Network) -> planning.Plan:
+        """The plan for the network's device. The first slot there makes it, and so loads any model once."""
+        if self._planned is None or self._planned[0] != network.channel.device:
+            options: dict[str, Any] = self._options | {"threads": self._threads, "robust": self._robust}
+            self._planned = network.channel.device, planning.plan(network, self._utility, **options)
+        return self._planned[1]
 
     def _share_and_offset(self, past: Tensor) -> tuple[float, Tensor]:
         """The numbers that make the new average share · (offset + x), from the `past` values [slot, ...]."""

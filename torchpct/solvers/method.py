@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, wraps
 
+import numpy as np
 from torch import Tensor
 
 from torchpct._support import derivatives
@@ -20,6 +21,10 @@ ITERATIVE = frozenset({Feature.START, Feature.IMPLICIT, Feature.THEN, Feature.ST
 _SCORING = frozenset({Feature.RATE_CAP, Feature.PAST_RATES})
 _ORDER = list(Feature)
 Function = Callable[[System, Utility, Options], Run]
+# From another normalised channel of one downlink, [S, F, K, B, N, M], to the beams [S, F·K, M] that `run`
+# gives, or to None unless every rate is positive and the utility is finite. The channel must be complex128,
+# contiguous and finite.
+Shortcut = Callable[[np.ndarray], np.ndarray | None]
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,8 @@ class Method:
             it is given the estimate as if that were true.
         refine: a model's own steps from the bound's beams to those of a stochastic design. Any other method
             with `Feature.STOCHASTIC` takes the solver's.
+        shortcut: for `prepare`, it does once all the work of `run` that does not depend on the channel. It
+            returns None for a problem that has no `Shortcut`.
     """
 
     run: Function
@@ -41,6 +48,7 @@ class Method:
     trained: bool = False
     robust: bool = False
     refine: Callable[[StochasticProblem, Tensor], Tensor] | None = None
+    shortcut: Callable[[System, Utility, Options], Shortcut | None] | None = None
 
 
 def method(*handles: Feature, trained: bool = False, robust: bool = False) -> Callable[[Function], Method]:
@@ -81,13 +89,13 @@ def features(system: System, options: Options) -> list[Feature]:
 
     `RATE_CAP` and `PAST_RATES` are left out, since every method supports them.
     """
-    given = {
-        Feature.START: options.start is not None,
-        Feature.STARTS: options.starts > 1,
-        Feature.CHECKPOINT: options.checkpoint is not None,
-        Feature.IMPLICIT: options.gradient == "implicit",
-        Feature.THEN: options.then is not None,
-        Feature.ROUNDS: options.rounds is not None,
-    }
-    asked = system.features.union(filter(given.get, given))
+    given = (
+        (Feature.START, options.start is not None),
+        (Feature.STARTS, options.starts > 1),
+        (Feature.CHECKPOINT, options.checkpoint is not None),
+        (Feature.IMPLICIT, options.gradient == "implicit"),
+        (Feature.THEN, options.then is not None),
+        (Feature.ROUNDS, options.rounds is not None),
+    )
+    asked = system.features.union([feature for feature, present in given if present])
     return sorted(asked - _SCORING, key=_ORDER.index)

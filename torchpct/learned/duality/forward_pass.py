@@ -6,8 +6,9 @@
 import math
 from functools import cache
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +25,11 @@ from torchpct.network import rates
 from torchpct.network.system import System
 from torchpct.solution import Status
 from torchpct.solvers.initialisers import matched_filter
+from torchpct.solvers.method import Shortcut
 from torchpct.utilities import Utility
+
+if TYPE_CHECKING:
+    from torchpct.learned.duality.compiled import KernelCall
 
 # PyTorch takes blocks of about this many channel entries, whose temporaries stay in the CPU's cache.
 _BLOCK_ENTRIES = 2**20
@@ -42,7 +47,7 @@ class RunOptions(NamedTuple):
         depth: the most layers that run.
         tolerance: a sample stops once its last few layers have raised its utility by less than this share.
             With 0, all layers run.
-        threads: for the compiled kernel.
+        threads: for the compiled kernel. None is as many as PyTorch uses.
         keep_beams: whether to return `Trace.layer_beams`, which only PyTorch can.
     """
 
@@ -52,7 +57,7 @@ class RunOptions(NamedTuple):
     truncate: bool
     depth: int
     tolerance: float
-    threads: int
+    threads: int | None
     keep_beams: bool
 
 
@@ -70,32 +75,23 @@ def run(options: RunOptions, system: System, utility: Utility, powers: Tensor | 
         ]
         return concatenate(parts, torch.cat(groups).argsort())
 
-    general = options.general is not None
-    if general and utility._uses_cells and (system.cells != system.cells[:1]).any():
-        # The utility's graph depends on the cells.
+    if _graph_differs_by_sample(options, system, utility):
         kinds = system.cells.unique(dim=0, return_inverse=True)[1]
         return in_groups(list(kinds.argsort(stable=True).split(kinds.bincount().tolist())))
 
-    setup = build_setup(system, utility, options.start, not general, powers)
-    controller: Any = options.controller if isinstance(setup.weighting, SlqpWeights) else options.general
-    uses_autograd = isinstance(setup.weighting, AutogradWeights)
-    weights, on_cpu = controller.weights, system.channel.coupling.is_cpu
-    if general:
-        compilable = system.features <= features.COMPILED and not uses_autograd
-    else:  # the kernel ranks layers by SLqP, and format 1 ranks them by the utility that was asked for
-        compilable = system.features <= features.FORMAT_1_COMPILED and bool(utility._slqp_count(setup.users))
-    compilable = compilable and (system.channel.error is None or system.channel.error.uniform)
-    compilable = compilable and on_cpu and options.start.dtype == torch.float32 and not options.keep_beams
+    setup = build_setup(system, utility, options.start, options.general is None, powers)
+    controller = _controller(options, setup)
+    weights, compilable = controller.weights, _can_compile(options, system, utility, setup)
     if compilable and not _needs_derivative(system, options.start, *weights):
         return _run_compiled(options, system, setup, weights)
 
     size = max(1, _BLOCK_ENTRIES // system.channel.coupling[0].numel())
-    if on_cpu and len(system) > size:
+    if system.channel.coupling.is_cpu and len(system) > size:
         return in_groups(list(torch.arange(len(system), device=system.device).split(size)))
     # SINRs span too many decades for half precision, which has no complex products either.
     with torch.autocast(system.device.type, enabled=False):
         results = _run_in_pytorch(options, system, utility, setup, controller)
-    if uses_autograd and not options.truncate:
+    if isinstance(setup.weighting, AutogradWeights) and not options.truncate:
         message = (
             f"Duality layers have no derivative for {utility}, because they step along its own gradient: "
             "write it with the package's utilities, or train with Duality(truncate=True)."
@@ -103,6 +99,54 @@ def run(options: RunOptions, system: System, utility: Utility, powers: Tensor | 
         sources = system, options.start, weights
         return results._replace(beams=derivatives.undefined(results.beams, sources, message))
     return results
+
+
+def shortcut(options: RunOptions, system: System, utility: Utility) -> Shortcut | None:
+    """The beams of `run` for other channels of this system, if the kernel leaves nothing to PyTorch."""
+    if not system.features <= features.COMPILED_RATES or _graph_differs_by_sample(options, system, utility):
+        return None
+    setup = build_setup(system, utility, options.start, options.general is None)
+    # The utility's numbers are copied into the call, and the user may change a tensor of them.
+    if system.parameters is not None or not _can_compile(options, system, utility, setup):
+        return None
+    call = _kernel_call(options, system, setup, _controller(options, setup).weights)
+    always_finite = bool(utility._slqp_count(setup.users))
+
+    def beams(channel: np.ndarray) -> np.ndarray | None:
+        found = call.run(channel)
+        usable = found.exact.min() > 0 and (
+            always_finite
+            or rates.utility_of_rates(system, utility, torch.from_numpy(found.exact)).isfinite().all()
+        )
+        return found.beams if usable else None
+
+    return beams
+
+
+def _graph_differs_by_sample(options: RunOptions, system: System, utility: Utility) -> bool:
+    """Whether the layers read a graph of the utility that depends on cells which differ by sample."""
+    return (
+        options.general is not None and utility._uses_cells and bool((system.cells != system.cells[:1]).any())
+    )
+
+
+def _controller(options: RunOptions, setup: layer.LayerSetup) -> Controller:
+    controller = options.controller if isinstance(setup.weighting, SlqpWeights) else options.general
+    assert controller is not None
+    return controller
+
+
+def _can_compile(options: RunOptions, system: System, utility: Utility, setup: layer.LayerSetup) -> bool:
+    """Whether the kernel takes this problem, if no derivative is wanted."""
+    if options.general is not None:
+        known = system.features <= features.COMPILED and not isinstance(setup.weighting, AutogradWeights)
+    else:  # the kernel ranks layers by SLqP, and format 1 ranks them by the utility that was asked for
+        known = system.features <= features.FORMAT_1_COMPILED and bool(utility._slqp_count(setup.users))
+    channel = system.channel
+    known = known and (channel.error is None or channel.error.uniform)
+    return (
+        known and channel.coupling.is_cpu and options.start.dtype == torch.float32 and not options.keep_beams
+    )
 
 
 def concatenate(parts: list[Trace], order: Tensor) -> Trace:
@@ -183,10 +227,7 @@ def _run_compiled(
     options: RunOptions, system: System, setup: layer.LayerSetup, weights: tuple[Tensor, ...]
 ) -> Trace:
     """Run the kernel, and finish in PyTorch whatever it leaves undone. `weights` are the controller's."""
-    log_leakage, *exponents = options.start.tolist()
-    start = _LEAKAGE_WEIGHT * math.exp(2 * log_leakage), exponents
-    stopping = options.depth, _patience(options, setup), options.tolerance
-    found = _compiled().run(system, setup, weights, *start, *stopping, options.threads)
+    found = _compiled().with_whole_history(_kernel_call(options, system, setup, weights).run())
     beams = torch.from_numpy(found.beams.reshape(system.beam_shape))
     achieved, layers = torch.from_numpy(found.rates), torch.from_numpy(found.layers)
     history = torch.from_numpy(found.values) if isinstance(setup.weighting, SlqpWeights) else None
@@ -195,6 +236,15 @@ def _run_compiled(
         exact = torch.from_numpy(found.exact)
         return _untimed_trace(beams, achieved, layers, history=history, exact_rates=exact)
     return _untimed_trace(_within_budgets(system, beams), achieved, layers, history=history)
+
+
+def _kernel_call(
+    options: RunOptions, system: System, setup: layer.LayerSetup, weights: tuple[Tensor, ...]
+) -> "KernelCall":
+    log_leakage, *exponents = options.start.tolist()
+    start = _LEAKAGE_WEIGHT * math.exp(2 * log_leakage), exponents
+    stopping = options.depth, _patience(options, setup), options.tolerance
+    return _compiled().KernelCall(system, setup, weights, *start, *stopping, options.threads)
 
 
 @cache

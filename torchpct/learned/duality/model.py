@@ -9,13 +9,14 @@ from torchpct.errors import InputError
 from torchpct.learned.duality import layer
 from torchpct.learned.duality.controller import Controller, Corrections
 from torchpct.learned.duality.features import FORMAT_1_HANDLES, HANDLES
-from torchpct.learned.duality.forward_pass import RunOptions, concatenate, run
+from torchpct.learned.duality.forward_pass import RunOptions, concatenate, run, shortcut
 from torchpct.learned.duality.setup import has_graph
 from torchpct.learned.model import Layered, Problem, Trace
 from torchpct.network import rates
 from torchpct.network.algebra import abs2
 from torchpct.network.features import Feature
 from torchpct.network.system import System
+from torchpct.solvers.method import Shortcut
 from torchpct.solvers.run import step_times
 from torchpct.utilities import Utility
 
@@ -114,22 +115,33 @@ class Duality(Layered):
         control may also run from a greedy start, and keeps the better answer.
         """
         system, utility, began = problem.system, problem.utility, clock.now()
-        self.check(system)
-        if utility._subtracts_power:
+        options = self._run_options(problem, iterations)
+        results = run(options, system, utility)
+        if system.power_control and problem.greedy_start and self._may_stop:
+            results = _with_greedy_start(options, system, utility, results)
+        return results._replace(clock=step_times(began, clock.now(), results.iterations))
+
+    def shortcut(self, problem: Problem, iterations: int | None = None) -> Shortcut | None:
+        """The beams of `trace` for other channels, with the present weights. See `forward_pass.shortcut`."""
+        return shortcut(self._run_options(problem, iterations), problem.system, problem.utility)
+
+    @property
+    def _may_stop(self) -> bool:
+        return self.general is not None and not (self.truncate and self.training)
+
+    def _run_options(self, problem: Problem, iterations: int | None) -> RunOptions:
+        """How to run this problem, which is refused if the layers cannot."""
+        self.check(problem.system)
+        if problem.utility._subtracts_power:
             raise InputError("Duality layers only know utilities of the rates. For least_power, use auto.")
         tolerance = problem.tolerance
         if tolerance is None:
-            default = _POWER_TOLERANCE if system.power_control else _TOLERANCE
+            default = _POWER_TOLERANCE if problem.system.power_control else _TOLERANCE
             tolerance = default if iterations is None else 0
-        may_stop = self.general is not None and not (self.truncate and self.training)
+        tolerance = tolerance if tolerance and self._may_stop else 0
         depth = self.layers if iterations is None else iterations
-        threads = problem.settings.threads or torch.get_num_threads()
         model = self.start, self.controller, self.general, self.truncate
-        options = RunOptions(*model, depth, tolerance if may_stop else 0, threads, problem.keep_beams)
-        results = run(options, system, utility)
-        if may_stop and problem.greedy_start and system.power_control:
-            results = _with_greedy_start(options, system, utility, results)
-        return results._replace(clock=step_times(began, clock.now(), results.iterations))
+        return RunOptions(*model, depth, tolerance, problem.settings.threads, problem.keep_beams)
 
 
 def _with_greedy_start(options: RunOptions, system: System, utility: Utility, results: Trace) -> Trace:

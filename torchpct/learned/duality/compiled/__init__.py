@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchpct._kernels.duality import driver
@@ -31,59 +32,97 @@ _PLAIN = {int, bool, type(None)}  # the entries of a `LayerSetup` that are not r
 _thread_state = threading.local()
 
 
-def run(
-    system: System,
-    setup: LayerSetup,
-    weights: tuple[Tensor, ...],
-    leakage_weight: float,
-    exponents: list[float],
-    depth: int,
-    patience: int,
-    tolerance: float,
-    threads: int,
-) -> Outputs:
-    """Run up to `depth` layers on each sample. A sample that has stopped repeats its last step in the result.
+class KernelCall:
+    """The kernel's arguments for up to `depth` layers on each sample of a system.
 
     A sample stops once `patience` layers have together gained less than the relative `tolerance`, unless
     `patience` is 0. `weights` are `Controller.weights`, `leakage_weight` is for `initial_receivers`, and
-    `exponents` are for `layer.initialise`.
+    `exponents` are for `layer.initialise`. `threads` is by default PyTorch's number at each run.
     """
-    samples, bands, users, streams, antennas = system.beam_shape
-    rows: list[np.ndarray] = []
-    specs = _specs(setup, rows)
-    rows.append(np.array([exponents]))
-    rows = [row if len(row) == samples else row.repeat(samples, 0) for row in rows]
-    setup_rows = np.ascontiguousarray(np.concatenate(rows, 1, dtype=np.float32))
-    arrays, sending, receiving = _arrays(system, leakage_weight)
-    # Each matrix is stored by column. Biases are stored as they are.
-    blocks = zip(map(_numpy, weights), (True, True, False, True, False, True, False), strict=True)
-    flat_weights = np.concatenate([block.T if is_matrix else block for block, is_matrix in blocks], None)
-    finds_receivers = system.features <= features.COMPILED_START
-    shape = ProblemShape(specs, bands, users * streams, sending, receiving, len(weights[0]), finds_receivers)
-    batch = SampleArrays._make(
-        (setup_rows, *arrays, streams, float(system.rate.gap), leakage_weight, patience, float(tolerance))
-    )
-    outputs = Outputs(
-        np.empty((samples, bands * users * streams, antennas), np.complex128),
-        np.empty((depth + 1, samples, users)),
-        np.empty((depth + 1, samples)),
-        np.empty(samples, np.int64),
-        np.empty((samples, users if system.features <= features.COMPILED_RATES else 0)),
-    )
-    workspace = _workspace(shape, flat_weights)
-    kernel = driver.run.prepare(Workspace, lambda: (workspace, batch, outputs, 0, 0))
-    pieces = 1 if threads == 1 else _PIECES * threads
-    size = max(1, min(_CALL_ENTRIES * samples // system.channel.coupling.numel(), -(-samples // pieces)))
-    firsts = range(0, samples, size)
 
-    def solve_from(first: int) -> None:
-        kernel(_workspace(shape, flat_weights), batch, outputs, first, min(first + size, samples))
+    def __init__(
+        self,
+        system: System,
+        setup: LayerSetup,
+        weights: tuple[Tensor, ...],
+        leakage_weight: float,
+        exponents: list[float],
+        depth: int,
+        patience: int,
+        tolerance: float,
+        threads: int | None,
+    ) -> None:
+        samples, bands, users, streams, antennas = system.beam_shape
+        rows: list[np.ndarray] = []
+        specs = _specs(setup, rows)
+        rows.append(np.array([exponents]))
+        rows = [row if len(row) == samples else row.repeat(samples, 0) for row in rows]
+        setup_rows = np.ascontiguousarray(np.concatenate(rows, 1, dtype=np.float32))
+        arrays, sending, receiving = _arrays(system, leakage_weight)
+        # Each matrix is stored by column. Biases are stored as they are.
+        blocks = zip(map(_numpy, weights), (True, True, False, True, False, True, False), strict=True)
+        self._weights = np.concatenate([block.T if is_matrix else block for block, is_matrix in blocks], None)
+        finds_receivers = system.features <= features.COMPILED_START
+        self._shape = ProblemShape(
+            specs, bands, users * streams, sending, receiving, len(weights[0]), finds_receivers
+        )
+        self._batch = SampleArrays._make(
+            (setup_rows, *arrays, streams, float(system.rate.gap), leakage_weight, patience, float(tolerance))
+        )
+        self._beam_shape = samples, bands * users * streams, antennas
+        self._rate_shape = depth + 1, samples, users
+        self._exact_shape = samples, users if system.features <= features.COMPILED_RATES else 0
+        self._most_samples = max(1, _CALL_ENTRIES * samples // system.channel.coupling.numel())
+        self._threads = threads
 
-    if threads == 1 or len(firsts) == 1:  # handing over to a thread would take longer
-        for first in firsts:
-            kernel(workspace, batch, outputs, first, min(first + size, samples))
-    else:
-        parallel_map(solve_from, firsts, threads)
+    def run(self, channel: np.ndarray | None = None) -> Outputs:
+        """Run the layers. Within `features.COMPILED_RATES`, a `channel` may take the place of the system's.
+
+        It must be contiguous, complex128 and of the same shape, since the kernel checks nothing.
+        """
+        batch, samples = self._batch, self._beam_shape[0]
+        if channel is not None:
+            batch = SampleArrays(batch.rows, channel, *batch[2:])
+        outputs = Outputs(
+            np.empty(self._beam_shape, np.complex128),
+            np.empty(self._rate_shape),
+            np.empty(self._rate_shape[:2]),
+            np.empty(samples, np.int64),
+            np.empty(self._exact_shape),
+        )
+        workspace = self._workspace()
+        kernel = driver.run.prepare(Workspace, lambda: (workspace, batch, outputs, 0, 0))
+        if samples == 1:
+            kernel(workspace, batch, outputs, 0, 1)
+            return outputs
+        threads = self._threads or torch.get_num_threads()
+        size = min(self._most_samples, samples if threads == 1 else -(-samples // (_PIECES * threads)))
+
+        def solve_from(first: int) -> None:
+            kernel(self._workspace(), batch, outputs, first, min(first + size, samples))
+
+        if threads == 1:  # handing over to a thread would take longer
+            for first in range(0, samples, size):
+                solve_from(first)
+        else:
+            parallel_map(solve_from, range(0, samples, size), threads)
+        return outputs
+
+    def _workspace(self) -> Workspace:
+        """This thread's cached workspace for the shape, with the controller's weights copied in."""
+        state = _thread_state
+        if not hasattr(state, "build"):
+            state.build, state.weights = lru_cache(maxsize=8)(clock.paused()(build)), None
+        if state.weights is not self._weights:  # another call has used this thread since
+            state.weights, state.workspace = None, state.build(self._shape)
+            first = state.workspace.layout.input_weights
+            state.workspace.memory[first : first + len(self._weights)] = self._weights
+            state.weights = self._weights
+        return state.workspace
+
+
+def with_whole_history(outputs: Outputs) -> Outputs:
+    """The outputs up to the last layer that ran. A sample that had stopped by then repeats its last step."""
     layers = outputs.layers.tolist()
     steps = max(layers) + 1
     for sample, last in enumerate(layers):
@@ -169,12 +208,3 @@ def _nodes(
     if may_split and count <= WIDTH // 2 and antennas > sites.shape[1]:
         return NodeSizes(count, antennas, count * WIDTH, padded(antennas) // WIDTH, slots, split=True)
     return NodeSizes(count, antennas, count, antennas, slots)
-
-
-def _workspace(shape: ProblemShape, weights: np.ndarray) -> Workspace:
-    """This thread's cached workspace for the shape, with the controller's weights copied in."""
-    if not hasattr(_thread_state, "build"):
-        _thread_state.build = lru_cache(maxsize=8)(clock.paused()(build))
-    workspace = _thread_state.build(shape)
-    workspace.memory[workspace.layout.input_weights :][: len(weights)] = weights
-    return workspace
