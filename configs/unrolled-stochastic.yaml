@@ -50,5 +50,5 @@ data:
     aged: {preset: dense-pilots, ageing: 0.95, pilot_power_dbm: 43, utility: slqp(10%)}
     small: {preset: dense-pilots, users_per_cell: 2, tx_antennas: 4, rx_antennas: 2, utility: slqp(25%)}
 trainer:
-  max_steps: 4000
-  val_check_interval: 500
+  max_steps: 5000
+  val_check_interval: 1000

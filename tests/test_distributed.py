@@ -58,6 +58,7 @@ def test_without_messages_a_stations_beams_do_not_depend_on_the_others_channels(
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.filterwarnings("ignore:.*from large_scale")
 def test_a_station_rebuilds_its_beams_from_its_own_data_and_the_recorded_messages(name):
     network, model, rounds = (
         SCENARIOS[name].draw(2, seed=4).replace(true_channel=None),
@@ -151,6 +152,28 @@ def test_budgets_hold_with_an_empty_cell_and_a_user_without_a_channel(settings, 
     torch.testing.assert_close(network.project(solution.beamformers), solution.beamformers)
 
 
+def test_a_cap_near_the_edge_rate_does_no_harm():
+    network = SCENARIOS["cells"].draw(4, seed=83)
+    free = solve(network, "min", "distributed")
+    cap = 1.1 * free.utility.max().item()
+    torch.testing.assert_close(
+        solve(network.replace(max_rate=cap), "min", "distributed").utility, free.utility
+    )
+
+
+@pytest.mark.parametrize("change", [torch.sqrt, torch.reciprocal, lambda gains: gains / 1e-13])
+def test_large_scale_gains_in_other_units_give_a_warning(change):
+    network = SCENARIOS["estimates"].draw(2)
+    with pytest.warns(torchpct.ChannelWarning, match="dB from large_scale"):
+        solve(network.replace(large_scale=change(network.large_scale)), EDGE, "distributed", rounds=0)
+
+
+def test_under_a_stochastic_design_the_history_is_of_that_design():
+    with pytest.warns(torchpct.ModelWarning, match="no steps towards mean"):
+        solution = solve(SCENARIOS["estimates"].draw(2), EDGE, "distributed", robust="mean")
+    assert torch.equal(solution.history[:, -1], solution.utility)
+
+
 def test_a_sample_does_not_depend_on_its_batch():
     network = SCENARIOS["two antennas"].draw(3, seed=5)
     together, alone = (solve(each, EDGE, "distributed") for each in (network, network[1]))
@@ -181,23 +204,11 @@ def test_the_commands_report_the_count(capsys):
     )
     assert "54 real numbers" in capsys.readouterr().out
     assert load_solution("out.mat").exchanged.tolist() == [54, 54]
-    assert (
-        main(
-            [
-                "compare",
-                "set.npz",
-                "--percentile=10",
-                "--methods=distributed,rzf",
-                "--rounds=1",
-                "--out=table",
-            ]
-        )
-        == 0
-    )
-    (table,) = Path("table").glob("*.csv")
-    counts = {row["method"]: row["exchanged"] for row in csv.DictReader(table.read_text().splitlines())}
-    assert float(counts["distributed"]) == 18
-    assert counts["rzf"] == ""
+    flags = ["--methods=distributed,rzf", "--sweep=rounds=0,1", "--result=out.mat", "--out=table"]
+    assert main(["compare", "set.npz", "--percentile=10", *flags]) == 0
+    rows = csv.DictReader(Path("table/sweep.csv").read_text().splitlines())
+    counts = [f"{float(row['exchanged']):g}" for row in rows]
+    assert counts == ["0", "nan", "54", "18", "nan", "54"]
 
 
 @pytest.mark.full

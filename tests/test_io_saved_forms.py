@@ -56,6 +56,14 @@ def test_a_total_budget_gives_the_perron_root_max_min(capsys):
     assert np.allclose(load_solution("r.npz").utility, np.log2(1 + sinr), rtol=1e-4)
 
 
+def test_a_result_under_a_total_budget_holds_the_association(capsys):
+    np.save("g.npy", abs(fading(2, 4, 3)))
+    flags = "g.npy --gains --serving 0,1,2,0 --noise-power 0.1 --max-total-power 2 --count 1"
+    assert run(capsys, f"solve {flags} --out r.npz")[0] == 0
+    assert np.load("r.npz")["serving"].tolist() == [[0, 1, 2, 0]] * 2
+    assert run(capsys, f"compare {flags} --methods full-power --result r.npz --out table")[0] == 0
+
+
 @pytest.mark.parametrize("uplink", [False, True])
 def test_a_total_budget_keeps_the_rates_and_the_other_budgets(uplink):
     np.save("g.npy", abs(fading(2, 3, 4, 2)))

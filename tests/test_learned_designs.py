@@ -147,5 +147,5 @@ def test_an_answer_follows_its_seed_and_not_its_batch_the_truth_or_autograds_mod
 
 
 def test_a_model_without_the_steps_says_so():
-    with pytest.warns(ModelWarning, match="designs for the bound"):
+    with pytest.warns(ModelWarning, match="has no steps towards mean"):
         solve(beamforming(csi_error=0.3), "min", checkpoint="learned", robust="mean")

@@ -37,6 +37,12 @@ def linear(network, utility, output):
 def mean(network, utility, output):
     return output["level"]
 
+def short(network, output):
+    return output["level"]
+
+def undefined(network, utility, output):
+    return network.extras["slope"] * (output["level"] - 1).log()
+
 def detached(network, utility, output):
     return network.extras["slope"]
 '''
@@ -133,6 +139,8 @@ def test_a_scheduler_alone_drives_the_default_optimiser(folder):
             pytest.param(*case, marks=pytest.mark.full)
             for case in [
                 (["--model.loss={import: dimmer.detached}"], "No gradient reaches"),
+                (["--model.loss={import: dimmer.short}"], "must take the three arguments"),
+                (["--model.loss={import: dimmer.undefined}"], "is NaN for every sample"),
                 (["--model.loss={import: dimmer.Dimmer}"], "cannot be a loss"),
                 (["--optimizer=SGD", "--optimizer.lr=-1"], "Invalid learning rate"),
                 (

@@ -98,7 +98,7 @@ def test_every_kind_of_network_gains_and_keeps_its_budgets(network):
 
 def test_a_method_without_the_design_says_so_and_is_scored_by_it():
     network = uncertain()
-    with pytest.warns(ModelWarning, match="designs for the bound"):
+    with pytest.warns(ModelWarning, match="has no steps towards mean"):
         solution = solve(network, "min", "robust-mmse", robust="mean")
     torch.testing.assert_close(
         solution.rates[0], true_rates(network, solution.beamformers).mean(0), rtol=0.04, atol=0

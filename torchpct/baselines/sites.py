@@ -5,12 +5,13 @@ largest number of antennas at a site. `network/system.py` explains the other siz
 channels are divided by the root of their user's noise power.
 """
 
+import warnings
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchpct.errors import InputError
+from torchpct.errors import ChannelWarning, InputError
 from torchpct.network import Network, units
 from torchpct.network.algebra import Batched, abs2
 from torchpct.network.system import System
@@ -29,9 +30,24 @@ def large_scale_gains(network: Network, method: str) -> Tensor:
             f"The method {method} cannot handle a network without large-scale gains: give large_scale, the "
             "mean of |h|² on each link, or name its array in a file with --large-scale-key."
         )
+    if network.signal is None:
+        _warn_of_other_units(network.large_scale, network.channel)
     return network.large_scale.unflatten(
         2, (1 if network.signal is not None else network.channel.shape[-3], -1)
     )
+
+
+def _warn_of_other_units(gains: Tensor, channel: Tensor) -> None:
+    """Warn if the median user's mean |h|² is far from its mean gain. An estimate may be much weaker."""
+    power = abs2(channel.detach()).movedim(-4, 1).flatten(2).mean(2)
+    ratios = (power / gains.detach().mean(2))[power > 0].sort().values
+    if len(ratios) and not 1e-3 < (median := ratios[len(ratios) // 2]) < 1e2:
+        warnings.warn(
+            f"The channel's mean power is {10 * median.log10():+.0f} dB from large_scale. Give large_scale "
+            "as the mean of |h|² in the channel's own units: linear, and not divided by the noise.",
+            ChannelWarning,
+            stacklevel=2,
+        )
 
 
 def cluster_mask(network: Network) -> Tensor:

@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
             if solution is None:
                 solution = solve(network, utility, **options)
                 if writer:
-                    writer.add(rows, solution, network.serving)
+                    writer.add(rows, solution, network._association)
             elif writer and not summary.resumed:
                 logger.info(f"Resuming from the chunks in {writer.folder}.")
             summary.add(rows, network, solution, resumed)

@@ -14,7 +14,7 @@ from torchpct.io.options import flag, is_given
 UTILITY, NOISE, BUDGET = ("percentile", "count"), ("noise_dbm", "noise_power"), ("max_power_dbm", "max_power")
 _FILE_PARAMETERS = (*NOISE, *BUDGET, "max_site_power", "max_total_power", "cluster_size")
 # One result file can be scored at every value of these, since they change neither its shape nor the budgets.
-SCORING_ONLY = (*UTILITY, *NOISE, "noise_dbm_per_hz", "min_rate", "max_rate", "snr_gap_db", "slack")
+SCORING_ONLY = (*UTILITY, *NOISE, "noise_dbm_per_hz", "min_rate", "max_rate", "snr_gap_db", "slack", "rounds")
 
 
 def expand(args: argparse.Namespace) -> tuple[str, dict[Any, argparse.Namespace]]:
@@ -23,7 +23,13 @@ def expand(args: argparse.Namespace) -> tuple[str, dict[Any, argparse.Namespace]
         raise InputError("--sweep takes one parameter. Run the command once for each value of the other.")
     typed, _, listed = args.sweep[0].partition("=")
     name, texts = typed.strip().lstrip("-").replace("-", "_"), [text.strip() for text in listed.split(",")]
-    known = (*(flags.SCENARIO_FLAGS if args.preset else _FILE_PARAMETERS), *NETWORK_FLAGS, *UTILITY, "slack")
+    known = (
+        *(flags.SCENARIO_FLAGS if args.preset else _FILE_PARAMETERS),
+        *NETWORK_FLAGS,
+        *UTILITY,
+        "slack",
+        "rounds",
+    )
     if name not in known:
         close = difflib.get_close_matches(name, known, n=1)
         raise InputError(
@@ -50,6 +56,7 @@ def _parse_value(name: str, text: str) -> Any:
     """Parse `text` as the flag of this name would. A flag that takes no value takes true or false here."""
     parser = argparse.ArgumentParser(exit_on_error=False)
     flags.add_utility_flags(parser, required=False)
+    flags.add_solver_flags(parser)
     flags.add_file_flags(parser)
     flags.add_scenario_flags(parser, beside_file=True)
     if any(action.dest == name and action.nargs == 0 for action in parser._actions):

@@ -143,7 +143,9 @@ def _score(
     samples, estimated = len(network), solution.true_rates is not None
     iterations = solution.iterations.double().numpy(force=True)
     seconds, elapsed = solution.solve_seconds / samples, solution.seconds.numpy() / samples
+    exchanged = None if solution.exchanged is None else solution.exchanged.double().numpy(force=True)
     if file := entry.result_file:
+        exchanged = None if np.isnan(file.exchanged) else np.full(samples, file.exchanged)
         iterations = np.full(samples, file.iterations)
         seconds, elapsed = file.seconds, np.array([file.seconds])
     return Scores(
@@ -157,5 +159,5 @@ def _score(
         second=None if then is None else true_utility(solution, network, then),
         promised=solution.utility.numpy(force=True) if estimated else None,
         missed=missed_share(solution) if estimated else None,
-        exchanged=None if solution.exchanged is None else solution.exchanged.double().numpy(force=True),
+        exchanged=exchanged,
     )

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from torchpct.errors import ChannelWarning, InputError
 from torchpct.experiments.channel_set import ChannelSet
@@ -30,7 +29,7 @@ class ResultFile:
 
     Attributes:
         fingerprint: text that changes with the file.
-        seconds, iterations: the means for a sample if the file states them, and otherwise NaN.
+        seconds, iterations, exchanged: the means for a sample if the file states them, and otherwise NaN.
     """
 
     def __init__(self, path: Path, channels: ChannelSet) -> None:
@@ -54,7 +53,8 @@ class ResultFile:
         if not self._count:
             raise InputError(self._shape_error((len(numbers), *sizes)))
         self._rows = np.asarray(range(self._count) if self._count == len(numbers) else numbers)
-        self.seconds, self.iterations = map(self._mean_per_sample, ("solve_seconds", "iterations"))
+        means = map(self._mean_per_sample, ("solve_seconds", "iterations", "exchanged"))
+        self.seconds, self.iterations, self.exchanged = means
 
     def read(self, rows: range) -> np.ndarray:
         """The beamformers of these of the chosen samples, shaped like `Solution.beamformers`."""
@@ -91,9 +91,10 @@ class ResultFile:
 
     def _check_serving(self, network: Network, rows: range) -> None:
         """Refuse a result of torchpct that was solved for another association of users."""
-        serving = network.serving.expand(len(rows), -1)
-        stored = self._per_user_array("serving", rows, serving.shape) if self._from_torchpct else None
-        if stored is not None and not torch.equal(torch.tensor(stored).to(serving), serving):
+        # An earlier release stored the `serving` of coefficients, and not their cells.
+        known = [each.expand(len(rows), -1).numpy() for each in (network._association, network.serving)]
+        stored = self._per_user_array("serving", rows, known[0].shape) if self._from_torchpct else None
+        if stored is not None and not any(np.array_equal(stored, each) for each in known):
             raise InputError(
                 f"{self.path} was solved with users served by other transmitters. Give the same --serving."
             )
@@ -115,9 +116,9 @@ class ResultFile:
         return self._read_rows(array, rows)
 
     def _mean_per_sample(self, name: str) -> float:
-        """The mean per sample of `solve_seconds` or `iterations`, or NaN if the file has no valid one.
+        """The mean per sample of `solve_seconds` or of a count, or NaN if the file has no valid one.
 
-        A single value is taken for the time of all samples together, or for the iterations of each.
+        A single value is taken for the time of all samples together, or for the count of each.
         """
         array = self._arrays.get(name)
         if array is None or array.dtype.kind not in "iuf" or array.size not in (1, self._count):

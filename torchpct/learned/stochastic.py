@@ -100,6 +100,8 @@ class UnrolledStochastic(Layered):
         log p ← log p + c (a_gain ρ + a_shift). The controller gives the a, `_directions` the d, and ρ is
         `_Gradient.power`. The factor c is in proportion to the rates' spread over the error, so the steps
         vanish with it. The draws' gradient and the features count as constants in any derivative.
+
+        With floors, multicast or `least_power`, the solver's ascent runs instead, and has no derivative.
         """
         system = problem.system
         if system.features & _LEFT_TO_THE_SOLVER:

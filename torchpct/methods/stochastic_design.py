@@ -33,7 +33,7 @@ def with_stochastic_design(method: Method, subject: str, problem: StochasticProb
         method = replace(method, run=partial(_run_and_refine, method, problem))
     elif method.robust:
         message = (
-            f"{subject} designs for the bound, and is only scored by {problem.design}: use auto for that."
+            f"{subject} has no steps towards {problem.design}, and is only scored by it: use auto or learned."
         )
         warnings.warn(message, ModelWarning, stacklevel=4)
     return replace(method, run=partial(_run_and_score, method, problem))
@@ -45,6 +45,8 @@ def _run_and_score(
     """The method's run, with the design's rates and objective on further draws. Floors apply to those."""
     run = method.run(system, utility, options)
     reported, value = problem.reseeded(2).evaluate(run.beams)
+    if Feature.STOCHASTIC not in method.handles:  # its own history is of the bound
+        run = replace(run, history=value.detach()[None], clock=run.clock[-1:])
     status = run.status
     if (floors := problem.system.rate.floors) is not None:
         status = status.masked_fill(status == Status.FLOORS_UNMET._code, Status.DONE._code)
@@ -89,7 +91,7 @@ def _refine(method: Method, problem: StochasticProblem, system: System, options:
         torch.stack([old, new.where(better, old)]),
         [first.clock[-1], clock.now()],
         first.iterations,
-        torch.full_like(first.status, Status.DONE._code),
+        first.status.where(first.status == Status.ITERATION_LIMIT._code, Status.DONE._code),
         stage=first.stage,
     )
 

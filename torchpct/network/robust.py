@@ -112,14 +112,13 @@ class StochasticProblem(NamedTuple):
         ]
 
     def evaluate(self, beams: Tensor, fewer: int = 1) -> tuple[Tensor, Tensor]:
-        """`Design.objective` on fresh draws, whose number is divided by `fewer`.
+        """`Design.objective` on the draws of `seed`, in double precision.
 
-        An outage takes as many as put 500 below the quantile. The mean takes 384, and a network of under 32
-        users, for which draws are cheap, 12,288 over its users. The draws are scored in single precision
-        where that is faster, and the results are in double.
+        An outage ε takes 500/ε draws, and the mean 12,288 / min(users, 32), each divided by `fewer`. The
+        draws' own rates are in single precision where that is faster.
         """
         outage, users = self.design.outage, self.system.serving.shape[1]
-        count = (math.ceil(500 / outage) if outage else 384 * 32 // min(users, 32)) // fewer
+        count = (math.ceil(500 / outage) if outage else 12_288 // min(users, 32)) // fewer
         parts = []
         for rows, block in self.blocks():
             drawn = block.sampler()(beams[rows].to(torch.complex64), count).double()

@@ -363,6 +363,11 @@ class NetworkSettings:
         return Kind.GAINS if self.signal is None else Kind.COEFFICIENTS
 
     @property
+    def _association(self) -> Tensor:
+        """Each user's base station: `serving`, or for coefficients their `cells` if they have any."""
+        return self.serving if self.cells is None else self.cells
+
+    @property
     def _has_error(self) -> bool:
         """Whether the channel is an estimate, with an error in any of the forms of `NO_ERROR`."""
         return bool(self.csi_error) or self.error_variance is not None or self.error_covariance is not None

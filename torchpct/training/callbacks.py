@@ -109,7 +109,7 @@ class PredictionWriter(Callback):
     def on_predict_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Solution, batch: Task, *_: int
     ) -> None:
-        self._writer.add(batch.rows, outputs, batch.network.serving)
+        self._writer.add(batch.rows, outputs, batch.network._association)
         self._record_failures(outputs)
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -1,6 +1,8 @@
 """A user's loss, which a config names as `model.loss: {import: mine.loss}`."""
 
+import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +20,8 @@ class OwnLoss:
     It is imported on first use, so `predict` does not need it, and a spawned process imports its own.
     """
 
+    _gave_a_number = False
+
     def __init__(self, stated: Any) -> None:
         if not isinstance(stated, dict) or set(stated) != {"import"}:
             raise InputError(f"Name a function for model.loss as {{import: mine.loss}}, not {stated!r:.80}.")
@@ -34,6 +38,13 @@ class OwnLoss:
                 f"{self.name} cannot be a loss: name a function (network, utility, output) -> [sample], or "
                 "an instance that can be called so."
             )
+        try:
+            with suppress(ValueError):  # some compiled functions state no signature
+                inspect.signature(getattr(function, "forward", function)).bind("network", "utility", "output")
+        except TypeError as error:
+            raise InputError(
+                f"The loss {self.name} must take the three arguments (network, utility, output): {error}."
+            ) from None
         return function
 
     def __call__(self, task: Task, output: Any) -> Tensor:
@@ -48,4 +59,10 @@ class OwnLoss:
                 f"The loss {self.name} gave {given:.60}: return a real tensor with one value for each "
                 f"sample, here of shape [{len(network)}]."
             )
+        if not self._gave_a_number and loss.isnan().all():
+            raise InputError(
+                f"The loss {self.name} is NaN for every sample, so nothing could be learned. Look in it for "
+                "0/0, or for the root or the logarithm of a negative number."
+            )
+        self._gave_a_number = True
         return loss

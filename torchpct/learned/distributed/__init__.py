@@ -1,7 +1,8 @@
 """Beamforming with local knowledge: the duality layers, split between the stations and their messages.
 
 A *station* is a base station, or one site of a cell-free network. C counts them, W their antennas, and Q the
-users that one serves. `network/system.py` explains the other sizes. Noise and each station's budget are 1.
+most users that any one serves. `network/system.py` explains the other sizes. The noise and each station's
+budget are 1.
 
     knowledge.py      divides a network into what each station measures and what all of them know
     station.py        a station's beams and its message, from its own channels

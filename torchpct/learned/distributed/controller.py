@@ -20,13 +20,13 @@ class LocalController(nn.Module):
         super().__init__()
         self.input, self.recurrent = nn.Linear(_FEATURES, width), nn.Linear(width, width, bias=False)
         self.mix = nn.Linear(3 * width, width)
-        self.output = nn.Parameter(torch.zeros(LOCAL_LAYERS, width + 1, 5))
+        self.output = nn.Parameter(torch.zeros(LOCAL_LAYERS, width + 1, 8))
         self.trust = nn.Parameter(torch.full((4,), -1.0))
 
     def forward(
         self, layer: int, features: Tensor, pooling: Tensor, memory: Tensor | None
-    ) -> tuple[tuple[Tensor, ...], Tensor]:
-        """Five outputs [S, C, Q] and the next memory, from `features` [S, C, Q, n].
+    ) -> tuple[Tensor, Tensor]:
+        """The outputs [S, C, Q, 8] and the next memory, from `features` [S, C, Q, n].
 
         Each user also sees two means over the station's users, with the weights `pooling` [S, C, 2, Q].
         """
@@ -38,4 +38,4 @@ class LocalController(nn.Module):
         )
         memory = state * (state.square().mean(3, keepdim=True) + 1).rsqrt()
         outputs = memory @ self.output[layer, 1:] / 4 + self.output[layer, 0]
-        return outputs.double().unbind(3), memory
+        return outputs.double(), memory

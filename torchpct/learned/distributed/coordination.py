@@ -30,7 +30,7 @@ TINY = 1e-30
 _FIRST_BIASES, _ROUND_BIASES, _LAST_BIASES = (0, 1, 2, 3, 3), (4, 5, 6), (7, 8, 9)
 
 
-def fading(rounds: int) -> float:
+def shift_decay(rounds: int) -> float:
     """The factor on the learned shifts after so many rounds.
 
     They hedge against what is not yet known, and would keep later rounds off the stationary point.
@@ -104,7 +104,11 @@ class Coordination:
 
     def __init__(self, statistics: Statistics, utility: Utility, model: Duality) -> None:
         self._statistics, self._dtype = statistics, model.start.dtype
-        setup = build_setup(statistics.layout, utility, model.start, format_1=False)
+        layout = statistics.layout
+        if 0 < 2 * (utility._slqp_count(layout.serving.shape[1]) or 0) <= layout.serving.shape[1] + 1:
+            # A low percentile's best beams hardly depend on a cap, and the layers would oscillate around it.
+            layout = layout.with_rate(cap=None)
+        setup = build_setup(layout, utility, model.start, format_1=False)
         self._setup = setup._replace(
             antennas=int(statistics.antennas.sum()) // statistics.layout.transmitters
         )
@@ -152,7 +156,7 @@ class Coordination:
         corrections, self._memory = self._controller(bias, self._memory, *arguments)
         shifts = ("shortfall", "power_shift", "uplink_shift", "price_shift")
         return corrections._replace(
-            **{name: fading(self._rounds) * getattr(corrections, name) for name in shifts}
+            **{name: shift_decay(self._rounds) * getattr(corrections, name) for name in shifts}
         )
 
     def _site_weights(self) -> Tensor:

@@ -32,7 +32,7 @@ class Measured(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """What all stations know without any message. Nothing here depends on the fading.
+    """What all stations know without any message. The association and the clusters count as given.
 
     Attributes:
         gains: [S, C, K], the large-scale gains.

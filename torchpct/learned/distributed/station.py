@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpct.learned.distributed.controller import LOCAL_LAYERS, LocalController
-from torchpct.learned.distributed.coordination import TINY, Agreement, Message, fading
+from torchpct.learned.distributed.coordination import TINY, Agreement, Message, shift_decay
 from torchpct.learned.distributed.knowledge import Measured
 from torchpct.network.algebra import abs2, safe_sqrt, unit_vectors
 
@@ -59,11 +59,11 @@ class _Targets(NamedTuple):
 class Station:
     """The computations of each station, on what it has `measured`."""
 
-    def __init__(self, measured: Measured, serves: Tensor, alone: Tensor, width: int) -> None:
-        """`serves` [S, C, K] marks its users, and `alone` those that it alone serves. `width` is Q."""
+    def __init__(self, measured: Measured, serves: Tensor, alone: Tensor, most_users: int) -> None:
+        """`serves` [S, C, K] marks its users, and `alone` those that it alone serves. `most_users` is Q."""
         self._measured = measured
         used, users = serves.sort(dim=2, descending=True, stable=True)
-        self._users, self._used = users[..., :width], used[..., :width]
+        self._users, self._used = users[..., :most_users], used[..., :most_users]
         self._select = nn.functional.one_hot(self._users, serves.shape[2]).double() * self._used[..., None]
         self._rows = self._first_rows(serves, alone)
 
@@ -145,7 +145,9 @@ class Station:
 
             log p += (0.3 + a) lag + b,    log λ += a' lag + b',    log μ += the mean of b'' over its users.
 
-        Each b is multiplied by `fading`. The lag and the steps in p are clamped to ±3, and the others to ±2.
+        Each b is the sum of two outputs. One is multiplied by `shift_decay`, and the other by the relative
+        error of the user's signal, which no round removes. The lag and the steps in p are clamped to ±3, and
+        the others to ±2.
         """
         trust = controller.trust[min(rounds, len(controller.trust) - 1)].sigmoid()
         duals = (agreed.reported_duals ** (1 - trust) * agreed.dual_powers**trust)[:, None]
@@ -154,12 +156,11 @@ class Station:
         sent, pooling, memory = targets.powers * used, torch.stack([used, targets.weights * used], 2), None
         for layer in range(LOCAL_LAYERS):
             beams = self.beams(duals, price)
-            lag, features = self._compare(beams, sent, price[..., None], agreed.dual_powers, targets)
-            (gain, dual_gain, *shifts), memory = controller(layer, features, pooling, memory)
-            lag, (shift, dual_shift, price_shift) = (
-                lag.clamp(-3, 3),
-                (fading(rounds) * each for each in shifts),
-            )
+            lag, error, features = self._compare(beams, sent, price[..., None], agreed.dual_powers, targets)
+            outputs, memory = controller(layer, features, pooling, memory)
+            shifts = shift_decay(rounds) * outputs[..., 2:5] + 3 * error[..., None] * outputs[..., 5:]
+            (gain, dual_gain), (shift, dual_shift, price_shift) = outputs[..., :2].unbind(3), shifts.unbind(3)
+            lag = lag.clamp(-3, 3)
             sent = sent * ((0.3 + gain) * lag + shift).clamp(-3, 3).exp()
             sent = sent / sent.sum(2, keepdim=True).clamp(min=1)
             duals = duals * self.of_all((dual_gain * lag + dual_shift).clamp(-2, 2)[..., None])[..., 0].exp()
@@ -191,8 +192,8 @@ class Station:
 
     def _compare(
         self, beams: Beams, sent: Tensor, price: Tensor, dual_powers: Tensor, targets: _Targets
-    ) -> tuple[Tensor, Tensor]:
-        """The lag [S, C, Q] of these beams at the powers `sent`, and the controller's features."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The lag and the signal's relative error, [S, C, Q], at the powers `sent`, and all the features."""
         scales = sent / (beams.powers + TINY)
         amplitudes = beams.amplitudes * safe_sqrt(scales) + TINY
         interference = targets.other_interference + self.of_served(
@@ -202,6 +203,7 @@ class Station:
         spent = price * sent + TINY
         cost = spent + scales * (beams.gains @ dual_powers[:, None, :, None])[..., 0]
         leaked = beams.gains.gather(3, self._users[..., None])[..., 0]
+        error_share = leaked / (leaked + beams.amplitudes.square() + TINY)
         features = [
             *(
                 2 * lag,
@@ -210,6 +212,10 @@ class Station:
             ),
             *((cost / (targets.costs + price * targets.powers)).log(), spent / cost),
             *(((sent + TINY) / targets.powers).log(), (sent.sum(2, keepdim=True) + 1e-6).log()),
-            2 * leaked / (leaked + beams.amplitudes.square() + TINY),
+            2 * error_share,
         ]
-        return lag, torch.stack(torch.broadcast_tensors(*targets.features, *features), 3)
+        return (
+            lag,
+            error_share.detach().sqrt(),
+            torch.stack(torch.broadcast_tensors(*targets.features, *features), 3),
+        )
