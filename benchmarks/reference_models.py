@@ -35,7 +35,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, help="training steps of mlp (default: its recipe's)")
     arguments = parser.parse_args()
     for preset in BATCH_SIZES:
-        print(f"{preset}: training mlp, which takes a minute or two", flush=True)
+        print(f"{preset}: training mlp, which takes a minute or two on one core", flush=True)
         methods = {"mlp": trained_mlp(preset, arguments.steps), **{name: name for name in METHODS}}
         network = Scenario.preset(preset).draw(arguments.draws, 2024)
         print(torchpct.compare(network, "sum", methods, reference="wmmse"), flush=True)
