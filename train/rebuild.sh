@@ -4,7 +4,7 @@
 set -eu
 cd "$(dirname "$0")/.."
 [ $# -gt 0 ] || set -- learned learned-power unrolled-mqft unrolled-wmse unrolled-plain \
-    gnn gnn-power unfolded-wmmse unfolded-wmmse-power
+    unrolled-stochastic distributed gnn gnn-power unfolded-wmmse unfolded-wmmse-power
 
 # The tensors are small, so a second thread only adds waiting.
 export OMP_NUM_THREADS=1
