@@ -94,7 +94,7 @@ def test_loading_leaves_the_random_state_alone():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda entry: entry.update(format_version=3), "format 3.*upgrade"),
+        (lambda entry: entry.update(format_version=4), "format 4.*upgrade"),
         (lambda entry: entry.clear(), "holds no torchpct network"),
         (lambda entry: entry["design"].update(width=10**9), "do not fit"),
         (lambda entry: entry["weights"].popitem(), "do not fit"),

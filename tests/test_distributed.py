@@ -174,6 +174,14 @@ def test_under_a_stochastic_design_the_history_is_of_that_design():
     assert torch.equal(solution.history[:, -1], solution.utility)
 
 
+def test_the_scheduler_takes_the_rounds_and_stores_them(tmp_path):
+    network = SCENARIOS["cells"].draw(1)
+    torchpct.Scheduler(EDGE, "distributed", rounds=1).save(tmp_path / "state.npz")
+    assert torchpct.Scheduler.load(tmp_path / "state.npz").step(network).exchanged.tolist() == [18]
+    with pytest.raises(InputError, match="Only the method distributed"):
+        torchpct.Scheduler(EDGE, "auto", rounds=1)
+
+
 def test_a_sample_does_not_depend_on_its_batch():
     network = SCENARIOS["two antennas"].draw(3, seed=5)
     together, alone = (solve(each, EDGE, "distributed") for each in (network, network[1]))
@@ -187,6 +195,7 @@ def test_a_sample_does_not_depend_on_its_batch():
         ({"large_scale": None}, {}, "without large-scale gains"),
         ({}, {"rounds": -1}, "rounds must be"),
         ({}, {"method": "auto", "rounds": 2}, "cannot handle rounds of messages: use distributed"),
+        ({}, {"rounds": 2, "iterations": 3}, "only one of the two"),
         ({"min_rate": 0.1}, {}, "cannot handle rate floors"),
     ],
 )

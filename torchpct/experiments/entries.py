@@ -11,7 +11,6 @@ from typing import Any
 from torchpct.errors import InputError
 from torchpct.experiments.result_files import ResultFile
 from torchpct.io.arrays import reading
-from torchpct.learned.distributed import Distributed
 from torchpct.methods import dispatch, registry
 from torchpct.methods.solving import solve
 from torchpct.network import Network
@@ -81,8 +80,7 @@ class Entry:
         if self.result_file or not self.is_model:
             return False
         with warnings.catch_warnings(action="ignore"):
-            resolved = dispatch.resolve(self.method, self.checkpoint)
-        return resolved == "distributed" or isinstance(resolved, Distributed)
+            return dispatch.has_rounds(dispatch.resolve(self.method, self.checkpoint))
 
     def ignored_options(self) -> set[str]:
         """The options of `solve` that do not apply to this row. A model always runs all of its layers."""

@@ -10,6 +10,7 @@ from torchpct._support import names
 from torchpct._support.warn import warn_caller
 from torchpct.errors import InputError, ModelWarning
 from torchpct.learned import checkpoints, designs
+from torchpct.learned.distributed import Distributed
 from torchpct.learned.methods import as_method, freeze, frozen
 from torchpct.methods import registry
 from torchpct.network import Network
@@ -74,6 +75,11 @@ def check_support(method: Method, subject: str, system: System, options: Options
         remedy = " or ".join(able[:3]) or "auto"
         without = ", without a checkpoint" * (options.checkpoint is not None)
         raise InputError(f"{subject} cannot handle {missing[0].value}: use {remedy}{without}.")
+
+
+def has_rounds(resolved: str | Model) -> bool:
+    """Whether a result of `resolve` exchanges messages in rounds."""
+    return resolved == "distributed" or isinstance(resolved, Distributed)
 
 
 def is_dotted(name: str) -> bool:

@@ -175,6 +175,7 @@ def plan(
         tolerance = float(checks.levels("tolerance", tolerance, 1, "run", "linear terms", allow_zero=True))
     if gradient not in ("unrolled", "implicit"):
         raise InputError(f"There is no gradient {gradient!r}: choose unrolled or implicit.")
+    check_rounds(rounds, iterations)
     design = Design.parse(robust)
     options = Options(
         backend=Settings(backend).backend,
@@ -198,6 +199,12 @@ def check_network(network: Any, caller: str) -> None:
         raise InputError(
             f"{caller} needs a Network, not a {type(network).__name__}: wrap it in torchpct.Network."
         )
+
+
+def check_rounds(rounds: int | None, iterations: int | None) -> None:
+    """Refuse two numbers of rounds, since a round of messages is the iteration of `distributed`."""
+    if rounds is not None and iterations is not None:
+        raise InputError("rounds are the iterations of the method distributed: give only one of the two.")
 
 
 def _checked_seed(seed: int) -> int:

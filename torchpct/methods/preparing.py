@@ -133,7 +133,7 @@ class Prepared:
         if network.power_control:
             network.gains, network.channel = values, safe_sqrt(values)[..., None, None]
         if not values.all():
-            validation._warn_of_silent_users(network)
+            validation.warn_of_silent_users(network)
         return network
 
     def _check_fits(self, name: str, values: Tensor) -> None:

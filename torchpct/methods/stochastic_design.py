@@ -1,6 +1,5 @@
 """`robust="mean"` and `robust="outage(q%)"`: run a method for the bound, and refine its answer on draws."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpct._support import clock, derivatives
+from torchpct._support.warn import warn_caller
 from torchpct.errors import InputError, ModelWarning
 from torchpct.network.features import Feature
 from torchpct.network.robust import StochasticProblem
@@ -35,7 +35,7 @@ def with_stochastic_design(method: Method, subject: str, problem: StochasticProb
         message = (
             f"{subject} has no steps towards {problem.design}, and is only scored by it: use auto or learned."
         )
-        warnings.warn(message, ModelWarning, stacklevel=4)
+        warn_caller(message, ModelWarning)
     return replace(method, run=partial(_run_and_score, method, problem))
 
 

@@ -39,7 +39,7 @@ def apply_settings(network: NetworkSettings, given: Mapping[str, Any]) -> None:
     _check_error(network)
     if network.constraints is not None:
         units.with_constraints(network, units.normalise(network))  # so that a fault shows where it was made
-    _warn_of_silent_users(network)
+    warn_of_silent_users(network)
 
 
 def no_such_setting(kind: Kind, name: str) -> InputError:
@@ -87,7 +87,7 @@ def _check_error(network: NetworkSettings) -> None:
         raise InputError(f"{given[0]} and {given[1]} both give the estimation error: keep one of them.")
 
 
-def _warn_of_silent_users(network: NetworkSettings) -> None:
+def warn_of_silent_users(network: NetworkSettings) -> None:
     """Give one `ChannelWarning` if any user's own channel is all 0."""
     silent = ~units.own_links(network).ne(0).transpose(1, 2).flatten(2).any(2)
     if silent.any():

@@ -49,6 +49,7 @@ class Scheduler:
         seed: slot n, counted from 0, is solved with `seed + n`.
         then, slack: as for `solve`: a second objective of the new averages, in each slot.
         robust: as for `solve`: the design for slots with an estimation error.
+        rounds: as for `solve`, in each slot.
     """
 
     # Schedulers that earlier releases pickled lack these attributes.
@@ -76,8 +77,14 @@ class Scheduler:
         then: Utility | str | None = None,
         slack: float | None = None,
         robust: str = "bound",
+        rounds: int | None = None,
     ) -> None:
-        dispatch.resolve(method)
+        planning.check_rounds(rounds, iterations)
+        if not dispatch.has_rounds(dispatch.resolve(method)) and rounds is not None:
+            raise InputError(
+                "Only the method distributed has rounds of messages: use it, or leave rounds out."
+            )
+        iterations = iterations if rounds is None else checks.whole("rounds", rounds, 0)
         Design.parse(robust)
         self._robust = robust
         if forgetting is not None and window is not None:
