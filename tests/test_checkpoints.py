@@ -31,6 +31,29 @@ def test_the_scalar_steps_of_format_1_still_give_their_answer(tmp_path):
         )
 
 
+@pytest.mark.parametrize(
+    ("kind", "powers"),
+    [
+        ("unrolled-stochastic", [0.518, 0.4959, 0.4745, 0.4352]),
+        ("distributed", [0.4839, 0.4479, 0.5161, 0.425]),
+        ("mlp", [0.3068, 0.4069, 0.3737, 0.2504]),
+        ("gnn", [0.2371, 0.2296, 0.2437, 0.237]),
+        ("unfolded-wmmse", [0.4651, 0.4426, 0.4618, 0.5574]),
+    ],
+)
+def test_the_kinds_of_format_3_still_give_their_answers(kind, powers):
+    """Each fixture is a small model with random weights."""
+    path, network = (
+        FIXTURE.parent / "checkpoints_v3" / f"{kind}.pt",
+        beamforming(error_variance=0.1, large_scale=torch.ones(4, 2)),
+    )
+    solution = solve(
+        network, "slqp(count=2)", checkpoint=path, robust="mean" if "stochastic" in kind else "bound"
+    )
+    assert solution.powers[0].tolist() == pytest.approx(powers, abs=1e-3)
+    assert checkpoints.describe(nn.load(path))["format_version"] == 3
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no limit on the size of a file")
 def test_a_full_disk_gives_one_error_and_leaves_the_old_file_whole(tmp_path):
     import resource

@@ -111,6 +111,8 @@ def test_refusals_give_the_reason():
     network = beamforming()
     for model, options, message in (
         ("unrolled-mqft", {}, "V-updates call a convex solver"),
+        ("unrolled-stochastic", {}, "random draws of the error"),
+        ("distributed", {}, "a program of its own"),
         (
             lambda network, utility: nn.Unrolled("mqft", 1)(network, utility),
             {},

@@ -137,3 +137,8 @@ def test_bad_networks_are_refused_with_the_cause(changes, message):
 def test_bad_settings_are_refused_with_the_cause(arguments, message):
     with pytest.raises(InputError, match=message):
         solve(Network(CHANNEL, SERVING), "min", **arguments)
+
+
+def test_to_refuses_a_type_in_place_of_a_device():
+    with pytest.raises(InputError, match="takes a device"):
+        Network(torch.ones(1, 1, 1, 1, 1)).to(torch.complex64)

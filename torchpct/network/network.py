@@ -260,6 +260,11 @@ class Network(NetworkSettings):
 
     def to(self, device: torch.device | str) -> "Network":
         """The network with its tensors on a device."""
+        if isinstance(device, torch.dtype):
+            raise InputError(
+                f"Network.to takes a device, not {device}: convert the channel, with "
+                f"network.replace(channel=network.channel.to({device}))."
+            )
         return self._mapped(lambda values: values.to(device))
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> "Network":

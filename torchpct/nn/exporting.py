@@ -20,9 +20,11 @@ from torchpct._support import checks, derivatives
 from torchpct.baselines import greedy
 from torchpct.errors import InputError, ModelWarning
 from torchpct.learned import checkpoints
+from torchpct.learned.distributed import Distributed
 from torchpct.learned.duality import Duality
 from torchpct.learned.methods import freeze
 from torchpct.learned.model import Problem, is_layered
+from torchpct.learned.stochastic import UnrolledStochastic
 from torchpct.learned.unrolled import Unrolled
 from torchpct.network import Network, units
 from torchpct.network.algebra import safe_sqrt
@@ -44,6 +46,13 @@ _OTHER_BRANCH = (
     "exported with."
 )
 _MANY_LAYERS = 32
+_NOT_EXPORTABLE: dict[tuple[type, ...], str] = {
+    (Unrolled, VUpdate): (
+        "its V-updates call a convex solver outside PyTorch: export their start, or learned"
+    ),
+    (UnrolledStochastic,): "its steps differentiate random draws of the error: export its start, or learned",
+    (Distributed,): "each station runs a program of its own between messages: export learned or gnn",
+}
 
 
 def export(
@@ -104,11 +113,10 @@ def export(
 def _frozen_copy(model: models.Model, system: System, iterations: int | None) -> models.Model:
     """A copy of the model for inference on the network's device. What cannot be exported is refused."""
     name = models.name_of(models.check_model(model, "The first argument of export"))
-    if isinstance(model, nn.Module) and any(isinstance(part, Unrolled | VUpdate) for part in model.modules()):
-        raise InputError(
-            f"{name} cannot be exported, since its V-updates call a convex solver outside PyTorch: export "
-            "the model that they start from, or learned."
-        )
+    for part in model.modules() if isinstance(model, nn.Module) else ():
+        for kinds, reason in _NOT_EXPORTABLE.items():
+            if isinstance(part, kinds):
+                raise InputError(f"{name} cannot be exported, since {reason}.")
     if iterations is not None:
         checks.whole("iterations", iterations, 0)
         if not is_layered(model):
