@@ -100,7 +100,11 @@ class Agreement(NamedTuple):
 
 
 class Coordination:
-    """The state of the layers. It never holds a channel."""
+    """The state of the layers, which begins with those on the large-scale gains. It never holds a channel.
+
+    Attributes:
+        agreed: the latest `Agreement`.
+    """
 
     def __init__(self, statistics: Statistics, utility: Utility, model: Duality) -> None:
         self._statistics, self._dtype = statistics, model.start.dtype
@@ -109,12 +113,9 @@ class Coordination:
             # A low percentile's best beams hardly depend on a cap, and the layers would oscillate around it.
             layout = layout.with_rate(cap=None)
         setup = build_setup(layout, utility, model.start, format_1=False)
-        self._setup = setup._replace(
-            antennas=int(statistics.antennas.sum()) // statistics.layout.transmitters
-        )
-        self._controller: Any = (
-            model.controller if isinstance(setup.weighting, SlqpWeights) else model.general
-        )
+        self._setup = setup._replace(antennas=int(statistics.antennas.sum()) // layout.transmitters)
+        closed_form = isinstance(setup.weighting, SlqpWeights)
+        self._controller: Any = model.controller if closed_form else model.general
         strengths = (statistics.gains * statistics.serves * statistics.antennas[:, None]).sum(1)
         exponents = model.start[1:].view(3, 1, 1).unbind()
         self._constants, self._state = layer.initialise(self._setup, strengths.to(self._dtype), exponents)
@@ -122,12 +123,8 @@ class Coordination:
         self._rounds = 0  # that have been received
         self._correction: Tensor | float = 1.0
 
-        expected = self._expected_vectors()
-        self.agreed = self._agreement(expected, *self._duals_and_prices())
         for bias in _FIRST_BIASES:
-            expected = self._expected_vectors()
-            load = (self.agreed.scales(expected.powers) * expected.powers).sum(2, keepdim=True)
-            self._advance(expected._replace(interference=expected.interference * load), (bias,))
+            self._advance(self._expected_message(), (bias,))
 
     def receive(self, message: Message, measured_sinr: Tensor | None, last: bool) -> None:
         """Take a round's messages, which were made for `agreed`, with any SINRs [S, K], and agree anew."""
@@ -144,6 +141,7 @@ class Coordination:
         # The rank-one gains are dual_interference_j · interference_k over their common sum.
         total = (message.interference * duals[:, None]).sum(2, keepdim=True)
         message = message._replace(interference=message.interference / (total + TINY))
+        # `shift_decay` takes the place of the layers' own decay, which counts from here.
         self._state = self._state._replace(layers_run=0 * self._state.layers_run)
         for bias in biases:
             correct = partial(self._correct, bias)
@@ -173,15 +171,11 @@ class Coordination:
         """The gains of beams at unit power, from a message whose `interference` is over its common sum."""
         layout = self._statistics.layout
         norms = (self._site_weights()[..., None] * message.powers).sum(1) + TINY
-        direct = (message.amplitudes.sum(1).square() / (norms * layout.rate.gap) * self._correction).to(
-            self._dtype
-        )
+        direct = message.amplitudes.sum(1).square() / (norms * layout.rate.gap) * self._correction
         cross = (message.dual_interference(prices) / norms[:, None]).mT @ message.interference
         sent = (message.powers / norms[:, None]).unflatten(1, (layout.transmitters, -1)).sum(1).mT
-        directions = safe_sqrt(sent).to(self._dtype.to_complex())
-        return LinkGains(
-            direct, (torch.zeros_like(direct),) * 4, cross.to(self._dtype)[:, None], directions[:, None]
-        )
+        direct, cross, amplitudes = (each.to(self._dtype) for each in (direct, cross, safe_sqrt(sent)))
+        return LinkGains(direct, (torch.zeros_like(direct),) * 4, cross[:, None], amplitudes[:, None] + 0j)
 
     def _agreement(self, message: Message, reported_duals: Tensor, reported_prices: Tensor) -> Agreement:
         """The state as the stations use it, for a message whose `interference` is over its common sum."""
@@ -218,7 +212,7 @@ class Coordination:
             lag,
         )
 
-    def _expected_vectors(self) -> Message:
+    def _expected_message(self) -> Message:
         """The message to expect under independent Rayleigh fading, with the `interference` of unit power.
 
         These are the deterministic equivalents for many antennas. With δ the trace of the inverse in
