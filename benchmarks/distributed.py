@@ -15,6 +15,7 @@ import torchpct
 from torchpct.experiments import figures
 from torchpct.experiments.statistics import MeanWithInterval
 from torchpct.scenarios import Scenario
+from torchpct.utilities import Sum
 
 EDGE = torchpct.SLqP(percentile=10)
 ROUNDS = (0, 1, 2, 3, 4, 6, 10)
@@ -25,7 +26,7 @@ cell_free = {"cells": 25, "side_m": 500, "total_users": 10}
 PROBLEMS: dict[str, tuple[Scenario, Any]] = {
     "`dense`, 1 receive antenna": (dense, EDGE),
     "`dense-pilots`": (Scenario.preset("dense-pilots"), EDGE),
-    "`dense`, 1 receive antenna, sum-rate": (dense, torchpct.Sum()),
+    "`dense`, 1 receive antenna, sum-rate": (dense, Sum()),
     "`dense`, 2 receive antennas": (Scenario.preset("dense"), EDGE),
     "19 cells of 3 users and 6 antennas": (
         Scenario.preset("dense", cells=19, users_per_cell=3, tx_antennas=6, rx_antennas=1),

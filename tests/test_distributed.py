@@ -234,3 +234,15 @@ def test_fit_improves_it_for_the_rounds_that_it_is_given():
     trained = solve(network, "min", "distributed", checkpoint="own.pt")
     assert trained.exchanged.eq(0).all()
     assert trained.utility.mean() > 1.02 * solve(network, "min", torchpct.nn.Distributed(0)).utility.mean()
+
+
+def test_the_gradient_with_an_estimation_error_matches_finite_differences():
+    network, model = SCENARIOS["covariance"].draw(1, seed=6), torchpct.nn.load("distributed").double()
+    direction = network.channel * rayleigh(*network.channel.shape)
+
+    def value(step):
+        return solve(network.replace(channel=network.channel + step * direction), EDGE, model).utility.sum()
+
+    step = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    (found,) = torch.autograd.grad(value(step), step)
+    assert found.item() == pytest.approx((value(1e-6) - value(-1e-6)).item() / 2e-6, rel=1e-4)

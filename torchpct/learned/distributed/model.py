@@ -133,7 +133,7 @@ class Distributed(Layered):
                 coordination.receive(heard.message, heard.sinr, number == rounds)
                 if heard.receivers is not None:
                     station.take_receivers(heard.receivers)
-            return station.final_beams(coordination.agreed.of(own), self.local, rounds)
+            return station.final_beams(coordination.agreed.of(own), self.local, rounds, self.duality.truncate)
 
 
 def _counts(statistics: Statistics, receive_antennas: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,6 +14,7 @@ from torchpct.learned.distributed.controller import LOCAL_LAYERS, LocalControlle
 from torchpct.learned.distributed.coordination import TINY, Agreement, Message, shift_decay
 from torchpct.learned.distributed.knowledge import Measured
 from torchpct.network.algebra import abs2, safe_sqrt, unit_vectors
+from torchpct.solvers.initialisers import left_vectors
 
 _LOADING = 1e-12  # of a covariance's trace, which keeps it invertible
 
@@ -79,8 +80,8 @@ class Station:
         if antennas == 1:
             return channel
         identity = torch.eye(antennas, dtype=channel.dtype, device=channel.device)
-        strongest = torch.linalg.eigh((channel @ channel.mH).detach().nan_to_num(0, 0, 0)).eigenvectors[
-            ..., -1
+        strongest = left_vectors(channel / channel.detach().abs().amax((3, 4), True).clamp(min=1e-300), 1)[
+            ..., 0
         ]
         own = identity[:, :1] * strongest.where(alone[..., None], identity[0]).conj()[..., None, :]
         return own.where(serves[..., None, None], identity / antennas**0.5) @ channel
@@ -136,7 +137,9 @@ class Station:
         sent = self.of_all(beams.vectors * safe_sqrt(scales)[..., None])
         return Message(amplitudes, powers, (scales[:, :, None] @ beams.gains)[:, :, 0]), sent
 
-    def final_beams(self, agreed: Agreement, controller: LocalController, rounds: int) -> Tensor:
+    def final_beams(
+        self, agreed: Agreement, controller: LocalController, rounds: int, truncate: bool
+    ) -> Tensor:
         """The beams [S, C, K, W] that it sends, within its budget.
 
         It starts from the agreed powers, and from λ and μ between those of its last message and the agreed
@@ -147,7 +150,7 @@ class Station:
 
         Each b is the sum of two outputs. One is multiplied by `shift_decay`, and the other by the relative
         error of the user's signal, which no round removes. The lag and the steps in p are clamped to ±3, and
-        the others to ±2.
+        the others to ±2. With `truncate`, as in `torchpct fit`, the relative error counts as a constant.
         """
         trust = controller.trust[min(rounds, len(controller.trust) - 1)].sigmoid()
         duals = (agreed.reported_duals ** (1 - trust) * agreed.dual_powers**trust)[:, None]
@@ -157,6 +160,7 @@ class Station:
         for layer in range(LOCAL_LAYERS):
             beams = self.beams(duals, price)
             lag, error, features = self._compare(beams, sent, price[..., None], agreed.dual_powers, targets)
+            error = error.detach() if truncate else error
             outputs, memory = controller(layer, features, pooling, memory)
             shifts = shift_decay(rounds) * outputs[..., 2:5] + 3 * error[..., None] * outputs[..., 5:]
             (gain, dual_gain), (shift, dual_shift, price_shift) = outputs[..., :2].unbind(3), shifts.unbind(3)
@@ -216,6 +220,6 @@ class Station:
         ]
         return (
             lag,
-            error_share.detach().sqrt(),
+            safe_sqrt(error_share),
             torch.stack(torch.broadcast_tensors(*targets.features, *features), 3),
         )
