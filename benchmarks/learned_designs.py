@@ -144,7 +144,7 @@ def ablation(args: argparse.Namespace) -> None:
     show("without the power step", without(power_gain=-0.4, power_shift=0))
     show("the same sizes for all beams", steps(lambda _, each: each.mean(2, True).expand_as(each)))
     show("`unrolled-plain`, then the shipped steps", "unrolled-plain")
-    show("`auto`, then its 150 steps", "auto")
+    show("`auto`, then its 200 steps", "auto")
 
 
 def main() -> None:

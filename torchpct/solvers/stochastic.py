@@ -14,7 +14,7 @@ from torchpct._support import clock, progress
 from torchpct.network.algebra import abs2
 from torchpct.network.robust import Design, StochasticProblem
 
-STEPS = 150
+STEPS = 200
 _LEARNING_RATE = 0.025
 _SMOOTHING = 0.5  # of an outage's objective at the first step. It falls to 0.
 # Floors are aimed at with a margin for the sampling error of the rates. The step is that of their
@@ -26,9 +26,9 @@ def _draws(design: Design, step: int) -> int:
     """How many draws a step takes.
 
     The mean's gradient is unbiased, so few will do. The utility of noisy quantiles is biased, so their number
-    doubles with each third of the steps, from as many as put ten below the quantile.
+    doubles with each quarter of the steps, from as many as put ten below the quantile.
     """
-    return math.ceil(10 / design.outage) * 2 ** (3 * step // STEPS) if design.outage else 32
+    return math.ceil(10 / design.outage) * 2 ** (4 * step // STEPS) if design.outage else 32
 
 
 @torch.enable_grad()
