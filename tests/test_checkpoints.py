@@ -99,6 +99,7 @@ def test_shipped_files_are_small_and_name_no_class(name):
     assert b"torchpct.learned" not in path.read_bytes()
 
 
+@pytest.mark.full
 def test_inference_does_not_import_lightning():
     script = (
         "import sys, torchpct.scenarios;"

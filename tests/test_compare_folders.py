@@ -71,6 +71,7 @@ def replace_and_die(operations):
 
 
 @posix
+@pytest.mark.full
 def test_a_kill_at_any_moment_leaves_one_whole_set():
     outcomes = []
     for operations in itertools.count():

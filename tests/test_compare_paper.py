@@ -155,6 +155,7 @@ def test_bad_arguments(methods, options, cause):
         torchpct.compare(NETWORK, UTILITY, methods, **options)
 
 
+@pytest.mark.full
 def test_latex_shows_text_literally(saved):
     expected = {
         "#%&_{}$": r"\#\%\&\_\{\}{\char36}",

@@ -116,6 +116,7 @@ def test_files_that_are_long_unused_go_at_the_next_write(folder):
     assert {path.name for path in folder.iterdir()} == {"used.kernel", "new.kernel", "notes.txt"}
 
 
+@pytest.mark.full
 def test_each_processor_and_mode_has_its_own_file(folder):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     for count, variables in enumerate([{}, generic, {"TORCHPCT_CHECK_BOUNDS": "1"}], 1):

@@ -28,6 +28,7 @@ def run_python_blocks(page):
     return run_path("page.py")
 
 
+@pytest.mark.full
 def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_path(str(ROOT / "docs" / "images" / "make.py"))["follow_tutorial"]()

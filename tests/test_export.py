@@ -23,6 +23,7 @@ def by_rates(network, utility):
     return {"beamformers": beams, "channel": network.channel, "receivers": network.receivers(beams)}
 
 
+@pytest.mark.full
 def test_the_networks_own_operations_and_further_inputs():
     first, second = (
         beamforming(
