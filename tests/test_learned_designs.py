@@ -146,6 +146,8 @@ def test_an_answer_follows_its_seed_and_not_its_batch_the_truth_or_autograds_mod
     assert not torch.equal(other.beamformers, alone.beamformers)
 
 
-def test_a_model_without_the_steps_says_so():
+@pytest.mark.filterwarnings("ignore:.*was trained for")
+@pytest.mark.parametrize("options", [{"checkpoint": "learned"}, {"checkpoint": "gnn"}, {"method": "gnn"}])
+def test_a_model_without_the_steps_says_so(options):
     with pytest.warns(ModelWarning, match="has no steps towards mean"):
-        solve(beamforming(csi_error=0.3), "min", checkpoint="learned", robust="mean")
+        solve(beamforming(csi_error=0.3), "min", robust="mean", **options)

@@ -17,7 +17,6 @@ from torchpct.learned.duality.features import HANDLES
 from torchpct.learned.duality.setup import has_graph
 from torchpct.learned.model import Layered, Problem, is_layered, trace
 from torchpct.learned.stochastic import UnrolledStochastic
-from torchpct.learned.unrolled import Unrolled
 from torchpct.network import Network
 from torchpct.network.error_model import ErrorModel
 from torchpct.network.features import EVERY_PROBLEM, Feature
@@ -88,7 +87,7 @@ def as_method(model: Model, network: Network, stated: Utility, label: str | None
     if isinstance(model, UnrolledStochastic):
         return Method(run, handles | {Feature.STOCHASTIC}, trained=True, refine=model.refine)
     handles |= {Feature.ROUNDS} if isinstance(model, Distributed) else set()
-    robust = isinstance(model, Duality | Unrolled | Distributed)
+    robust = isinstance(model, Layered)
     return Method(run, handles, trained=True, robust=robust, shortcut=partial(_shortcut, model))
 
 

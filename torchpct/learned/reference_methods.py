@@ -17,7 +17,7 @@ def _method(name: str) -> Method:
         file = checkpoints.shipped_for(name, system.power_control)
         return _shipped_method(file, HANDLES).run(system, utility, options)
 
-    return method(*HANDLES, Feature.CHECKPOINT, trained=True)(run)
+    return method(*HANDLES, Feature.CHECKPOINT, trained=True, robust=True)(run)
 
 
 gnn = _method("gnn")
