@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchpct._support import clock, derivatives
 from torchpct._support.warn import warn_caller
 from torchpct.errors import ModelWarning
-from torchpct.learned import checkpoints
+from torchpct.learned import checkpoints, reference
 from torchpct.learned.distributed import Distributed
 from torchpct.learned.duality import Duality
 from torchpct.learned.duality.features import HANDLES
@@ -30,17 +30,20 @@ from torchpct.utilities import Utility
 _START_LAYERS, _START_TOLERANCE = 32, 5e-4
 
 
-def _shipped_method(name: str, handles: frozenset[Feature]) -> Method:
-    """The method that runs the shipped model of this name."""
+def _run_shipped(name: str, system: System, utility: Utility, options: Options) -> Run:
+    """Run the shipped model of this name, with its weights for power control if it has any."""
+    file = checkpoints.shipped_for(name, system.power_control)
+    return _run(_shipped(file, system.device), f"{file}.pt", system, utility, options)
 
-    def run(system: System, utility: Utility, options: Options) -> Run:
-        file = checkpoints.shipped_for(name, system.power_control)
-        return _run(_shipped(file, system.device), f"{file}.pt", system, utility, options)
+
+def _shipped_method(name: str, handles: frozenset[Feature]) -> Method:
+    """The method that runs the shipped model of this name, and any stochastic steps after it."""
 
     def shortcut(system: System, utility: Utility, options: Options) -> Shortcut | None:
         model = _shipped(checkpoints.shipped_for(name, system.power_control), system.device)
         return _shortcut(model, system, utility, options)
 
+    run = partial(_run_shipped, name)
     plain = method(*handles, Feature.CHECKPOINT, Feature.STOCHASTIC, trained=True)(run)
     return replace(plain, refine=_refine, shortcut=shortcut)
 
@@ -67,6 +70,10 @@ unrolled_mqft = _shipped_method("unrolled-mqft", EVERY_PROBLEM)
 unrolled_wmse = _shipped_method("unrolled-wmse", EVERY_PROBLEM - {Feature.SHARED_BUDGETS})
 # Three MQFT steps from the matched filter, with no duality layers.
 unrolled_plain = _shipped_method("unrolled-plain", EVERY_PROBLEM)
+# The reference models have no stochastic steps after them.
+_reference_method = method(*reference.HANDLES, Feature.CHECKPOINT, trained=True, robust=True)
+gnn = _reference_method(partial(_run_shipped, "gnn"))
+unfolded_wmmse = _reference_method(partial(_run_shipped, "unfolded-wmmse"))
 
 
 @network_method(*Distributed.handles, Feature.CHECKPOINT, trained=True)

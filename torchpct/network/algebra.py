@@ -36,7 +36,8 @@ def antenna_powers(beams: Tensor, serving: Tensor, transmitters: int) -> Tensor:
 class Packing:
     """Arranges the J beams by their transmitter, so that each transmitter needs one matrix product.
 
-    The packed form is [S, F, B, W, …]. W is the most beams that any transmitter has, and the rest are 0.
+    Attributes:
+        shape: (S, F, B, W). W is the most beams that any transmitter has, and unused places are 0.
     """
 
     def __init__(self, serving: Tensor, bands: int, transmitters: int) -> None:
@@ -45,16 +46,16 @@ class Packing:
         samples, width = len(serving), int(rank.max())
         first = torch.arange(samples * bands, device=serving.device).view(samples, bands, 1)
         self._slots = (first * transmitters * width + (serving * width + rank[..., 0] - 1)[:, None]).flatten()
-        self._shape = samples, bands, transmitters, width
+        self.shape = samples, bands, transmitters, width
 
     def pack(self, values: Tensor) -> Tensor:
         """From [S, F, J, n] to [S, F, B, W, n]."""
-        packed = values.new_zeros(math.prod(self._shape), values.shape[3])
-        return packed.index_copy(0, self._slots, values.flatten(0, 2)).unflatten(0, self._shape)
+        packed = values.new_zeros(math.prod(self.shape), values.shape[3])
+        return packed.index_copy(0, self._slots, values.flatten(0, 2)).unflatten(0, self.shape)
 
     def unpack(self, packed: Tensor) -> Tensor:
         """From [S, F, B, W, n] to [S, F, J, n]."""
-        return packed.flatten(0, 3).index_select(0, self._slots).unflatten(0, (*self._shape[:2], -1))
+        return packed.flatten(0, 3).index_select(0, self._slots).unflatten(0, (*self.shape[:2], -1))
 
 
 def received_signals(channel: Tensor, beams: Tensor, serving: Tensor) -> Tensor:

@@ -14,9 +14,9 @@ from torchpct.network.algebra import abs2
 from torchpct.network.arrays import as_numbers, complex_channel, power_gains
 from torchpct.network.constraints import Constraints
 from torchpct.network.error_model import block_diagonal
+from torchpct.network.extras import Extras
 from torchpct.network.settings import (
     SETTINGS,
-    Extras,
     Form,
     NetworkSettings,
     Setting,

@@ -8,10 +8,11 @@ in a file. This module does not import PyTorch, so that the command line starts 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
 from typing import TYPE_CHECKING, Any
+
+from torchpct.network.extras import Extras
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -110,34 +111,6 @@ class Setting:
 def setting(form: Form, doc: str, **details: Any) -> Any:
     """A `Setting`, which type checkers take for its value."""
     return Setting(form=form, doc=doc, **details)
-
-
-class Extras(Mapping[str, "Tensor"]):
-    """A read-only mapping from names to tensors [sample, ...]. Unlike `MappingProxyType`, it pickles."""
-
-    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
-        self._tensors = dict(tensors)
-
-    def __getitem__(self, name: str) -> Tensor:
-        if name not in self._tensors:
-            raise KeyError(
-                f"The network has no extra {name!r} (it has {', '.join(self) or 'none'}): give it in "
-                "extras, or in data.extras of a training config."
-            )
-        return self._tensors[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._tensors)
-
-    def __len__(self) -> int:
-        return len(self._tensors)
-
-    def __repr__(self) -> str:
-        return f"Extras({', '.join(f'{name}={list(values.shape)}' for name, values in self.items())})"
-
-    def _mapped(self, function: Callable[[Tensor], Tensor]) -> Extras:
-        """The same names, with the function applied to each tensor."""
-        return Extras({name: function(values) for name, values in self.items()})
 
 
 class NetworkSettings:

@@ -28,7 +28,8 @@ from torchpct.learned.stochastic import UnrolledStochastic
 from torchpct.learned.unrolled import Unrolled
 from torchpct.network import Network, units
 from torchpct.network.algebra import safe_sqrt
-from torchpct.network.settings import CHANNEL_ARRAYS, SETTINGS, Extras
+from torchpct.network.extras import Extras
+from torchpct.network.settings import CHANNEL_ARRAYS, SETTINGS
 from torchpct.network.system import System
 from torchpct.nn.files import load
 from torchpct.nn.update import VUpdate

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchpct._kernels.duality.constants import LEAST_MSE, LOADING
-from torchpct.network.algebra import abs2
+from torchpct.network.algebra import Packing, abs2
 from torchpct.network.optimal_form import optimal_form
 
 
@@ -36,35 +36,24 @@ class LinkEnds(NamedTuple):
     masks: Tensor | None
 
 
-class _SitePacking:
-    """Lays the links of each site side by side in *slots*, so that a site takes one matrix product.
+class _SitePacking(Packing):
+    """The `Packing` of the links by their site, which copies nothing if they are already in that order.
 
     Attributes:
-        shape: (S, F, sites, slots). A site with fewer links than slots is padded with zeros.
         alone: [S, 1, site, L], 1 where a link is the only one of that site.
     """
 
     def __init__(self, sites: Tensor, count: int, bands: int) -> None:
+        super().__init__(sites, bands, count)
         members = torch.nn.functional.one_hot(sites, count)
-        rank = members.cumsum(1).gather(2, sites[..., None])[..., 0] - 1
-        self.shape = (len(sites), bands, count, int(rank.max()) + 1)
-        first = torch.arange(len(sites) * bands, device=sites.device).view(-1, bands, 1) * count
-        self._indices = ((first + sites[:, None]) * self.shape[3] + rank[:, None]).flatten()
-        self._in_order = sites.shape[1] == count * self.shape[3] and bool((self._indices.diff() == 1).all())
-        self.alone = (members.mT * (members.sum(1) == 1)[..., None])[:, None]  # [S, 1, site, L]
+        self._in_order = sites.shape[1] == count * self.shape[3] and bool((self._slots.diff() == 1).all())
+        self.alone = (members.mT * (members.sum(1) == 1)[..., None])[:, None]
 
     def pack(self, values: Tensor) -> Tensor:
-        """From [S, F, L, X] to [S, F, site, slot, X]."""
-        if not self._in_order:
-            empty = values.new_zeros(*self.shape, values.shape[3]).flatten(0, 3)
-            values = empty.index_copy(0, self._indices, values.flatten(0, 2))
-        return values.reshape(*self.shape, -1)
+        return values.reshape(*self.shape, -1) if self._in_order else super().pack(values)
 
-    def unpack(self, values: Tensor) -> Tensor:
-        """The inverse of `pack`."""
-        if self._in_order:
-            return values.flatten(2, 3)
-        return values.flatten(0, 3).index_select(0, self._indices).view(*self.shape[:2], -1, values.shape[4])
+    def unpack(self, packed: Tensor) -> Tensor:
+        return packed.flatten(2, 3) if self._in_order else super().unpack(packed)
 
 
 class MmseFilters:
